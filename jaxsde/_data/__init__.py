@@ -1,0 +1,1 @@
+"""Layer 1: files and arrays become checked increments."""

@@ -1,0 +1,122 @@
+"""Arrays, pandas objects and lists of them become a `Series`."""
+
+from collections.abc import Mapping
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from jaxsde import _validate
+from jaxsde._data.series import MAX_DIM, Series, make_series, strided
+from jaxsde._errors import InputError
+
+
+def as_series(x: Any, dt: Any = None, times: Any = None, *, stride: int = 1, periods: Any = None) -> Series:
+    stride = _validate.whole("stride", stride)
+    if isinstance(x, Series):
+        if dt is not None or times is not None or periods is not None:
+            raise InputError("A series from jaxsde.read carries its own times and periods. Pass them to read instead.")
+        return strided(x, stride)
+    if isinstance(x, str) or hasattr(x, "__fspath__"):
+        raise InputError("x is a file name. Read the file first: jaxsde.fit(jaxsde.read(path)).")
+    if (dt is None) == (times is None):
+        raise InputError(
+            "No time step: pass dt= for even sampling, or times= (for pandas, times=x.index)."
+            if dt is None
+            else "Pass dt= or times=, not both."
+        )
+    many = _is_list_of_paths(x)
+    paths = list(x) if many else [x]
+    values, names = _stack(paths)
+    if times is None:
+        steps, unit = np.full(sum(map(len, values)), _validate.positive("dt", dt)), ""
+    else:
+        clocks = times if many and _is_list_of_paths(times) else [times] * len(paths)
+        if len(clocks) != len(paths):
+            raise InputError(f"There are {len(paths)} paths but {len(clocks)} arrays of times. Give one for each.")
+        measured = [_steps(clock, len(path)) for clock, path in zip(clocks, values, strict=True)]
+        steps, unit = np.concatenate([step for step, _ in measured]), measured[0][1]
+    lengths = np.array([len(path) for path in values])
+    starts = (np.cumsum(lengths) - lengths)[lengths > 0]
+    series = make_series(np.concatenate(values), steps, starts, names, period_array(periods, names))
+    return strided(replace(series, time_unit=unit) if unit else series, stride)
+
+
+def default_names(dim: int) -> tuple[str, ...]:
+    return ("x",) if dim == 1 else tuple(f"x{k + 1}" for k in range(dim))
+
+
+def period_array(periods: Any, names: tuple[str, ...]) -> np.ndarray:
+    """One period for all columns, one for each (None where not periodic), or a mapping from column name."""
+    if isinstance(periods, Mapping):
+        if unknown := set(periods) - set(names):
+            raise InputError(f"periods names {unknown.pop()!r}, but the columns are {', '.join(names)}.")
+        periods = [periods.get(name) for name in names]
+    if np.ndim(periods) == 0:
+        periods = [periods] * len(names)
+    if len(periods) != len(names):
+        raise InputError(f"periods has {len(periods)} entries for {len(names)} column(s). Use None where not periodic.")
+    return np.array([0.0 if p is None else _validate.positive("A period", p, allow_zero=True) for p in periods])
+
+
+def _is_list_of_paths(x: Any) -> bool:
+    if not isinstance(x, list | tuple) or not x or not np.iterable(x[0]) or isinstance(x[0], str):
+        return False
+    if all(isinstance(row, list | tuple) and len(row) == len(x[0]) for row in x) and len(x[0]) <= MAX_DIM < len(x):
+        raise InputError(
+            "A list of short lists could be the rows of one path, or many paths. "
+            "Pass np.array(x) for one path, or a list of NumPy arrays for many."
+        )
+    return True
+
+
+def _stack(paths: list[Any]) -> tuple[list[np.ndarray], tuple[str, ...]]:
+    values = [_values(path) for path in paths]
+    dim = values[0].shape[1]
+    if any(path.shape[1] != dim for path in values):
+        raise InputError("The paths have different numbers of columns. Give each the same coordinates.")
+    if hasattr(paths[0], "columns"):
+        labels = list(paths[0].columns)
+        if any(list(getattr(path, "columns", labels)) != labels for path in paths):
+            raise InputError(f"The paths have different columns. Give each {labels}, in that order.")
+    else:
+        labels = [getattr(paths[0], "name", None)]
+    if len(labels) != dim or labels == [None]:
+        return values, default_names(dim)
+    names = tuple(map(str, labels))
+    if len(set(names)) < dim:
+        raise InputError(f"Two columns share a name in {names}. Rename one.")
+    return values, names
+
+
+def _values(path: Any) -> np.ndarray:
+    kinds = [dtype.kind for dtype in path.dtypes] if hasattr(path, "columns") else [np.asarray(path).dtype.kind]
+    try:
+        if set(kinds) & set("cmM"):
+            raise TypeError
+        if hasattr(path, "iloc"):
+            path = path.to_numpy(dtype=float, na_value=np.nan)
+        values = np.ma.filled(np.ma.asarray(path, dtype=float), np.nan)
+    except (TypeError, ValueError):
+        raise InputError("x must hold real numbers only. Leave out text and dates; pass times as times=.") from None
+    if values.ndim not in (1, 2) or values.shape[1:] == (0,):
+        raise InputError(f"A path must have shape (n,) or (n, d), not {values.shape}. Pass many paths as a list.")
+    return values[:, None] if values.ndim == 1 else values
+
+
+def _steps(times: Any, length: int) -> tuple[np.ndarray, str]:
+    stamps, unit = np.asarray(getattr(times, "values", times)), ""
+    if stamps.shape != (length,):
+        raise InputError(f"times has shape {stamps.shape}, but the path has {length} rows. Give one time a row.")
+    if stamps.dtype.kind in "mM":
+        stamps, unit = (stamps - stamps[:1]) / np.timedelta64(1, "s"), "s"
+    elif stamps.dtype.kind in "iu":  # large counters lose their last digits as floats
+        stamps = stamps.astype(np.int64) - stamps[:1].astype(np.int64)
+    steps = np.diff(_validate.finite("times", stamps))
+    if (steps <= 0).any():
+        row = int(np.argmax(steps <= 0))
+        raise InputError(
+            f"times {'repeat' if steps[row] == 0 else 'run backward'} at row {row + 2}. They must increase: sort the "
+            "rows, pass separate paths as a list, or pass dt= if the stamps are only rounded."
+        )
+    return np.append(steps, np.nan)[:length], unit

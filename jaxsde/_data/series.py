@@ -1,0 +1,159 @@
+"""A checked time series, and the increments that the likelihood sees."""
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+
+from jaxsde._errors import InputError
+
+MAX_DIM = 12
+
+
+class Increments(NamedTuple):
+    """Steps of the series. A row may stand for `count` pooled steps (see `_design.pooling`)."""
+
+    start: np.ndarray  # (n, d), the left end
+    velocity: np.ndarray  # (n, d), ΔX / Δ
+    dt: np.ndarray  # (n,)
+    count: np.ndarray  # type: ignore[assignment]  # (n,)
+    spread: np.ndarray | None = None  # (n, d, d), Σ Δ (v - v̄)(v - v̄)ᵀ within a pooled row
+
+    def take(self, rows: slice | np.ndarray) -> "Increments":
+        spread = None if self.spread is None else self.spread[rows]
+        return Increments(self.start[rows], self.velocity[rows], self.dt[rows], self.count[rows], spread)
+
+
+def wrap(change: np.ndarray, periods: np.ndarray) -> np.ndarray:
+    """The shortest way round on each periodic coordinate. A period of 0 marks an ordinary one."""
+    if not periods.any():
+        return change
+    return change - periods * np.round(change / np.where(periods > 0, periods, 1.0))
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Series:
+    """One or more paths, end to end, as `jaxsde.read` returns them and as `jaxsde.fit` takes them."""
+
+    values: np.ndarray  # (N, d), NaN where missing
+    steps: np.ndarray  # (N,), the time to the next row; NaN where no increment starts
+    path_starts: np.ndarray  # the first row of each path
+    names: tuple[str, ...]
+    periods: np.ndarray  # (d,), 0 where not periodic
+    time_unit: str = ""
+    notes: tuple[str, ...] = ()  # what was assumed or left out on the way in
+
+    @property
+    def dim(self) -> int:
+        return self.values.shape[1]
+
+    @cached_property
+    def _rows(self) -> np.ndarray:
+        return np.flatnonzero(np.isfinite(self.steps))
+
+    @property
+    def num_increments(self) -> int:
+        return len(self._rows)
+
+    @cached_property
+    def _increments(self) -> Increments:
+        start, dt = self.values[self._rows], self.steps[self._rows]
+        velocity = wrap(self.values[self._rows + 1] - start, self.periods) / dt[:, None]
+        return Increments(start, velocity, dt, np.broadcast_to(1.0, dt.shape))
+
+    @cached_property
+    def bounds(self) -> np.ndarray:
+        """(2, d): the lowest and highest values seen."""
+        return np.stack([np.nanmin(self.values, axis=0), np.nanmax(self.values, axis=0)])
+
+    @cached_property
+    def dt(self) -> float:
+        """The median step."""
+        return float(np.median(self._increments.dt))
+
+    def __str__(self) -> str:
+        rows, dt = self._rows, self._increments.dt
+        path = np.searchsorted(self.path_starts, rows, side="right")
+        gaps = np.sum((np.diff(rows) > 1) & (np.diff(path) == 0))
+        unit = f" {self.time_unit}" if self.time_unit else ""
+        uneven = f" (median; from {dt.min():.6g} to {dt.max():.6g})" if dt.max() > dt.min() * (1 + 1e-6) else ""
+        columns = [
+            name + (f" (period {period:.6g})" if period else "")
+            for name, period in zip(self.names, self.periods, strict=True)
+        ]
+        lines = [
+            f"columns: {', '.join(columns)}",
+            f"step: {self.dt:.6g}{unit}{uneven}",
+            f"paths: {np.count_nonzero(np.diff(path)) + 1:,}, gaps: {gaps:,}, increments: {len(rows):,}",
+        ]
+        return "\n".join([*lines, *(f"note: {note}" for note in self.notes)])
+
+    __repr__ = __str__
+
+
+def increments(series: Series) -> Increments:
+    return series._increments
+
+
+def increment_rows(series: Series) -> np.ndarray:
+    """The row at which each increment starts. Consecutive rows are consecutive in time."""
+    return series._rows
+
+
+def make_series(
+    values: np.ndarray, steps: np.ndarray, path_starts: np.ndarray, names: tuple[str, ...], periods: np.ndarray
+) -> Series:
+    """Cut the steps that touch a missing value or join two paths, and refuse what cannot be fitted."""
+    dim = values.shape[1]
+    if dim > MAX_DIM:
+        raise InputError(
+            f"The data have shape {values.shape}, so {dim} coordinates, and the limit is {MAX_DIM}. Time must run down "
+            "the rows: transpose the data if it runs across, or choose fewer columns."
+        )
+    for name, column in zip(names, values.T, strict=True):
+        if np.isinf(column).any():
+            raise InputError(
+                f"Column {name!r} is infinite at row {np.argmax(np.isinf(column)) + 1}. Use NaN to mark a gap."
+            )
+        if len(column) and np.isnan(column).all():
+            raise InputError(f"Column {name!r} has no values. Leave it out.")
+    missing = np.isnan(values).any(axis=1)
+    steps = np.where(missing | np.roll(missing, -1), np.nan, steps)
+    if len(steps):
+        steps[path_starts - 1] = np.nan
+    return usable(Series(values, steps, path_starts, names, periods))
+
+
+def usable(series: Series) -> Series:
+    require_increments(series, series.dim + 3, "a fit")
+    for name, velocity in zip(series.names, increments(series).velocity.T, strict=True):
+        if not velocity.any():
+            raise InputError(f"Column {name!r} is constant, so it has no drift or noise to learn. Leave it out.")
+    return series
+
+
+def require_increments(series: Series, minimum: int, purpose: str) -> None:
+    if series.num_increments < minimum:
+        raise InputError(
+            f"Too few points: the data have {series.num_increments} usable increment(s), and {purpose} in "
+            f"{series.dim} dimension(s) needs at least {minimum}. An increment needs two rows in a row with no NaN."
+        )
+
+
+def strided(series: Series, stride: int) -> Series:
+    """Every `stride`-th point of each unbroken run, so that no longer step spans a gap either."""
+    if stride == 1:
+        return series
+    row = np.arange(len(series.steps))
+    run_start = np.maximum.accumulate(np.where(np.isnan(np.roll(series.steps, 1)), row, 0))
+    kept = np.flatnonzero((row - run_start) % stride == 0)
+    return usable(
+        replace(
+            series,
+            values=series.values[kept],
+            steps=np.add.reduceat(series.steps, kept),
+            path_starts=np.searchsorted(kept, series.path_starts),
+            notes=(*series.notes, f"stride {stride}: one point in {stride} is used"),
+        )
+    )

@@ -1,0 +1,177 @@
+"""The sampler of the adaptive prior: one weighted regression y = f(x) + ε for each equation, ε ~ N(0, s).
+
+    f = Σ_k α_k g_{j_k} + a Σ_i z_i φ_{c,i}
+
+Each slot k holds one atom g_j of a dictionary, or the empty atom. Slots are independent a priori, except that no atom
+sits in two. Slot 0 holds the constant. α_k ~ N(0, v_k) with v_k ~ IG(1/2, 1/2), so α_k is Cauchy. The second sum is a
+Gaussian process: z ~ N(0, I), with kernel c from a list and amplitude a from a grid that includes 0.
+
+The discrete choices are drawn with α and z integrated out, which is what lets the chain move between explanations.
+"""
+
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxsde._inference.linear import Info, cholesky, diagonal, resolved, solve_lower
+from jaxsde._inference.variates import Random, categorical, key_words, log, threefry
+
+EMPTY, RESPONSE = -2, -1  # the last two columns of a design: zeros, and y
+_SLOTS_A_SWEEP = 4
+_KERNEL_TRIES = 7
+
+
+class Design(NamedTuple):
+    """Inner products over the data. The φ_{c,i} of each kernel are orthogonal. Equations stack on a leading axis."""
+
+    gram: Array  # (P, P), ⟨g_j, g_k⟩
+    cross: Array  # (C, P, r), ⟨g_j, φ_{c,i}⟩
+    power: Array  # (C, r), ⟨φ_{c,i}, φ_{c,i}⟩
+    log_atom: Array  # (P,) priors
+    log_kernel: Array  # (C,)
+    log_amplitude: Array  # (A,)
+    amplitudes: Array  # (A,)
+    dispersion_shape: Array  # s ~ IG(shape, scale) a priori; half the number of rows is already added to the shape
+    dispersion_scale: Array
+
+
+class State(NamedTuple):
+    atoms: Array  # j_k, (K,)
+    slab: Array  # v_k
+    coefficients: Array  # α_k
+    kernel: Array  # c
+    amplitude: Array  # the index of a
+    process: Array  # a z, (r,)
+    dispersion: Array  # s
+
+
+def _gain(design: Design, kernel: Array, amplitude: Array, dispersion: Array) -> Array:
+    """a² / (s + a² ⟨φ, φ⟩). With z integrated out, ⟨g, h⟩ becomes (⟨g, h⟩ - Σ_i gain_i ⟨g, φ_i⟩⟨h, φ_i⟩) / s."""
+    square = design.amplitudes[amplitude] ** 2
+    return square / (dispersion + square * design.power[kernel])
+
+
+def _with_response(design: Design, atoms: Array) -> Array:
+    return jnp.append(atoms, jnp.full(1, len(design.gram) + RESPONSE, atoms.dtype))
+
+
+def _factor(design: Design, state: State, kernel: Array, amplitude: Array) -> Array:
+    """The Cholesky factor of α's precision, bordered by y: its last pivot squared is the marginal's quadratic form."""
+    columns = _with_response(design, state.atoms)
+    cross = design.cross[kernel, columns]
+    inner = design.gram[columns[:, None], columns[None, :]]
+    inner = inner - (cross * _gain(design, kernel, amplitude, state.dispersion)[None]) @ cross.T
+    return cholesky(inner / state.dispersion + jnp.diag(jnp.pad(1 / state.slab, (0, 1))))
+
+
+def draw_atoms(random: Random, design: Design, state: State) -> Array:
+    """j_k | the other slots, over the whole dictionary at once, for a run of slots.
+
+    Let p_j and q_j be ⟨g_j, g_j⟩ and ⟨g_j, y⟩ with all other terms integrated out (as in Tipping and Faul, 2003).
+    Then P(j) ∝ prior_j (1 + v p_j)^(-1/2) exp(v q_j² / 2(1 + v p_j)).
+    """
+    slots, size = len(state.atoms), len(design.gram)
+    cross, gain = design.cross[state.kernel], _gain(design, state.kernel, state.amplitude, state.dispersion)
+    u = random.uniform(_SLOTS_A_SWEEP + 1)
+    first = jnp.floor(u[-1] * (slots - 1)).astype(jnp.int32)
+    index = jnp.arange(size, dtype=jnp.int32)
+
+    def inner_rows(columns: Array) -> Array:
+        return (design.gram[columns] - (cross[columns] * gain[None]) @ cross.T) / state.dispersion
+
+    squares = (jnp.diag(design.gram) - cross**2 @ gain) / state.dispersion
+    start = inner_rows(_with_response(design, state.atoms))
+
+    def update(turn: Array, carry: tuple[Array, Array]) -> tuple[Array, Array]:
+        slot = (1 + (first + turn) % (slots - 1)).astype(jnp.int32)
+        atoms, rows = carry[0].at[slot].set(size + EMPTY), carry[1].at[slot].set(0)
+        explained = solve_lower(cholesky(rows[:, atoms] + jnp.diag(1 / state.slab)), rows)
+        p = jnp.maximum(squares - jnp.sum(explained**2, axis=0), 0)
+        q = start[RESPONSE] - explained[:, RESPONSE] @ explained
+        widening = 1 + state.slab[slot] * p
+        log_weights = design.log_atom + 0.5 * (state.slab[slot] * q**2 / widening - log(widening))
+        taken = jnp.any(index[None] == atoms[:, None], axis=0) & (index != size + EMPTY)
+        atom = categorical(u[turn], jnp.where(taken, -jnp.inf, log_weights))
+        return atoms.at[slot].set(atom), rows.at[slot].set(inner_rows(atom[None])[0])
+
+    return lax.fori_loop(0, _SLOTS_A_SWEEP, update, (state.atoms, start[:RESPONSE]))[0]
+
+
+def draw_kernel(random: Random, design: Design, state: State) -> tuple[Array, Array, Array]:
+    """c, a | atoms, with their `_factor`: a choice by marginal likelihood among the present pair and several tries.
+
+    A hub is drawn about the present pair and the tries about the hub, by a symmetric move that is short or global.
+    All candidates are then exchangeable, so the choice is a Gibbs step (Tjelmeland, 2004).
+    """
+    u = random.uniform(2, _KERNEL_TRIES + 3)
+
+    def candidates(present: Array, size: int, u: Array) -> Array:
+        moves = jnp.where(u[0] < 0.5, jnp.floor(3 * u[2:]) - 1, jnp.floor(size * u[2:])).astype(jnp.int32)
+        return jnp.append(present, (present + moves[0] + moves[1:]) % size)
+
+    kernels = candidates(state.kernel, len(design.power), u[0])
+    amplitudes = candidates(state.amplitude, len(design.amplitudes), u[1])
+    factors = jax.vmap(lambda kernel, amplitude: _factor(design, state, kernel, amplitude))(kernels, amplitudes)
+    pivots = diagonal(factors)
+    volume = log(1 + design.amplitudes[amplitudes, None] ** 2 * design.power[kernels] / state.dispersion)
+    log_weights = design.log_kernel[kernels] + design.log_amplitude[amplitudes]
+    log_weights -= 0.5 * (jnp.sum(volume, axis=1) + pivots[:, -1] ** 2) + jnp.sum(jnp.log(pivots[:, :-1]), axis=1)
+    choice = categorical(u[0, 1], jnp.where(jnp.isnan(log_weights), -jnp.inf, log_weights))
+    return kernels[choice], amplitudes[choice], factors[choice]
+
+
+def draw_coefficients(random: Random, design: Design, state: State, factor: Array) -> tuple[Array, Array, Array]:
+    """α | choices, then a z | α, both normal; and the residual sum of squares that they leave."""
+    slots = len(state.atoms)
+    normals = random.normal(slots + len(state.process))
+    coefficients = solve_lower(factor[:-1, :-1], factor[-1, :-1] + normals[:slots], transpose=True)
+    columns, combination = _with_response(design, state.atoms), jnp.append(-coefficients, jnp.ones(1, factor.dtype))
+    left = combination @ design.cross[state.kernel, columns]
+    gain = _gain(design, state.kernel, state.amplitude, state.dispersion)
+    process = gain * left + jnp.sqrt(gain * state.dispersion) * normals[slots:]
+    squares = combination @ design.gram[columns[:, None], columns[None, :]] @ combination
+    return coefficients, process, squares + process @ (design.power[state.kernel] * process - 2 * left)
+
+
+def draw_variances(random: Random, design: Design, coefficients: Array, squares: Array) -> tuple[Array, Array]:
+    """v_k | α_k ~ IG(1, (1 + α_k²)/2), and s | f ~ IG(shape + n/2, scale + ‖y - f‖²/2)."""
+    slab = (1 + coefficients**2) / (2 * random.gamma(1, len(coefficients)))
+    return slab, (design.dispersion_scale + 0.5 * jnp.maximum(squares, 0)) / random.gamma(design.dispersion_shape)
+
+
+def sweep(key: Array, design: Design, state: State) -> tuple[State, Array]:
+    """One equation's sweep, and whether the arithmetic held."""
+    random = Random(key, state.slab.dtype)
+    state = state._replace(atoms=draw_atoms(random, design, state))
+    kernel, amplitude, factor = draw_kernel(random, design, state)
+    state = state._replace(kernel=kernel, amplitude=amplitude)
+    coefficients, process, squares = draw_coefficients(random, design, state, factor)
+    slab, dispersion = draw_variances(random, design, coefficients, squares)
+    state = state._replace(coefficients=coefficients, process=process, slab=slab, dispersion=dispersion)
+    return state, resolved(factor) & jnp.isfinite(dispersion)
+
+
+@dataclass(frozen=True)
+class Regressions:
+    """The sampler for a stack of equations."""
+
+    def step(self, key: Array, design: Design, state: State) -> tuple[State, Info]:
+        equations = jnp.arange(len(design.gram), dtype=jnp.uint32)
+        keys = jnp.stack(threefry(key_words(key), jnp.zeros_like(equations), equations), axis=1)
+        state, held = jax.vmap(sweep)(keys, design, state)
+        return state, Info(jnp.all(held))
+
+    def init(self, key: Array, design: Design, start: State) -> State:
+        """No atom but the constant, and a kernel and amplitude anywhere in their ranges."""
+        u = Random(key, start.slab.dtype).uniform(3, len(design.gram))
+        return start._replace(
+            kernel=jnp.floor(u[0] * design.power.shape[1]).astype(jnp.int32),
+            amplitude=jnp.floor(u[1] * design.amplitudes.shape[1] / 2).astype(jnp.int32),
+            dispersion=start.dispersion * (0.5 + u[2]),
+        )
+
+    def record(self, design: Design, state: State) -> dict[str, Array]:
+        return {name: value for name, value in state._asdict().items() if name not in ("slab", "dispersion")}

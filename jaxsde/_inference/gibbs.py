@@ -1,0 +1,251 @@
+"""Algorithms 1 and 2 of Ganguly, Mitra and Zhou, at O(m r²) a sweep.
+
+β_i ~ N(0, τ² Λ_i). `local` holds the Λ_i: either (m,) multiples of the identity, or (m, d, d) roots F_i, Λ_i = F_i F_iᵀ.
+With β and the trend integrated out, the observation of `systems` is v̂ ~ N(0, S), S = N + τ² BᵀΛB + Tᵀ diag(s) T.
+"""
+
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxsde._inference.linear import Info, cholesky, diagonal, resolved, solve_lower
+from jaxsde._inference.systems import Observation, System
+from jaxsde._inference.variates import Random
+from jaxsde.priors import Horseshoe, Normal, StudentT
+
+_INDICATORS_A_SWEEP = 16
+
+
+class Design(NamedTuple):
+    """Everything that a sweep needs of the data."""
+
+    systems: System  # stacked on a leading axis, one for each candidate lengthscale
+    to_coefficients: Array  # (lengthscales, r, m) or (lengthscales, p, m, d): from β to the drift's coefficients
+    is_center: Array  # (m,), 0 on the rows that only pad m to a round size
+    weight_root: Array  # (d, d), a root of the prior's scale
+    noise_df: Array  # prior df + number of increments
+    noise_scale: Array  # (d, d)
+    trend_variance: Array  # (q,)
+    trend_log_odds: Array  # (q,) prior odds of inclusion
+
+
+class State(NamedTuple):
+    weights: Array  # β, (m, d)
+    noise_cov: Array  # ςςᵀ, (d, d)
+    local: Array
+    tau2: Array
+    trend: Array  # α, (q,)
+    included: Array  # (q,), 1 where a term of the trend is in
+    lengthscale_index: Array
+    scatter: Array  # (d, d), of the whitened residuals
+
+
+class Marginal(NamedTuple):
+    """S, factorised."""
+
+    factor: Array
+    log_density: Array
+
+
+def marginal(covariance: Array, seen: Observation) -> Marginal:
+    factor = cholesky(covariance)
+    white = solve_lower(factor, seen.value)
+    log_density = -jnp.sum(0.5 * white**2 + jnp.log(diagonal(factor)))
+    return Marginal(factor, log_density)
+
+
+def times_local(local: Array, vectors: Array, *, root: bool = False) -> Array:
+    """Λ_i u_i for each i, or F_i u_i."""
+    if local.ndim == 1:
+        return (jnp.sqrt(local) if root else local)[:, None] * vectors
+    if not root:
+        vectors = jnp.sum(local * vectors[:, :, None], axis=1)
+    return jnp.sum(local * vectors[:, None, :], axis=2)
+
+
+def _trend_covariance(system: System, variance: Array) -> Array:
+    return ((system.trend.T * variance[None]) @ system.trend)[None]
+
+
+def _system(design: Design, index: Array) -> System:
+    return jax.tree.map(lambda stack: stack[index] if len(stack) > 1 else stack[0], design.systems)
+
+
+def draw_lengthscale(random: Random, design: Design, state: State) -> Array:
+    """ℓ | Λ, τ², ςςᵀ ∝ N(v̂; 0, S): a Metropolis step to a neighbour on a grid with a uniform prior."""
+
+    def log_evidence(index: Array) -> Array:
+        system = _system(design, index)
+        seen = system.observe(state.noise_cov)
+        fixed = seen.covariance + _trend_covariance(system, design.trend_variance * state.included)
+        return marginal(fixed + state.tau2 * system.prior_covariance(state.local), seen).log_density + seen.log_scale
+
+    u, current = random.uniform(2), state.lengthscale_index
+    proposal = jnp.clip(jnp.where(u[0] < 0.5, current - 1, current + 1), 0, len(design.to_coefficients) - 1)
+    evidence = jax.vmap(log_evidence)(jnp.stack([current, proposal]))
+    return jnp.where(jnp.log(u[1]) < evidence[1] - evidence[0], proposal, current)
+
+
+def draw_inclusion(random: Random, design: Design, system: System, seen: Observation, state: State, rest: Array) -> Array:
+    """γ_j | γ_-j, Λ, τ², ςςᵀ for a run of terms: the odds are the prior's times the ratio of the two N(v̂; 0, S)."""
+    terms = len(design.trend_variance)
+    size = min(terms, _INDICATORS_A_SWEEP)
+    u = random.uniform(size + 1)
+    chosen = (jnp.floor(u[-1] * terms).astype(jnp.int32) + jnp.arange(size, dtype=jnp.int32)) % terms
+    others = state.included.at[chosen].set(0)
+    factor = cholesky(rest + _trend_covariance(system, design.trend_variance * others))[0]
+    columns = solve_lower(factor, system.trend[chosen].T) * jnp.sqrt(design.trend_variance[chosen])[None]
+    gram, moment = columns.T @ columns, solve_lower(factor, seen.value[0]) @ columns
+
+    def log_evidence(on: Array) -> Array:
+        small = cholesky(jnp.eye(size, dtype=on.dtype) + gram * jnp.outer(on, on))
+        return jnp.sum(0.5 * solve_lower(small, moment * on) ** 2 - jnp.log(diagonal(small)))
+
+    def update(j: Array, on: Array) -> Array:
+        out, within = jax.vmap(log_evidence)(jnp.stack([on.at[j].set(0), on.at[j].set(1)]))
+        chance = jax.nn.sigmoid(within - out + design.trend_log_odds[chosen[j]])
+        return on.at[j].set((u[j] < chance).astype(on.dtype))
+
+    return others.at[chosen].set(lax.fori_loop(0, size, update, state.included[chosen]))
+
+
+def draw_tau2(
+    random: Random, prior: Horseshoe, seen: Observation, fixed: Array, unit: Array, tau2: Array
+) -> tuple[Array, Array]:
+    """τ² | Λ, ςςᵀ ∝ N(v̂; 0, S) F(τ²), by Metropolis on log τ². Returns τ² and the factor of its S.
+
+    β is integrated out (Johndrow, Orenstein and Bhattacharya, 2020), since given β the chain hardly moves.
+    """
+    u = random.uniform(2)
+    # Very short steps gain nothing, so the length lies between 0.4 and 1.4 (Yang and Rodríguez, 2013).
+    jump = 2 * u[0] - 1 + jnp.where(u[0] < 0.5, -0.4, 0.4)
+    pair = tau2 * jnp.exp(jnp.stack([jnp.zeros_like(jump), jump]))
+    both = jax.vmap(lambda value: marginal(fixed + value * unit, seen))(pair)
+    log_prior = -prior.global_tail * jnp.log(pair) - (prior.global_tail + prior.global_peak) * jnp.log(
+        prior.global_rate + 1 / pair
+    )
+    target = both.log_density + log_prior
+    accept = jnp.log(u[1]) < target[1] - target[0]
+    return jnp.where(accept, pair[1], pair[0]), jnp.where(accept, both.factor[1], both.factor[0])
+
+
+def draw_weights(
+    random: Random, system: System, seen: Observation, factor: Array, state: State, trend_variance: Array
+) -> tuple[Array, Array, Array]:
+    """β, α | rest, and the v that they give (Bhattacharya, Chakraborty and Mallick, 2016).
+
+    With (β₀, α₀) from the prior and ε ~ N(0, N): β = β₀ + τ² Λ B S⁻¹ (v̂ - Bᵀβ₀ - Tᵀα₀ - ε), and α likewise.
+    """
+    sizes = state.weights.size, seen.value.size, trend_variance.size
+    normals = jnp.split(random.normal(sum(sizes)), [sizes[0], sizes[0] + sizes[1]])
+    weights = jnp.sqrt(state.tau2) * times_local(state.local, normals[0].reshape(state.weights.shape), root=True)
+    trend = jnp.sqrt(trend_variance) * normals[2]
+    white = normals[1].reshape(seen.value.shape)
+    error = seen.root * white if seen.root.ndim == 2 else (seen.root @ white[..., None])[..., 0]
+    gap = seen.value - error - system.forward(weights, seen)
+    if sizes[2]:
+        gap = gap - (trend @ system.trend)[None]
+    dual = solve_lower(factor, solve_lower(factor, gap), transpose=True)
+    weights = weights + state.tau2 * times_local(state.local, system.backward(dual, seen))
+    if sizes[2]:
+        trend = trend + trend_variance * (system.trend @ dual[0])
+    # S dual = gap gives v without another pass over the weights.
+    return weights, trend, seen.value - error - jnp.sum(seen.covariance * dual[:, None, :], axis=2)
+
+
+def draw_noise(random: Random, design: Design, scatter: Array) -> Array:
+    """ςςᵀ | β ~ IW(df + n, V + Σ_k σ₀⁻¹ (ΔX_k - b Δ)(ΔX_k - b Δ)ᵀ σ₀⁻ᵀ / Δ), with b and σ₀ at the left end."""
+    scale = design.noise_scale + scatter
+    root = random.inverse_wishart_root(design.noise_df, cholesky(scale) if len(scale) > 1 else jnp.sqrt(scale))
+    return root @ root.T
+
+
+def draw_t_scales(random: Random, prior: StudentT, scale_root: Array, weights: Array, local: Array) -> Array:
+    """Λ_i | β_i ~ IW(ν + d, U + β_i β_iᵀ), or in the scalar variant λ_i ~ IG((ν + d)/2, (1 + β_iᵀ U⁻¹ β_i)/2)."""
+    count, dim = weights.shape
+    white = weights @ jnp.linalg.inv(scale_root).T if local.ndim > 1 else weights / scale_root[0, 0]
+    square = jnp.sum(white**2, axis=1)
+    if prior.scalar or dim == 1:
+        scales = (1 + square) / (2 * random.gamma((prior.df + dim) / 2, count))
+        return scales * scale_root[0, 0] ** 2 if local.ndim == 1 else jnp.sqrt(scales)[:, None, None] * scale_root[None]
+    # With U = CCᵀ and u = C⁻¹β, a root of U + ββᵀ is C + β uᵀ / (1 + √(1 + uᵀu)).
+    root = scale_root[None] + weights[:, :, None] * (white / (1 + jnp.sqrt(1 + square))[:, None])[:, None, :]
+    return random.inverse_wishart_root(prior.df + dim, root)
+
+
+def draw_horseshoe_scales(random: Random, prior: Horseshoe, weights: Array, local: Array, tau2: Array) -> Array:
+    """θ_i | λ_i ~ Gamma(α + a, b + 1/λ_i), then λ_i | β_i, τ², θ_i ~ IG(α + d/2, θ_i + β_iᵀβ_i / 2τ²)."""
+    count, dim = weights.shape
+    theta = random.gamma(prior.local_tail + prior.local_peak, count) * local / (prior.local_rate * local + 1)
+    return (theta + jnp.sum(weights**2, axis=1) * (0.5 / tau2)) / random.gamma(prior.local_tail + dim / 2, count)
+
+
+@dataclass(frozen=True)
+class Gibbs:
+    """The sampler for one prior. It holds no arrays, so compiled code is shared between data sets."""
+
+    prior: Normal | StudentT | Horseshoe
+    sparse_trend: bool = False
+    keep_weights: bool = False
+
+    def step(self, key: Array, design: Design, state: State) -> tuple[State, Info]:
+        random = Random(key, state.tau2.dtype)
+        if len(design.to_coefficients) > 1:
+            state = state._replace(lengthscale_index=draw_lengthscale(random, design, state))
+        system = _system(design, state.lengthscale_index)
+        seen = system.observe(state.noise_cov)
+        unit = system.prior_covariance(state.local)
+
+        if self.sparse_trend:
+            rest = seen.covariance + state.tau2 * unit
+            state = state._replace(included=draw_inclusion(random, design, system, seen, state, rest))
+        trend_variance = design.trend_variance * state.included
+        fixed = seen.covariance + _trend_covariance(system, trend_variance) if state.trend.size else seen.covariance
+
+        if isinstance(self.prior, Horseshoe):
+            tau2, factor = draw_tau2(random, self.prior, seen, fixed, unit, state.tau2)
+            state = state._replace(tau2=tau2)
+        else:
+            factor = cholesky(fixed + unit)
+
+        weights, trend, fitted = draw_weights(random, system, seen, factor, state, trend_variance)
+        weights = weights * design.is_center[:, None]
+        scatter = system.scatter(fitted, seen)
+        noise_cov = draw_noise(random, design, scatter)
+
+        local = state.local
+        if isinstance(self.prior, Horseshoe):
+            local = draw_horseshoe_scales(random, self.prior, weights, local, state.tau2)
+            local = jnp.where(design.is_center > 0, local, 1)
+        elif isinstance(self.prior, StudentT):
+            local = draw_t_scales(random, self.prior, design.weight_root, weights, local)
+
+        state = state._replace(weights=weights, trend=trend, noise_cov=noise_cov, local=local, scatter=scatter)
+        return state, Info(resolved(factor) & jnp.isfinite(jnp.sum(noise_cov)))
+
+    def init(self, key: Array, design: Design, start: State) -> State:
+        """`start` with its scales scattered, so that chains begin apart."""
+        spread = jnp.exp(4 * Random(key, start.tau2.dtype).uniform(3) - 2)
+        if isinstance(self.prior, Horseshoe):
+            start = start._replace(tau2=start.tau2 * spread[0] ** 2)
+        elif isinstance(self.prior, StudentT):
+            start = start._replace(local=start.local * spread[1])
+        return start._replace(noise_cov=start.noise_cov * spread[2])
+
+    def record(self, design: Design, state: State) -> dict[str, Array]:
+        """A draw: the drift is r·d numbers, whatever m is."""
+        basis = design.to_coefficients[state.lengthscale_index if len(design.to_coefficients) > 1 else 0]
+        coefficients = (basis @ state.weights).T if basis.ndim == 2 else jnp.tensordot(basis, state.weights)[None]
+        draw = {"coefficients": coefficients, "noise_cov": state.noise_cov, "scatter": state.scatter}
+        if isinstance(self.prior, Horseshoe):
+            draw["tau2"] = state.tau2
+        if state.trend.size:
+            draw["trend"] = state.trend
+        if len(design.to_coefficients) > 1:
+            draw["lengthscale_index"] = state.lengthscale_index
+        if self.keep_weights:
+            draw["beta"] = state.weights
+        return draw

@@ -1,0 +1,1 @@
+"""Layer 6: fits, and what can be asked of them."""

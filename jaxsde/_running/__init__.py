@@ -1,0 +1,1 @@
+"""Layer 5: chains, chunks, devices and checkpoints."""

@@ -1,0 +1,170 @@
+"""Chains under `lax.scan` and `vmap`, in groups spread over cores, devices and processes.
+
+Sweep t of chain c always uses the key fold_in(key_c, t), and a group always has the same width on a CPU. So the draws do
+not depend on how a run is cut into chunks, nor on where its groups are sent.
+"""
+
+import os
+from collections.abc import Mapping
+from concurrent.futures import ThreadPoolExecutor
+from functools import cache, partial
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from jaxsde._inference.variates import threefry
+
+SLOTS = 100  # the most draws in a chunk
+_CPU_GROUP = 2  # wider groups fall out of the cache, and leave cores idle
+
+
+class Job(NamedTuple):
+    """One Markov chain's definition. A fit has one job, or two when the noise is learned as a function."""
+
+    sampler: Any  # hashable, with init, step and record
+    design: Any
+    start: Any
+
+
+class Chunk(NamedTuple):
+    """Arrays lead with the chain."""
+
+    state: Any
+    draws: dict[str, np.ndarray]  # (chain, SLOTS, ...)
+    resolved: np.ndarray  # (chain, SLOTS)
+
+
+def run_chunk(sampler: Any, design: Any, states: Any, keys: Array, first: Array, counts: Array) -> Chunk:
+    """From sweep `first`, do `counts[k]` sweeps and record a draw, for each k.
+
+    Counts are data and may be 0, so warm-up, thinning and a short last chunk all use one compiled program.
+    """
+
+    def chain(state: Any, key: Array) -> Chunk:
+        def sweep(index: Array, carry: tuple[Any, Array]) -> tuple[Any, Array]:
+            sweep_key = jnp.stack(threefry(key, np.uint32(0), index.astype(jnp.uint32)))
+            state, info = sampler.step(sweep_key, design, carry[0])
+            return state, carry[1] & info.resolved
+
+        def draw(carry: tuple[Any, Array], count: Array) -> tuple[tuple[Any, Array], Any]:
+            state, index = carry
+            state, resolved = lax.fori_loop(index, index + count, sweep, (state, jnp.array(True)))
+            return (state, index + count), (sampler.record(design, state), resolved)
+
+        state = jax.tree.map(partial(jnp.where, first == 0), sampler.init(key, design, state), state)
+        (state, _), (draws, resolved) = lax.scan(draw, (state, first), counts)
+        return Chunk(state, draws, resolved)
+
+    with jax.default_matmul_precision("highest"):
+        return jax.vmap(chain)(states, keys)
+
+
+@cache
+def _compiled(platform: str) -> Any:
+    options = {"xla_cpu_prefer_vector_width": 512, "xla_cpu_multi_thread_eigen": False} if platform == "cpu" else {}
+    return jax.jit(run_chunk, static_argnums=0, compiler_options=options)
+
+
+def chain_keys(seed: int, stream: int, chains: int) -> np.ndarray:
+    """(chains, 2) words. Chain c has the same key however many chains there are."""
+    return np.stack([np.random.SeedSequence(seed, spawn_key=(stream, c)).generate_state(2) for c in range(chains)])
+
+
+def cast(tree: Any, dtype: Any) -> Any:
+    return jax.tree.map(lambda leaf: np.asarray(leaf, dtype if np.asarray(leaf).dtype.kind == "f" else None), tree)
+
+
+def _cores() -> int:
+    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+
+
+class Chains:
+    """Runs the chains of some jobs a chunk at a time. States live on the host between chunks."""
+
+    def __init__(
+        self, jobs: Mapping[str, Job], chains: int, seed: int, dtype: Any = np.float64, devices: Any = None
+    ) -> None:
+        devices = list(devices or jax.devices())
+        self._jobs, self._chains, self._dtype = jobs, chains, np.dtype(dtype)
+        on_cpu = devices[0].platform == "cpu"
+        self._width = min(chains, _CPU_GROUP) if on_cpu else -(-chains // len(devices))
+        self._groups = -(-chains // self._width)
+        # Neighbouring groups go to different processes, so that a few chains still use every machine.
+        devices.sort(key=lambda device: (device.local_hardware_id or 0, device.process_index))
+        self._devices = [devices[group % len(devices)] for group in range(self._groups)]
+        self._shared = len({device.process_index for device in devices}) > 1
+        self._local = [g for g, device in enumerate(self._devices) if device.process_index == jax.process_index()]
+        self._threads = _cores() if on_cpu else len(devices)
+        total = self._groups * self._width
+        self._keys = {name: chain_keys(seed, stream, total) for stream, name in enumerate(sorted(jobs))}
+        with self._precision():
+            self._designs = {
+                (name, device): jax.device_put(cast(job.design, dtype), device)
+                for name, job in jobs.items()
+                for device in {self._devices[group] for group in self._local}
+            }
+
+    def _precision(self) -> Any:
+        return jax.enable_x64(self._dtype == np.float64)
+
+    def initial(self) -> dict[str, Any]:
+        """Placeholders of the right shape. Each chain draws its own start when it runs sweep 0."""
+        starts = cast({name: job.start for name, job in self._jobs.items()}, self._dtype)
+        return jax.tree.map(lambda leaf: np.stack([leaf] * self._chains), starts)
+
+    def draw_shapes(self) -> dict[str, dict[str, Any]]:
+        with self._precision():
+            return {
+                name: jax.eval_shape(job.sampler.record, *cast((job.design, job.start), self._dtype))
+                for name, job in self._jobs.items()
+            }
+
+    def advance(self, states: dict[str, Any], first: int, counts: np.ndarray) -> dict[str, Chunk]:
+        padded = np.pad(counts, (0, SLOTS - len(counts))).astype(np.int32)
+
+        def run(task: tuple[str, int]) -> Chunk:
+            name, group = task
+            device, members = self._devices[group], np.arange(group * self._width, (group + 1) * self._width)
+            state = jax.tree.map(lambda leaf: leaf[members % self._chains], states[name])
+            with self._precision():  # the scope is per thread
+                arguments = self._designs[name, device], state, self._keys[name][members], np.int32(first), padded
+                return jax.tree.map(np.asarray, _compiled(device.platform)(self._jobs[name].sampler, *arguments))
+
+        tasks = [(name, group) for name in self._jobs for group in self._local]
+        with ThreadPoolExecutor(self._threads) as pool:
+            done = dict(zip(tasks, pool.map(run, tasks), strict=True))
+        groups = {name: [done[name, group] for group in self._local] for name in self._jobs}
+        if self._shared:
+            groups = {name: self._exchange(name, states[name], local) for name, local in groups.items()}
+        return {
+            name: jax.tree.map(lambda *parts: np.concatenate(parts)[: self._chains], *chunks)
+            for name, chunks in groups.items()
+        }
+
+    def _exchange(self, name: str, state: Any, local: list[Chunk]) -> list[Chunk]:
+        """Every group's chunk, on every process."""
+        from jax.experimental.multihost_utils import process_allgather
+
+        owners = [device.process_index for device in self._devices]
+        shapes = self.draw_shapes()[name]
+        blank = Chunk(
+            jax.tree.map(lambda leaf: np.zeros((self._width, *leaf.shape[1:]), leaf.dtype), state),
+            {key: np.zeros((self._width, SLOTS, *like.shape), like.dtype) for key, like in shapes.items()},
+            np.zeros((self._width, SLOTS), bool),
+        )
+        filled = local + [blank] * (max(map(owners.count, owners)) - len(local))
+        with self._precision():
+            everyone = process_allgather(jax.tree.map(lambda *parts: np.stack(parts), *filled))
+        places = [(owner, owners[:group].count(owner)) for group, owner in enumerate(owners)]
+        return [jax.tree.map(lambda leaf, place=place: leaf[place], everyone) for place in places]
+
+    def agree(self, value: float) -> float:
+        """The first process's value, so that all of them cut the run into the same chunks."""
+        if not self._shared:
+            return value
+        from jax.experimental.multihost_utils import broadcast_one_to_all
+
+        return float(broadcast_one_to_all(np.float32(value)))

@@ -1,0 +1,56 @@
+"""From a series and a model to the jobs that sample its posterior, and from their draws back to functions."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from jaxsde._data.series import Series, increments
+from jaxsde._design.field import Field, LearnedNoise, NoiseField, ShapedNoise, open_bounds
+from jaxsde._design.frame import Frame
+from jaxsde._design.regression import Decoder
+from jaxsde._model import Model
+from jaxsde._running.adaptive_jobs import run_rounds
+from jaxsde._running.chains import Job
+from jaxsde._running.gibbs_job import GibbsDecoder, gibbs_job
+from jaxsde.noise import Learned, Parametric
+from jaxsde.priors import Adaptive
+
+Draws = dict[str, dict[str, np.ndarray]]  # job, then quantity: (chain, draw, ...)
+
+
+@dataclass(frozen=True, eq=False)
+class Plan:
+    jobs: dict[str, Job]  # "drift", and "noise" where that is learned
+    drift: Decoder | GibbsDecoder
+    noise: Decoder | None
+    method: str
+
+
+def make_plan(series: Series, model: Model, *, keep_weights: bool = False) -> Plan:
+    rows = increments(series)
+    frame = Frame.of(rows.start, series.periods)
+    if isinstance(model.prior, Adaptive):
+        rounds = run_rounds(series, model, frame)
+        jobs = {"drift": rounds.drift.job, "noise": rounds.noise.job}
+        return Plan(jobs, rounds.drift.decoder, rounds.noise.decoder, rounds.method)
+    if not model.finite_step and isinstance(model.noise, Parametric):
+        job, decoder, method = gibbs_job(rows, model, frame, None, keep_weights)
+        return Plan({"drift": job}, decoder, None, method)
+    rounds = run_rounds(series, pilot_model(model), frame)
+    job, decoder, method = gibbs_job(rows, model, frame, rounds.pilot, keep_weights)
+    if isinstance(model.noise, Learned):
+        return Plan({"drift": job, "noise": rounds.noise.job}, decoder, rounds.noise.decoder, method)
+    return Plan({"drift": job}, decoder, None, method)
+
+
+def pilot_model(model: Model) -> Model:
+    """The default model gives the pilot of an explicit one too, since a pilot only has to be close to the truth."""
+    return replace(Model.default(), finite_step=model.finite_step, known_drift=model.known_drift)
+
+
+def fields(plan: Plan, series: Series, model: Model, draws: Draws) -> tuple[Field, NoiseField]:
+    drift = plan.drift.field(draws["drift"], model.known_drift)
+    if plan.noise is not None:
+        return drift, LearnedNoise(plan.noise.field(draws["noise"]), open_bounds(series.bounds, series.periods))
+    assert isinstance(model.noise, Parametric)
+    return drift, ShapedNoise(draws["drift"]["noise_cov"].astype(float), model.noise.shape)

@@ -1,0 +1,37 @@
+"""Models of the noise σ(x)."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, field
+from typing import Any
+
+from jaxsde import _validate
+
+__all__ = ["Learned", "Parametric"]
+
+
+@dataclass(frozen=True)
+class Parametric:
+    """σ(x) = σ₀(x) ς with ςςᵀ ~ IW(df, scale).
+
+    `shape` is σ₀: a JAX-traceable function of one state (d,) that returns a scalar, a (d,) diagonal or a (d, d) matrix.
+    None means the identity. `df` must exceed d - 1; None means d + 1.
+    """
+
+    df: float | None = None
+    scale: _validate.Scale = 4.0
+    shape: Callable[..., Any] | None = field(default=None, metadata={"role": "shape"})
+
+    def __post_init__(self) -> None:
+        _validate.store(self, scale=_validate.scale("The noise's scale", self.scale))
+        if self.df is not None:
+            _validate.store(self, df=_validate.positive("The noise's df", self.df))
+        if self.shape is not None:
+            _validate.function("shape", self.shape)
+
+
+@dataclass(frozen=True)
+class Learned:
+    """σσᵀ as an unknown function of the state, positive definite everywhere, and constant where the data say so."""
+
+
+Noise = Parametric | Learned
