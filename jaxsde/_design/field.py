@@ -116,8 +116,13 @@ class ShapedNoise:
     def dense(self, draws: np.ndarray) -> np.ndarray:
         return self.noise_cov.reshape(-1, *self.noise_cov.shape[2:])[draws]
 
-    def evaluate(self, parameters: Array, points: Array) -> Array:
-        return shaped(noise_shape(self.shape, points), parameters)
+    def evaluate(self, noise_cov: Array, points: Array) -> Array:
+        return shaped(noise_shape(self.shape, points), noise_cov)
+
+    def root(self, noise_cov: Array, points: Array) -> Array:
+        """σ, for one ςςᵀ a point."""
+        shape, root = noise_shape(self.shape, points), namespace(noise_cov).linalg.cholesky(noise_cov)
+        return shape[:, None, None] * root if shape.ndim == 1 else shape @ root
 
     def typical(self, points: np.ndarray) -> np.ndarray:
         return self.evaluate(self.noise_cov.mean(axis=(0, 1)), points)
@@ -136,7 +141,7 @@ def covariance_root(parameters: Array, dim: int) -> Array:
     xp = namespace(parameters)
     partial, rows = xp.tanh(xp.clip(parameters[..., dim:], -7, 7)), []
     for k in range(dim):
-        rest, row = xp.exp(parameters[..., k] / 2), []
+        rest, row = xp.exp(xp.clip(parameters[..., k], -600, 600) / 2), []
         for j in range(k):
             correlation = partial[..., k * (k - 1) // 2 + j]
             row.append(rest * correlation)
@@ -165,8 +170,7 @@ class LearnedNoise:
         return namespace(points).clip(points, self.bounds[:1], self.bounds[1:])
 
     def _covariance(self, parameters: Array) -> Array:
-        # A corner of the range can be far from every point, where an exponential would overflow.
-        root = covariance_root(namespace(parameters).clip(parameters, -300, 300), self.bounds.shape[1])
+        root = covariance_root(parameters, self.bounds.shape[1])
         return root @ transposed(root)
 
     def dense(self, draws: np.ndarray) -> np.ndarray:
@@ -174,6 +178,9 @@ class LearnedNoise:
 
     def evaluate(self, coefficients: Array, points: Array) -> Array:
         return self._covariance(self.parameters.evaluate(coefficients, self._inside(points)))
+
+    def root(self, coefficients: Array, points: Array) -> Array:
+        return covariance_root(self.parameters.evaluate(coefficients, self._inside(points)), points.shape[1])
 
     def typical(self, points: np.ndarray) -> np.ndarray:
         """σσᵀ at the mean of its parameters: cheaper than its own mean, and close to it where there are data."""

@@ -38,6 +38,7 @@ class Steps(NamedTuple):
     nodes: np.ndarray  # (nodes, n, d)
     weights: np.ndarray  # (nodes,)
     rate: np.ndarray | None = None  # JΔ, (n, d, d)
+    undo: np.ndarray | None = None  # T
 
     def average(self, function: Function) -> np.ndarray:
         total = self.weights[0] * function(self.nodes[0])
@@ -94,7 +95,7 @@ def as_steps(rows: Increments, pilot: Pilot | None) -> Steps:
     expected = steps.average(pilot.drift)
     within = None if rows.spread is None else undo @ rows.spread @ transposed(undo)
     velocity = expected + _apply(undo, rows.velocity - expected)
-    return steps._replace(rows=rows._replace(velocity=velocity, spread=within))
+    return steps._replace(rows=rows._replace(velocity=velocity, spread=within), undo=undo)
 
 
 def _excess(rate: np.ndarray) -> np.ndarray:

@@ -10,10 +10,11 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
+from jax.scipy.special import logsumexp
 
 from jaxsde._inference.linear import Info, cholesky, diagonal, resolved, solve_lower
 from jaxsde._inference.systems import Observation, System
-from jaxsde._inference.variates import Random
+from jaxsde._inference.variates import Random, categorical
 from jaxsde.priors import Horseshoe, Normal, StudentT
 
 _INDICATORS_A_SWEEP = 16
@@ -115,21 +116,24 @@ def draw_inclusion(random: Random, design: Design, system: System, seen: Observa
 def draw_tau2(
     random: Random, prior: Horseshoe, seen: Observation, fixed: Array, unit: Array, tau2: Array
 ) -> tuple[Array, Array]:
-    """τ² | Λ, ςςᵀ ∝ N(v̂; 0, S) F(τ²), by Metropolis on log τ². Returns τ² and the factor of its S.
+    """τ² | Λ, ςςᵀ ∝ N(v̂; 0, S) F(τ²). Returns τ² and the factor of its S.
 
-    β is integrated out (Johndrow, Orenstein and Bhattacharya, 2020), since given β the chain hardly moves.
+    β is integrated out (Johndrow, Orenstein and Bhattacharya, 2020), since given β the chain hardly moves. The present
+    log τ² takes a random place in a comb of values, and a Metropolised Gibbs step (Liu, 1996) picks another tooth.
     """
-    u = random.uniform(2)
-    # Very short steps gain nothing, so the length lies between 0.4 and 1.4 (Yang and Rodríguez, 2013).
-    jump = 2 * u[0] - 1 + jnp.where(u[0] < 0.5, -0.4, 0.4)
-    pair = tau2 * jnp.exp(jnp.stack([jnp.zeros_like(jump), jump]))
-    both = jax.vmap(lambda value: marginal(fixed + value * unit, seen))(pair)
-    log_prior = -prior.global_tail * jnp.log(pair) - (prior.global_tail + prior.global_peak) * jnp.log(
-        prior.global_rate + 1 / pair
-    )
-    target = both.log_density + log_prior
-    accept = jnp.log(u[1]) < target[1] - target[0]
-    return jnp.where(accept, pair[1], pair[0]), jnp.where(accept, both.factor[1], both.factor[0])
+    teeth = 4 if fixed.shape[-1] <= 128 else 2
+    u = random.uniform(4)
+    present = jnp.floor(u[0] * teeth).astype(jnp.int32)
+    offsets = jnp.arange(teeth, dtype=jnp.int32) - present
+    comb = tau2 * jnp.exp((0.5 + u[1]) * offsets.astype(tau2.dtype))
+    each = jax.vmap(lambda value: marginal(fixed + value * unit, seen))(comb)
+    tail, peak = prior.global_tail, prior.global_peak
+    target = each.log_density - tail * jnp.log(comb) - (tail + peak) * jnp.log(prior.global_rate + 1 / comb)
+    others = jnp.where(offsets == 0, -jnp.inf, target)
+    proposal = categorical(u[2], others)
+    back = jnp.where(offsets == offsets[proposal], -jnp.inf, target)
+    choice = jnp.where(jnp.log(u[3]) < logsumexp(others) - logsumexp(back), proposal, present)
+    return comb[choice], each.factor[choice]
 
 
 def draw_weights(
@@ -183,13 +187,27 @@ def draw_horseshoe_scales(random: Random, prior: Horseshoe, weights: Array, loca
     return (theta + jnp.sum(weights**2, axis=1) * (0.5 / tau2)) / random.gamma(prior.local_tail + dim / 2, count)
 
 
+def shrinkage(design: Design, state: State) -> Array:
+    """(m, d): the diagonal of (I + Δ ς⁻² η KᵀK)⁻¹ = I - η B S⁻¹ Bᵀ, where η = τ² Λ. Near 1, a weight is shrunk away."""
+    system = _system(design, state.lengthscale_index)
+    seen = system.observe(state.noise_cov)
+    fixed = seen.covariance + _trend_covariance(system, design.trend_variance * state.included)
+    factor = cholesky(fixed + state.tau2 * system.prior_covariance(state.local))
+
+    def part(direction: Array) -> Array:
+        column = system.backward(solve_lower(factor, direction.reshape(seen.value.shape), transpose=True), seen)
+        return column * times_local(state.local, column)
+
+    return 1 - state.tau2 * jnp.sum(jax.vmap(part)(jnp.eye(seen.value.size, dtype=factor.dtype)), axis=0)
+
+
 @dataclass(frozen=True)
 class Gibbs:
     """The sampler for one prior. It holds no arrays, so compiled code is shared between data sets."""
 
     prior: Normal | StudentT | Horseshoe
     sparse_trend: bool = False
-    keep_weights: bool = False
+    keep: tuple[str, ...] = ()  # "beta" and "shrinkage" take m·d numbers a draw, so they are recorded on request
 
     def step(self, key: Array, design: Design, state: State) -> tuple[State, Info]:
         random = Random(key, state.tau2.dtype)
@@ -246,6 +264,8 @@ class Gibbs:
             draw["trend"] = state.trend
         if len(design.to_coefficients) > 1:
             draw["lengthscale_index"] = state.lengthscale_index
-        if self.keep_weights:
+        if "beta" in self.keep:
             draw["beta"] = state.weights
+        if "shrinkage" in self.keep:
+            draw["shrinkage"] = shrinkage(design, state)
         return draw

@@ -14,6 +14,7 @@ import numpy as np
 from jax import Array, lax
 
 _ROTATIONS = ((13, 15, 26, 6), (17, 29, 16, 24))
+_POOL = 128  # short requests share one block of this many uniforms
 
 
 def key_words(key: Array) -> Array:
@@ -21,17 +22,28 @@ def key_words(key: Array) -> Array:
     return jax.random.key_data(key) if jnp.issubdtype(key.dtype, jax.dtypes.prng_key) else key
 
 
-def threefry(key: Array, high: Any, low: Any) -> tuple[Array, Array]:
-    """Threefry-2x32 with 20 rounds (Salmon et al., 2011): the 64 bits that a key gives for a 64-bit counter."""
-    keys = (key[0], key[1], key[0] ^ key[1] ^ np.uint32(0x1BD11BDA))
-    left, right = high + keys[0], low + keys[1]
-    for block in range(5):
-        for bits in _ROTATIONS[block % 2]:
+def threefry(key: Array, high: Any, low: Any, *, unroll: bool = False) -> tuple[Array, Array]:
+    """Threefry-2x32 with 20 rounds (Salmon et al., 2011): the 64 bits that a key gives for a 64-bit counter.
+
+    Unrolled, it fuses with what uses it, which is fast for long arrays. For short ones XLA would compile a copy into
+    every use, so they take a loop.
+    """
+
+    def four_rounds(block: Any, carry: Any) -> Any:
+        left, right, (first, second, third) = carry
+        for even, odd in zip(*_ROTATIONS, strict=True):
+            bits = np.uint32((even, odd)[block % 2]) if unroll else (even + (block & 1) * (odd - even)).astype(jnp.uint32)
             left = left + right
-            right = (right << np.uint32(bits) | right >> np.uint32(32 - bits)) ^ left
-        left = left + keys[(block + 1) % 3]
-        right = right + (keys[(block + 2) % 3] + np.uint32(block + 1))
-    return left, right
+            right = (right << bits | right >> (np.uint32(32) - bits)) ^ left
+        return left + second, right + (third + jnp.asarray(block + 1, jnp.uint32)), (second, third, first)
+
+    keys = (key[0], key[1], key[0] ^ key[1] ^ np.uint32(0x1BD11BDA))
+    carry = (*jnp.broadcast_arrays(high + keys[0], low + keys[1]), keys)
+    if not unroll:
+        return lax.fori_loop(np.int32(0), np.int32(5), four_rounds, carry)[:2]
+    for block in range(5):
+        carry = four_rounds(block, carry)
+    return carry[0], carry[1]
 
 
 def _horner(x: Array, coefficients: list[float]) -> Array:
@@ -67,23 +79,34 @@ class Random:
     def __init__(self, key: Array, dtype: Any) -> None:
         self._key = key_words(key)
         self._streams = 0  # stream 0 is left to jax.random.split and fold_in
+        self._pool: Any = ()
         self.dtype = jnp.dtype(dtype)
 
     def _stream(self) -> np.uint32:
         self._streams += 1
         return np.uint32(self._streams << 20)  # the low bits count a rejection sampler's attempts
 
-    def _uniform(self, stream: Any, shape: tuple[int, ...]) -> Array:
-        high, low = threefry(self._key, stream, lax.iota(jnp.uint32, math.prod(shape)))
+    def _unit_interval(self, high: Array, low: Array) -> Array:
         if self.dtype == jnp.float64:
             bits = high.astype(jnp.uint64) << 20 | low.astype(jnp.uint64) >> 12 | np.uint64(0x3FF << 52)
         else:
             bits = high >> 9 | np.uint32(0x7F << 23)
         # From [1, 2) to the midpoints of equal cells of (0, 1), so never 0 or 1.
-        return (lax.bitcast_convert_type(bits, self.dtype) - (1 - float(jnp.finfo(self.dtype).eps) / 2)).reshape(shape)
+        return lax.bitcast_convert_type(bits, self.dtype) - (1 - float(jnp.finfo(self.dtype).eps) / 2)
+
+    def _uniform(self, stream: Any, shape: tuple[int, ...]) -> Array:
+        size = math.prod(shape)
+        words = threefry(self._key, stream, lax.iota(jnp.uint32, size), unroll=size > _POOL)
+        return self._unit_interval(*words).reshape(shape)
 
     def uniform(self, *shape: int) -> Array:
-        return self._uniform(self._stream(), shape)
+        size = math.prod(shape)
+        if size > _POOL:
+            return self._uniform(self._stream(), shape)
+        if size > len(self._pool):
+            self._pool = self._uniform(self._stream(), (_POOL,))
+        taken, self._pool = self._pool[:size], self._pool[size:]
+        return taken.reshape(shape)
 
     def normal(self, *shape: int) -> Array:
         """Box-Muller, with both members of each pair used."""

@@ -17,7 +17,7 @@ from jax import Array, lax
 
 from jaxsde._inference.variates import threefry
 
-SLOTS = 100  # the most draws in a chunk
+SLOTS = 250  # the most draws in a chunk
 _CPU_GROUP = 2  # wider groups fall out of the cache, and leave cores idle
 
 
@@ -64,8 +64,21 @@ def run_chunk(sampler: Any, design: Any, states: Any, keys: Array, first: Array,
 
 @cache
 def _compiled(platform: str) -> Any:
-    options = {"xla_cpu_prefer_vector_width": 512, "xla_cpu_multi_thread_eigen": False} if platform == "cpu" else {}
-    return jax.jit(run_chunk, static_argnums=0, compiler_options=options)
+    return jax.jit(run_chunk, static_argnums=0, compiler_options=_cpu_options() if platform == "cpu" else None)
+
+
+def _cpu_options() -> dict[str, Any] | None:
+    """Wide vectors, and no threads inside an operation, since the groups already fill the cores."""
+    options = {
+        "xla_cpu_prefer_vector_width": 512,
+        "xla_cpu_multi_thread_eigen": False,
+        "xla_disable_hlo_passes": "cpu-parallel-task-assigner",
+    }
+    try:
+        jax.jit(lambda: None).lower().compile(options)
+    except jax.errors.JaxRuntimeError:  # XLA retires options from time to time, and these only buy speed
+        return None
+    return options
 
 
 def chain_keys(seed: int, stream: int, chains: int) -> np.ndarray:

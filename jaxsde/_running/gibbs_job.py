@@ -91,7 +91,7 @@ def _padded(expansion: Expansion) -> np.ndarray:
 
 
 def gibbs_job(
-    rows: Increments, model: Model, frame: Frame, pilot: Pilot | None, keep_weights: bool
+    rows: Increments, model: Model, frame: Frame, pilot: Pilot | None
 ) -> tuple[Job, GibbsDecoder, str]:
     """The job, its decoder, and a sentence on the method. `pilot` serves a finite step and learned noise."""
     dim, prior, noise = rows.start.shape[1], model.prior, model.noise
@@ -147,7 +147,7 @@ def gibbs_job(
         lengthscale_index=np.array(len(systems) // 2, np.int32),
         scatter=residual,
     )
-    sampler = Gibbs(prior, isinstance(expansion.basis.trend, Monomials), keep_weights)
+    sampler = Gibbs(prior, isinstance(expansion.basis.trend, Monomials))
     decoder = GibbsDecoder(expansion.basis, expansion.centers, expansion.lengthscales, collapsed.log_constant)
     return Job(sampler, design, start), decoder, expansion.method
 

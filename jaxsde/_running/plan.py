@@ -1,8 +1,10 @@
 """From a series and a model to the jobs that sample its posterior, and from their draws back to functions."""
 
 from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
+from threadpoolctl import threadpool_limits
 
 from jaxsde._data.series import Series, increments
 from jaxsde._design.field import Field, LearnedNoise, NoiseField, ShapedNoise, open_bounds
@@ -13,7 +15,7 @@ from jaxsde._running.adaptive_jobs import run_rounds
 from jaxsde._running.chains import Job
 from jaxsde._running.gibbs_job import GibbsDecoder, gibbs_job
 from jaxsde.noise import Learned, Parametric
-from jaxsde.priors import Adaptive
+from jaxsde.priors import Adaptive, Horseshoe
 
 Draws = dict[str, dict[str, np.ndarray]]  # job, then quantity: (chain, draw, ...)
 
@@ -25,8 +27,27 @@ class Plan:
     noise: Decoder | None
     method: str
 
+    @property
+    def sweeps_a_draw(self) -> int:
+        """The horseshoe's τ² takes about five sweeps to forget itself. Where they are cheap, a draw takes several."""
+        job = self.jobs["drift"]
+        if not isinstance(getattr(job.sampler, "prior", None), Horseshoe):
+            return 1
+        work = job.design.to_coefficients[0].size * job.design.to_coefficients.shape[1]
+        return 4 if work <= 3e6 else 2 if work <= 1e7 else 1
 
-def make_plan(series: Series, model: Model, *, keep_weights: bool = False) -> Plan:
+    def keeping(self, *names: str) -> "Plan":
+        """The plan with the Gibbs sampler recording these quantities too."""
+        job = self.jobs["drift"]
+        return replace(self, jobs=self.jobs | {"drift": job._replace(sampler=replace(job.sampler, keep=names))})
+
+
+def one_blas_thread() -> Any:
+    """A scope for a fit. The matrices are small and the chains fill the cores, so BLAS threads only get in the way."""
+    return threadpool_limits(1, user_api="blas")
+
+
+def make_plan(series: Series, model: Model) -> Plan:
     rows = increments(series)
     frame = Frame.of(rows.start, series.periods)
     if isinstance(model.prior, Adaptive):
@@ -34,10 +55,10 @@ def make_plan(series: Series, model: Model, *, keep_weights: bool = False) -> Pl
         jobs = {"drift": rounds.drift.job, "noise": rounds.noise.job}
         return Plan(jobs, rounds.drift.decoder, rounds.noise.decoder, rounds.method)
     if not model.finite_step and isinstance(model.noise, Parametric):
-        job, decoder, method = gibbs_job(rows, model, frame, None, keep_weights)
+        job, decoder, method = gibbs_job(rows, model, frame, None)
         return Plan({"drift": job}, decoder, None, method)
     rounds = run_rounds(series, pilot_model(model), frame)
-    job, decoder, method = gibbs_job(rows, model, frame, rounds.pilot, keep_weights)
+    job, decoder, method = gibbs_job(rows, model, frame, rounds.pilot)
     if isinstance(model.noise, Learned):
         return Plan({"drift": job, "noise": rounds.noise.job}, decoder, rounds.noise.decoder, method)
     return Plan({"drift": job}, decoder, None, method)

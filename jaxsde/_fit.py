@@ -1,0 +1,126 @@
+"""`fit`: from data to a posterior."""
+
+from dataclasses import asdict, replace
+from typing import Any
+
+import numpy as np
+
+from jaxsde import _validate
+from jaxsde._data.arrays import as_series
+from jaxsde._data.series import Series
+from jaxsde._errors import ConvergenceWarning, DataWarning, InputError, warn
+from jaxsde._files import PathLike
+from jaxsde._model import Model, as_model
+from jaxsde._results.estimate import Estimate
+from jaxsde._results.fits import Fit, MapFit
+from jaxsde._results.variables import adaptive_variables, gibbs_variables
+from jaxsde._running import archive
+from jaxsde._running.checkpoint import Checkpoint
+from jaxsde._running.fingerprint import function_values
+from jaxsde._running.gibbs_job import GibbsDecoder
+from jaxsde._running.plan import Draws, Plan, fields, make_plan, one_blas_thread
+from jaxsde._running.sampling import Settings, sample
+from jaxsde._running.warm_start import started_from
+
+_MAX_WEIGHT_BYTES = 64 * 2**20  # unasked, β is kept up to this size
+
+
+def fit(
+    x: Any,
+    dt: float | None = None,
+    *,
+    times: Any = None,
+    model: Model | None = None,
+    chains: int = 4,
+    warmup: int = 500,
+    draws: int = 1000,
+    seed: int = 0,
+    progress: bool = True,
+    stride: int = 1,
+    periods: Any = None,
+    thin: int | None = None,
+    keep_weights: bool | None = None,
+    start: MapFit | None = None,
+    dtype: Any = "float64",
+    checkpoint: PathLike | None = None,
+    checkpoint_seconds: float = 3.0,
+    resume: bool = False,
+) -> Fit:
+    """Sample the posterior of dX = b(X) dt + σ(X) dW.
+
+    It warns if the chains have not converged, and if `Fit.check` finds something serious. Ctrl-C returns what was drawn.
+
+    Args:
+        x: (n,), (n, d), a pandas object, a list of such paths, or the result of `jaxsde.read`. NaN is a gap.
+        dt: the time step. For uneven sampling pass `times` instead; dates count in seconds.
+        model: None chooses everything from the data.
+        chains, warmup, draws: the number of chains, and the draws that each discards and keeps.
+        seed: the same seed gives the same draws.
+        stride: use every stride-th point.
+        periods: for angles: one period, one a column (None where not periodic), or a mapping from column name.
+        thin: sweeps a draw, in warm-up too. None takes 1, or a few for the samplers that mix more slowly.
+        keep_weights: whether to keep β for every draw. None keeps it while that takes at most 64 MiB.
+        start: a MAP fit of the same model and data, from which to start the chains.
+        dtype: "float32" samples in single precision, and refuses a problem that this cannot resolve.
+        checkpoint: a folder to which the run is saved every `checkpoint_seconds`.
+        resume: go on from `checkpoint`, if it holds a run. More `draws` extend a finished one.
+    """
+    series, model = as_series(x, dt, times, stride=stride, periods=periods), as_model(model)
+    settings = Settings(chains, warmup, draws, 1 if thin is None else thin, seed, dtype, progress, checkpoint_seconds)
+    if keep_weights is not None:
+        _validate.flag("keep_weights", keep_weights)
+    if start is not None and not isinstance(start, MapFit):
+        raise InputError(f"start must be the result of fit_map, not {type(start).__name__}.")
+    if resume and checkpoint is None:
+        raise InputError("resume=True needs checkpoint=, the folder that the run was saved to.")
+    store = None
+    if checkpoint is not None:
+        identity = {name: getattr(settings, name) for name in ("seed", "chains", "warmup", "dtype")}
+        origin = start and archive.digest("", {"weights": start.weights})[:8]
+        store = Checkpoint(checkpoint, series, model, identity | {"thin": thin, "keep_weights": keep_weights, "start": origin})
+        if store.exists() and not resume:
+            raise InputError(f"{checkpoint} already holds a run. Pass resume=True to go on with it, or use another folder.")
+
+    with one_blas_thread():
+        if store is not None and store.exists():
+            plan, thin = store.stored_plan()
+        else:
+            plan = _with_options(make_plan(series, model), settings, keep_weights, start)
+        settings = replace(settings, thin=thin or plan.sweeps_a_draw)
+        result = Fit(_estimate(series, model, plan, sample(plan, settings, store), settings))
+        _report(result, settings)
+    return result
+
+
+def _with_options(plan: Plan, settings: Settings, keep_weights: bool | None, start: MapFit | None) -> Plan:
+    if not isinstance(plan.drift, GibbsDecoder):
+        if keep_weights or start is not None:
+            raise InputError("keep_weights and start need an explicit model with weights; the adaptive prior has none.")
+        return plan
+    if keep_weights is None:
+        keep_weights = settings.chains * settings.draws * plan.drift.centers.nbytes <= _MAX_WEIGHT_BYTES
+    if start is not None:
+        plan = started_from(plan, start.centers, start.weights, start._estimate.noise)
+    return plan.keeping("beta") if keep_weights else plan
+
+
+def _estimate(series: Series, model: Model, plan: Plan, draws: Draws, settings: Settings) -> Estimate:
+    drift, noise = fields(plan, series, model, draws)
+    centers: np.ndarray | None = None
+    if isinstance(plan.drift, GibbsDecoder):
+        centers, named = plan.drift.centers, gibbs_variables(plan.drift, draws["drift"], series)
+    else:
+        named = adaptive_variables(plan.drift, draws["drift"], drift, series)
+    run = {name: value for name, value in asdict(settings).items() if name not in ("progress", "checkpoint_seconds")}
+    return Estimate(series, model, drift, noise, centers, *named, plan.method, run, function_values(model, series))
+
+
+def _report(result: Fit, settings: Settings) -> None:
+    drawn = result._estimate.drift.coefficients.shape[1]
+    if drawn < settings.draws:
+        warn(f"Interrupted: the fit holds {drawn:,} of the {settings.draws:,} draws asked for.", ConvergenceWarning)
+    if not result.converged:
+        warn(f"The chains have not converged. {result._outcome()}", ConvergenceWarning)
+    for finding in result.check():
+        if finding.serious:
+            warn(str(finding), DataWarning)

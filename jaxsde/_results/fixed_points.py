@@ -1,0 +1,87 @@
+"""Zeros of the fitted drift within the data, with their stability."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from jaxsde._data.series import wrap
+from jaxsde._results.estimate import Estimate
+
+_STEP = 0.01  # of a central difference, in standard deviations
+
+
+@dataclass(frozen=True, eq=False)
+class FixedPoint:
+    location: np.ndarray  # (d,)
+    interval: np.ndarray  # (2, d), 90%
+    kind: str  # "stable", "unstable" or "saddle", with " spiral" where the flow turns
+    probability: float  # that it is of this kind
+    eigenvalues: np.ndarray  # of the Jacobian, slowest to relax first
+    time: float  # 1 / |Re λ| of the first: to relax if stable, otherwise to leave
+    time_interval: np.ndarray  # (2,)
+
+
+def _stencil(points: np.ndarray, scale: np.ndarray) -> np.ndarray:
+    offsets = np.vstack([np.zeros(len(scale)), np.diag(scale), -np.diag(scale)]) * _STEP
+    return (points[:, None] + offsets).reshape(-1, len(scale))
+
+
+def _linearise(values: np.ndarray, scale: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """From a drift on stencils to its values (k, d) and Jacobians (k, d, d), in standard units."""
+    dim = len(scale)
+    values = values.reshape(-1, 2 * dim + 1, dim) / scale
+    return values[:, 0], (values[:, 1 : dim + 1] - values[:, dim + 1 :]).swapaxes(1, 2) / (2 * _STEP)
+
+
+def _newton_step(value: np.ndarray, jacobian: np.ndarray) -> np.ndarray:
+    return -(np.linalg.pinv(jacobian) @ value[..., None])[..., 0]
+
+
+def _zeros(estimate: Estimate) -> list[np.ndarray]:
+    frame, states = estimate.frame, estimate.states(4_000)
+    points = estimate.spread_states(48)
+    low, high = estimate.series.bounds
+    for _ in range(30):
+        value, jacobian = _linearise(estimate.drift.mean(_stencil(points, frame.scale)), frame.scale)
+        step = _newton_step(value, jacobian)
+        length = np.linalg.norm(step, axis=1, keepdims=True)
+        points = points + step / np.maximum(1, length / 0.3) * frame.scale
+        points = np.where(frame.periods > 0, low + (points - low) % np.maximum(frame.periods, 1e-300), points)
+    found: list[np.ndarray] = []
+    cloud = frame.embed(states)
+    settled = (length[:, 0] < 1e-4) & (np.linalg.norm(value, axis=1) <= 1e-3 * np.linalg.norm(jacobian, axis=(1, 2)))
+    for point in points[settled & ((points >= low) & (points <= high)).all(axis=1)]:
+        near_data = np.min(np.linalg.norm(cloud - frame.embed(point[None]), axis=1)) < 0.5 + 0.5 * len(point)
+        if near_data and all(np.linalg.norm(wrap(point - other, frame.periods) / frame.scale) > 0.02 for other in found):
+            found.append(point)
+    return sorted(found, key=tuple)
+
+
+def _kind(eigenvalues: np.ndarray) -> np.ndarray:
+    growing = eigenvalues.real > 0
+    return np.where(growing.all(axis=-1), "unstable", np.where(growing.any(axis=-1), "saddle", "stable"))
+
+
+def fixed_points(estimate: Estimate) -> tuple[FixedPoint, ...]:
+    scale, points = estimate.frame.scale, []
+    for location in _zeros(estimate):
+        values, jacobians = _linearise(estimate.drift.draws(_stencil(location[None], scale)), scale)
+        mean = jacobians.mean(axis=0)
+        eigenvalues = np.linalg.eigvals(mean)
+        eigenvalues = eigenvalues[np.argsort(-eigenvalues.real)]
+        drawn = np.linalg.eigvals(jacobians[:: -(-len(jacobians) // 2_000)])
+        kind = str(_kind(eigenvalues))
+        turning = abs(eigenvalues[0].imag) > abs(eigenvalues[0].real) / 4
+        rates = np.maximum(np.abs(drawn.real.max(axis=1)), 1e-300)
+        points.append(
+            FixedPoint(
+                location,
+                location + np.quantile(-values @ np.linalg.pinv(mean).T, [0.05, 0.95], axis=0) * scale,
+                kind + " spiral" * bool(turning),
+                float(np.mean(_kind(drawn) == kind)),
+                eigenvalues,
+                1 / max(abs(eigenvalues[0].real), 1e-300),
+                np.quantile(1 / rates, [0.05, 0.95]),
+            )
+        )
+    return tuple(points)

@@ -1,0 +1,81 @@
+"""A run's raw draws, as the named quantities that users see, in their units."""
+
+import numpy as np
+
+from jaxsde._data.series import Series
+from jaxsde._design.field import Field
+from jaxsde._design.frame import Monomials
+from jaxsde._design.regression import AMPLITUDES, Decoder
+from jaxsde._results.estimate import Variables
+from jaxsde._running.gibbs_job import GibbsDecoder
+
+
+def monomial_units(monomials: Monomials) -> np.ndarray:
+    """What a coefficient is divided by to multiply plain powers of x - origin, or of an angle's sine and 1 - cosine."""
+    frame = monomials.frame
+    radius = np.where(frame.periods > 0, frame.periods / (2 * np.pi), 1.0)
+    return monomials.norms * np.prod((frame.scale / radius)[frame.owners] ** monomials.powers, axis=1)
+
+
+def trend_variable(coefficients: np.ndarray, trend: object, series: Series) -> Variables:
+    """From the trend's flat coefficients, (chain, draw, ·)."""
+    if isinstance(trend, Monomials):
+        by_output = coefficients.reshape(*coefficients.shape[:2], series.dim, -1)
+        return {"trend": (("coordinate", "term"), by_output / monomial_units(trend))}
+    assert callable(trend)
+    if trend(series.values[np.isfinite(series.steps)][:1]).ndim == 3:
+        return {"trend": (("term",), coefficients)}
+    return {"trend": (("coordinate", "term"), coefficients.reshape(*coefficients.shape[:2], series.dim, -1))}
+
+
+def gibbs_variables(decoder: GibbsDecoder, raw: dict[str, np.ndarray], series: Series) -> tuple[Variables, Variables]:
+    variables: Variables = {}
+    if "tau2" in raw:
+        variables["tau2"] = (), raw["tau2"].astype(float)
+    if "lengthscale_index" in raw:
+        assert decoder.lengthscales is not None
+        variables["lengthscale"] = ("coordinate",), decoder.lengthscales[raw["lengthscale_index"]]
+    if "trend" in raw:
+        variables |= trend_variable(raw["trend"].astype(float), decoder.basis.trend, series)
+    if "beta" in raw:
+        variables["beta"] = ("center", "coordinate"), raw["beta"][:, :, : len(decoder.centers)].astype(float, copy=False)
+    noise_cov = raw["noise_cov"].astype(float)
+    misfit = np.trace(np.linalg.solve(noise_cov, raw["scatter"]), axis1=-2, axis2=-1)
+    total = decoder.log_constant - 0.5 * (series.num_increments * np.linalg.slogdet(noise_cov)[1] + misfit)
+    return variables, {"total_log_likelihood": ((), total)}
+
+
+def adaptive_variables(
+    decoder: Decoder, raw: dict[str, np.ndarray], drift: Field, series: Series
+) -> tuple[Variables, Variables]:
+    assert drift.columns is not None
+    monomials, slots = decoder.dictionary.monomials, raw["atoms"].shape[-1]
+    columns, values = drift.columns[..., :slots], drift.coefficients[..., :slots]
+    trend = np.zeros((*columns.shape[:3], len(monomials.norms)))
+    chosen = np.nonzero((columns < len(monomials.norms)) & (values != 0))
+    trend[(*chosen[:3], columns[chosen])] = values[chosen]
+    variables = trend_variable(trend, monomials, series) | {
+        "tau2": (("coordinate",), (AMPLITUDES[raw["amplitude"]] * decoder.unit) ** 2),
+    }
+    if len(decoder.lengthscale) > 1:
+        variables["relative_lengthscale"] = ("coordinate",), decoder.lengthscale[raw["kernel"]]
+    return variables, {"num_terms": (("coordinate",), np.count_nonzero(values, axis=-1))}
+
+
+def term_labels(monomials: Monomials, names: tuple[str, ...], origin: np.ndarray) -> list[str]:
+    frame, dim = monomials.frame, len(names)
+    axes = []
+    for axis, k in enumerate(frame.owners):
+        # Enough digits that the origin is right to a hundredth of the spread.
+        digits = 3 + max(0, int(np.ceil(np.log10(max(abs(origin[k]), 1e-300) / frame.scale[k]))))
+        shifted = f"({names[k]} {'-' if origin[k] > 0 else '+'} {abs(origin[k]):.{digits}g})" if origin[k] else names[k]
+        if frame.periods[k]:
+            turn = 2 * np.pi / frame.periods[k]
+            angle = shifted.strip("()") if np.isclose(turn, 1) else f"{turn:.4g}·{shifted}"
+            shifted = f"sin({angle})" if axis < dim else f"(1 - cos({angle}))"
+        axes.append(shifted)
+    raised = ["", "", *"²³⁴⁵⁶⁷⁸⁹"]
+    return [
+        "·".join(axis + raised[power] for axis, power in zip(axes, powers, strict=True) if power) or "1"
+        for powers in monomials.powers
+    ]

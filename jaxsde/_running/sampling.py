@@ -1,0 +1,127 @@
+"""A whole run: warm-up and draws in chunks, with progress, checkpoints and a clean stop on Ctrl-C."""
+
+import time
+from dataclasses import dataclass
+from typing import Any
+
+import jax
+import numpy as np
+from tqdm import tqdm
+
+from jaxsde import _validate
+from jaxsde._errors import InputError, NumericalError
+from jaxsde._running import memory
+from jaxsde._running.chains import SLOTS, Chains
+from jaxsde._running.checkpoint import Checkpoint, Position
+from jaxsde._running.plan import Draws, Plan
+
+_CHUNK_SECONDS = 0.5
+_FEWEST_DRAWS = 4  # an interrupted run with fewer is no fit
+
+
+@dataclass(frozen=True)
+class Settings:
+    chains: int = 4
+    warmup: int = 500
+    draws: int = 1000
+    thin: int = 1
+    seed: int = 0
+    dtype: Any = "float64"
+    progress: bool = False
+    checkpoint_seconds: float = 3.0
+
+    def __post_init__(self) -> None:
+        for name, least in {"chains": 1, "warmup": 0, "draws": 1, "thin": 1, "seed": 0}.items():
+            _validate.store(self, **{name: _validate.whole(name, getattr(self, name), least)})
+        _validate.positive("checkpoint_seconds", self.checkpoint_seconds, allow_zero=True)
+        name = getattr(self.dtype, "__name__", str(self.dtype))
+        if name not in ("float32", "float64"):
+            raise InputError(f"dtype must be 'float64' or 'float32', not {self.dtype!r}.")
+        _validate.store(self, dtype=name)
+
+    @property
+    def sweeps(self) -> int:
+        return (self.warmup + self.draws) * self.thin
+
+
+def _schedule(settings: Settings, first: int, budget: int) -> tuple[np.ndarray, np.ndarray]:
+    """The sweep counts of the next chunk, and which of them end on a draw."""
+    last, warm = min(first + budget, settings.sweeps), settings.warmup * settings.thin
+    next_draw = warm + (max(first - warm, 0) // settings.thin + 1) * settings.thin
+    ends = np.arange(next_draw, min(last, next_draw + (SLOTS - 1) * settings.thin) + 1, settings.thin)
+    if len(ends):
+        return np.diff(ends, prepend=first), np.ones(len(ends), bool)
+    return np.array([last - first]), np.zeros(1, bool)
+
+
+def _allocate(chains: Chains, settings: Settings) -> Draws:
+    shapes = chains.draw_shapes()
+    size = sum(like.size * 8 for like in jax.tree.leaves(shapes)) * settings.chains * settings.draws
+    memory.require(
+        3 * size,  # the draws, their decoded copy, and room to work
+        f"Keeping {settings.chains:,} chains of {settings.draws:,} draws",
+        "Keep fewer draws and raise thin to run as long" + (", or set keep_weights=False." if "beta" in shapes["drift"] else "."),
+    )
+    return jax.tree.map(lambda like: np.empty((settings.chains, settings.draws, *like.shape), like.dtype), shapes)
+
+
+def _failure(settings: Settings, sweep: int) -> NumericalError:
+    if settings.dtype == "float32":
+        return NumericalError(f"float32 cannot resolve this problem (near sweep {sweep:,}). Use dtype='float64'.")
+    return NumericalError(
+        f"The sampler lost its precision near sweep {sweep:,}: the prior on the drift is too wide for the noise, by "
+        "many orders of magnitude. Rescale the data toward 1, match the prior's scale and the lengthscale to their "
+        "units, or leave the model out so that it is chosen from the data."
+    )
+
+
+def _store(kept: Draws, first: int, new: Draws) -> None:
+    for target, source in zip(jax.tree.leaves(kept), jax.tree.leaves(new), strict=True):
+        place = target[:, first : first + source.shape[1]]
+        place[:] = source[:, : place.shape[1]]
+
+
+def sample(plan: Plan, settings: Settings, checkpoint: Checkpoint | None = None) -> Draws:
+    """The draws of every job. After Ctrl-C there are fewer than were asked for."""
+    chains = Chains(plan.jobs, settings.chains, settings.seed, settings.dtype)
+    kept, position = _allocate(chains, settings), Position(chains.initial(), 0, 0)
+    if checkpoint is not None:
+        if not checkpoint.exists():
+            checkpoint.begin(plan, settings.thin)
+        position = checkpoint.stored_position() or position
+        for first, stored in checkpoint.stored_draws():
+            _store(kept, first, stored)
+
+    budget, saved_at = 16, time.monotonic()
+    quiet = not settings.progress or jax.process_index() > 0
+    bar = tqdm(total=settings.sweeps, initial=min(position.sweeps, settings.sweeps), unit=" sweeps", disable=quiet)
+    try:
+        while position.sweeps < settings.sweeps:
+            began = time.monotonic()
+            counts, is_draw = _schedule(settings, position.sweeps, budget)
+            chunks = chains.advance(position.states, position.sweeps, counts)
+            new = {name: {k: v[:, : is_draw.sum()] for k, v in chunk.draws.items()} for name, chunk in chunks.items()}
+            states = {name: chunk.state for name, chunk in chunks.items()}
+            # Warm-up may pass through badly conditioned states, as long as it comes out of them.
+            held = all(chunk.resolved[:, 1:].all() for chunk in chunks.values()) or not is_draw.any()
+            if position.draws:
+                held = all(chunk.resolved.all() for chunk in chunks.values())
+            if not held or not all(np.isfinite(leaf).all() for leaf in jax.tree.leaves((new, states))):
+                raise _failure(settings, position.sweeps)
+            _store(kept, position.draws, new)
+            # One assignment, so that Ctrl-C finds either the old position or the new one.
+            position = Position(states, position.sweeps + int(counts.sum()), position.draws + int(is_draw.sum()))
+            bar.update(int(counts.sum()))
+            now = time.monotonic()
+            budget = int(np.clip(counts.sum() * _CHUNK_SECONDS / chains.agree(now - began + 1e-6), 1, 50 * budget))
+            if checkpoint is not None and (now - saved_at >= settings.checkpoint_seconds or position.sweeps == settings.sweeps):
+                checkpoint.save(position, kept)
+                saved_at = now
+    except KeyboardInterrupt:
+        if checkpoint is not None and position.sweeps < settings.sweeps:
+            checkpoint.save(position, kept)
+        if position.draws < _FEWEST_DRAWS:
+            raise
+    finally:
+        bar.close()
+    return jax.tree.map(lambda draws: draws[:, : position.draws], kept)

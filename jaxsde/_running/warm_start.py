@@ -1,0 +1,29 @@
+"""Starting the chains at a MAP estimate."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from jaxsde._design.field import NoiseField, ShapedNoise
+from jaxsde._errors import InputError
+from jaxsde._running.gibbs_job import GibbsDecoder
+from jaxsde._running.plan import Plan
+from jaxsde.priors import Horseshoe, StudentT
+
+
+def started_from(plan: Plan, centers: np.ndarray | None, weights: np.ndarray, noise: NoiseField) -> Plan:
+    """A sweep draws β first, so the estimate enters through the noise and the local scales that it implies."""
+    assert isinstance(plan.drift, GibbsDecoder)
+    if centers is None or not np.array_equal(centers, plan.drift.centers):
+        raise InputError("start has other centres than this fit. Use the same data for both, and the same Model.centers.")
+    job = plan.jobs["drift"]
+    state, prior = job.start, job.sampler.prior
+    weights = np.pad(weights, ((0, len(state.weights) - len(weights)), (0, 0)))
+    state = state._replace(weights=weights)
+    if isinstance(noise, ShapedNoise) and plan.noise is None:
+        state = state._replace(noise_cov=noise.noise_cov[0, 0])
+    if isinstance(prior, Horseshoe | StudentT):
+        unit = state.tau2 * np.mean(np.diag(job.design.weight_root) ** 2)
+        growth = 1 + np.mean(weights**2, axis=1) / unit
+        state = state._replace(local=state.local * (growth if state.local.ndim == 1 else np.sqrt(growth)[:, None, None]))
+    return replace(plan, jobs=plan.jobs | {"drift": job._replace(start=state)})
