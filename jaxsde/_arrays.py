@@ -5,7 +5,6 @@ under the caller's `jit` and `grad`.
 """
 
 from collections.abc import Callable
-from functools import partial
 from typing import Any
 
 import jax
@@ -30,7 +29,6 @@ def transposed(matrices: Array) -> Array:
     return matrices.swapaxes(-1, -2)
 
 
-@partial(jax.jit, static_argnums=0)
 def _mapped(function: Callable[..., Any], *axes: Array) -> Array:
     def single(*states: Array) -> Array:
         return jnp.asarray(function(*states), dtype=axes[0].dtype)
@@ -40,13 +38,16 @@ def _mapped(function: Callable[..., Any], *axes: Array) -> Array:
     return jax.vmap(jax.vmap(single, (None, 0)), (0, None))(*axes)
 
 
+_compiled = jax.jit(_mapped, static_argnums=0)
+
+
 def call_user(name: str, function: Callable[..., Any], *axes: Array) -> Array:
     """A user's function of one state, or of two, on every row or pair of rows. NumPy in gives checked float64 out."""
     if namespace(axes) is jnp:
         return _mapped(function, *axes)
     try:
         with jax.enable_x64(True):
-            values = np.asarray(_mapped(function, *axes))
+            values = np.asarray(_compiled(function, *axes))
     except (TypeError, IndexError) as error:
         reason = str(error).splitlines()[0]
         raise InputError(

@@ -21,6 +21,7 @@ from jaxsde._running.gibbs_job import GibbsDecoder
 from jaxsde._running.plan import Draws, Plan, fields, make_plan, one_blas_thread
 from jaxsde._running.sampling import Settings, sample
 from jaxsde._running.warm_start import started_from
+from jaxsde._version import versions
 
 _MAX_WEIGHT_BYTES = 64 * 2**20  # unasked, β is kept up to this size
 
@@ -112,6 +113,7 @@ def _estimate(series: Series, model: Model, plan: Plan, draws: Draws, settings: 
     else:
         named = adaptive_variables(plan.drift, draws["drift"], drift, series)
     run = {name: value for name, value in asdict(settings).items() if name not in ("progress", "checkpoint_seconds")}
+    run["versions"] = versions()
     return Estimate(series, model, drift, noise, centers, *named, plan.method, run, function_values(model, series))
 
 

@@ -34,6 +34,7 @@ class Dictionary:
     kernel: Gaussian | Matern
     steps: np.ndarray  # (axes + 1, count), from (u, 1) to t
     kinks: np.ndarray
+    kink_widths: np.ndarray
     wells: np.ndarray
     sections: np.ndarray  # (2 axes + 1, count), from (u², u, 1) to the squared distance
 
@@ -49,7 +50,7 @@ class Dictionary:
         columns = [
             self.monomials(points),
             xp.tanh(affine @ self.steps),
-            _KINK_WIDTH * xp.sqrt(1 + (affine @ self.kinks) ** 2),
+            self.kink_widths[None] * xp.sqrt(1 + (affine @ self.kinks) ** 2),
             (affine @ self.wells) * sections[:, :wells],
             sections[:, wells:],
         ]
@@ -69,16 +70,20 @@ class Catalogue(NamedTuple):
     kernel_share: np.ndarray  # (C,)
 
 
-_KINK_WIDTH = 0.1
-
-
-def _layout(dim: int) -> tuple[dict[float, int], int, int]:
-    """How many local shapes of each width lie along a coordinate; how many radial ones; the rank of a kernel."""
+def _layout(dim: int) -> tuple[dict[int, dict[float, int]], int, int]:
+    """How many shapes of each family and width lie along a coordinate; how many radial ones; the rank of a kernel."""
     if dim == 1:
-        return {1.0: 7, 0.5: 11, 0.25: 19, 0.125: 31}, 0, 40
+        along = {
+            STEP: {1.4: 5, 1.0: 7, 0.7: 9, 0.45: 11, 0.25: 17, 0.12: 29},
+            KINK: {1.0: 5, 0.4: 9, 0.15: 13},
+            WELL: {1.6: 5, 1.0: 7, 0.7: 11, 0.5: 15, 0.35: 21, 0.25: 27, 0.15: 31},
+            BUMP: {1.6: 3, 1.0: 7, 0.5: 11, 0.3: 19, 0.15: 31},
+        }
+        return along, 0, 40
     if dim <= 3:
-        return {1.0: 5, 0.5: 9, 0.25: 15}, 32, 64
-    return {1.0: 3, 0.4: 7}, 0, 64
+        widths = {1.0: 5, 0.5: 9, 0.25: 15}
+        return {STEP: widths, KINK: {1.0: 3, 0.25: 7}, WELL: widths, BUMP: widths}, 32, 64
+    return {STEP: {1.0: 3, 0.4: 7}, KINK: {0.4: 5}, WELL: {1.0: 3, 0.4: 7}, BUMP: {1.0: 3, 0.4: 7}}, 0, 64
 
 
 def _kernels(dim: int, learned: bool) -> list[tuple[list[tuple[int, ...]], float, float]]:
@@ -87,9 +92,9 @@ def _kernels(dim: int, learned: bool) -> list[tuple[list[tuple[int, ...]], float
     if not learned:
         return [(everything, 1.0, 1.0)]
     if dim == 1:
-        return [(everything, 2.0 ** (1 - k / 2), 1 / (1 + max(k - 4, 0))) for k in range(10)]
+        return [(everything, length, min(length, 2.0)) for length in (2.8, 2.0, 1.4, 1.0, 0.7, 0.5, 0.35, 0.25, 0.18, 0.12)]
     singles = [(k,) for k in range(dim)]
-    kernels = [([single], length, 1 / (3 * dim)) for single in singles for length in (1.2, 0.6, 0.3)]
+    kernels = [([single], length, length / (2 * dim)) for single in singles for length in (1.4, 0.7, 0.35)]
     kernels += [(singles, length, 1 / 4) for length in (1.2, 0.6)]
     pairs = list(itertools.combinations(range(dim), 2)) if 2 < dim <= 6 else []
     kernels += [([pair], 1.2, 0.5 / len(pairs)) for pair in pairs]
@@ -122,17 +127,12 @@ def _along(frame: Frame, states: np.ndarray, k: int, count: int) -> np.ndarray:
 def _local_shapes(frame: Frame, states: np.ndarray) -> dict[int, list[tuple[np.ndarray, np.ndarray, float]]]:
     """For each family, batches of: columns for t, columns for the squared distance, and the width."""
     dim = len(frame.center)
-    widths, radial, _ = _layout(dim)
+    along, radial, _ = _layout(dim)
     shapes: dict[int, list[tuple[np.ndarray, np.ndarray, float]]] = {STEP: [], KINK: [], WELL: [], BUMP: []}
-    for k in range(dim):
-        for width, count in widths.items():
+    for k, kind in itertools.product(range(dim), shapes):
+        for width, count in along[kind].items():
             places = _along(frame, states, k, count)
-            batch = _affine(k, places, width), _squared_distance(places, (frame.owners == k) / width), width
-            shapes[STEP].append(batch)
-            shapes[WELL].append(batch)
-            shapes[BUMP].append(batch)
-        places = _along(frame, states, k, sorted(widths.values())[1])
-        shapes[KINK].append((_affine(k, places, _KINK_WIDTH), np.empty(0), 0.5))
+            shapes[kind].append((_affine(k, places, width), _squared_distance(places, (frame.owners == k) / width), width))
     if radial:
         cloud = frame.embed(states)
         reach = np.sum(cloud**2, axis=1)
@@ -151,20 +151,21 @@ def build_dictionary(model: Model, frame: Frame, states: np.ndarray) -> tuple[Di
     monomials = Monomials.of(frame, sample, trend.degree, trend.origin)
     degrees = monomials.powers.sum(axis=1)
     family, width = [np.full(len(degrees), MONOMIAL)], [degrees.astype(float)]
-    share = [np.where(degrees == 1, 2.0, degrees > 0) / np.bincount(degrees)[degrees]]
+    share = [np.where(degrees == 1, 5.0, degrees > 0) / np.bincount(degrees)[degrees]]
     shapes = _local_shapes(frame, sample)
     for kind, batches in shapes.items():
         for affine, distance, length in batches:
             count = max(affine.shape[-1], distance.shape[-1])
             family.append(np.full(count, kind))
             width.append(np.full(count, length))
-            share.append(np.full(count, 1 / count))
+            share.append(np.full(count, min(length, 1.0) / count))  # a narrow shape is a bolder claim
     dictionary = Dictionary(
         frame,
         monomials,
         replace(kernel, lengthscale=1.0),
         np.hstack([batch[0] for batch in shapes[STEP]]),
         np.hstack([batch[0] for batch in shapes[KINK]]),
+        np.concatenate(width)[np.concatenate(family) == KINK],
         np.hstack([batch[0] for batch in shapes[WELL]]) * 2,
         np.hstack([batch[1] for batch in shapes[WELL] + shapes[BUMP]]),
     )

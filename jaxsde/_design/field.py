@@ -53,6 +53,12 @@ class Field:
     def num_draws(self) -> int:
         return self.coefficients.shape[0] * self.coefficients.shape[1]
 
+    def thinned(self, most: int) -> "Field":
+        """About `most` of the draws."""
+        every = -(-self.num_draws // most)
+        columns = None if self.columns is None else self.columns[:, ::every]
+        return Field(self.basis, self.coefficients[:, ::every], columns, self.known)
+
     def dense(self, draws: np.ndarray) -> np.ndarray:
         """(len(draws), rows, Q) for draws numbered through all chains."""
         rows = self.coefficients.shape[2]

@@ -27,8 +27,8 @@ class Beliefs(NamedTuple):
 
 
 def drift_beliefs(dim: int) -> Beliefs:
-    families = {MONOMIAL: 0.5, STEP: 0.2, KINK: 0.1, WELL: 0.12, BUMP: 0.08}
-    return Beliefs(families, 1.5 + 0.5 * dim, 0.5, 0.7, 1.0, 0.0, 99)
+    families = {MONOMIAL: 0.5, STEP: 0.22, KINK: 0.07, WELL: 0.14, BUMP: 0.07}
+    return Beliefs(families, 2.0 + 0.5 * dim, 2 / 3, 1.4, 1.0, 0.0, 99)
 
 
 # Squared residuals are skewed: a narrow shape would chase the odd large one.
@@ -39,7 +39,7 @@ NOISE_BELIEFS = Beliefs({MONOMIAL: 0.5, STEP: 0.3, KINK: 0.2}, 0.4, 0.2, 0.4, 0.
 class Decoder:
     """From the sampler's numbering and units to the dictionary's columns and the user's units."""
 
-    dictionary: Dictionary
+    basis: Dictionary
     atoms: np.ndarray  # (P,) columns
     slab: np.ndarray  # (P,), 0 for the empty atom
     columns: np.ndarray  # (C, r)
@@ -65,7 +65,7 @@ class Decoder:
         return values, xp.concatenate([xp.asarray(self.atoms)[atoms], xp.asarray(self.columns)[kernel]], axis=-1)
 
     def field(self, draws: dict[str, np.ndarray], known: Any = None) -> Field:
-        return Field(self.dictionary, *self.decode(draws), known)
+        return Field(self.basis, *self.decode(draws), known)
 
 
 class Batch(NamedTuple):
@@ -97,11 +97,13 @@ def build_regression(
     """One pass over the rows. Returns the arrays of an `adaptive.Design`, its number of slots, and its decoder."""
     dim, equations = len(dictionary.frame.center), len(unit)
     # In one dimension the noise keeps the drift's sizes, so that the two share their compiled sampler.
-    slots = 9 if dim == 1 else 5 + int(np.ceil(2.5 * beliefs.atoms)) + 2 * (dim > 3 and beliefs.atoms > 1)
+    slots = 9 if dim == 1 else 4 + int(np.ceil(2.5 * beliefs.atoms))
     atom_prior, kernel_prior = _priors(catalogue, beliefs, slots)
     kept = (atom_prior > 0) | (catalogue.atoms == 0) | (dim == 1)
     kernels = (kernel_prior > 0) | (dim == 1)
     atoms, columns, whitening = catalogue.atoms[kept], catalogue.columns[kernels], catalogue.whitening[kernels]
+    # A monomial is scaled to its root mean square, which for a power of 3 is nearly all in the tails.
+    slab = beliefs.slab * np.where(catalogue.family == MONOMIAL, np.maximum(catalogue.width, 1), 1)[kept]
     size = len(atoms) + 2  # the empty atom and the response
 
     gram, cross = np.zeros((equations, size, size)), np.zeros((equations, len(columns), size, columns.shape[1]))
@@ -112,7 +114,7 @@ def build_regression(
         for e in range(equations):
             root = np.sqrt(batch.weights[:, 0 if shared else e, None]) * unit[0 if shared else e]
             if e == 0 or not shared:
-                terms = batch.features[:, atoms] * (beliefs.slab * root)
+                terms = batch.features[:, atoms] * slab * root
                 process = [(batch.features[:, c] * root) @ w for c, w in zip(columns, whitening, strict=True)]
                 stacked = np.hstack(process)
                 terms_gram, terms_cross = terms.T @ terms, terms.T @ stacked
@@ -140,7 +142,8 @@ def build_regression(
             "log_kernel": np.log(kernel_prior[kernels]),
             "log_amplitude": np.log(amplitude_prior),
             "amplitudes": AMPLITUDES,
-            "dispersion_shape": np.array(1 + rows / 2),
+            "rows": np.array(float(rows)),
+            "dispersion_shape": np.array(1.0),
             "dispersion_scale": np.array(0.01),
         }
     arrays = {name: np.stack([value] * equations) for name, value in priors.items()}
@@ -148,7 +151,7 @@ def build_regression(
     decoder = Decoder(
         dictionary,
         np.append(atoms, [0, 0]).astype(np.int32),
-        np.append(np.full(len(atoms), beliefs.slab), [0, 0]),
+        np.append(slab, [0, 0]),
         columns.astype(np.int32),
         whitening @ rotation,
         catalogue.lengthscale[kernels],

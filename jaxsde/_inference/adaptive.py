@@ -34,7 +34,8 @@ class Design(NamedTuple):
     log_kernel: Array  # (C,)
     log_amplitude: Array  # (A,)
     amplitudes: Array  # (A,)
-    dispersion_shape: Array  # s ~ IG(shape, scale) a priori; half the number of rows is already added to the shape
+    rows: Array  # n
+    dispersion_shape: Array  # s ~ IG(shape, scale) a priori
     dispersion_scale: Array
 
 
@@ -123,23 +124,32 @@ def draw_kernel(random: Random, design: Design, state: State) -> tuple[Array, Ar
     return kernels[choice], amplitudes[choice], factors[choice]
 
 
-def draw_coefficients(random: Random, design: Design, state: State, factor: Array) -> tuple[Array, Array, Array]:
-    """α | choices, then a z | α, both normal; and the residual sum of squares that they leave."""
+def draw_coefficients(random: Random, design: Design, state: State, factor: Array) -> tuple[Array, Array]:
+    """α | choices, then a z | α, both normal."""
     slots = len(state.atoms)
     normals = random.normal(slots + len(state.process))
     coefficients = solve_lower(factor[:-1, :-1], factor[-1, :-1] + normals[:slots], transpose=True)
-    columns, combination = _with_response(design, state.atoms), jnp.append(-coefficients, jnp.ones(1, factor.dtype))
-    left = combination @ design.cross[state.kernel, columns]
+    left = _combination(coefficients) @ design.cross[state.kernel, _with_response(design, state.atoms)]
     gain = _gain(design, state.kernel, state.amplitude, state.dispersion)
-    process = gain * left + jnp.sqrt(gain * state.dispersion) * normals[slots:]
+    return coefficients, gain * left + jnp.sqrt(gain * state.dispersion) * normals[slots:]
+
+
+def _combination(coefficients: Array) -> Array:
+    return jnp.append(-coefficients, jnp.ones(1, coefficients.dtype))
+
+
+def residual_squares(design: Design, state: State) -> Array:
+    """‖y - f‖²."""
+    columns, combination = _with_response(design, state.atoms), _combination(state.coefficients)
+    left = combination @ design.cross[state.kernel, columns]
     squares = combination @ design.gram[columns[:, None], columns[None, :]] @ combination
-    return coefficients, process, squares + process @ (design.power[state.kernel] * process - 2 * left)
+    return squares + state.process @ (design.power[state.kernel] * state.process - 2 * left)
 
 
 def draw_variances(random: Random, design: Design, coefficients: Array, squares: Array) -> tuple[Array, Array]:
     """v_k | α_k ~ IG(1, (1 + α_k²)/2), and s | f ~ IG(shape + n/2, scale + ‖y - f‖²/2)."""
     slab = (1 + coefficients**2) / (2 * random.gamma(1, len(coefficients)))
-    return slab, (design.dispersion_scale + 0.5 * jnp.maximum(squares, 0)) / random.gamma(design.dispersion_shape)
+    return slab, (design.dispersion_scale + 0.5 * jnp.maximum(squares, 0)) / random.gamma(design.dispersion_shape + design.rows / 2)
 
 
 def sweep(key: Array, design: Design, state: State) -> tuple[State, Array]:
@@ -148,10 +158,10 @@ def sweep(key: Array, design: Design, state: State) -> tuple[State, Array]:
     state = state._replace(atoms=draw_atoms(random, design, state))
     kernel, amplitude, factor = draw_kernel(random, design, state)
     state = state._replace(kernel=kernel, amplitude=amplitude)
-    coefficients, process, squares = draw_coefficients(random, design, state, factor)
-    slab, dispersion = draw_variances(random, design, coefficients, squares)
-    state = state._replace(coefficients=coefficients, process=process, slab=slab, dispersion=dispersion)
-    return state, resolved(factor) & jnp.isfinite(dispersion)
+    coefficients, process = draw_coefficients(random, design, state, factor)
+    state = state._replace(coefficients=coefficients, process=process)
+    slab, dispersion = draw_variances(random, design, coefficients, residual_squares(design, state))
+    return state._replace(slab=slab, dispersion=dispersion), resolved(factor) & jnp.isfinite(dispersion)
 
 
 @dataclass(frozen=True)
@@ -172,6 +182,11 @@ class Regressions:
             amplitude=jnp.floor(u[1] * design.amplitudes.shape[1] / 2).astype(jnp.int32),
             dispersion=start.dispersion * (0.5 + u[2]),
         )
+
+    def log_likelihood(self, design: Design, state: State) -> Array:
+        """Of the regressions, up to a constant."""
+        squares = jax.vmap(residual_squares)(design, state)
+        return -0.5 * jnp.sum(design.rows * jnp.log(state.dispersion) + squares / state.dispersion)
 
     def record(self, design: Design, state: State) -> dict[str, Array]:
         return {name: value for name, value in state._asdict().items() if name not in ("slab", "dispersion")}

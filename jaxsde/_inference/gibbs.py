@@ -27,7 +27,8 @@ class Design(NamedTuple):
     to_coefficients: Array  # (lengthscales, r, m) or (lengthscales, p, m, d): from β to the drift's coefficients
     is_center: Array  # (m,), 0 on the rows that only pad m to a round size
     weight_root: Array  # (d, d), a root of the prior's scale
-    noise_df: Array  # prior df + number of increments
+    increments: Array  # n
+    noise_df: Array
     noise_scale: Array  # (d, d)
     trend_variance: Array  # (q,)
     trend_log_odds: Array  # (q,) prior odds of inclusion
@@ -163,7 +164,7 @@ def draw_weights(
 def draw_noise(random: Random, design: Design, scatter: Array) -> Array:
     """ςςᵀ | β ~ IW(df + n, V + Σ_k σ₀⁻¹ (ΔX_k - b Δ)(ΔX_k - b Δ)ᵀ σ₀⁻ᵀ / Δ), with b and σ₀ at the left end."""
     scale = design.noise_scale + scatter
-    root = random.inverse_wishart_root(design.noise_df, cholesky(scale) if len(scale) > 1 else jnp.sqrt(scale))
+    root = random.inverse_wishart_root(design.noise_df + design.increments, cholesky(scale) if len(scale) > 1 else jnp.sqrt(scale))
     return root @ root.T
 
 
@@ -252,6 +253,14 @@ class Gibbs:
         elif isinstance(self.prior, StudentT):
             start = start._replace(local=start.local * spread[1])
         return start._replace(noise_cov=start.noise_cov * spread[2])
+
+    def log_likelihood(self, design: Design, state: State) -> Array:
+        """Up to a term in the data alone."""
+        system, blank = _system(design, state.lengthscale_index), jnp.zeros(0)
+        unrotated = Observation(blank, blank, blank, blank, jnp.eye(len(state.noise_cov), dtype=state.noise_cov.dtype))
+        fitted = system.forward(state.weights, unrotated) + (state.trend @ system.trend)[None]
+        misfit = jnp.trace(jnp.linalg.solve(state.noise_cov, system.scatter(fitted, unrotated)))
+        return -0.5 * (design.increments * jnp.linalg.slogdet(state.noise_cov)[1] + misfit)
 
     def record(self, design: Design, state: State) -> dict[str, Array]:
         """A draw: the drift is r·d numbers, whatever m is."""

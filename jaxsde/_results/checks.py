@@ -13,7 +13,7 @@ from scipy.special import chdtri, ndtri
 from jaxsde._design.frame import Monomials
 from jaxsde._design.transport import as_steps
 from jaxsde._results.estimate import Estimate
-from jaxsde._results.residuals import Residuals, autocorrelation, predictive_residuals, residuals
+from jaxsde._results.residuals import Residuals, autocorrelation, predictive_residuals
 
 _FALSE_ALARM = 0.002  # of each test, over all columns
 _CLIP = 4.0  # so that a few jumps do not set off the other checks
@@ -59,7 +59,7 @@ def _correlation(estimate: Estimate, seen: Residuals) -> Iterator[Finding]:
         where, r = _worst(names, flagged & (size < 0), size)
         yield Finding(
             "measurement_noise",
-            r < -0.1,
+            r < -0.12,
             f"Each step of {where} tends to undo the one before (residual autocorrelation {r:.2f}): this is measurement "
             "noise, or a fast hidden variable that the step is too coarse to follow, and the two cannot be told apart.",
             "Both the restoring drift and the noise come out too large.",
@@ -69,7 +69,7 @@ def _correlation(estimate: Estimate, seen: Residuals) -> Iterator[Finding]:
         where, r = _worst(names, flagged & (size > 0), size)
         yield Finding(
             "inertia",
-            r > 0.1,
+            r > 0.12,
             f"Each step of {where} tends to continue the one before (residual autocorrelation {r:.2f}): this is inertia, "
             "or smoothing or averaging of the record, and the two cannot be told apart.",
             "Both the restoring drift and the noise come out too small.",
@@ -226,8 +226,7 @@ def _drift_change(estimate: Estimate, seen: Residuals) -> Iterator[Finding]:
         )
 
 
-def check(estimate: Estimate) -> Findings:
-    seen = residuals(estimate)
+def check(estimate: Estimate, seen: Residuals) -> Findings:
     checks = [_correlation, _step_length, _tails, _rounding]
     if len(seen.values) >= 60 * estimate.series.dim:
         checks += [_noise_change, _drift_change]

@@ -15,6 +15,7 @@ from jaxsde._model import Model
 from jaxsde._results import checks, groups, saving, simulation, stationary_law
 from jaxsde._results.convergence import Convergence, convergence
 from jaxsde._results.estimate import Estimate
+from jaxsde._results.residuals import Residuals, residuals
 from jaxsde._results.summary import Summary, summarise
 from jaxsde._running import memory
 from jaxsde._running.plan import make_plan
@@ -123,8 +124,12 @@ class BaseFit:
         return Forecast(times, np.median(simulated, axis=0), *_band(simulated, prob, 0))
 
     @cached_property
+    def _residuals(self) -> Residuals:
+        return residuals(self._estimate)
+
+    @cached_property
     def _findings(self) -> checks.Findings:
-        return checks.check(self._estimate)
+        return checks.check(self._estimate, self._residuals)
 
     def check(self) -> checks.Findings:
         """What speaks against the series being a diffusion at this step. Empty if nothing does."""

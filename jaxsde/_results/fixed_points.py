@@ -7,7 +7,7 @@ import numpy as np
 from jaxsde._data.series import wrap
 from jaxsde._results.estimate import Estimate
 
-_STEP = 0.01  # of a central difference, in standard deviations
+_STEP = 0.1  # of a central difference, in standard deviations: the slope that a path feels, not that of a wiggle
 
 
 @dataclass(frozen=True, eq=False)
@@ -72,7 +72,7 @@ def fixed_points(estimate: Estimate) -> tuple[FixedPoint, ...]:
         drawn = np.linalg.eigvals(jacobians[:: -(-len(jacobians) // 2_000)])
         kind = str(_kind(eigenvalues))
         turning = abs(eigenvalues[0].imag) > abs(eigenvalues[0].real) / 4
-        rates = np.maximum(np.abs(drawn.real.max(axis=1)), 1e-300)
+        rates = np.quantile(np.abs(drawn.real.max(axis=1)), [0.95, 0.05])
         points.append(
             FixedPoint(
                 location,
@@ -81,7 +81,7 @@ def fixed_points(estimate: Estimate) -> tuple[FixedPoint, ...]:
                 float(np.mean(_kind(drawn) == kind)),
                 eigenvalues,
                 1 / max(abs(eigenvalues[0].real), 1e-300),
-                np.quantile(1 / rates, [0.05, 0.95]),
+                np.array([1 / rate if rate else np.inf for rate in rates]),
             )
         )
     return tuple(points)

@@ -73,8 +73,8 @@ class Summary:
             if equation.terms:
                 lines += [f"    share left to the kernel: {equation.kernel_share:.0%}", "    terms of the trend:"]
                 lines += _table(equation.terms, probabilities=True)
-            if equation.expanded:
-                lines += ["    the probable ones, multiplied out:", *_table(equation.expanded, probabilities=False)]
+            if equation.about_zero:
+                lines += ["    the equation in plain powers:", *_table(equation.about_zero, probabilities=False)]
         lines += ["Fixed points", *(f"  {self.describe(point)}" for point in self.fixed_points)]
         lines += ["  none within the data"] * (not self.fixed_points)
         lines += ["Noise", *(f"  {level.name}: {level}" for level in self.noise)]

@@ -49,7 +49,7 @@ def adaptive_variables(
     decoder: Decoder, raw: dict[str, np.ndarray], drift: Field, series: Series
 ) -> tuple[Variables, Variables]:
     assert drift.columns is not None
-    monomials, slots = decoder.dictionary.monomials, raw["atoms"].shape[-1]
+    monomials, slots = decoder.basis.monomials, raw["atoms"].shape[-1]
     columns, values = drift.columns[..., :slots], drift.coefficients[..., :slots]
     trend = np.zeros((*columns.shape[:3], len(monomials.norms)))
     chosen = np.nonzero((columns < len(monomials.norms)) & (values != 0))

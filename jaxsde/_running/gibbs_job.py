@@ -91,7 +91,7 @@ def _padded(expansion: Expansion) -> np.ndarray:
 
 
 def gibbs_job(
-    rows: Increments, model: Model, frame: Frame, pilot: Pilot | None
+    rows: Increments, model: Model, frame: Frame, pilot: Pilot | None, *, pad: bool
 ) -> tuple[Job, GibbsDecoder, str]:
     """The job, its decoder, and a sentence on the method. `pilot` serves a finite step and learned noise."""
     dim, prior, noise = rows.start.shape[1], model.prior, model.noise
@@ -122,7 +122,7 @@ def gibbs_job(
     collapsed = collapse(rows, expansion.basis, shape, model.known_drift, pilot if model.finite_step else None)
     if not np.isfinite(collapsed.triangles**2).all():
         raise NumericalError("The data overflow float64. Rescale them, or the time step, toward 1.")
-    loadings, root = _padded(expansion), np.linalg.cholesky(scale)
+    loadings, root = _padded(expansion) if pad else expansion.loadings, np.linalg.cholesky(scale)
     systems = [_system(*pair, dim, coupled) for pair in zip(collapsed.triangles, loadings, strict=True)]
     count = loadings.shape[1]
     design = Design(
@@ -130,13 +130,14 @@ def gibbs_job(
         np.moveaxis(loadings, -1, 1).copy(),
         (np.arange(count) < len(expansion.centers)).astype(float),
         root,
-        np.array(noise_df + len(rows.dt)),
+        np.array(float(len(rows.dt))),
+        np.array(noise_df),
         noise_scale,
         *_trend_prior(model, expansion.basis, frame, rows),
     )
 
     residual = np.asarray(systems[0].residual)
-    noise_cov = (noise_scale + residual) / design.noise_df
+    noise_cov = (noise_scale + residual) / (noise_df + len(rows.dt))
     start = State(
         weights=np.zeros((count, dim)),
         noise_cov=noise_cov,

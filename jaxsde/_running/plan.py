@@ -47,7 +47,8 @@ def one_blas_thread() -> Any:
     return threadpool_limits(1, user_api="blas")
 
 
-def make_plan(series: Series, model: Model) -> Plan:
+def make_plan(series: Series, model: Model, *, pad: bool = True) -> Plan:
+    """`pad` adds idle weights up to a round number."""
     rows = increments(series)
     frame = Frame.of(rows.start, series.periods)
     if isinstance(model.prior, Adaptive):
@@ -55,10 +56,10 @@ def make_plan(series: Series, model: Model) -> Plan:
         jobs = {"drift": rounds.drift.job, "noise": rounds.noise.job}
         return Plan(jobs, rounds.drift.decoder, rounds.noise.decoder, rounds.method)
     if not model.finite_step and isinstance(model.noise, Parametric):
-        job, decoder, method = gibbs_job(rows, model, frame, None)
+        job, decoder, method = gibbs_job(rows, model, frame, None, pad=pad)
         return Plan({"drift": job}, decoder, None, method)
     rounds = run_rounds(series, pilot_model(model), frame)
-    job, decoder, method = gibbs_job(rows, model, frame, rounds.pilot)
+    job, decoder, method = gibbs_job(rows, model, frame, rounds.pilot, pad=pad)
     if isinstance(model.noise, Learned):
         return Plan({"drift": job, "noise": rounds.noise.job}, decoder, rounds.noise.decoder, method)
     return Plan({"drift": job}, decoder, None, method)

@@ -1,0 +1,1 @@
+"""Long studies. Run each as a module from the root of the repository."""

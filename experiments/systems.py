@@ -1,0 +1,104 @@
+"""The SDEs of the benchmarks. Those marked `held_out` were not run until the default model was settled."""
+
+import zlib
+from collections.abc import Callable
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+import jaxsde
+
+
+class System(NamedTuple):
+    formula: str
+    drift: Callable
+    start: tuple
+    shape: Callable | None = None  # σ₀
+    sigma: float = 1.0  # σ = sigma · σ₀
+    polynomial: bool = False
+    held_out: bool = False
+
+    def true_drift(self, states):
+        with jax.enable_x64(True):
+            return np.asarray(jax.vmap(self.drift)(states))
+
+    def paths(self, count, *, steps=1600, dt=0.05, substeps=50, seed=0):
+        """Each path is recorded after a burn-in of 100 steps."""
+        sigma = self.sigma if self.shape is None else lambda x: self.sigma * self.shape(x)
+        seed += zlib.crc32(self.formula.encode())
+        options = {"dt": dt, "steps": steps + 100, "paths": count, "substeps": substeps, "seed": seed}
+        return jaxsde.simulate(self.drift, sigma, self.start, **options)[:, 100:]
+
+
+def double_well(x):
+    return 4 * x * (1 - x**2)
+
+
+def soft_double_well(x):
+    return x * (1 - x**2)
+
+
+def growing_noise(x):
+    return jnp.sqrt(1 + x**2)
+
+
+def van_der_pol(x):
+    return jnp.array([x[1], (1 - x[0] ** 2) * x[1] - x[0]])
+
+
+def hopf(x):
+    return (1 - x @ x) * x + 2 * jnp.array([-x[1], x[0]])
+
+
+def chain(x):
+    return jnp.array([-x[0], x[0] - 1.5 * x[1] + x[2], -x[2] - x[0] * x[1]])
+
+
+def toggle(x):
+    return 3 / (1 + x[::-1] ** 2) - x
+
+
+def ring(x):
+    return -x - 2 * jnp.tanh(2 * jnp.roll(x, 1))
+
+
+def coupled_phases(x):
+    return -0.5 * x + 1.5 * jnp.sin(x[::-1] - x) + jnp.array([0.5, -0.5])
+
+
+SYSTEMS = {
+    "double well": System("4x(1 - x²)", double_well, (1.0,), polynomial=True),
+    "multiplicative": System("x(1 - x²); σ = √(1 + x²)", soft_double_well, (1.0,), growing_noise, polynomial=True),
+    "linear": System("-2x", lambda x: -2 * x, (0.0,), polynomial=True),
+    "Van der Pol": System("2-D, μ = 1; σ = 0.7", van_der_pol, (1.0, 0.0), sigma=0.7, polynomial=True),
+    "periodic": System("-0.3x + 2 sin 3x", lambda x: -0.3 * x + 2 * jnp.sin(3 * x), (0.0,)),
+    "saturating": System("-2 tanh 2x", lambda x: -2 * jnp.tanh(2 * x), (0.0,)),
+    "kinked": System("-x - 3 max(x, 0)", lambda x: -x - 3 * jnp.maximum(x, 0), (0.0,)),
+    "narrow well": System(
+        "-x/2 - 12u exp(-u²/0.125), u = x - 1/2", lambda x: -x / 2 - 12 * (x - 0.5) * jnp.exp(-8 * (x - 0.5) ** 2), (0.0,)
+    ),
+    "soft wall": System(
+        "-2x/√(1 + x²); σ = 1 + 0.4 tanh x", lambda x: -2 * x / jnp.sqrt(1 + x**2), (0.0,), lambda x: 1 + 0.4 * jnp.tanh(x)
+    ),
+    "toggle": System("2-D: 3/(1 + y²) - x; σ = 0.7", toggle, (1.0, 1.0), sigma=0.7),
+    "ring": System("3-D: -x - 2 tanh 2z, cyclic", ring, (0.0, 0.0, 0.0)),
+    "square root": System(
+        "3 - 1.5x; σ = √|x|", lambda x: 3 - 1.5 * x, (2.0,), lambda x: jnp.sqrt(jnp.abs(x)), polynomial=True, held_out=True
+    ),
+    "Hopf": System("2-D: (1 - r²)x + 2x⊥; σ = 0.6", hopf, (1.0, 0.0), sigma=0.6, polynomial=True, held_out=True),
+    "chain": System("3-D, quadratic", chain, (0.0, 0.0, 0.0), polynomial=True, held_out=True),
+    "Morse": System(
+        "4e⁻ˣ(e⁻ˣ - 1) - 0.2x", lambda x: 4 * jnp.exp(-x) * (jnp.exp(-x) - 1) - 0.2 * x, (0.0,), held_out=True
+    ),
+    "dead zone": System("-4(x - clip(x, ±0.7))", lambda x: -4 * (x - jnp.clip(x, -0.7, 0.7)), (0.0,), held_out=True),
+    "two levels": System(
+        "2 atan 3x - 2x; σ = √(1 + ½cos x)",
+        lambda x: 2 * jnp.arctan(3 * x) - 2 * x,
+        (1.0,),
+        lambda x: jnp.sqrt(1 + 0.5 * jnp.cos(x)),
+        held_out=True,
+    ),
+    "phases": System("2-D: -x/2 + 1.5 sin(y - x) ± ½", coupled_phases, (0.0, 0.0), held_out=True),
+}

@@ -1,0 +1,115 @@
+"""What each command does. Importing this brings in JAX, which `--help` does without."""
+
+import os
+import shlex
+import sys
+from contextlib import suppress
+from pathlib import Path
+from typing import Any
+
+import click
+import jax
+import numpy as np
+import platformdirs
+
+import jaxsde
+from jaxsde._cli import outputs, report
+from jaxsde._cli.config import build_part, load_config
+from jaxsde._data.arrays import as_series
+from jaxsde._data.series import Series
+from jaxsde._files import atomic
+from jaxsde._results.fits import Fit, MapFit
+
+
+def use_compilation_cache() -> None:
+    """Compiled samplers are kept between runs, unless the user has chosen a place for them or there is none."""
+    with suppress(OSError):
+        if jax.config.values["jax_compilation_cache_dir"] is None:
+            folder = platformdirs.user_cache_dir("jaxsde", ensure_exists=True)
+            if os.access(folder, os.W_OK):
+                jax.config.update("jax_compilation_cache_dir", folder)
+                jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.3)
+
+
+def _read(file: Path, stride: int, reading: dict[str, Any]) -> Series:
+    series = as_series(jaxsde.read(file, **reading), stride=stride)
+    click.echo(series)
+    return series
+
+
+def _deliver(result: Fit | MapFit, out: Path, source: str) -> None:
+    command = shlex.join(["jaxsde", *sys.argv[1:]])
+    # A file's name need not be valid text, and the saved fit and the page must be.
+    text = {"source": source, "command": command}
+    result._estimate.run.update({key: value.encode(errors="replace").decode() for key, value in text.items()})
+    outputs.write_results(result, out, report.render(result))
+    click.echo("\n" + str(result.summary()).split("\n", str(result.series).count("\n") + 2)[-1])
+    click.echo("Checks\n" + "\n".join(f"  {line}" for line in str(result.check()).splitlines()))
+    click.echo(f"\n{report.verdict(result)[1]}\nWrote {', '.join(outputs.RESULTS)} in {out}")
+
+
+def fit(file: Path, out: Path, config: Path | None, force: bool, resume: bool, stride: int, flags: dict[str, Any], reading: dict[str, Any]) -> None:
+    settings = load_config(config)
+    options = settings.sampler | {name: value for name, value in flags.items() if value is not None}
+    with outputs.checkpoint_folder(out, force=force, resume=resume) as checkpoint:
+        series = _read(file, stride, reading)
+        result = jaxsde.fit(series, model=settings.model, checkpoint=checkpoint, resume=resume, progress=sys.stderr.isatty(), **options)
+        _deliver(result, out, file.name)
+    if result._estimate.drift.coefficients.shape[1] < result._estimate.run["draws"]:
+        raise KeyboardInterrupt
+
+
+def fit_map(
+    file: Path, out: Path, config: Path | None, force: bool, stride: int, penalty: str | None, strength: float | None, reading: dict[str, Any]
+) -> None:
+    settings = load_config(config)
+    outputs.require_free([out / name for name in outputs.RESULTS], force)
+    chosen = build_part("penalty", {"type": penalty}) if penalty else settings.penalty or jaxsde.penalties.Ridge()
+    if strength is not None:
+        if not hasattr(chosen, "strength"):
+            raise jaxsde.InputError("The student_t penalty has no strength. Set its df and scale in a config.")
+        chosen = type(chosen)(strength)
+    _deliver(jaxsde.fit_map(_read(file, stride, reading), model=settings.model, penalty=chosen), out, file.name)
+
+
+def demo(out: Path, force: bool, seed: int) -> None:
+    outputs.require_free([out / name for name in outputs.RESULTS], force)
+    click.echo("Simulating the double well dX = 4X(1 - X²) dt + dW for T = 80, and fitting it with no model given.")
+    path = jaxsde.simulate(lambda x: 4 * x * (1 - x**2), 1.0, 1.0, dt=0.05, steps=1600, substeps=50, seed=seed)
+    result = jaxsde.fit(path, dt=0.05, seed=seed, progress=sys.stderr.isatty())
+    click.echo(result.series)
+    _deliver(result, out, "a simulated double well")
+    truth, (lower, upper) = 4 * path * (1 - path**2), result.drift_interval(path)
+    click.echo(
+        f"\nAgainst the truth, over the path: drift MSE {np.mean((result.drift(path) - truth) ** 2):.3f} "
+        f"(the drift's own mean square is {np.mean(truth**2):.2f}); the 90% band holds it at "
+        f"{np.mean((lower <= truth) & (truth <= upper)):.0%} of the points; σ² is {result.diffusion(path).mean():.3f} for a true 1."
+    )
+
+
+def _load(path: Path) -> Fit | MapFit:
+    return jaxsde.load(path / "fit.nc" if path.is_dir() else path)
+
+
+def write_report(path: Path, out: Path | None, force: bool) -> None:
+    target = out or (path if path.is_dir() else path.parent)
+    target = target if target.suffix.lower() in (".html", ".htm") else target / "report.html"
+    result = _load(path)
+    outputs.require_free([target], force)
+    page = report.render(result)
+    target.parent.mkdir(parents=True, exist_ok=True)
+    with atomic(target) as scratch:
+        scratch.write_text(page, encoding="utf-8")
+    click.echo(f"Wrote {target}")
+
+
+def simulate(path: Path, out: Path, force: bool, steps: int, dt: float | None, **options: Any) -> None:
+    result = _load(path)
+    outputs.require_free([out], force)
+    paths = result.simulate(steps, dt=dt, **options)
+    index = np.indices(paths.shape[:2]).reshape(2, -1)
+    rows = np.column_stack([index[0] + 1, index[1] * (dt or result.series.dt), paths.reshape(-1, paths.shape[2])])
+    out.parent.mkdir(parents=True, exist_ok=True)
+    with atomic(out) as scratch:
+        outputs.write_csv(scratch, ["path", "time", *result.names], rows)
+    click.echo(f"Wrote {len(paths):,} path(s) of {steps:,} steps to {out}")

@@ -1,0 +1,69 @@
+"""The flags that commands share."""
+
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any
+
+import click
+
+PATH = click.Path(path_type=Path)
+
+
+def parsed(parse: Callable[[str], Any], example: str) -> Callable[..., Any]:
+    def callback(context: click.Context, parameter: click.Parameter, value: str | None) -> Any:
+        try:
+            return None if value is None else parse(value)
+        except ValueError:
+            raise click.BadParameter(f"write it like {example}") from None
+
+    return callback
+
+
+def _rows(text: str) -> tuple[int | None, int | None]:
+    first, last = (int(end) if end.strip() else None for end in text.split(":"))
+    return first, last
+
+
+def _periodic(text: str) -> bool | dict[str, float | None]:
+    pairs = (entry.partition("=") for entry in text.split(","))
+    return text == "all" or {name: float(period) if period else None for name, _, period in pairs}
+
+
+def _time(text: str) -> str | bool:
+    return False if text.lower() == "none" else text
+
+
+_READING = [
+    click.option("--dt", type=float, help="The time step."),
+    click.option("--time", metavar="COL", callback=parsed(_time, ""), help="The time column, or 'none'. By default it is looked for."),
+    click.option("--columns", metavar="A,B", callback=parsed(lambda text: text.split(","), ""), help="The columns to fit."),
+    click.option("--track", metavar="COL", help="The column that names each row's path."),
+    click.option("--stride", type=int, default=1, help="Use one point in this many."),
+    click.option("--rows", metavar="A:B", callback=parsed(_rows, "1:12000"), help="Use only these rows of data."),
+    click.option("--missing", metavar="VALUE", multiple=True, help="A number or word that marks a missing value."),
+    click.option("--age", is_flag=True, help="The time column runs backward."),
+    click.option("--log", is_flag=True, help="Fit the logarithm of each column."),
+    click.option(
+        "--periodic",
+        metavar="[A,B=360]",
+        is_flag=False,
+        flag_value="all",
+        callback=parsed(_periodic, "phi,psi or angle=360"),
+        help="Columns that are angles, each with its period unless that is 2π. Alone, it means all.",
+    ),
+    click.option("--time-unit", metavar="UNIT", help="For dates: ms, s, min, h, d or yr. For numbers: their unit's name."),
+    click.option("--day-first/--month-first", default=None, help="How to read 01/02/2024."),
+    click.option("--decimal", type=click.Choice([".", ","]), help="The decimal mark, where the file leaves it open."),
+    click.option("--sheet", help="The sheet of a workbook."),
+    click.option("--encoding", help="The code page of a file that is not Unicode."),
+]
+
+force = click.option("--force", is_flag=True, help="Replace a result that is already there.")
+out_folder = click.option("--out", metavar="DIR", type=PATH, required=True, help="The folder to write to.")
+config = click.option("--config", metavar="M.toml", type=PATH, help="A model. Flags override it.")
+
+
+def reading(command: Callable[..., Any]) -> Callable[..., Any]:
+    for option in reversed(_READING):
+        command = option(command)
+    return command

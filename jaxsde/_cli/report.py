@@ -1,0 +1,91 @@
+"""The report: one page that needs nothing but a browser."""
+
+import base64
+import io
+import warnings
+from collections.abc import Callable, Iterator
+from functools import partial
+from importlib import resources
+from itertools import combinations, islice
+from typing import Any, NamedTuple
+
+import jinja2
+from matplotlib.figure import Figure
+
+from jaxsde import plots
+from jaxsde._errors import NumericalError
+from jaxsde._results.fits import BaseFit, Fit, MapFit
+
+
+class Picture(NamedTuple):
+    caption: str
+    png: str  # base64
+
+
+def _picture(caption: str, draw: Callable[..., Any]) -> Picture:
+    figure, image = Figure((4.8, 3.4), layout="constrained"), io.BytesIO()
+    with warnings.catch_warnings(record=True) as raised:
+        warnings.simplefilter("always")
+        try:
+            draw(ax=figure.subplots())
+        except NumericalError as error:
+            return Picture(f"{caption} It could not be drawn: {error}", "")
+        figure.savefig(image, format="png", dpi=130, metadata={"Software": None})
+    remarks = [str(warning.message) for warning in raised if warning.category.__name__ == "DataWarning"]
+    return Picture(" ".join([caption, *remarks]), base64.b64encode(image.getvalue()).decode())
+
+
+def _fit_pictures(fit: BaseFit) -> Iterator[Picture]:
+    dim = len(fit.names)
+    where = "" if dim == 1 else ", on a line through the middle of the data"
+    for pair in islice(combinations(range(dim), 2), 3):
+        caption = "The flow over the data. Filled circles are stable fixed points, open ones unstable."
+        yield _picture(caption + " The other coordinates are held at their middle." * (dim > 2), partial(plots.phase_portrait, fit, pair))
+    for k, name in enumerate(fit.names):
+        yield _picture(f"The drift of {name}{where}.", partial(plots.drift, fit, k))
+        yield _picture(f"The noise of {name}, as variance per unit time{where}.", partial(plots.diffusion, fit, k))
+        caption = f"Where the fitted equation would keep {name} in the long run, within the data's range."
+        yield _picture(caption, partial(plots.stationary, fit, k))
+    if dim == 1:
+        yield _picture("The potential, whose downhill slope is the drift.", partial(plots.potential, fit))
+    yield _picture(f"A forecast of {fit.names[0]}, with its median and band.", partial(plots.forecast, fit))
+
+
+def _check_pictures(fit: BaseFit) -> Iterator[Picture]:
+    for k, name in enumerate(fit.names):
+        yield _picture(f"{name}: bars outside the band mean memory between steps.", partial(plots.residual_autocorrelation, fit, k))
+        yield _picture(f"{name}: ends that leave the line mean jumps or heavy tails.", partial(plots.residual_quantiles, fit, k))
+        yield _picture(f"{name}: points outside the band mean a noise that changes.", partial(plots.residual_variance, fit, k))
+
+
+def verdict(fit: Fit | MapFit) -> tuple[str, str]:
+    """A level (good, caution or bad), and a sentence."""
+    findings = fit.check()
+    if any(finding.serious for finding in findings):
+        return "bad", "Do not take this fit at face value: the series is not a simple diffusion at this step."
+    if not fit.converged:
+        return "bad", "Do not rely on this fit yet: it has not converged."
+    if findings:
+        return "caution", "Use this fit with care: the series departs somewhat from a simple diffusion."
+    if fit.num_increments < 200:
+        return "caution", "The series is too short for the checks to say much. Nothing they could see speaks against the fit."
+    return "good", "The fit converged, and no check speaks against it. Trust it within the range of the data."
+
+
+def render(fit: Fit | MapFit) -> str:
+    environment = jinja2.Environment(autoescape=True, trim_blocks=True, lstrip_blocks=True, undefined=jinja2.StrictUndefined)
+    template = environment.from_string(resources.files(__package__).joinpath("report.html").read_text(encoding="utf-8"))
+    run = fit._estimate.run
+    traces = [_picture(f"{name}: the chains should overlap.", partial(plots.trace, fit, k)) for k, name in enumerate(fit.names[:3]) if isinstance(fit, Fit)]
+    return template.render(
+        title=run.get("source") or ", ".join(fit.names),
+        verdict=verdict(fit),
+        summary=fit.summary(),
+        has_intervals=isinstance(fit, Fit),
+        findings=fit.check(),
+        fit_pictures=list(_fit_pictures(fit)),
+        check_pictures=list(_check_pictures(fit)),
+        traces=traces,
+        command=run.get("command", ""),
+        versions=run["versions"],
+    )

@@ -1,0 +1,81 @@
+"""`fit_map`: from data to a penalised point estimate."""
+
+from typing import Any
+
+import jax
+
+from jaxsde import _validate
+from jaxsde._data.arrays import as_series
+from jaxsde._data.series import Series, increments
+from jaxsde._design.field import Field
+from jaxsde._design.frame import Frame, drift_unit
+from jaxsde._errors import ConvergenceWarning, InputError, warn
+from jaxsde._inference.penalised import minimise
+from jaxsde._model import Model, as_model
+from jaxsde._results.estimate import Estimate, Variables
+from jaxsde._results.fits import MapFit
+from jaxsde._results.variables import trend_variable
+from jaxsde._running.fingerprint import function_values
+from jaxsde._running.map_problem import map_plan
+from jaxsde._running.plan import one_blas_thread
+from jaxsde._version import versions
+from jaxsde.kernels import Gaussian, Separable
+from jaxsde.penalties import Penalty, Ridge
+from jaxsde.trends import Polynomial
+
+
+def _scaled_model(series: Series, frame: Frame) -> Model:
+    """A linear trend and a kernel in the data's own units, for which a penalty of strength 1 is moderate."""
+    amplitude = 3 * drift_unit(frame, increments(series))
+    return Model(Separable(Gaussian(tuple(frame.scale)), tuple(amplitude**2)), trend=Polynomial(1))
+
+
+def fit_map(
+    x: Any,
+    dt: float | None = None,
+    *,
+    times: Any = None,
+    model: Model | None = None,
+    penalty: Penalty | None = None,
+    noise_penalty: Ridge | None = None,
+    optimizer: Any = None,
+    max_steps: int = 5000,
+    stride: int = 1,
+    periods: Any = None,
+) -> MapFit:
+    """Minimise the Euler-Maruyama negative log-likelihood plus a penalty, over the drift and the noise.
+
+    The model's priors play no part: the penalty takes their place, and a trend is unpenalised. It warns if it does not
+    converge. The data's arguments are as for `fit`.
+
+    Args:
+        model: None takes a Gaussian kernel scaled to the data, a linear trend and constant noise.
+        penalty: J, on the drift's kernel part. None is `Ridge(1.0)`.
+        noise_penalty: on the kernel part of learned noise. None is `Ridge(1.0)`.
+        optimizer: any optax optimizer; None is L-BFGS. It sees parameters measured in standard errors, so 0.01 to 0.1
+            is a fair learning rate. A lasso's weights take an exact step of their own.
+    """
+    series = as_series(x, dt, times, stride=stride, periods=periods)
+    frame = Frame.of(increments(series).start, series.periods)
+    model = _scaled_model(series, frame) if model is None else as_model(model)
+    penalty, noise_penalty = penalty or Ridge(), noise_penalty or Ridge()
+    if not isinstance(noise_penalty, Ridge):
+        raise InputError(f"noise_penalty must be a penalties.Ridge, not {noise_penalty!r}.")
+    with one_blas_thread(), jax.enable_x64(True):
+        plan = map_plan(series, model, frame, noise_penalty.strength)
+        found = minimise(plan.problem, penalty, optimizer, _validate.whole("max_steps", max_steps))
+    basis = plan.expansion.basis
+    variables: Variables = {"beta": (("center", "coordinate"), found.weights[None, None])}
+    if basis.trend is not None:
+        variables |= trend_variable(found.theta[None, None, basis.rank :], basis.trend, series)
+    if not found.converged:
+        warn(
+            f"fit_map stopped after {len(found.trace) - 1:,} steps without converging. Raise max_steps, change the "
+            "learning rate, or leave optimizer out.",
+            ConvergenceWarning,
+        )
+    drift = Field(basis, found.theta[None, None, None], None, model.known_drift)
+    run = {"penalty": penalty, "noise_penalty": noise_penalty, "loss_trace": found.trace, "converged": found.converged}
+    run["versions"] = versions()
+    centers, method = plan.expansion.centers, plan.expansion.method
+    return MapFit(Estimate(series, model, drift, plan.noise(found), centers, variables, {}, method, run, function_values(model, series)))

@@ -1,0 +1,211 @@
+"""Plots of a fit, in matplotlib. Each draws on `ax`, or on new axes, and returns them.
+
+`coordinate` is a column's name or its index from 0. For d > 1, a curve is a slice through the middle of the data.
+"""
+
+from typing import Any
+
+import numpy as np
+from matplotlib.axes import Axes
+from scipy.special import ndtri
+
+from jaxsde._errors import InputError
+from jaxsde._results import residuals as _residuals
+from jaxsde._results.fits import BaseFit, Fit
+from jaxsde._results.stationary_law import coordinate_index, running_integral
+
+__all__ = [
+    "diffusion",
+    "drift",
+    "forecast",
+    "phase_portrait",
+    "potential",
+    "residual_autocorrelation",
+    "residual_quantiles",
+    "residual_variance",
+    "stationary",
+    "trace",
+]
+
+Coordinate = int | str
+_FIT, _DATA, _ACCENT = "#1f5fa8", "#c4c8ce", "#c2410c"
+
+
+def _axes(ax: Axes | None, xlabel: str, ylabel: str) -> Axes:
+    if ax is None:
+        from matplotlib import pyplot
+
+        ax = pyplot.subplots(layout="constrained")[1]
+    # A column's name is text, even with dollar signs in it.
+    ax.set_xlabel(xlabel, parse_math=False, usetex=False)
+    ax.set_ylabel(ylabel, parse_math=False, usetex=False)
+    ax.spines[["top", "right"]].set_visible(False)
+    return ax
+
+
+def _column(fit: BaseFit, coordinate: Coordinate) -> tuple[int, str, np.ndarray]:
+    k = coordinate_index(fit.names, coordinate)
+    return k, fit.names[k], fit._estimate.states(200_000)[:, k]
+
+
+def _slice(fit: BaseFit, k: int, size: int = 150) -> np.ndarray:
+    """States along coordinate k, over all but the outermost data. The other coordinates follow its linear trend."""
+    states = fit._estimate.states(20_000)
+    grid = np.linspace(*np.quantile(states[:, k], [0.001, 0.999]), size)
+    covariance, periodic = np.atleast_2d(np.cov(states.T)), fit.series.periods > 0
+    slopes = np.where(periodic | periodic[k], 0, covariance[k] / covariance[k, k])
+    line = np.where(periodic, fit._estimate.frame.center, states.mean(axis=0)) + np.outer(grid - states[:, k].mean(), slopes)
+    line[:, k] = grid
+    return line
+
+
+def _curve(ax: Axes, grid: np.ndarray, mean: np.ndarray, band: Any, prob: float) -> None:
+    ax.plot(grid, mean, color=_FIT, label="fit")
+    if band is not None:
+        ax.fill_between(grid, *band, color=_FIT, alpha=0.22, linewidth=0, label=f"{prob:.0%} band")
+
+
+def _finish(ax: Axes, grid: np.ndarray, values: np.ndarray) -> Axes:
+    """Show along the bottom where the data lie."""
+    counts, edges = np.histogram(values, 50, (grid[0], grid[-1]))
+    heights = 0.15 * counts / max(counts.max(), 1)
+    limits = ax.get_ylim()
+    ax.stairs(heights, edges, fill=True, color=_DATA, transform=ax.get_xaxis_transform(), zorder=0, label="data")
+    ax.set(xlim=(grid[0], grid[-1]), ylim=limits)
+    ax.legend(frameon=False, fontsize="small")
+    return ax
+
+
+def _per(fit: BaseFit) -> str:
+    return f" (per {fit.series.time_unit})" if fit.series.time_unit else ""
+
+
+def drift(fit: BaseFit, coordinate: Coordinate = 0, *, prob: float = 0.9, ax: Axes | None = None) -> Axes:
+    """The drift of one coordinate along that coordinate, with its band."""
+    k, name, values = _column(fit, coordinate)
+    line, ax = _slice(fit, k), _axes(ax, name, f"drift of {name}{_per(fit)}")
+    band = [edge[:, k] for edge in fit.drift_interval(line, prob)] if isinstance(fit, Fit) else None
+    ax.axhline(0, color="0.6", linewidth=0.8)
+    _curve(ax, line[:, k], fit.drift(line)[:, k], band, prob)
+    return _finish(ax, line[:, k], values)
+
+
+def diffusion(fit: BaseFit, coordinate: Coordinate = 0, *, prob: float = 0.9, ax: Axes | None = None) -> Axes:
+    """One diagonal entry of σσᵀ along its coordinate, with its band."""
+    k, name, values = _column(fit, coordinate)
+    line, ax = _slice(fit, k), _axes(ax, name, f"σ² of {name}{_per(fit)}")
+    band = [edge[:, k, k] for edge in fit.diffusion_interval(line, prob)] if isinstance(fit, Fit) else None
+    _curve(ax, line[:, k], fit.diffusion(line)[:, k, k], band, prob)
+    ax.set_ylim(0, 1.25 * ax.get_ylim()[1])
+    return _finish(ax, line[:, k], values)
+
+
+def potential(fit: BaseFit, *, prob: float = 0.9, ax: Axes | None = None) -> Axes:
+    """U = -∫ b dx, for d = 1. Each draw is levelled to the same mean over the data."""
+    if len(fit.names) > 1:
+        raise InputError("A potential exists in general only in one dimension. Use phase_portrait.")
+    _, name, values = _column(fit, 0)
+    line, ax = _slice(fit, 0), _axes(ax, name, "potential")
+    grid = line[:, 0]
+    draws = -running_integral(fit._estimate.drift.thinned(4_000).draws(line).reshape(-1, len(grid)), grid)
+    draws -= draws[:, np.searchsorted(grid[:-1], np.quantile(values, np.linspace(0.02, 0.98, 49)))].mean(axis=1, keepdims=True)
+    draws -= draws.mean(axis=0).min()
+    band = np.quantile(draws, [(1 - prob) / 2, (1 + prob) / 2], axis=0) if isinstance(fit, Fit) else None
+    _curve(ax, grid, draws.mean(axis=0), band, prob)
+    return _finish(ax, grid, values)
+
+
+def stationary(fit: BaseFit, coordinate: Coordinate = 0, *, prob: float = 0.9, ax: Axes | None = None) -> Axes:
+    """The fitted SDE's stationary density against the data's histogram."""
+    k, name, values = _column(fit, coordinate)
+    grid, ax = np.linspace(*fit.series.bounds[:, k], 200), _axes(ax, name, "stationary density")
+    ax.hist(values, 50, density=True, color=_DATA, label="data")
+    band = fit.stationary_interval(grid, prob, coordinate=k) if isinstance(fit, Fit) else None
+    _curve(ax, grid, fit.stationary_density(grid, coordinate=k), band, prob)
+    ax.legend(frameon=False, fontsize="small")
+    return ax
+
+
+def phase_portrait(fit: BaseFit, coordinates: tuple[Coordinate, Coordinate] = (0, 1), *, ax: Axes | None = None) -> Axes:
+    """The flow over the data, with the fixed points, filled where stable.
+
+    For d > 2 it is the slice through the middle of the data, onto which the fixed points are projected.
+    """
+    pair = [coordinate_index(fit.names, coordinate) for coordinate in coordinates] if len(fit.names) > 1 else []
+    if len(set(pair)) != 2:
+        raise InputError("A phase portrait needs two different coordinates. In one dimension use drift or potential.")
+    ax, states = _axes(ax, *(fit.names[k] for k in pair)), fit._estimate.states(50_000)
+    ends = np.quantile(states[:, pair], [0.0005, 0.9995], axis=0)
+    across, up = np.linspace(*ends, 40).T
+    plane = np.tile(fit._estimate.frame.center, (40, 40, 1))
+    plane[..., pair[0]], plane[..., pair[1]] = np.meshgrid(across, up)
+    flow = fit.drift(plane.reshape(1600, -1)).reshape(plane.shape)
+    # The flow is drawn only near data; elsewhere it is a guess.
+    counts = np.pad(np.histogram2d(*states[:, pair[::-1]].T, 40, ends.T[::-1])[0], 2)
+    empty = np.lib.stride_tricks.sliding_window_view(counts, (5, 5)).sum(axis=(2, 3)) == 0
+    ax.scatter(*states[:: -(-len(states) // 4000), pair].T, s=4, color=_DATA, linewidths=0, rasterized=True)
+    ax.streamplot(across, up, *(np.ma.masked_where(empty, flow[..., k]) for k in pair), color=_FIT, linewidth=0.8, density=1.1)
+    for point in fit.summary().fixed_points:
+        face = _ACCENT if point.kind.startswith("stable") else "white"
+        ax.plot(*point.location[pair], "o", color=_ACCENT, markerfacecolor=face, markersize=8, zorder=5)
+    ax.set(xlim=ends[:, 0], ylim=ends[:, 1])
+    return ax
+
+
+def residual_quantiles(fit: BaseFit, coordinate: Coordinate = 0, *, ax: Axes | None = None) -> Axes:
+    """Standardised residuals against normal quantiles. Ends that bend away from the line are heavy tails."""
+    k, name, _ = _column(fit, coordinate)
+    ordered, ax = np.sort(fit._residuals.values[:, k]), _axes(ax, "normal quantile", f"residual of {name}")
+    ax.axline((0, 0), slope=1, color="0.6", linewidth=0.8)
+    ax.plot(ndtri((np.arange(len(ordered)) + 0.5) / len(ordered)), ordered, ".", color=_FIT, markersize=3, rasterized=True)
+    return ax
+
+
+def residual_autocorrelation(fit: BaseFit, coordinate: Coordinate = 0, *, ax: Axes | None = None) -> Axes:
+    """The residuals' autocorrelation. Under the model, 95% of the bars stay in the grey band."""
+    k, name, _ = _column(fit, coordinate)
+    seen, lags, ax = fit._residuals, np.arange(1, 21), _axes(ax, "lag (steps)", f"residual autocorrelation of {name}")
+    limit = 1.96 / np.sqrt(len(seen.values))
+    ax.axhspan(-limit, limit, color=_DATA, linewidth=0)
+    ax.bar(lags, [_residuals.autocorrelation(seen.values, seen.position, lag)[0][k] for lag in lags], 0.5, color=_FIT)
+    ax.set_xticks([1, 5, 10, 15, 20])
+    return ax
+
+
+def residual_variance(fit: BaseFit, coordinate: Coordinate = 0, *, ax: Axes | None = None) -> Axes:
+    """The residuals' variance along the record. Under the model, 95% of the points stay in the grey band."""
+    k, name, _ = _column(fit, coordinate)
+    seen, ax = fit._residuals, _axes(ax, "row, in time order", f"residual variance of {name}")
+    parts = np.array_split(np.arange(len(seen.values)), np.clip(len(seen.values) // 80, 1, 40))
+    limit = 1.96 * np.sqrt(2 / len(parts[0]))
+    ax.axhspan(1 - limit, 1 + limit, color=_DATA, linewidth=0)
+    ax.plot([seen.position[p].mean() for p in parts], [np.mean(seen.values[p, k] ** 2) for p in parts], ".-", color=_FIT)
+    ax.set_ylim(bottom=0)
+    return ax
+
+
+def forecast(fit: BaseFit, steps: int = 100, coordinate: Coordinate = 0, *, prob: float = 0.9, ax: Axes | None = None) -> Axes:
+    """The end of the record, and the forecast from its last observation."""
+    k, name, _ = _column(fit, coordinate)
+    series, ahead = fit.series, fit.forecast(steps, prob=prob, paths=400)
+    unit = f" ({series.time_unit})" if series.time_unit else ""
+    last = np.flatnonzero(np.isfinite(series.values).all(axis=1))[-1]
+    first = max(last - 2 * steps, series.path_starts[series.path_starts <= last][-1])
+    before = np.append(-np.cumsum(np.nan_to_num(series.steps[first:last], nan=series.dt)[::-1])[::-1], 0)
+    ax = _axes(ax, f"time from the last observation{unit}", name)
+    ax.plot(before, series.values[first : last + 1, k], color="0.45", linewidth=0.8, label="data")
+    _curve(ax, ahead.times, ahead.median[:, k], (ahead.lower[:, k], ahead.upper[:, k]), prob)
+    ax.legend(frameon=False, fontsize="small")
+    return ax
+
+
+def trace(fit: Fit, coordinate: Coordinate = 0, *, point: Any = None, ax: Axes | None = None) -> Axes:
+    """Each chain's draws of the drift at `point`, by default a state in the flank of the data."""
+    if not isinstance(fit, Fit):
+        raise InputError("A MAP fit has no chains. Plot its loss_trace instead.")
+    k, name, _ = _column(fit, coordinate)
+    state = _slice(fit, k, 5)[3] if point is None else np.atleast_1d(point)
+    draws, ax = fit.drift_draws(state[None])[:, :, 0, k], _axes(ax, "draw", f"drift at {name} = {state[k]:.3g}")
+    every = -(-draws.shape[1] // 2000)
+    ax.plot(np.arange(draws.shape[1])[::every], draws[:16, ::every].T, linewidth=0.4, alpha=0.7)
+    return ax
