@@ -84,7 +84,7 @@ def fit(
 
     with one_blas_thread():
         if store is not None and store.exists():
-            plan, thin = store.stored_plan()
+            plan = store.stored_plan()
         else:
             plan = _with_options(make_plan(series, model), settings, keep_weights, start)
         settings = replace(settings, thin=thin or plan.sweeps_a_draw)

@@ -39,6 +39,7 @@ def _axes(ax: Axes | None, xlabel: str, ylabel: str) -> Axes:
     # A column's name is text, even with dollar signs in it.
     ax.set_xlabel(xlabel, parse_math=False, usetex=False)
     ax.set_ylabel(ylabel, parse_math=False, usetex=False)
+    ax.locator_params(nbins=6)
     ax.spines[["top", "right"]].set_visible(False)
     return ax
 
@@ -69,9 +70,9 @@ def _finish(ax: Axes, grid: np.ndarray, values: np.ndarray) -> Axes:
     """Show along the bottom where the data lie."""
     counts, edges = np.histogram(values, 50, (grid[0], grid[-1]))
     heights = 0.15 * counts / max(counts.max(), 1)
-    limits = ax.get_ylim()
+    low, high = ax.get_ylim()
     ax.stairs(heights, edges, fill=True, color=_DATA, transform=ax.get_xaxis_transform(), zorder=0, label="data")
-    ax.set(xlim=(grid[0], grid[-1]), ylim=limits)
+    ax.set(xlim=(grid[0], grid[-1]), ylim=(low and low - 0.15 * (high - low), high))
     ax.legend(frameon=False, fontsize="small")
     return ax
 

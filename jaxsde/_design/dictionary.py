@@ -1,6 +1,6 @@
 """The functions that the adaptive prior builds from: monomials, local shapes, and a list of kernels.
 
-All sizes depend on the dimension alone, so one compiled sampler serves every series of that dimension. Lengths are in
+Sizes depend only on the dimension and on whether the series is long, so series share their compiled sampler. Lengths are in
 the standard deviations of `Frame`.
 """
 
@@ -19,6 +19,7 @@ from jaxsde.kernels import Gaussian, Matern
 from jaxsde.trends import Polynomial
 
 MONOMIAL, STEP, KINK, WELL, BUMP = range(5)
+_LONG = 8_000  # increments, from which finer kernels in several dimensions can be told apart and are offered
 
 
 @dataclass(frozen=True, eq=False)
@@ -70,8 +71,8 @@ class Catalogue(NamedTuple):
     kernel_share: np.ndarray  # (C,)
 
 
-def _layout(dim: int) -> tuple[dict[int, dict[float, int]], int, int]:
-    """How many shapes of each family and width lie along a coordinate; how many radial ones; the rank of a kernel."""
+def _layout(dim: int) -> tuple[dict[int, dict[float, int]], int]:
+    """How many shapes of each family and width lie along a coordinate, and how many radial ones there are."""
     if dim == 1:
         along = {
             STEP: {1.4: 5, 1.0: 7, 0.7: 9, 0.45: 11, 0.25: 17, 0.12: 29},
@@ -79,14 +80,14 @@ def _layout(dim: int) -> tuple[dict[int, dict[float, int]], int, int]:
             WELL: {1.6: 5, 1.0: 7, 0.7: 11, 0.5: 15, 0.35: 21, 0.25: 27, 0.15: 31},
             BUMP: {1.6: 3, 1.0: 7, 0.5: 11, 0.3: 19, 0.15: 31},
         }
-        return along, 0, 40
+        return along, 0
     if dim <= 3:
         widths = {1.0: 5, 0.5: 9, 0.25: 15}
-        return {STEP: widths, KINK: {1.0: 3, 0.25: 7}, WELL: widths, BUMP: widths}, 32, 64
-    return {STEP: {1.0: 3, 0.4: 7}, KINK: {0.4: 5}, WELL: {1.0: 3, 0.4: 7}, BUMP: {1.0: 3, 0.4: 7}}, 0, 64
+        return {STEP: widths, KINK: {1.0: 3, 0.25: 7}, WELL: widths, BUMP: widths}, 32
+    return {STEP: {1.0: 3, 0.4: 7}, KINK: {0.4: 5}, WELL: {1.0: 3, 0.4: 7}, BUMP: {1.0: 3, 0.4: 7}}, 0
 
 
-def _kernels(dim: int, learned: bool) -> list[tuple[list[tuple[int, ...]], float, float]]:
+def _kernels(dim: int, learned: bool, fine: bool) -> list[tuple[list[tuple[int, ...]], float, float]]:
     """Each kernel as: the sets of coordinates whose kernels it sums, its lengthscale, and its prior weight."""
     everything = [tuple(range(dim))]
     if not learned:
@@ -98,7 +99,7 @@ def _kernels(dim: int, learned: bool) -> list[tuple[list[tuple[int, ...]], float
     kernels += [(singles, length, 1 / 4) for length in (1.2, 0.6)]
     pairs = list(itertools.combinations(range(dim), 2)) if 2 < dim <= 6 else []
     kernels += [([pair], 1.2, 0.5 / len(pairs)) for pair in pairs]
-    return kernels + [(everything, length, 1 / 4) for length in (2.4, 1.6, 1.1, 0.7)]
+    return kernels + [(everything, length, 1 / 4) for length in (2.4, 1.6, 1.1, 0.7, 0.45, 0.3)[: 6 if fine else 4]]
 
 
 def _affine(axis: int, centers: np.ndarray, width: float) -> np.ndarray:
@@ -127,7 +128,7 @@ def _along(frame: Frame, states: np.ndarray, k: int, count: int) -> np.ndarray:
 def _local_shapes(frame: Frame, states: np.ndarray) -> dict[int, list[tuple[np.ndarray, np.ndarray, float]]]:
     """For each family, batches of: columns for t, columns for the squared distance, and the width."""
     dim = len(frame.center)
-    along, radial, _ = _layout(dim)
+    along, radial = _layout(dim)
     shapes: dict[int, list[tuple[np.ndarray, np.ndarray, float]]] = {STEP: [], KINK: [], WELL: [], BUMP: []}
     for k, kind in itertools.product(range(dim), shapes):
         for width, count in along[kind].items():
@@ -170,22 +171,24 @@ def build_dictionary(model: Model, frame: Frame, states: np.ndarray) -> tuple[Di
         np.hstack([batch[1] for batch in shapes[WELL] + shapes[BUMP]]),
     )
     atoms = np.arange(dictionary.size)
-    dictionary, processes = _add_processes(dictionary, kernel, frame.embed(states), _layout(dim)[2])
+    dictionary, processes = _add_processes(dictionary, kernel, frame.embed(states))
     return dictionary, Catalogue(atoms, np.concatenate(family), np.concatenate(width), np.concatenate(share), *processes)
 
 
 def _add_processes(
-    dictionary: Dictionary, kernel: Gaussian | Matern, cloud: np.ndarray, rank: int
+    dictionary: Dictionary, kernel: Gaussian | Matern, cloud: np.ndarray
 ) -> tuple[Dictionary, tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray]]:
     """Append the sections that each kernel's low-rank factor needs."""
     frame, dim = dictionary.frame, len(dictionary.frame.center)
+    fine = dim > 1 and len(cloud) >= _LONG
+    rank = 40 if dim == 1 else 160 if fine else 64
     cloud = cloud[spread_subset(cloud, 8 * rank)]
     stretch = np.ones(len(frame.owners))
     if not kernel._learned:
         if np.shape(kernel.lengthscale) not in ((), (dim,)):
             raise InputError(f"The kernel has {len(kernel.lengthscale)} lengthscales for {dim} column(s).")
         stretch = (np.asarray(kernel.lengthscale) / frame.scale)[frame.owners]
-    kernels = _kernels(dim, kernel._learned)
+    kernels = _kernels(dim, kernel._learned, fine)
     columns, whitening = np.zeros((len(kernels), rank), dtype=int), np.zeros((len(kernels), rank, rank))
     sections, used = [dictionary.sections], dictionary.size
     for c, (summands, length, _) in enumerate(kernels):

@@ -6,7 +6,7 @@ from jaxsde._data.series import Increments
 from jaxsde._design.frame import Frame, linear_fit, thinned
 
 _EDGES = {1: 1024, 2: 64}  # this many evenly spaced, and as many again at quantiles
-_POOL_ABOVE = {1: 8_000, 2: 30_000}
+_POOL_ABOVE = {1: 8_000, 2: 16_000}
 _CHUNK = 500_000
 
 

@@ -18,7 +18,7 @@ from jaxsde._data.series import increments, wrap
 
 _NODES = 1025
 _QUADRATURE_DRAWS = 1000
-_SIMULATED_DRAWS, _PATHS_A_DRAW, _KEPT_A_PATH = 24, 24, 100
+_SIMULATED_DRAWS, _PATHS_A_DRAW, _KEPT_A_PATH = 24, 16, 100
 
 
 def running_integral(values: np.ndarray, grid: np.ndarray) -> np.ndarray:
@@ -69,8 +69,8 @@ def stationary_samples(estimate: Estimate, seed: int = 0) -> np.ndarray:
     assert rate is not None
     fastest = np.quantile(np.abs(np.linalg.eigvals(rate)).max(axis=1) / probe.dt, 0.9)
     spreading = np.einsum("nkk->k", pilot.covariance(probe.start)) / len(probe.dt) / estimate.frame.scale**2
-    step = 0.04 / max(fastest, spreading.max())
-    substeps = int(np.clip(40 / spreading.min() / step / (2 * _KEPT_A_PATH), 1, 25))
+    step = 0.06 / max(fastest, spreading.max())
+    substeps = int(np.clip(40 / spreading.min() / step / (2 * _KEPT_A_PATH), 1, 12))
     draws = np.repeat(random.integers(estimate.drift.num_draws, size=_SIMULATED_DRAWS), _PATHS_A_DRAW)
     start = rows.start[random.integers(len(rows.dt), size=len(draws))]
     paths = fitted_paths(estimate, start, draws, step * substeps, 2 * _KEPT_A_PATH, substeps, seed, walled=True)

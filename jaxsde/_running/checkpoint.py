@@ -66,11 +66,11 @@ class Checkpoint:
                 "Restore it from a copy, or remove the folder to start again."
             ) from error
 
-    def begin(self, plan: Plan, thin: int) -> None:
-        self._write("plan.npz", {"identity": self._identity, "plan": plan, "thin": thin})
+    def begin(self, plan: Plan) -> None:
+        self._write("plan.npz", {"identity": self._identity, "plan": plan})
 
-    def stored_plan(self) -> tuple[Plan, int]:
-        """The plan and thinning of the stored run, if that is this run."""
+    def stored_plan(self) -> Plan:
+        """The plan of the stored run, if that is this run."""
         stored = self._read("plan.npz")
         before, now = stored["identity"], self._identity
         if before["data"] != now["data"]:
@@ -85,7 +85,7 @@ class Checkpoint:
         if not jax.process_index():
             for leftover in self.folder.glob(".*.partial"):
                 leftover.unlink()
-        return stored["plan"], stored["thin"]
+        return stored["plan"]
 
     def _refuse(self, difference: str) -> None:
         raise InputError(

@@ -26,15 +26,7 @@ class Plan:
     drift: Decoder | GibbsDecoder
     noise: Decoder | None
     method: str
-
-    @property
-    def sweeps_a_draw(self) -> int:
-        """The horseshoe's τ² takes about five sweeps to forget itself. Where they are cheap, a draw takes several."""
-        job = self.jobs["drift"]
-        if not isinstance(getattr(job.sampler, "prior", None), Horseshoe):
-            return 1
-        work = job.design.to_coefficients[0].size * job.design.to_coefficients.shape[1]
-        return 4 if work <= 3e6 else 2 if work <= 1e7 else 1
+    sweeps_a_draw: int
 
     def keeping(self, *names: str) -> "Plan":
         """The plan with the Gibbs sampler recording these quantities too."""
@@ -47,6 +39,17 @@ def one_blas_thread() -> Any:
     return threadpool_limits(1, user_api="blas")
 
 
+def _gibbs_sweeps(job: Job) -> int:
+    """The horseshoe's τ² takes about five sweeps to forget itself. Where they are cheap, a draw takes several."""
+    work = job.design.to_coefficients[0].size * job.design.to_coefficients.shape[1]
+    return 1 if not isinstance(job.sampler.prior, Horseshoe) or work > 1e7 else 2 if work > 3e6 else 4
+
+
+def _adaptive_sweeps(series: Series) -> int:
+    """With more data the chain passes less easily from one set of terms to another."""
+    return 4 if series.num_increments >= 4_000 and series.dim <= 3 else 1 if series.dim == 1 else 2
+
+
 def make_plan(series: Series, model: Model, *, pad: bool = True) -> Plan:
     """`pad` adds idle weights up to a round number."""
     rows = increments(series)
@@ -54,15 +57,15 @@ def make_plan(series: Series, model: Model, *, pad: bool = True) -> Plan:
     if isinstance(model.prior, Adaptive):
         rounds = run_rounds(series, model, frame)
         jobs = {"drift": rounds.drift.job, "noise": rounds.noise.job}
-        return Plan(jobs, rounds.drift.decoder, rounds.noise.decoder, rounds.method)
+        return Plan(jobs, rounds.drift.decoder, rounds.noise.decoder, rounds.method, _adaptive_sweeps(series))
     if not model.finite_step and isinstance(model.noise, Parametric):
         job, decoder, method = gibbs_job(rows, model, frame, None, pad=pad)
-        return Plan({"drift": job}, decoder, None, method)
+        return Plan({"drift": job}, decoder, None, method, _gibbs_sweeps(job))
     rounds = run_rounds(series, pilot_model(model), frame)
     job, decoder, method = gibbs_job(rows, model, frame, rounds.pilot, pad=pad)
     if isinstance(model.noise, Learned):
-        return Plan({"drift": job, "noise": rounds.noise.job}, decoder, rounds.noise.decoder, method)
-    return Plan({"drift": job}, decoder, None, method)
+        return Plan({"drift": job, "noise": rounds.noise.job}, decoder, rounds.noise.decoder, method, _gibbs_sweeps(job))
+    return Plan({"drift": job}, decoder, None, method, _gibbs_sweeps(job))
 
 
 def pilot_model(model: Model) -> Model:

@@ -87,7 +87,7 @@ def sample(plan: Plan, settings: Settings, checkpoint: Checkpoint | None = None)
     kept, position = _allocate(chains, settings), Position(chains.initial(), 0, 0)
     if checkpoint is not None:
         if not checkpoint.exists():
-            checkpoint.begin(plan, settings.thin)
+            checkpoint.begin(plan)
         position = checkpoint.stored_position() or position
         for first, stored in checkpoint.stored_draws():
             _store(kept, first, stored)
