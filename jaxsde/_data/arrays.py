@@ -104,8 +104,14 @@ def _values(path: Any) -> np.ndarray:
     return values[:, None] if values.ndim == 1 else values
 
 
+def plain_times(times: Any) -> np.ndarray:
+    """As a NumPy array; pandas dates with a time zone, in UTC."""
+    zoned = getattr(getattr(times, "dtype", None), "tz", None) is not None
+    return np.asarray(getattr(times, "dt", times).tz_convert(None) if zoned else times)
+
+
 def _steps(times: Any, length: int) -> tuple[np.ndarray, str]:
-    stamps, unit = np.asarray(getattr(times, "values", times)), ""
+    stamps, unit = plain_times(times), ""
     if stamps.shape != (length,):
         raise InputError(f"times has shape {stamps.shape}, but the path has {length} rows. Give one time a row.")
     if stamps.dtype.kind in "mM":

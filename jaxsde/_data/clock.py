@@ -30,7 +30,7 @@ def _rounded(times: np.ndarray, gaps: np.ndarray) -> tuple[float, np.ndarray] | 
     steps = gaps[linked]
     repeats, resolution = np.mean(steps == 0), np.ptp(steps)
     few_values = len(np.unique(np.round(steps / steps.max(), 5))) <= 16
-    if not few_values or (repeats < 0.02 if repeats else resolution > 0.4 * steps.mean()):
+    if not few_values or (repeats < max(0.02, 2.5 / len(steps)) if repeats else resolution > 0.4 * steps.mean()):
         return None
     run = np.cumsum(np.append(0, ~linked))
     index, size = np.arange(len(times), dtype=float), np.bincount(run)

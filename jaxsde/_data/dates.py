@@ -9,6 +9,7 @@ import pandas as pd
 from pandas.tseries.api import guess_datetime_format
 
 from jaxsde._data import cells
+from jaxsde._data.arrays import plain_times
 from jaxsde._errors import InputError
 
 SECONDS = {"ms": 1e-3, "s": 1.0, "min": 60.0, "h": 3600.0, "d": 86400.0, "yr": 365.25 * 86400}
@@ -50,7 +51,7 @@ def _general(text: pd.Series) -> pd.Series:
 def parse_dates(column: pd.Series, day_first: bool | None, describe: Callable[[int], str]) -> np.ndarray:
     """datetime64 or timedelta64, with NaT where missing."""
     if column.dtype.kind in "mM":
-        return np.asarray(column.values)
+        return plain_times(column)
     text = cells.as_text(column).str.replace(r"(:\d\d),(\d)", r"\1.\2", regex=True)
     first = text.dropna().iloc[0]
     with warnings.catch_warnings():
@@ -66,7 +67,7 @@ def parse_dates(column: pd.Series, day_first: bool | None, describe: Callable[[i
     if (bad := (stamps.isna() & text.notna()).to_numpy()).any():
         row = int(np.argmax(bad))
         raise InputError(f"{describe(row)} holds {text.iloc[row][:40]!r}, which is not a date like the others. Mend it.")
-    return np.asarray(stamps.values)
+    return plain_times(stamps)
 
 
 def date_numbers(stamps: np.ndarray, unit: str | None, notes: list[str]) -> tuple[np.ndarray, str]:

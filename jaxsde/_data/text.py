@@ -22,6 +22,8 @@ _MARKS = {
 }
 _COMMENT = re.compile(r"""\s*"?(?:#(?!N/A|NV\b|DIV/0|VALUE!|NUM!|REF!)|[%@]|//|&\s*$|sep=.\W*$)""")
 _UNIT = re.compile(r"[\[(].*[\])]|[munµk]?(?:s|m|V|A|Hz|N)|sec|min|h|rad|deg|K|°C|%|-|")
+# Before 3.1, pandas' default parser could be a unit off in the last place.
+_EXACT_FLOATS = {"float_precision": "round_trip"} if tuple(map(int, pd.__version__.split(".")[:2])) < (3, 1) else {}
 _HEAD, _SAMPLE = 200, 200  # lines that may precede the data, and lines that the layout is judged from
 
 
@@ -181,8 +183,8 @@ def _parse(lines: list[str], numbers: list[int], separator: str | None, width: i
             keep_default_na=False,
             skipinitialspace=True,
             skip_blank_lines=False,
-            float_precision="round_trip",
             low_memory=False,
+            **_EXACT_FLOATS,
         )
     except (pd.errors.ParserError, ValueError) as error:
         raise InputError(f"The file is not a regular table ({str(error).strip()}). Look for an unclosed quote.") from None

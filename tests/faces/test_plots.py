@@ -1,0 +1,27 @@
+import numpy as np
+import pytest
+from matplotlib.figure import Figure
+
+import jaxsde
+from jaxsde import plots
+
+
+@pytest.mark.parametrize("name", [name for name in plots.__all__ if name != "potential"])
+def test_each_plot_draws_on_the_axes_given(plane_fit, name):
+    ax = Figure().subplots()
+    assert getattr(plots, name)(plane_fit, ax=ax) is ax
+    assert ax.has_data() and "u" in ax.get_xlabel() + ax.get_ylabel()
+
+
+def test_the_curves_are_the_fits(default_fit):
+    x, drift = plots.drift(default_fit, ax=Figure().subplots()).lines[-1].get_data()
+    np.testing.assert_allclose(drift, default_fit.drift(x)[:, 0])
+    potential = plots.potential(default_fit, ax=Figure().subplots()).lines[-1].get_ydata()
+    np.testing.assert_allclose(-np.gradient(potential, x)[1:-1], drift[1:-1], atol=0.05)
+
+
+def test_a_plot_that_does_not_apply_names_the_one_that_does(default_fit, plane_fit):
+    with pytest.raises(jaxsde.InputError, match="phase_portrait"):
+        plots.potential(plane_fit)
+    with pytest.raises(jaxsde.InputError, match="potential"):
+        plots.phase_portrait(default_fit)

@@ -1,0 +1,32 @@
+import warnings
+
+import pytest
+
+import jaxsde
+from experiments.faults import FAULTS, SOUND
+from tests.support import QUICK, linear_path
+
+
+@pytest.mark.parametrize("fault", FAULTS)
+def test_each_fault_is_found(fault):
+    kind, make = FAULTS[fault]
+    assert kind in [finding.kind for finding in jaxsde.fit(make("linear", 0), 0.05, **QUICK).check()]
+
+
+@pytest.mark.parametrize("name", SOUND)
+def test_a_sound_series_raises_nothing(name):
+    assert not jaxsde.fit(SOUND[name](0), 0.05, **QUICK).check()
+
+
+def test_fit_shows_a_serious_finding_and_a_stride_mends_it():
+    path = linear_path(20_000, 0, dt=0.002) + 0.04 * linear_path(20_000, 1, rate=0.5, dt=100)
+    with pytest.warns(jaxsde.DataWarning, match="measurement noise.*too large.*stride"):
+        assert jaxsde.fit(path, 0.002, **QUICK).diffusion([0.0]).item() > 2
+    with warnings.catch_warnings():
+        warnings.simplefilter("error", jaxsde.DataWarning)
+        assert jaxsde.fit(path, 0.002, stride=25, **QUICK).diffusion([0.0]).item() == pytest.approx(1, abs=0.2)
+
+
+def test_the_bead_in_water_relaxes_at_its_exact_rate(real_data):
+    (point,) = jaxsde.fit(jaxsde.read(real_data / "Water.txt"), **QUICK).summary().fixed_points
+    assert 1 / point.time == pytest.approx(40.1, rel=0.04)

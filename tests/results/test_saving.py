@@ -1,0 +1,86 @@
+import shutil
+from pathlib import Path
+
+import h5py
+import jax.numpy as jnp
+import numpy as np
+import pytest
+
+import jaxsde
+from tests.stored import make
+from tests.support import QUICK, paper_model
+
+GRID = np.linspace(-2, 2, 7)
+STORED = Path(make.__file__).parent
+
+
+@pytest.mark.parametrize("name", ["default_fit", "horseshoe_fit", "plane_fit"])
+def test_a_fit_comes_back_whole(request, tmp_path, name):
+    import xarray
+
+    fit = request.getfixturevalue(name)
+    fit.save(tmp_path / "fit.nc")
+    again, points = jaxsde.load(tmp_path / "fit.nc"), np.tile(GRID[:, None], len(fit.names))
+    np.testing.assert_array_equal(again.drift_draws(points), fit.drift_draws(points))
+    np.testing.assert_array_equal(again.diffusion(points), fit.diffusion(points))
+    assert again.model == fit.model and str(again) == str(fit)
+    assert again.to_arviz().posterior.equals(fit.to_arviz().posterior)
+    with xarray.open_dataset(tmp_path / "fit.nc", group="posterior", engine="h5netcdf") as plain:
+        assert plain["drift"].dims == ("chain", "draw", "point", "coordinate")
+
+
+def test_a_users_function_is_passed_again_and_checked(well, tmp_path):
+    def shape(x):
+        return jnp.sqrt(1 + x**2)
+
+    fit = jaxsde.fit(well, 0.05, model=paper_model(noise=jaxsde.noise.Parametric(shape=shape)), **QUICK)
+    fit.save(tmp_path / "fit.nc")
+    without = jaxsde.load(tmp_path / "fit.nc")
+    np.testing.assert_array_equal(without.drift(GRID), fit.drift(GRID))
+    with pytest.raises(jaxsde.InputError, match="shape=your_function"):
+        without.diffusion(GRID)
+    without.save(tmp_path / "copy.nc")
+    np.testing.assert_array_equal(jaxsde.load(tmp_path / "copy.nc", shape=shape).diffusion(GRID), fit.diffusion(GRID))
+    with pytest.raises(jaxsde.InputError, match="not the one"):
+        jaxsde.load(tmp_path / "fit.nc", shape=jnp.cosh)
+
+
+def test_damaged_and_newer_files_are_refused(default_fit, tmp_path):
+    file = tmp_path / "fit.nc"
+    default_fit.save(file)
+    whole = file.read_bytes()
+    for broken in (whole[: len(whole) // 2], b"text", whole.replace(default_fit.series.values[:4].tobytes(), bytes(32))):
+        file.write_bytes(broken)
+        with pytest.raises(jaxsde.InputError, match="damaged"):
+            jaxsde.load(file)
+    file.write_bytes(whole)
+    with h5py.File(file, "r+") as opened:
+        opened.attrs["jaxsde_format_version"] = 99
+    with pytest.raises(jaxsde.InputError, match="newer release"):
+        jaxsde.load(file)
+
+
+def test_a_failed_save_leaves_the_earlier_file(default_fit, tmp_path, monkeypatch):
+    def full(descriptor):
+        raise OSError(28, "No space left on device")
+
+    (tmp_path / "fit.nc").write_text("earlier")
+    monkeypatch.setattr("os.fsync", full)
+    with pytest.raises(jaxsde.InputError, match="No space"):
+        default_fit.save(tmp_path / "fit.nc")
+    assert [file.read_text() for file in tmp_path.iterdir()] == ["earlier"]
+
+
+@pytest.mark.parametrize("name", ["default", "horseshoe", "map"])
+def test_fits_of_format_1_still_open(name):
+    fit = jaxsde.load(STORED / "format1" / f"{name}.nc")
+    np.testing.assert_allclose(make.answers(fit), np.loadtxt(STORED / "format1" / f"{name}.txt"), rtol=1e-7)
+    assert "Fixed points" in str(fit.summary())
+
+
+@pytest.mark.parametrize("name", ["default", "horseshoe"])
+def test_checkpoints_of_format_1_still_resume(name, tmp_path):
+    shutil.copytree(STORED / "format1" / name, tmp_path / name)
+    before = jaxsde.load(STORED / "format1" / f"{name}.nc")
+    longer = jaxsde.fit(before.series, model=before.model, checkpoint=tmp_path / name, resume=True, **make.RUN | {"draws": 20})
+    np.testing.assert_allclose(longer.drift_draws(GRID)[:, :10], before.drift_draws(GRID), rtol=1e-7)

@@ -1,0 +1,109 @@
+import jax
+import numpy as np
+import pytest
+
+import jaxsde
+from jaxsde._running import chains, checkpoint
+from tests.support import QUICK, largest_z, paper_model
+
+GRID = np.array([-1.0, 0.0, 0.9])
+HORSESHOE = paper_model(jaxsde.priors.Horseshoe())
+
+
+def run(path, model=HORSESHOE, **options):
+    return jaxsde.fit(path, 0.05, model=model, **QUICK | options)
+
+
+def contents(folder):
+    return {file.name: file.read_bytes() for file in folder.iterdir()}
+
+
+def test_thinning_keeps_every_nth_sweep(well):
+    every, third = run(well, thin=1, warmup=30, draws=90), run(well, thin=3, warmup=10, draws=30)
+    np.testing.assert_array_equal(third._estimate.drift.coefficients, every._estimate.drift.coefficients[:, 2::3])
+
+
+def test_a_chain_is_the_same_among_more_chains(well):
+    np.testing.assert_array_equal(run(well, chains=5)._estimate.drift.coefficients[:2], run(well)._estimate.drift.coefficients)
+
+
+def test_weights_are_kept_on_request_and_too_much_is_refused(well):
+    assert "beta" not in run(well, keep_weights=False)._estimate.variables
+    with pytest.raises(jaxsde.InputError, match="GiB.*thin.*keep_weights=False"):
+        run(well, draws=10**8, keep_weights=True)
+
+
+@pytest.mark.parametrize("model", [HORSESHOE, None], ids=["horseshoe", "default"])
+def test_series_of_similar_length_share_their_compiled_sampler(well, model):
+    run(well, model)
+    before = chains._compiled("cpu")._cache_size()
+    run(well[:-13], model, draws=77, warmup=31, thin=2, chains=4)
+    assert chains._compiled("cpu")._cache_size() == before
+
+
+@pytest.mark.parametrize("model", [HORSESHOE, None], ids=["horseshoe", "default"])
+def test_ctrl_c_keeps_the_draws_and_the_run_resumes_and_extends(well, tmp_path, monkeypatch, model):
+    unbroken, advance = run(well, model, draws=900).drift_draws(GRID), chains.Chains.advance
+
+    def interrupt(self, states, first, counts):
+        if first > 0 and "pilot" not in states and list(tmp_path.glob("draws*")):
+            raise KeyboardInterrupt
+        return advance(self, states, first, counts)
+
+    with monkeypatch.context() as patch, pytest.warns(jaxsde.ConvergenceWarning, match="Interrupted"):
+        patch.setattr(chains.Chains, "advance", interrupt)
+        partial = run(well, model, draws=600, checkpoint=tmp_path, checkpoint_seconds=0).drift_draws(GRID)
+    assert 0 < partial.shape[1] < 600
+    np.testing.assert_allclose(partial, unbroken[:, : partial.shape[1]], rtol=1e-9)
+    run(well, model, draws=600, checkpoint=tmp_path, resume=True)
+    np.testing.assert_array_equal(run(well, model, draws=900, checkpoint=tmp_path, resume=True).drift_draws(GRID), unbroken)
+
+
+def test_another_runs_checkpoint_is_refused_by_name(well, tmp_path):
+    run(well, checkpoint=tmp_path)
+    before = contents(tmp_path)
+    changes = {"other data": {"path": well + 1e-9}, "another model": {"model": paper_model()}, "another seed": {"seed": 1}, "resume=True": {"resume": False}}
+    for message, change in changes.items():
+        with pytest.raises(jaxsde.InputError, match=message):
+            run(**{"path": well, "checkpoint": tmp_path, "resume": True} | change)
+    assert contents(tmp_path) == before
+
+
+@pytest.mark.parametrize("name", ["plan.npz", "state.npz", "draws-000000000000.npz"])
+def test_a_damaged_checkpoint_is_named(well, tmp_path, name):
+    run(well, checkpoint=tmp_path)
+    data = bytearray((tmp_path / name).read_bytes())
+    data[len(data) // 2] ^= 0xFF
+    (tmp_path / name).write_bytes(data)
+    with pytest.raises(jaxsde.InputError, match=f"damaged: {name}"):
+        run(well, checkpoint=tmp_path, resume=True)
+
+
+def test_a_full_disk_spoils_nothing(well, tmp_path, monkeypatch):
+    def full(file, **arrays):
+        file.write(b"half")
+        raise OSError(28, "No space left on device")
+
+    run(well, checkpoint=tmp_path)
+    before = contents(tmp_path)
+    monkeypatch.setattr(checkpoint.np, "savez", full)
+    with pytest.raises(jaxsde.InputError, match="No space left"):
+        run(well, checkpoint=tmp_path, resume=True, draws=400)
+    assert contents(tmp_path) == before
+
+
+@pytest.mark.parametrize("name", ["horseshoe_fit", "default_fit"])
+def test_float32_agrees_with_float64(well, request, name):
+    double = request.getfixturevalue(name)
+    single = run(well, double.model, dtype="float32", draws=1000)
+    assert single.drift(GRID).dtype == np.float64
+    assert largest_z(single.drift_draws(GRID), double.drift_draws(GRID)) < 4
+    np.testing.assert_allclose(single.diffusion(GRID), double.diffusion(GRID), rtol=0.01)
+
+
+@pytest.mark.parametrize("model", [paper_model(noise=jaxsde.noise.Parametric(scale=1e-14)), None], ids=["explicit", "default"])
+def test_float32_refuses_what_it_cannot_resolve(model):
+    starts = np.linspace(-1.5, 1.5, 40)[:, None]
+    paths = list(jaxsde.simulate(jax.numpy.sin, 1e-5, starts, dt=0.05, steps=40, substeps=1))
+    with pytest.raises(jaxsde.NumericalError, match="float64"):
+        run(paths, model, dtype="float32")
