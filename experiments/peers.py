@@ -1,6 +1,7 @@
 """Other libraries' drift estimates at a path's own points, each at several settings. They need the `peers` extra."""
 
 import contextlib
+import copy
 import io
 import itertools
 from functools import cache
@@ -34,10 +35,10 @@ def sfi(path, dt):
     settings = [("polynomial", order) for order in ((1, 3, 5) if dim == 1 else (1, 2, 3))]
     settings += [("radial", size) for size in {1: (4, 6, 10), 2: (3, 4), 3: (3,)}[dim]]
     scaled = (path - middle) / half
-    collection = TrajectoryCollection.from_arrays(X=scaled, dt=dt)
+    prepared = OverdampedLangevinInference(TrajectoryCollection.from_arrays(X=scaled, dt=dt))
+    prepared.compute_diffusion_constant()
     for kind, size in settings:
-        inference = OverdampedLangevinInference(collection)
-        inference.compute_diffusion_constant()
+        inference = copy.copy(prepared)  # each object takes one fit of the drift
         inference.infer_force_linear(_sfi_basis(kind, size, dim), preset="clean")
         yield f"SFI {kind} {size}", np.asarray(inference.force_inferred(jnp.asarray(scaled[:-1]))) * half
 
