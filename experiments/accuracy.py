@@ -42,7 +42,9 @@ def default_scores(system, path):
 def paper_scores(system, path):
     """The paper's settings, told σ₀. The scalar variant gives the weights the same t law as matrices Λ_i do."""
     prior, noise = jaxsde.priors.StudentT(2, 4.0, scalar=True), jaxsde.noise.Parametric(shape=system.shape)
-    return posterior_scores(system, path, jaxsde.Model(prior=prior, noise=noise), warmup=30, draws=200, keep_weights=False)
+    return posterior_scores(
+        system, path, jaxsde.Model(prior=prior, noise=noise), warmup=30, draws=200, keep_weights=False
+    )
 
 
 def peer_scores(system, path):
@@ -78,13 +80,23 @@ def report(results):
         system, ours, paper = SYSTEMS[name], found["default"], found["paper"]
         medians = {setting: np.median(values) for setting, values in found["peers"].items()}
         best, mse = min(medians, key=medians.get), np.median(ours["mse"])
-        fact = {"paper": mse / np.median(paper["mse"]), "peer": mse / medians[best], "coverage": np.mean(ours["coverage"])}
+        fact = {
+            "paper": mse / np.median(paper["mse"]),
+            "peer": mse / medians[best],
+            "coverage": np.mean(ours["coverage"]),
+        }
         facts.append({**fact, "system": system, "finding": np.mean(ours["finding"])})
-        best_of = [min((v for k, v in medians.items() if k.startswith(p)), default=None) for p in ("SFI", "PyDaddy", "kramers")]
+        best_of = [
+            min((v for k, v in medians.items() if k.startswith(p)), default=None) for p in ("SFI", "PyDaddy", "kramers")
+        ]
         rows[system.held_out].append(
             [f"{name}{' (P)' * system.polynomial}", system.formula, f"**{mse:.3f}**", f"{np.median(paper['mse']):.3f}"]
             + ["" if value is None else f"{value:.3f}" for value in best_of]
-            + [best, f"{fact['coverage']:.0%} ({np.mean(paper['coverage']):.0%})", f"{np.median(ours['noise']):.3f} ({np.median(paper['noise']):.2f})"]
+            + [
+                best,
+                f"{fact['coverage']:.0%} ({np.mean(paper['coverage']):.0%})",
+                f"{np.median(ours['noise']):.3f} ({np.median(paper['noise']):.2f})",
+            ]
         )
     overall = [
         [label]
@@ -95,9 +107,35 @@ def report(results):
         for label, kinds in {"development": [False], "held out": [True], "all": [False, True]}.items()
         for part in [[fact for fact in facts if fact["system"].held_out in kinds]]
     ]
-    summary = ["SDEs", "MSE / t prior's, not polynomial", "polynomial", "worst SDE", "MSE / best peer's", "coverage", "worst SDE", "paths with a finding"]
-    detail = ["SDE", "drift; noise if not 1", "default", "t prior", "SFI", "PyDaddy", "kramersmoyal", "best peer setting", "coverage (t prior)", "σ² / true (t prior)"]
-    parts = [table(summary, overall), "Development SDEs:", table(detail, rows[False]), "Held out:", table(detail, rows[True])]
+    summary = [
+        "SDEs",
+        "MSE / t prior's, not polynomial",
+        "polynomial",
+        "worst SDE",
+        "MSE / best peer's",
+        "coverage",
+        "worst SDE",
+        "paths with a finding",
+    ]
+    detail = [
+        "SDE",
+        "drift; noise if not 1",
+        "default",
+        "t prior",
+        "SFI",
+        "PyDaddy",
+        "kramersmoyal",
+        "best peer setting",
+        "coverage (t prior)",
+        "σ² / true (t prior)",
+    ]
+    parts = [
+        table(summary, overall),
+        "Development SDEs:",
+        table(detail, rows[False]),
+        "Held out:",
+        table(detail, rows[True]),
+    ]
     return "\n\n".join([*parts, f"Measured on: {hardware()}."])
 
 
@@ -112,7 +150,10 @@ def main():
     if "peers" in chosen and not importlib.util.find_spec("SFI"):
         parser.error('the peers are not installed: pip install ".[peers]", or use --methods default,paper')
     warnings.simplefilter("ignore")
-    results = {name: {m: scores(m, name, options.paths, run=m in chosen and name in names) for m in METHODS} for name in SYSTEMS}
+    results = {
+        name: {m: scores(m, name, options.paths, run=m in chosen and name in names) for m in METHODS}
+        for name in SYSTEMS
+    }
     if all(all(found.values()) for found in results.values()):
         publish("accuracy.md", "accuracy", report(results), options.write)
     else:

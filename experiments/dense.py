@@ -26,7 +26,9 @@ def dense_sweep_seconds(path, dt, *, matrix_scales=False):
         flat += solve_triangular(root, random.normal(size=len(flat)), lower=True, trans="T", check_finite=False)
         weights = flat.reshape(dim, count).T
         residuals = change - dt * gram @ weights
-        mixer = np.linalg.cholesky(np.linalg.inv(2 * np.eye(dim) + residuals.T @ residuals / dt)) @ random.normal(size=(dim, count + 4))
+        mixer = np.linalg.cholesky(np.linalg.inv(2 * np.eye(dim) + residuals.T @ residuals / dt)) @ random.normal(
+            size=(dim, count + 4)
+        )
         if matrix_scales:  # `local` holds precisions, which are Wishart
             roots = np.linalg.cholesky(np.linalg.inv(8 * np.eye(dim) + weights[:, :, None] * weights[:, None, :]))
             roots = roots @ random.normal(size=(count, dim, 5 + dim))

@@ -2,7 +2,11 @@
 
 import numpy as np
 
-DRIFTS = {"linear": lambda x: -2 * x, "double well": lambda x: 4 * x * (1 - x**2), "saturating": lambda x: -2 * np.tanh(2 * x)}
+DRIFTS = {
+    "linear": lambda x: -2 * x,
+    "double well": lambda x: 4 * x * (1 - x**2),
+    "saturating": lambda x: -2 * np.tanh(2 * x),
+}
 STEPS, DT = 1600, 0.05
 
 
@@ -43,8 +47,14 @@ FAULTS = {
     "step of 0.75": ("coarse_step", lambda drift, seed: sampled(drift, seed, dt=0.75, substeps=50)),
     "jumps in 1% of steps": ("jumps", lambda drift, seed: sampled(drift, seed, jump_rate=0.2)),
     "rounded to 0.2": ("rounding", lambda drift, seed: np.round(sampled(drift, seed) / 0.2) * 0.2),
-    "σ rises by half midway": ("nonstationary", lambda drift, seed: sampled(drift, seed, sigma=lambda x, t: 1 + 0.5 * (t > 0.5))),
-    "level moves by 1 midway": ("nonstationary", lambda drift, seed: sampled(drift, seed, level=lambda t: float(t > 0.5))),
+    "σ rises by half midway": (
+        "nonstationary",
+        lambda drift, seed: sampled(drift, seed, sigma=lambda x, t: 1 + 0.5 * (t > 0.5)),
+    ),
+    "level moves by 1 midway": (
+        "nonstationary",
+        lambda drift, seed: sampled(drift, seed, level=lambda t: float(t > 0.5)),
+    ),
 }
 
 SOUND = {

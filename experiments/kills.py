@@ -1,6 +1,6 @@
 """Kill `jaxsde fit` at random moments, some of them during a write, and compare the resumed run with an unbroken one.
 
-    python -m experiments.kills [--kills 20]
+python -m experiments.kills [--kills 20]
 """
 
 import argparse
@@ -58,5 +58,7 @@ if __name__ == "__main__":
     count = parser.parse_args().kills
     with tempfile.TemporaryDirectory() as scratch:
         landed, in_write, identical = survives(Path(scratch), count, 1500 * count)
-    print(f"{landed} kills, {in_write} of them during a write; the draws are {'identical' if identical else 'DIFFERENT'}.")
+    print(
+        f"{landed} kills, {in_write} of them during a write; the draws are {'identical' if identical else 'DIFFERENT'}."
+    )
     sys.exit(not identical)

@@ -22,7 +22,10 @@ MEASURES = {"mse": "MSE of the drift", "kolmogorov": "Kolmogorov distance", "noi
 def measure(paper, model, path, dt):
     fit = jaxsde.fit(path, dt, model=model, chains=2, warmup=100, draws=300, keep_weights=False, progress=False)
     origin = np.zeros((1, path.shape[1]))  # where σ₀ = 1
-    found = {"mse": np.mean((fit.drift(path) - paper.system.true_drift(path)) ** 2), "noise": np.diag(fit.diffusion(origin)[0]).mean()}
+    found = {
+        "mse": np.mean((fit.drift(path) - paper.system.true_drift(path)) ** 2),
+        "noise": np.diag(fit.diffusion(origin)[0]).mean(),
+    }
     if path.shape[1] == 1:
         found["kolmogorov"] = jaxsde.stationary.kolmogorov_distance(*paper.stationary_laws(fit))
     return found
@@ -31,7 +34,10 @@ def measure(paper, model, path, dt):
 def entry(values, printed):
     low, median, high = np.quantile(values, [0.1, 0.5, 0.9])
     ours = f"{median:.3g} ({low:.3g} to {high:.3g})"
-    return [ours, "" if np.isnan(printed) else f"{printed:g}" if low <= printed <= high else f"**{printed:g}** (outside)"]
+    return [
+        ours,
+        "" if np.isnan(printed) else f"{printed:g}" if low <= printed <= high else f"**{printed:g}** (outside)",
+    ]
 
 
 def tables(paper, count):
@@ -56,7 +62,10 @@ def tables(paper, count):
 def draw(paper, folder):
     path = paper.paths(paper.figure, 1)[0]
     labels = list(paper.models) if path.shape[1] == 1 else ["horseshoe"]
-    fits = {label: jaxsde.fit(path, paper.figure[1], model=paper.models[label], keep_weights=True, progress=False) for label in labels}
+    fits = {
+        label: jaxsde.fit(path, paper.figure[1], model=paper.models[label], keep_weights=True, progress=False)
+        for label in labels
+    }
     folder.mkdir(parents=True, exist_ok=True)
     figure = (paper_figures.one_dimension if path.shape[1] == 1 else paper_figures.enzyme)(paper, fits)
     figure.savefig(folder / f"{paper.name}.png", dpi=100)

@@ -15,7 +15,9 @@ def one_dimension(paper, fits):
     grid = np.linspace(*np.quantile(values, [0.002, 0.998]), 200)
     drifts.plot(grid, paper.system.true_drift(grid[:, None]), "k--", label="truth", zorder=3)
     pp.plot([0, 1], [0, 1], "k--", zorder=3)
-    means = {label: fit.to_arviz().posterior["beta"].mean(("chain", "draw")).values.ravel() for label, fit in fits.items()}
+    means = {
+        label: fit.to_arviz().posterior["beta"].mean(("chain", "draw")).values.ravel() for label, fit in fits.items()
+    }
     reach = 1.2 * np.abs(means["no shrinkage"]).max()
     for label, fit in fits.items():
         style, (nodes, truth, fitted) = {"color": COLORS[label], "label": label}, paper.stationary_laws(fit)
@@ -48,7 +50,9 @@ def enzyme(paper, fits):
     line, ax = np.column_stack([free, np.full(15, 1.06), np.full(15, 1.073)]), figure.add_subplot(2, 2, 4)
     ax.plot(free, paper.system.true_drift(line)[:, 0], "k--", label="truth")
     ax.plot(free, fit.drift(line)[:, 0], color=COLORS["horseshoe"], label="horseshoe")
-    ax.fill_between(free, *(edge[:, 0] for edge in fit.drift_interval(line)), color=COLORS["horseshoe"], alpha=0.2, label="90% band")
+    ax.fill_between(
+        free, *(edge[:, 0] for edge in fit.drift_interval(line)), color=COLORS["horseshoe"], alpha=0.2, label="90% band"
+    )
     ax.set(title="d. Drift of E at S = 1.06, P = 1.073", xlabel="E")
     ax.legend(frameon=False)
     figure.suptitle(f"{paper.title}; the mesh is the truth")

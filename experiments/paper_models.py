@@ -35,8 +35,13 @@ class PaperModel:
         self.name, self.title, self.printed = name, about["title"], config["printed"]
         self.cells, self.figure = [tuple(cell) for cell in about["cells"]], tuple(about["figure"])
         self.system = System(name, drift, tuple(about["start"]), shape, about["sigma"])
-        kernel, noise = build_part("kernel", config["kernel"]), replace(build_part("noise", config["noise"]), shape=shape)
-        self.models = {label: jaxsde.Model(kernel, build_part("prior", prior), noise) for label, prior in config["priors"].items()}
+        kernel, noise = (
+            build_part("kernel", config["kernel"]),
+            replace(build_part("noise", config["noise"]), shape=shape),
+        )
+        self.models = {
+            label: jaxsde.Model(kernel, build_part("prior", prior), noise) for label, prior in config["priors"].items()
+        }
 
     def paths(self, cell, count):
         """Of the Euler chain at the sampling step. At the longest step that chain can blow up; such a path is redrawn."""
@@ -44,7 +49,11 @@ class PaperModel:
         sigma = system.sigma if system.shape is None else lambda x: system.sigma * system.shape(x)
         for seed in range(10 * count):
             try:
-                found.append(jaxsde.simulate(system.drift, sigma, system.start, dt=dt, steps=round(length / dt), substeps=1, seed=seed))
+                found.append(
+                    jaxsde.simulate(
+                        system.drift, sigma, system.start, dt=dt, steps=round(length / dt), substeps=1, seed=seed
+                    )
+                )
             except jaxsde.NumericalError:
                 continue
             if np.abs(found[-1]).max() > 10:

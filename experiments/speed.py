@@ -58,12 +58,24 @@ def sweep_seconds(jobs, chains=4, dtype=np.float64):
 def sweep():
     enzyme = PaperModel("model3")
     cases = [(f"double well, m = {m:,}", "horseshoe", well(m), 0.05, HORSESHOE) for m in (400, 1600, 6400)]
-    cases += [("enzyme, m = 1,000, d = 3", label, enzyme.paths((40, 0.04), 1)[0], 0.04, model) for label, model in enzyme.models.items()]
+    cases += [
+        ("enzyme, m = 1,000, d = 3", label, enzyme.paths((40, 0.04), 1)[0], 0.04, model)
+        for label, model in enzyme.models.items()
+    ]
     rows = []
     for name, prior, path, dt, model in cases:
         plan = make_plan(as_series(path, dt), model)
         ours, dense = sweep_seconds(plan.jobs), dense_sweep_seconds(path, dt, matrix_scales=prior == "t prior")
-        rows.append([name, prior, plan.method.split()[-1], f"{ours * 1e6:,.0f} µs", f"{dense * 1e3:,.1f} ms", f"**{dense / ours:,.0f}**"])
+        rows.append(
+            [
+                name,
+                prior,
+                plan.method.split()[-1],
+                f"{ours * 1e6:,.0f} µs",
+                f"{dense * 1e3:,.1f} ms",
+                f"**{dense / ours:,.0f}**",
+            ]
+        )
     return table(["Problem", "Prior", "Rank", "A chain's sweep", "Dense sweep", "Ratio"], rows)
 
 
@@ -80,7 +92,10 @@ class Unavoidable:
     def step(self, key, design, state):
         random, local, weights = Random(key, state.local.dtype), state.local, state.weights[:, 0]
         if self.variates:
-            local, weights = 0.5 * local + random.gamma(1, len(local)) + random.gamma(1, len(local)), 0.5 * weights + random.normal(len(local))
+            local, weights = (
+                0.5 * local + random.gamma(1, len(local)) + random.gamma(1, len(local)),
+                0.5 * weights + random.normal(len(local)),
+            )
         if self.products:
             loading = design.systems.loading[0]
             weights = jnp.tanh((loading * local[None]) @ loading.T @ (loading @ weights)) @ loading
@@ -101,7 +116,10 @@ def floor():
     }
     times = {label: sweep_seconds({"drift": job._replace(sampler=sampler)}) for label, sampler in parts.items()}
     times["The whole sweep in float32"] = sweep_seconds({"drift": job}, dtype=np.float32)
-    return table(["Work", "Time", "Of the whole sweep"], [[k, f"{t * 1e6:.1f} µs", f"{t / times['The whole sweep']:.0%}"] for k, t in times.items()])
+    return table(
+        ["Work", "Time", "Of the whole sweep"],
+        [[k, f"{t * 1e6:.1f} µs", f"{t / times['The whole sweep']:.0%}"] for k, t in times.items()],
+    )
 
 
 def nuts():
@@ -115,16 +133,22 @@ def nuts():
 
     with jax.enable_x64(True):
         model = jaxsde.numpyro.model_function(path, 0.05, model=HORSESHOE, points=points)
-        mcmc = MCMC(NUTS(model), num_warmup=300, num_samples=300, num_chains=4, chain_method="vectorized", progress_bar=False)
+        mcmc = MCMC(
+            NUTS(model), num_warmup=300, num_samples=300, num_chains=4, chain_method="vectorized", progress_bar=False
+        )
         began = time.perf_counter()
         mcmc.run(jax.random.key(0), extra_fields=("diverging",))
         draws = np.asarray(mcmc.get_samples(group_by_chain=True)["drift"])
         seconds = time.perf_counter() - began
-    rows = [row(f"NUTS, 4 × (300 + 300), {np.mean(mcmc.get_extra_fields()['diverging']):.0%} divergent", draws, seconds)]
+    rows = [
+        row(f"NUTS, 4 × (300 + 300), {np.mean(mcmc.get_extra_fields()['diverging']):.0%} divergent", draws, seconds)
+    ]
     jax.clear_caches()
     for label in ("with compilation", "compiled"):
         began = time.perf_counter()
-        fit = jaxsde.fit(path, 0.05, model=HORSESHOE, warmup=500, draws=20_000, thin=1, keep_weights=False, progress=False)
+        fit = jaxsde.fit(
+            path, 0.05, model=HORSESHOE, warmup=500, draws=20_000, thin=1, keep_weights=False, progress=False
+        )
         draws = fit.drift_draws(points)
         rows.append(row(f"`fit`, 4 × (500 + 20,000), {label}", draws, time.perf_counter() - began))
     header = ["Sampler", "Time", "Least ESS of the drift", "A second", "Ratio"]
@@ -167,16 +191,25 @@ def in_new_process(program, *arrays):
         for file, array in zip(files, arrays, strict=True):
             np.save(file, array)
         began = time.perf_counter()
-        printed = subprocess.run([sys.executable, "-c", program, *files], check=True, capture_output=True, text=True).stdout
+        printed = subprocess.run(
+            [sys.executable, "-c", program, *files], check=True, capture_output=True, text=True
+        ).stdout
         return time.perf_counter() - began, json.loads(printed.splitlines()[-1])
 
 
 def cold():
     first, second = WELL.paths(2)[:, None]
-    runs = [(in_new_process(OURS, first)[0], in_new_process(SFI, first)[0] if importlib.util.find_spec("SFI") else np.nan) for _ in range(3)]
+    runs = [
+        (in_new_process(OURS, first)[0], in_new_process(SFI, first)[0] if importlib.util.find_spec("SFI") else np.nan)
+        for _ in range(3)
+    ]
     (ours, theirs), found = np.median(runs, axis=0), in_new_process(OURS, first, second)[1]
     rows = [
-        [f"jaxsde, default fit ({'converged' if found['converged'] else 'not converged'}, checks included)", f"{ours:.1f} s", f"**{ours / theirs:.2f}**"],
+        [
+            f"jaxsde, default fit ({'converged' if found['converged'] else 'not converged'}, checks included)",
+            f"{ours:.1f} s",
+            f"**{ours / theirs:.2f}**",
+        ],
         ["StochasticForceInference, cubic basis", f"{theirs:.1f} s", "1"],
         ["jaxsde, a second series in the same process", f"{found['second']:.1f} s", f"{found['second'] / theirs:.2f}"],
     ]
@@ -186,7 +219,13 @@ def cold():
 def chains():
     jobs = make_plan(as_series(well(), 0.05), HORSESHOE).jobs
     rates = {count: 1 / sweep_seconds(jobs, count) for count in (1, 2, 4, 16, 64, 256)}
-    return table(["Chains", *rates], [["Sweeps a second", *(f"{r:,.0f}" for r in rates.values())], ["Ratio", *(f"{r / rates[1]:.1f}" for r in rates.values())]])
+    return table(
+        ["Chains", *rates],
+        [
+            ["Sweeps a second", *(f"{r:,.0f}" for r in rates.values())],
+            ["Ratio", *(f"{r / rates[1]:.1f}" for r in rates.values())],
+        ],
+    )
 
 
 def length():
@@ -194,9 +233,19 @@ def length():
     for paths in (everything[:1, :1001], everything[:1], everything[:10], everything[:100], everything):
         seconds, found = in_new_process(OURS, paths)
         ratio = f"{seconds / before:.1f}" if before else ""
-        rows.append([f"{found['increments']:,}", f"{seconds:.1f} s", ratio, f"{found['peak']:.2f} GiB", "yes" if found["converged"] else "no"])
+        rows.append(
+            [
+                f"{found['increments']:,}",
+                f"{seconds:.1f} s",
+                ratio,
+                f"{found['peak']:.2f} GiB",
+                "yes" if found["converged"] else "no",
+            ]
+        )
         before = seconds
-    return table(["Increments", "Default fit, from a new process", "Against the row above", "Peak memory", "Converged"], rows)
+    return table(
+        ["Increments", "Default fit, from a new process", "Against the row above", "Peak memory", "Converged"], rows
+    )
 
 
 SECTIONS = {section.__name__: section for section in (sweep, floor, nuts, cold, chains, length)}

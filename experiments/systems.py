@@ -77,15 +77,25 @@ SYSTEMS = {
     "saturating": System("-2 tanh 2x", lambda x: -2 * jnp.tanh(2 * x), (0.0,)),
     "kinked": System("-x - 3 max(x, 0)", lambda x: -x - 3 * jnp.maximum(x, 0), (0.0,)),
     "narrow well": System(
-        "-x/2 - 12u exp(-u²/0.125), u = x - 1/2", lambda x: -x / 2 - 12 * (x - 0.5) * jnp.exp(-8 * (x - 0.5) ** 2), (0.0,)
+        "-x/2 - 12u exp(-u²/0.125), u = x - 1/2",
+        lambda x: -x / 2 - 12 * (x - 0.5) * jnp.exp(-8 * (x - 0.5) ** 2),
+        (0.0,),
     ),
     "soft wall": System(
-        "-2x/√(1 + x²); σ = 1 + 0.4 tanh x", lambda x: -2 * x / jnp.sqrt(1 + x**2), (0.0,), lambda x: 1 + 0.4 * jnp.tanh(x)
+        "-2x/√(1 + x²); σ = 1 + 0.4 tanh x",
+        lambda x: -2 * x / jnp.sqrt(1 + x**2),
+        (0.0,),
+        lambda x: 1 + 0.4 * jnp.tanh(x),
     ),
     "toggle": System("2-D: 3/(1 + y²) - x; σ = 0.7", toggle, (1.0, 1.0), sigma=0.7),
     "ring": System("3-D: -x - 2 tanh 2z, cyclic", ring, (0.0, 0.0, 0.0)),
     "square root": System(
-        "3 - 1.5x; σ = √|x|", lambda x: 3 - 1.5 * x, (2.0,), lambda x: jnp.sqrt(jnp.abs(x)), polynomial=True, held_out=True
+        "3 - 1.5x; σ = √|x|",
+        lambda x: 3 - 1.5 * x,
+        (2.0,),
+        lambda x: jnp.sqrt(jnp.abs(x)),
+        polynomial=True,
+        held_out=True,
     ),
     "Hopf": System("2-D: (1 - r²)x + 2x⊥; σ = 0.6", hopf, (1.0, 0.0), sigma=0.6, polynomial=True, held_out=True),
     "chain": System("3-D, quadratic", chain, (0.0, 0.0, 0.0), polynomial=True, held_out=True),

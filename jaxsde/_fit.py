@@ -78,9 +78,13 @@ def fit(
     if checkpoint is not None:
         identity = {name: getattr(settings, name) for name in ("seed", "chains", "warmup", "dtype")}
         origin = start and archive.digest("", {"weights": start.weights})[:8]
-        store = Checkpoint(checkpoint, series, model, identity | {"thin": thin, "keep_weights": keep_weights, "start": origin})
+        store = Checkpoint(
+            checkpoint, series, model, identity | {"thin": thin, "keep_weights": keep_weights, "start": origin}
+        )
         if store.exists() and not resume:
-            raise InputError(f"{checkpoint} already holds a run. Pass resume=True to go on with it, or use another folder.")
+            raise InputError(
+                f"{checkpoint} already holds a run. Pass resume=True to go on with it, or use another folder."
+            )
 
     with one_blas_thread():
         if store is not None and store.exists():

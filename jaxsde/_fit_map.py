@@ -78,4 +78,8 @@ def fit_map(
     run = {"penalty": penalty, "noise_penalty": noise_penalty, "loss_trace": found.trace, "converged": found.converged}
     run["versions"] = versions()
     centers, method = plan.expansion.centers, plan.expansion.method
-    return MapFit(Estimate(series, model, drift, plan.noise(found), centers, variables, {}, method, run, function_values(model, series)))
+    return MapFit(
+        Estimate(
+            series, model, drift, plan.noise(found), centers, variables, {}, method, run, function_values(model, series)
+        )
+    )

@@ -96,11 +96,19 @@ class Sampler:
             states = jnp.asarray(points, state.noise_cov.dtype).reshape(-1, self._series.dim)
             return shaped(noise_shape(self._model.noise.shape, states), state.noise_cov[None])
         field, coefficients, points = self._field("noise", state, points)
-        return LearnedNoise(field, open_bounds(self._series.bounds, self._series.periods)).evaluate(coefficients, points)
+        return LearnedNoise(field, open_bounds(self._series.bounds, self._series.periods)).evaluate(
+            coefficients, points
+        )
 
 
 def sampler(
-    x: Any, dt: float | None = None, *, times: Any = None, model: Model | None = None, stride: int = 1, periods: Any = None
+    x: Any,
+    dt: float | None = None,
+    *,
+    times: Any = None,
+    model: Model | None = None,
+    stride: int = 1,
+    periods: Any = None,
 ) -> Sampler:
     """`init` and `step` for these data and this model, in the manner of BlackJAX. The arguments are as for `fit`.
 

@@ -80,7 +80,9 @@ def averages(lower: Any, upper: Any, *, order: int = 6) -> Functionals:
     return Functionals(np.vstack(nodes), block_diag(*weights))
 
 
-def fredholm(transform: Callable[..., Any], points: Any, lower: Any, upper: Any, *, order: int | None = None) -> Functionals:
+def fredholm(
+    transform: Callable[..., Any], points: Any, lower: Any, upper: Any, *, order: int | None = None
+) -> Functionals:
     """∫ transform(x_i, u) h(u) du over one box: the Fredholm equation of the first kind.
 
     `transform` takes two states and returns a scalar. `order` nodes lie along each side; None takes about 400 in all.
@@ -117,11 +119,17 @@ class LearnedFunction:
 
 def _checked(functionals: Any, y: Any, kernel: Kernel) -> tuple[list[Functionals], np.ndarray]:
     parts = list(functionals) if isinstance(functionals, list | tuple) else [functionals]
-    if not parts or not all(isinstance(part, Functionals) for part in parts) or len({p.nodes.shape[1] for p in parts}) > 1:
+    if (
+        not parts
+        or not all(isinstance(part, Functionals) for part in parts)
+        or len({p.nodes.shape[1] for p in parts}) > 1
+    ):
         raise InputError("functionals must come from values, derivatives, averages or fredholm, in one dimension.")
     observed, count = _validate.finite("y", y), sum(len(part.weights) for part in parts)
     if observed.ndim not in (1, 2) or len(observed) != count:
-        raise InputError(f"y must have one entry or row for each of the {count} functionals, not shape {observed.shape}.")
+        raise InputError(
+            f"y must have one entry or row for each of the {count} functionals, not shape {observed.shape}."
+        )
     if not isinstance(kernel, Kernel) or kernel(parts[0].nodes[:1], parts[0].nodes[:1]).ndim != 2:
         raise InputError("learn takes a scalar kernel from jaxsde.kernels. It serves every column of y.")
     if isinstance(kernel, Matern) and kernel.nu == 0.5 and any(part.axis is not None for part in parts):
@@ -178,7 +186,15 @@ def learn(
         slopes = [np.asarray(jax.grad(total_loss, 1)(features, theta)) for theta in (0 * closest, closest)]
         secant = (slopes[1] - slopes[0]) @ closest / max(np.sum((flat @ closest) ** 2), 1e-300)
         bend = secant if loss is not None and np.isfinite(secant) and secant > 0 else 2.0
-        problem = Problem(total_loss, features, loading, orthonormal, bend * flat.T @ flat, bend * observed.ravel() @ flat, np.zeros(0))
+        problem = Problem(
+            total_loss,
+            features,
+            loading,
+            orthonormal,
+            bend * flat.T @ flat,
+            bend * observed.ravel() @ flat,
+            np.zeros(0),
+        )
         closed_form = loss is None and isinstance(penalty, Ridge | Seminorm)
         found = minimise(problem, penalty, optimizer, 0 if closed_form else max_steps)
     if not (found.converged or closed_form):

@@ -119,7 +119,9 @@ def model_function(
         state = jax.tree.map(jnp.asarray, job.start)
         variance = jnp.ones(count)
         if isinstance(prior, Horseshoe):
-            state = state._replace(tau2=_f_variable("global", prior.global_tail, prior.global_peak, prior.global_rate, ()))
+            state = state._replace(
+                tau2=_f_variable("global", prior.global_tail, prior.global_peak, prior.global_rate, ())
+            )
             variance = state.tau2 * _f_variable("local", prior.local_tail, prior.local_peak, prior.local_rate, (count,))
         elif isinstance(prior, StudentT):  # one scalar a weight gives the same t law as a matrix Λ_i
             variance = numpyro.sample("local", dist.InverseGamma(prior.df / 2, 0.5).expand([count]).to_event())

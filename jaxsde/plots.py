@@ -55,7 +55,9 @@ def _slice(fit: BaseFit, k: int, size: int = 150) -> np.ndarray:
     grid = np.linspace(*np.quantile(states[:, k], [0.001, 0.999]), size)
     covariance, periodic = np.atleast_2d(np.cov(states.T)), fit.series.periods > 0
     slopes = np.where(periodic | periodic[k], 0, covariance[k] / covariance[k, k])
-    line = np.where(periodic, fit._estimate.frame.center, states.mean(axis=0)) + np.outer(grid - states[:, k].mean(), slopes)
+    line = np.where(periodic, fit._estimate.frame.center, states.mean(axis=0)) + np.outer(
+        grid - states[:, k].mean(), slopes
+    )
     line[:, k] = grid
     return line
 
@@ -109,7 +111,9 @@ def potential(fit: BaseFit, *, prob: float = 0.9, ax: Axes | None = None) -> Axe
     line, ax = _slice(fit, 0), _axes(ax, name, "potential")
     grid = line[:, 0]
     draws = -running_integral(fit._estimate.drift.thinned(4_000).draws(line).reshape(-1, len(grid)), grid)
-    draws -= draws[:, np.searchsorted(grid[:-1], np.quantile(values, np.linspace(0.02, 0.98, 49)))].mean(axis=1, keepdims=True)
+    draws -= draws[:, np.searchsorted(grid[:-1], np.quantile(values, np.linspace(0.02, 0.98, 49)))].mean(
+        axis=1, keepdims=True
+    )
     draws -= draws.mean(axis=0).min()
     band = np.quantile(draws, [(1 - prob) / 2, (1 + prob) / 2], axis=0) if isinstance(fit, Fit) else None
     _curve(ax, grid, draws.mean(axis=0), band, prob)
@@ -127,7 +131,9 @@ def stationary(fit: BaseFit, coordinate: Coordinate = 0, *, prob: float = 0.9, a
     return ax
 
 
-def phase_portrait(fit: BaseFit, coordinates: tuple[Coordinate, Coordinate] = (0, 1), *, ax: Axes | None = None) -> Axes:
+def phase_portrait(
+    fit: BaseFit, coordinates: tuple[Coordinate, Coordinate] = (0, 1), *, ax: Axes | None = None
+) -> Axes:
     """The flow over the data, with the fixed points, filled where stable.
 
     For d > 2 it is the slice through the middle of the data, onto which the fixed points are projected.
@@ -145,7 +151,9 @@ def phase_portrait(fit: BaseFit, coordinates: tuple[Coordinate, Coordinate] = (0
     counts = np.pad(np.histogram2d(*states[:, pair[::-1]].T, 40, ends.T[::-1])[0], 2)
     empty = np.lib.stride_tricks.sliding_window_view(counts, (5, 5)).sum(axis=(2, 3)) == 0
     ax.scatter(*states[:: -(-len(states) // 4000), pair].T, s=4, color=_DATA, linewidths=0, rasterized=True)
-    ax.streamplot(across, up, *(np.ma.masked_where(empty, flow[..., k]) for k in pair), color=_FIT, linewidth=0.8, density=1.1)
+    ax.streamplot(
+        across, up, *(np.ma.masked_where(empty, flow[..., k]) for k in pair), color=_FIT, linewidth=0.8, density=1.1
+    )
     for point in fit.summary().fixed_points:
         face = _ACCENT if point.kind.startswith("stable") else "white"
         ax.plot(*point.location[pair], "o", color=_ACCENT, markerfacecolor=face, markersize=8, zorder=5)
@@ -158,7 +166,9 @@ def residual_quantiles(fit: BaseFit, coordinate: Coordinate = 0, *, ax: Axes | N
     k, name, _ = _column(fit, coordinate)
     ordered, ax = np.sort(fit._residuals.values[:, k]), _axes(ax, "normal quantile", f"residual of {name}")
     ax.axline((0, 0), slope=1, color="0.6", linewidth=0.8)
-    ax.plot(ndtri((np.arange(len(ordered)) + 0.5) / len(ordered)), ordered, ".", color=_FIT, markersize=3, rasterized=True)
+    ax.plot(
+        ndtri((np.arange(len(ordered)) + 0.5) / len(ordered)), ordered, ".", color=_FIT, markersize=3, rasterized=True
+    )
     return ax
 
 
@@ -180,12 +190,16 @@ def residual_variance(fit: BaseFit, coordinate: Coordinate = 0, *, ax: Axes | No
     parts = np.array_split(np.arange(len(seen.values)), np.clip(len(seen.values) // 80, 1, 40))
     limit = 1.96 * np.sqrt(2 / len(parts[0]))
     ax.axhspan(1 - limit, 1 + limit, color=_DATA, linewidth=0)
-    ax.plot([seen.position[p].mean() for p in parts], [np.mean(seen.values[p, k] ** 2) for p in parts], ".-", color=_FIT)
+    ax.plot(
+        [seen.position[p].mean() for p in parts], [np.mean(seen.values[p, k] ** 2) for p in parts], ".-", color=_FIT
+    )
     ax.set_ylim(bottom=0)
     return ax
 
 
-def forecast(fit: BaseFit, steps: int = 100, coordinate: Coordinate = 0, *, prob: float = 0.9, ax: Axes | None = None) -> Axes:
+def forecast(
+    fit: BaseFit, steps: int = 100, coordinate: Coordinate = 0, *, prob: float = 0.9, ax: Axes | None = None
+) -> Axes:
     """The end of the record, and the forecast from its last observation."""
     k, name, _ = _column(fit, coordinate)
     series, ahead = fit.series, fit.forecast(steps, prob=prob, paths=400)

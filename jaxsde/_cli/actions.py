@@ -48,19 +48,37 @@ def _deliver(result: Fit | MapFit, out: Path, source: str) -> None:
     click.echo(f"\n{report.verdict(result)[1]}\nWrote {', '.join(outputs.RESULTS)} in {out}")
 
 
-def fit(file: Path, out: Path, config: Path | None, force: bool, resume: bool, stride: int, flags: dict[str, Any], reading: dict[str, Any]) -> None:
+def fit(
+    file: Path,
+    out: Path,
+    config: Path | None,
+    force: bool,
+    resume: bool,
+    stride: int,
+    flags: dict[str, Any],
+    reading: dict[str, Any],
+) -> None:
     settings = load_config(config)
     options = settings.sampler | {name: value for name, value in flags.items() if value is not None}
     with outputs.checkpoint_folder(out, force=force, resume=resume) as checkpoint:
         series = _read(file, stride, reading)
-        result = jaxsde.fit(series, model=settings.model, checkpoint=checkpoint, resume=resume, progress=sys.stderr.isatty(), **options)
+        result = jaxsde.fit(
+            series, model=settings.model, checkpoint=checkpoint, resume=resume, progress=sys.stderr.isatty(), **options
+        )
         _deliver(result, out, file.name)
     if result._estimate.drift.coefficients.shape[1] < result._estimate.run["draws"]:
         raise KeyboardInterrupt
 
 
 def fit_map(
-    file: Path, out: Path, config: Path | None, force: bool, stride: int, penalty: str | None, strength: float | None, reading: dict[str, Any]
+    file: Path,
+    out: Path,
+    config: Path | None,
+    force: bool,
+    stride: int,
+    penalty: str | None,
+    strength: float | None,
+    reading: dict[str, Any],
 ) -> None:
     settings = load_config(config)
     outputs.require_free([out / name for name in outputs.RESULTS], force)

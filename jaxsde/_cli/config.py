@@ -11,7 +11,12 @@ from jaxsde._model import Model
 
 KINDS: dict[str, dict[str, Any]] = {
     "kernel": {"gaussian": kernels.Gaussian, "matern": kernels.Matern},
-    "prior": {"student_t": priors.StudentT, "horseshoe": priors.Horseshoe, "normal": priors.Normal, "adaptive": priors.Adaptive},
+    "prior": {
+        "student_t": priors.StudentT,
+        "horseshoe": priors.Horseshoe,
+        "normal": priors.Normal,
+        "adaptive": priors.Adaptive,
+    },
     "noise": {"parametric": noise.Parametric, "learned": noise.Learned},
     "trend": {"polynomial": trends.Polynomial, "none": None},
     "penalty": {
@@ -21,7 +26,10 @@ KINDS: dict[str, dict[str, Any]] = {
         "student_t": penalties.StudentT,
     },
 }
-_PLAIN = {"model": ("finite_step", "centers"), "sampler": ("chains", "warmup", "draws", "thin", "seed", "dtype", "keep_weights")}
+_PLAIN = {
+    "model": ("finite_step", "centers"),
+    "sampler": ("chains", "warmup", "draws", "thin", "seed", "dtype", "keep_weights"),
+}
 
 
 class Config(NamedTuple):

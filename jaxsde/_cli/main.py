@@ -69,7 +69,12 @@ def fit(file: Path, out: Path, config: Path | None, force: bool, resume: bool, s
     _actions().fit(file, out, config, force, resume, stride, flags, _given(rest))
 
 
-@cli.command("map", epilog=_examples("map series.csv --dt 0.05 --out best", "map series.csv --dt 0.05 --penalty lasso --strength 2 --out best"))
+@cli.command(
+    "map",
+    epilog=_examples(
+        "map series.csv --dt 0.05 --out best", "map series.csv --dt 0.05 --penalty lasso --strength 2 --out best"
+    ),
+)
 @click.argument("file", type=options.PATH)
 @options.out_folder
 @options.reading
@@ -77,7 +82,16 @@ def fit(file: Path, out: Path, config: Path | None, force: bool, resume: bool, s
 @click.option("--penalty", type=click.Choice(["ridge", "lasso", "group_lasso", "student_t"]), help="[default: ridge]")
 @click.option("--strength", type=float, help="The penalty's strength.  [default: 1]")
 @options.force
-def map_(file: Path, out: Path, config: Path | None, force: bool, stride: int, penalty: str | None, strength: float | None, **rest: Any) -> None:
+def map_(
+    file: Path,
+    out: Path,
+    config: Path | None,
+    force: bool,
+    stride: int,
+    penalty: str | None,
+    strength: float | None,
+    **rest: Any,
+) -> None:
     """Find a penalised point estimate for FILE.
 
     Writes the same files as fit.
@@ -103,7 +117,11 @@ def report(path: Path, out: Path | None, force: bool) -> None:
     _actions().write_report(path, out, force)
 
 
-@cli.command(epilog=_examples("simulate result --steps 500 --paths 20 --out paths.csv", "simulate result/fit.nc --x0 0.1,-0.3 --out paths.csv"))
+@cli.command(
+    epilog=_examples(
+        "simulate result --steps 500 --paths 20 --out paths.csv", "simulate result/fit.nc --x0 0.1,-0.3 --out paths.csv"
+    )
+)
 @click.argument("path", metavar="FIT", type=options.PATH)
 @click.option("--out", metavar="FILE.csv", type=options.PATH, required=True, help="The table to write.")
 @click.option("--steps", type=int, default=1000, show_default=True)

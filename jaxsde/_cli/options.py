@@ -35,8 +35,15 @@ def _time(text: str) -> str | bool:
 
 _READING = [
     click.option("--dt", type=float, help="The time step."),
-    click.option("--time", metavar="COL", callback=parsed(_time, ""), help="The time column, or 'none'. By default it is looked for."),
-    click.option("--columns", metavar="A,B", callback=parsed(lambda text: text.split(","), ""), help="The columns to fit."),
+    click.option(
+        "--time",
+        metavar="COL",
+        callback=parsed(_time, ""),
+        help="The time column, or 'none'. By default it is looked for.",
+    ),
+    click.option(
+        "--columns", metavar="A,B", callback=parsed(lambda text: text.split(","), ""), help="The columns to fit."
+    ),
     click.option("--track", metavar="COL", help="The column that names each row's path."),
     click.option("--stride", type=int, default=1, help="Use one point in this many."),
     click.option("--rows", metavar="A:B", callback=parsed(_rows, "1:12000"), help="Use only these rows of data."),
@@ -51,7 +58,9 @@ _READING = [
         callback=parsed(_periodic, "phi,psi or angle=360"),
         help="Columns that are angles, each with its period unless that is 2π. Alone, it means all.",
     ),
-    click.option("--time-unit", metavar="UNIT", help="For dates: ms, s, min, h, d or yr. For numbers: their unit's name."),
+    click.option(
+        "--time-unit", metavar="UNIT", help="For dates: ms, s, min, h, d or yr. For numbers: their unit's name."
+    ),
     click.option("--day-first/--month-first", default=None, help="How to read 01/02/2024."),
     click.option("--decimal", type=click.Choice([".", ","]), help="The decimal mark, where the file leaves it open."),
     click.option("--sheet", help="The sheet of a workbook."),

@@ -19,7 +19,9 @@ def require_free(paths: Iterable[Path], force: bool) -> None:
     for path in paths:
         folder = next(parent for parent in path.absolute().parents if parent.exists())
         if not folder.is_dir() or path.is_dir():
-            raise InputError(f"Cannot write {path}: {path if path.is_dir() else folder} is in the way. Choose another --out.")
+            raise InputError(
+                f"Cannot write {path}: {path if path.is_dir() else folder} is in the way. Choose another --out."
+            )
         if path.exists() and not force:
             raise InputError(f"{path} already exists. Add --force to replace it, or choose another --out.")
 
@@ -32,7 +34,9 @@ def checkpoint_folder(out: Path, *, force: bool, resume: bool) -> Iterator[Path]
     require_free([out / name for name in RESULTS], force or continuing)
     if not continuing and (folder / "plan.npz").exists():
         if not force:
-            raise InputError(f"{out} holds an unfinished run. Add --resume to go on with it, or --force to start again.")
+            raise InputError(
+                f"{out} holds an unfinished run. Add --resume to go on with it, or --force to start again."
+            )
         shutil.rmtree(aside, ignore_errors=True)
         folder.rename(aside)
     try:
@@ -52,7 +56,9 @@ def checkpoint_folder(out: Path, *, force: bool, resume: bool) -> Iterator[Path]
 def write_csv(path: Path, header: list[str], rows: np.ndarray) -> None:
     """A spreadsheet would run a name that starts like a formula, so such a name gets a leading apostrophe."""
     with open(path, "w", newline="", encoding="utf-8") as file:
-        csv.writer(file, lineterminator="\n").writerow("'" * (name.lstrip()[:1] in tuple("=+-@")) + name for name in header)
+        csv.writer(file, lineterminator="\n").writerow(
+            "'" * (name.lstrip()[:1] in tuple("=+-@")) + name for name in header
+        )
         np.savetxt(file, rows, "%.12g", ",")
 
 

@@ -40,7 +40,10 @@ def _fit_pictures(fit: BaseFit) -> Iterator[Picture]:
     where = "" if dim == 1 else ", on a line through the middle of the data"
     for pair in islice(combinations(range(dim), 2), 3):
         caption = "The flow over the data. Filled circles are stable fixed points, open ones unstable."
-        yield _picture(caption + " The other coordinates are held at their middle." * (dim > 2), partial(plots.phase_portrait, fit, pair))
+        yield _picture(
+            caption + " The other coordinates are held at their middle." * (dim > 2),
+            partial(plots.phase_portrait, fit, pair),
+        )
     for k, name in enumerate(fit.names):
         yield _picture(f"The drift of {name}{where}.", partial(plots.drift, fit, k))
         yield _picture(f"The noise of {name}, as variance per unit time{where}.", partial(plots.diffusion, fit, k))
@@ -53,9 +56,15 @@ def _fit_pictures(fit: BaseFit) -> Iterator[Picture]:
 
 def _check_pictures(fit: BaseFit) -> Iterator[Picture]:
     for k, name in enumerate(fit.names):
-        yield _picture(f"{name}: bars outside the band mean memory between steps.", partial(plots.residual_autocorrelation, fit, k))
-        yield _picture(f"{name}: ends that leave the line mean jumps or heavy tails.", partial(plots.residual_quantiles, fit, k))
-        yield _picture(f"{name}: points outside the band mean a noise that changes.", partial(plots.residual_variance, fit, k))
+        yield _picture(
+            f"{name}: bars outside the band mean memory between steps.", partial(plots.residual_autocorrelation, fit, k)
+        )
+        yield _picture(
+            f"{name}: ends that leave the line mean jumps or heavy tails.", partial(plots.residual_quantiles, fit, k)
+        )
+        yield _picture(
+            f"{name}: points outside the band mean a noise that changes.", partial(plots.residual_variance, fit, k)
+        )
 
 
 def verdict(fit: Fit | MapFit) -> tuple[str, str]:
@@ -68,15 +77,24 @@ def verdict(fit: Fit | MapFit) -> tuple[str, str]:
     if findings:
         return "caution", "Use this fit with care: the series departs somewhat from a simple diffusion."
     if fit.num_increments < 200:
-        return "caution", "The series is too short for the checks to say much. Nothing they could see speaks against the fit."
+        return (
+            "caution",
+            "The series is too short for the checks to say much. Nothing they could see speaks against the fit.",
+        )
     return "good", "The fit converged, and no check speaks against it. Trust it within the range of the data."
 
 
 def render(fit: Fit | MapFit) -> str:
-    environment = jinja2.Environment(autoescape=True, trim_blocks=True, lstrip_blocks=True, undefined=jinja2.StrictUndefined)
+    environment = jinja2.Environment(
+        autoescape=True, trim_blocks=True, lstrip_blocks=True, undefined=jinja2.StrictUndefined
+    )
     template = environment.from_string(resources.files(__package__).joinpath("report.html").read_text(encoding="utf-8"))
     run = fit._estimate.run
-    traces = [_picture(f"{name}: the chains should overlap.", partial(plots.trace, fit, k)) for k, name in enumerate(fit.names[:3]) if isinstance(fit, Fit)]
+    traces = [
+        _picture(f"{name}: the chains should overlap.", partial(plots.trace, fit, k))
+        for k, name in enumerate(fit.names[:3])
+        if isinstance(fit, Fit)
+    ]
     return template.render(
         title=run.get("source") or ", ".join(fit.names),
         verdict=verdict(fit),

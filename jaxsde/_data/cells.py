@@ -9,12 +9,34 @@ import pandas as pd
 from jaxsde._errors import InputError
 
 MISSING = frozenset(
-    ["", ".", "..", "...", "-", "--", "---", "–", "—", "?", "nan", "-nan", "+nan", "na", "n/a", "n.a.", "nd", "n.d.", "null"]
+    [
+        "",
+        ".",
+        "..",
+        "...",
+        "-",
+        "--",
+        "---",
+        "–",
+        "—",
+        "?",
+        "nan",
+        "-nan",
+        "+nan",
+        "na",
+        "n/a",
+        "n.a.",
+        "nd",
+        "n.d.",
+        "null",
+    ]
     + ["none", "nat", "<na>", "missing", r"\n", "#n/a", "#nv", "#div/0!", "#value!", "#num!", "#ref!"]
 )
 
 _EXPONENT = r"(?:[eEdD][+-]?\d+)?"
-_NUMBER = re.compile(rf"[+-]?(?:(?:\d{{1,3}}(?:[., ']\d{{3}})+|\d+)(?:[.,]\d*)?|[.,]\d+){_EXPONENT}|[+-]?inf(?:inity)?", re.I)
+_NUMBER = re.compile(
+    rf"[+-]?(?:(?:\d{{1,3}}(?:[., ']\d{{3}})+|\d+)(?:[.,]\d*)?|[.,]\d+){_EXPONENT}|[+-]?inf(?:inity)?", re.I
+)
 _MONTH = r"(?:jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec)[a-z]*\.?"
 CLOCK = re.compile(r"\d{1,3}:\d\d(?::\d\d(?:[.,]\d+)?)?(?: ?[ap]m)?", re.I)
 DATE = re.compile(
@@ -48,7 +70,9 @@ def decimal_mark(cells: Iterable[str], separator: str | None) -> str:
         return "."
     if separator == ";":
         return ","
-    raise InputError(f"In {commas[0]!r} the comma may mark decimals or thousands. Say which: --decimal , or --decimal .")
+    raise InputError(
+        f"In {commas[0]!r} the comma may mark decimals or thousands. Say which: --decimal , or --decimal ."
+    )
 
 
 def as_text(column: pd.Series) -> pd.Series:

@@ -17,7 +17,11 @@ def _regular(gaps: np.ndarray, share: float) -> float | None:
     """The step, if at least `share` of the gaps are that, and the rest are holes."""
     typical = np.quantile(gaps, 0.4, method="lower")
     usual = np.abs(gaps - typical) <= 0.02 * typical
-    return float(gaps[usual].mean()) if typical > 0 and usual.mean() >= share and (usual | (gaps > 1.5 * typical)).all() else None
+    return (
+        float(gaps[usual].mean())
+        if typical > 0 and usual.mean() >= share and (usual | (gaps > 1.5 * typical)).all()
+        else None
+    )
 
 
 def _rounded(times: np.ndarray, gaps: np.ndarray) -> tuple[float, np.ndarray] | None:

@@ -22,7 +22,9 @@ def _parse(text: pd.Series, layout: str) -> pd.Series:
 
 def _by_order(text: pd.Series, day_first: bool | None) -> pd.Series:
     """Dates such as 01/02/2024. Each reading is rewritten with the year first, where pandas cannot swap the others."""
-    full = text.str.replace(r"^(\d\d?[-/.]\d\d?[-/.])(\d\d)\b", lambda m: m[1] + ("19" if m[2] > "68" else "20") + m[2], regex=True)
+    full = text.str.replace(
+        r"^(\d\d?[-/.]\d\d?[-/.])(\d\d)\b", lambda m: m[1] + ("19" if m[2] > "68" else "20") + m[2], regex=True
+    )
     readings = {
         first: _general(full.str.replace(_NUMERIC, r"\4-\3-\1" if first else r"\4-\1-\3", regex=True))
         for first in ((True, False) if day_first is None else (day_first,))
@@ -58,15 +60,21 @@ def parse_dates(column: pd.Series, day_first: bool | None, describe: Callable[[i
         warnings.simplefilter("ignore")  # pandas' advice on formats; what does not parse is reported below
         if cells.CLOCK.fullmatch(first) and not first.lower().endswith("m"):
             if first.count(":") == 1 and "." not in first:
-                raise InputError(f"Times such as {first!r} may be hours or minutes. Write them as hh:mm:ss, or use --dt.")
+                raise InputError(
+                    f"Times such as {first!r} may be hours or minutes. Write them as hh:mm:ss, or use --dt."
+                )
             stamps = pd.to_timedelta(text, errors="coerce")
         elif re.fullmatch(r"\d{4}-q\d", first, re.I):
-            stamps = _parse(text.str.replace(r"[qQ]([1-4])", lambda m: f"{3 * int(m[1]) - 2:02d}", regex=True), "ISO8601")
+            stamps = _parse(
+                text.str.replace(r"[qQ]([1-4])", lambda m: f"{3 * int(m[1]) - 2:02d}", regex=True), "ISO8601"
+            )
         else:
             stamps = _by_order(text, day_first) if _NUMERIC.match(first) else _general(text)
     if (bad := (stamps.isna() & text.notna()).to_numpy()).any():
         row = int(np.argmax(bad))
-        raise InputError(f"{describe(row)} holds {text.iloc[row][:40]!r}, which is not a date like the others. Mend it.")
+        raise InputError(
+            f"{describe(row)} holds {text.iloc[row][:40]!r}, which is not a date like the others. Mend it."
+        )
     return plain_times(stamps)
 
 
@@ -80,7 +88,10 @@ def date_numbers(stamps: np.ndarray, unit: str | None, notes: list[str]) -> tupl
     seconds, natural = (stamps - distinct[0]) / np.timedelta64(1, "s"), "d" if typical >= SECONDS["d"] else "s"
     if stamps.dtype.kind == "M" and natural == "d":
         days, months = stamps.astype("datetime64[D]"), stamps.astype("datetime64[M]").astype(int)
-        if len(np.unique(months)) == len(distinct) and np.mean(abs(gaps / 2_629_800 - np.round(gaps / 2_629_800)) < 0.1) > 0.9:
+        if (
+            len(np.unique(months)) == len(distinct)
+            and np.mean(abs(gaps / 2_629_800 - np.round(gaps / 2_629_800)) < 0.1) > 0.9
+        ):
             seconds, natural = (months - months.min()) * SECONDS["yr"] / 12, "yr"
             notes.append("the dates count months, each taken as a twelfth of a year")
         elif typical == SECONDS["d"] and len(np.unique(days)) == len(distinct) > 10 and np.is_busday(days).all():

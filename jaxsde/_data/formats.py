@@ -44,7 +44,9 @@ def _from_npy(raw: bytes) -> Table:
     array = np.load(io.BytesIO(raw), allow_pickle=False)
     if array.ndim != 3:
         return _from_arrays({"": array})
-    table = _from_arrays({"": array.reshape(-1, array.shape[2]), "path": np.repeat(np.arange(len(array)), array.shape[1])})
+    table = _from_arrays(
+        {"": array.reshape(-1, array.shape[2]), "path": np.repeat(np.arange(len(array)), array.shape[1])}
+    )
     table.track = array.shape[2]
     table.notes.append(f"the array of shape {array.shape} was read as (paths, rows, columns)")
     return table

@@ -84,7 +84,9 @@ def read(
 
     if time_index is None:
         if (step := step or table.dt) is None:
-            raise InputError(f"No time step: give --dt, or name the time column with --time. The columns are {table.listing()}.")
+            raise InputError(
+                f"No time step: give --dt, or name the time column with --time. The columns are {table.listing()}."
+            )
         order = np.flatnonzero(tracks >= 0)
         order = order[np.argsort(tracks[order], kind="stable")][:: -1 if age else 1]
         steps, unit = np.full(len(order), _validate.positive("dt", step)), time_unit or ""
@@ -115,7 +117,10 @@ def _listed(value: Any) -> list[Any]:
 
 def _cut(table: Table, first: int | None, last: int | None) -> None:
     total = len(table.columns[0])
-    part = slice(_validate.whole("The first row", first if first is not None else 1) - 1, last and _validate.whole("The last row", last))
+    part = slice(
+        _validate.whole("The first row", first if first is not None else 1) - 1,
+        last and _validate.whole("The last row", last),
+    )
     kept = range(total)[part]
     if not kept:
         raise InputError(f"--rows selects nothing: the file has {total:,} rows of data.")
@@ -125,7 +130,9 @@ def _cut(table: Table, first: int | None, last: int | None) -> None:
 
 
 def _numbers(table: Table, index: int, markers: list[str]) -> np.ndarray:
-    return cells.to_numbers(table.columns[index], table.decimal, markers, lambda row: f"In {table.label(index)}, {table.place(row)}")
+    return cells.to_numbers(
+        table.columns[index], table.decimal, markers, lambda row: f"In {table.label(index)}, {table.place(row)}"
+    )
 
 
 def _tracks(table: Table, index: int | None) -> np.ndarray:
@@ -147,7 +154,9 @@ def _mind_age(table: Table, index: int, age: bool, *, guessed: bool) -> None:
     table.notes.append(f"time is {table.label(index)}" + ", an age, so it runs backward" * age)
 
 
-def _times(table: Table, index: int, markers: list[str], day_first: bool | None, unit: str | None) -> tuple[np.ndarray, str]:
+def _times(
+    table: Table, index: int, markers: list[str], day_first: bool | None, unit: str | None
+) -> tuple[np.ndarray, str]:
     column, clock = table.columns[index], roles.joined_clock(table, index)
     if clock is not None:
         column = cells.as_text(column).str.removesuffix(" 00:00:00") + " " + cells.as_text(table.columns[clock])
@@ -155,10 +164,20 @@ def _times(table: Table, index: int, markers: list[str], day_first: bool | None,
         times = _numbers(table, index, markers)
         present = times[np.isfinite(times)]
         month, day = present // 100 % 100, present % 100
-        packed = (present > 1.5e7) & (present < 2.2e7) & (present % 1 == 0) & (month >= 1) & (month <= 12) & (day >= 1) & (day <= 31)
+        packed = (
+            (present > 1.5e7)
+            & (present < 2.2e7)
+            & (present % 1 == 0)
+            & (month >= 1)
+            & (month <= 12)
+            & (day >= 1)
+            & (day <= 31)
+        )
         if not (len(present) and packed.all() and (len(present) > 31 or "date" in table.names[index].lower())):
             return times, unit or roles.unit_in(table.names[index])
-        column = pd.Series(times).map(lambda n: f"{n // 10_000:.0f}-{n // 100 % 100:02.0f}-{n % 100:02.0f}", na_action="ignore")
+        column = pd.Series(times).map(
+            lambda n: f"{n // 10_000:.0f}-{n // 100 % 100:02.0f}-{n % 100:02.0f}", na_action="ignore"
+        )
     stamps = parse_dates(column, day_first, lambda row: f"In {table.label(index)}, {table.place(row)}")
     times = np.full(len(stamps), np.nan)
     times[~np.isnat(stamps)], unit = date_numbers(stamps[~np.isnat(stamps)], unit, table.notes)
@@ -186,18 +205,24 @@ def _order(table: Table, times: np.ndarray, tracks: np.ndarray, values: np.ndarr
     return order
 
 
-def _steps(table: Table, times: np.ndarray, tracks: np.ndarray, order: np.ndarray, values: np.ndarray, dt: float | None) -> np.ndarray:
+def _steps(
+    table: Table, times: np.ndarray, tracks: np.ndarray, order: np.ndarray, values: np.ndarray, dt: float | None
+) -> np.ndarray:
     clock = read_clock(times, np.diff(tracks) == 0, lambda k: table.place(order[k]), table.notes)
     sharing = round(len(times) / (np.count_nonzero(np.diff(times)) + 1))
     if sharing > 1:
         # Interleaved paths look like a rounded clock, but there a row is closer to the one a whole stamp later.
         near, far = (np.nansum(np.abs(values[order][lag:] - values[order][:-lag]), axis=0) for lag in (1, sharing))
         if not tracks.any() and (near > 1.15 * far).any():
-            raise InputError(f"Times repeat, and the rows look like {sharing} interleaved paths. Name their column with --track.")
+            raise InputError(
+                f"Times repeat, and the rows look like {sharing} interleaved paths. Name their column with --track."
+            )
     if dt is None:
         return np.append(clock.steps, np.nan)
     if clock.even is None:
-        raise InputError("The time column is uneven, so one --dt cannot describe it. Leave --dt out, or add --time none.")
+        raise InputError(
+            "The time column is uneven, so one --dt cannot describe it. Leave --dt out, or add --time none."
+        )
     if abs(dt / clock.even - 1) > 0.01:
         table.notes.append(f"a step of {clock.even:.6g} in the time column is taken as {dt:.6g}")
     return np.append(np.where(np.isnan(clock.steps), np.nan, dt), np.nan)

@@ -12,7 +12,10 @@ from jaxsde._data.series import MAX_DIM
 from jaxsde._data.table import Table
 from jaxsde._errors import InputError
 
-_TIME = re.compile(r"(?:^|[\W_])(?:time|times|timestamp|date|datetime|year|age|frame|zeit|seconds)(?:$|[\W_])|^tt?(?:$|[\s_(\[/])", re.I)
+_TIME = re.compile(
+    r"(?:^|[\W_])(?:time|times|timestamp|date|datetime|year|age|frame|zeit|seconds)(?:$|[\W_])|^tt?(?:$|[\s_(\[/])",
+    re.I,
+)
 _COUNTER = re.compile(r"|index|idx|row|no\.?|n|#|step|sample", re.I)
 AGE = re.compile(r"(?:^|[\W_])(?:age|bp|b2k)(?:$|[\W_])", re.I)
 _UNIT = re.compile(r"[(\[]\s*([^)\]]+?)\s*[)\]]$|[_/ ](fs|ps|ns|us|µs|ms|s|min|h|d|yr|kyr)$")
@@ -66,7 +69,12 @@ def guess_time(table: Table, taken: Sequence[int], tracks: np.ndarray, has_step:
         return None
     steady = [index for index in free if _runs_one_way(_plain(table, index), tracks)]
     # A bare T may be a temperature, so it must also run one way.
-    named = [k for k in free if _TIME.search(table.names[k]) and (k in steady or table.names[k].lower() in ("time", "frame") or table.names[k] == "t")]
+    named = [
+        k
+        for k in free
+        if _TIME.search(table.names[k])
+        and (k in steady or table.names[k].lower() in ("time", "frame") or table.names[k] == "t")
+    ]
     unnamed = [index for index in steady if not is_row_number(table, index) and not (has_step and table.names[index])]
     candidates = dated or named or unnamed
     if len(candidates) > 1:
@@ -87,7 +95,9 @@ def state_columns(table: Table, taken: Sequence[int]) -> list[int]:
         elif table.names[index] or table.columns[index].notna().any():
             table.notes.append(f"{table.label(index)} holds no numbers and was left out")
     if not chosen:
-        raise InputError(f"No column of numbers is left to fit. The columns are {table.listing()}; set --columns and --time.")
+        raise InputError(
+            f"No column of numbers is left to fit. The columns are {table.listing()}; set --columns and --time."
+        )
     if len(chosen) > MAX_DIM:
         raise InputError(
             f"The file has {len(chosen)} columns of numbers, and at most {MAX_DIM} can be fitted together. "

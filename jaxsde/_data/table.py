@@ -63,7 +63,9 @@ class Table:
         for fold in (str, str.casefold) if isinstance(key, str) else ():
             found = [index for index, name in enumerate(self.names) if name and fold(name) == fold(wanted)]
             if len(found) > 1:
-                raise InputError(f"Columns {found[0] + 1} and {found[1] + 1} are both named {wanted!r}. Give a position.")
+                raise InputError(
+                    f"Columns {found[0] + 1} and {found[1] + 1} are both named {wanted!r}. Give a position."
+                )
             if found:
                 return found[0]
         if wanted.isdecimal() and 1 <= int(wanted) <= len(self.names):

@@ -36,13 +36,23 @@ def decode(raw: bytes, encoding: str | None, notes: list[str]) -> str:
         text = raw.decode(encoding or "utf-8")
     except (UnicodeDecodeError, LookupError) as error:
         if encoding:
-            raise InputError(f"The file is not readable as {encoding} text ({error}). Check it, or set --encoding.") from None
+            raise InputError(
+                f"The file is not readable as {encoding} text ({error}). Check it, or set --encoding."
+            ) from None
         # Digits are the same in every legacy code page, so only names can come out wrong.
         text = raw.decode("cp1252", errors="replace")
         notes.append("the file is not UTF-8 and was read as Windows-1252; if a name looks wrong, set --encoding")
     if re.search(r"[\x00-\x08]", text[:2000]):
         raise InputError("The file is binary, in a format that is not read. Save it as CSV, xlsx, Parquet, npy or npz.")
-    for odd, plain in {"\ufeff": "", "\x1a": "", "\u200b": "", "−": "-", "\u00a0": " ", "\u202f": " ", "’": "'"}.items():
+    for odd, plain in {
+        "\ufeff": "",
+        "\x1a": "",
+        "\u200b": "",
+        "−": "-",
+        "\u00a0": " ",
+        "\u202f": " ",
+        "’": "'",
+    }.items():
         text = text.replace(odd, plain)
     return re.sub(r"\r+\n?", "\n", text) if "\r" in text else text
 
@@ -71,7 +81,9 @@ def _separator(sample: list[str]) -> str | None:
             return -1.0
         fields = [field for line in sample for field in _split(line, separator) if field]
         # Fields that are neither a value nor a word show a wrong cut.
-        return float(np.mean([cells.is_value(f) or cells.is_missing(f) or not re.match(r"[-+.\d]", f) for f in fields] or [0]))
+        return float(
+            np.mean([cells.is_value(f) or cells.is_missing(f) or not re.match(r"[-+.\d]", f) for f in fields] or [0])
+        )
 
     candidates = [";", "\t", "|", ",", None]
     merits = [merit(separator) for separator in candidates]
@@ -95,7 +107,9 @@ def _find_header(rows: list[list[str]]) -> tuple[int, int | None]:
     width = max(_filled(fields) for fields in rows[run : run + 20])
 
     def names_columns(fields: list[str]) -> bool:
-        return 2 * words(fields) > values(fields) and (words(fields) > values(fields) or width > 2 or not values(fields))
+        return 2 * words(fields) > values(fields) and (
+            words(fields) > values(fields) or width > 2 or not values(fields)
+        )
 
     texts = [k for k in range(run) if not is_data[k] and names_columns(rows[k])]
     if not texts:  # a row with a bad cell is kept, so that the cell is reported
@@ -108,7 +122,9 @@ def _find_header(rows: list[list[str]]) -> tuple[int, int | None]:
 
 def _single_column(rows: list[list[str]], header: list[str] | None, decimal: str | None) -> bool:
     """Whether lines such as 1,5 are one number with a decimal comma, not two whole numbers."""
-    if not all(re.fullmatch(r"[+-]?\d+(,\d+([eE][+-]?\d+)?)?", ",".join(f)) or cells.is_missing("".join(f)) for f in rows):
+    if not all(
+        re.fullmatch(r"[+-]?\d+(,\d+([eE][+-]?\d+)?)?", ",".join(f)) or cells.is_missing("".join(f)) for f in rows
+    ):
         return False
     if decimal is None and header is None:
         raise InputError(
@@ -128,7 +144,10 @@ def _commented_names(comments: list[str], separator: str | None, width: int) -> 
         text = "\n".join(comments)
         legends = dict(re.findall(r'@\s*s(\d+)\s+legend\s+"(.*)"', text))
         axes = dict(re.findall(r'@\s*([xy])axis\s+label\s+"(.*)"', text))
-        return [axes.get("x", ""), *(legends.get(str(k), axes.get("y", "") if width == 2 else "") for k in range(width - 1))]
+        return [
+            axes.get("x", ""),
+            *(legends.get(str(k), axes.get("y", "") if width == 2 else "") for k in range(width - 1)),
+        ]
     for line in [comments[-1].lstrip("#%/ "), comments[-1]] if comments else []:
         for fields in (_split(line, separator), _split(line, None if separator else ",")):
             if _filled(fields) == width and not any(map(cells.is_value, fields)) and not re.search(r"[:=]", line):
@@ -140,7 +159,9 @@ def _plumed_periods(comments: list[str], names: list[str]) -> dict[int, float]:
     def number(text: str) -> float:
         found = re.fullmatch(r"([+-]?)(\d*\.?\d*(?:e[+-]?\d+)?)\*?(pi)?", text.lower())
         if not found or not (found[2].strip(".") or found[3]):
-            raise InputError(f"The header gives {text!r} as the end of a period, which is not a number. Mend that line.")
+            raise InputError(
+                f"The header gives {text!r} as the end of a period, which is not a number. Mend that line."
+            )
         return float(found[1] + (found[2] or "1")) * (np.pi if found[3] else 1)
 
     ends = dict(re.findall(r"#! SET ((?:min|max)_\S+)\s+(\S+)", "\n".join(comments)))
@@ -187,7 +208,9 @@ def _parse(lines: list[str], numbers: list[int], separator: str | None, width: i
             **_EXACT_FLOATS,
         )
     except (pd.errors.ParserError, ValueError) as error:
-        raise InputError(f"The file is not a regular table ({str(error).strip()}). Look for an unclosed quote.") from None
+        raise InputError(
+            f"The file is not a regular table ({str(error).strip()}). Look for an unclosed quote."
+        ) from None
     if len(frame) != len(lines):
         raise InputError("A quoted cell runs over several lines. Remove the line breaks, or the stray quote.")
     return [frame[name] for name in frame]
@@ -210,7 +233,12 @@ def read_text(text: str, decimal: str | None, notes: list[str], separator: str |
     if separator == "," and _single_column(sample, header, decimal):
         return read_text(text, ",", notes, ";")
     width = Counter(map(len, sample)).most_common(1)[0][0] if separator is None else max(map(_filled, sample))
-    if separator and header and _filled(header) > 1 and sum(_filled(f) > _filled(header) for f in sample) < len(sample) / 2:
+    if (
+        separator
+        and header
+        and _filled(header) > 1
+        and sum(_filled(f) > _filled(header) for f in sample) < len(sample) / 2
+    ):
         width = _filled(header)
     require_size(width, MAX_COLUMNS, "columns")
 
@@ -258,7 +286,11 @@ def _numbered_header(rows: list[list[str]], width: int) -> bool:
 def _fit_header(header: list[str], line: str, row: list[str], width: int) -> list[str] | None:
     """The names, one a column; or None if the line is a title."""
     with_units = re.findall(r"[^\s(\[]+(?: ?[(\[][^)\]]*[)\]])?", line)
-    for names in (header[: max(_filled(header), min(width, len(header)))], re.split(r"\s{2,}|\t", line.strip()), with_units):
+    for names in (
+        header[: max(_filled(header), min(width, len(header)))],
+        re.split(r"\s{2,}|\t", line.strip()),
+        with_units,
+    ):
         if len(names) == width and (_filled(names) > 1 or width <= 2):
             return names
     if _filled(header) == width - 1 > 0:

@@ -93,7 +93,9 @@ def _kernels(dim: int, learned: bool, fine: bool) -> list[tuple[list[tuple[int, 
     if not learned:
         return [(everything, 1.0, 1.0)]
     if dim == 1:
-        return [(everything, length, min(length, 2.0)) for length in (2.8, 2.0, 1.4, 1.0, 0.7, 0.5, 0.35, 0.25, 0.18, 0.12)]
+        return [
+            (everything, length, min(length, 2.0)) for length in (2.8, 2.0, 1.4, 1.0, 0.7, 0.5, 0.35, 0.25, 0.18, 0.12)
+        ]
     singles = [(k,) for k in range(dim)]
     kernels = [([single], length, length / (2 * dim)) for single in singles for length in (1.4, 0.7, 0.35)]
     kernels += [(singles, length, 1 / 4) for length in (1.2, 0.6)]
@@ -133,7 +135,9 @@ def _local_shapes(frame: Frame, states: np.ndarray) -> dict[int, list[tuple[np.n
     for k, kind in itertools.product(range(dim), shapes):
         for width, count in along[kind].items():
             places = _along(frame, states, k, count)
-            shapes[kind].append((_affine(k, places, width), _squared_distance(places, (frame.owners == k) / width), width))
+            shapes[kind].append(
+                (_affine(k, places, width), _squared_distance(places, (frame.owners == k) / width), width)
+            )
     if radial:
         cloud = frame.embed(states)
         reach = np.sum(cloud**2, axis=1)
@@ -172,7 +176,9 @@ def build_dictionary(model: Model, frame: Frame, states: np.ndarray) -> tuple[Di
     )
     atoms = np.arange(dictionary.size)
     dictionary, processes = _add_processes(dictionary, kernel, frame.embed(states))
-    return dictionary, Catalogue(atoms, np.concatenate(family), np.concatenate(width), np.concatenate(share), *processes)
+    return dictionary, Catalogue(
+        atoms, np.concatenate(family), np.concatenate(width), np.concatenate(share), *processes
+    )
 
 
 def _add_processes(

@@ -103,11 +103,15 @@ def gram_factor(kernel: Any, centers: np.ndarray, periods: np.ndarray, max_rank:
     return factor, KernelFeatures(kernel, pivots, columns, factor.whitening(), periods)
 
 
-def _place_centers(model: Model, kernel: Any, frame: Frame, states: np.ndarray, coupling: int) -> tuple[np.ndarray, str]:
+def _place_centers(
+    model: Model, kernel: Any, frame: Frame, states: np.ndarray, coupling: int
+) -> tuple[np.ndarray, str]:
     """`kernel` is the roughest candidate. `coupling` is d where the outputs share one system, and otherwise 1."""
     count = len(states)
     if model.centers == "all" or isinstance(model.centers, int) and model.centers >= count:
-        if not gram_factor(kernel, states, frame.periods, min(3000, int(_MAX_ENTRIES / count / coupling**2)))[0].complete:
+        if not gram_factor(kernel, states, frame.periods, min(3000, int(_MAX_ENTRIES / count / coupling**2)))[
+            0
+        ].complete:
             raise InputError(
                 f"A weight on each of {count:,} points is out of reach for this kernel, whose Gram matrix is not of "
                 "low rank. Use centers=None or a few hundred, a smoother kernel or a longer lengthscale."

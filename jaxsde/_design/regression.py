@@ -78,10 +78,14 @@ class Batch(NamedTuple):
 
 def _priors(catalogue: Catalogue, beliefs: Beliefs, slots: int) -> tuple[np.ndarray, np.ndarray]:
     """The prior probability of each atom in a slot, and of each kernel."""
-    allowed = np.where(catalogue.family == MONOMIAL, catalogue.width <= beliefs.degree, catalogue.width >= beliefs.finest)
+    allowed = np.where(
+        catalogue.family == MONOMIAL, catalogue.width <= beliefs.degree, catalogue.width >= beliefs.finest
+    )
     share = catalogue.share * allowed
     totals = np.bincount(catalogue.family, share)[catalogue.family]
-    atoms = np.array([beliefs.families.get(kind, 0.0) for kind in catalogue.family]) * share / np.maximum(totals, 1e-300)
+    atoms = (
+        np.array([beliefs.families.get(kind, 0.0) for kind in catalogue.family]) * share / np.maximum(totals, 1e-300)
+    )
     kernels = catalogue.kernel_share * (catalogue.lengthscale >= beliefs.finest)
     return atoms / atoms.sum() * beliefs.atoms / (slots - 1), kernels / kernels.sum()
 

@@ -91,7 +91,9 @@ def draw_lengthscale(random: Random, design: Design, state: State) -> Array:
     return jnp.where(jnp.log(u[1]) < evidence[1] - evidence[0], proposal, current)
 
 
-def draw_inclusion(random: Random, design: Design, system: System, seen: Observation, state: State, rest: Array) -> Array:
+def draw_inclusion(
+    random: Random, design: Design, system: System, seen: Observation, state: State, rest: Array
+) -> Array:
     """γ_j | γ_-j, Λ, τ², ςςᵀ for a run of terms: the odds are the prior's times the ratio of the two N(v̂; 0, S)."""
     terms = len(design.trend_variance)
     size = min(terms, _INDICATORS_A_SWEEP)
@@ -164,7 +166,9 @@ def draw_weights(
 def draw_noise(random: Random, design: Design, scatter: Array) -> Array:
     """ςςᵀ | β ~ IW(df + n, V + Σ_k σ₀⁻¹ (ΔX_k - b Δ)(ΔX_k - b Δ)ᵀ σ₀⁻ᵀ / Δ), with b and σ₀ at the left end."""
     scale = design.noise_scale + scatter
-    root = random.inverse_wishart_root(design.noise_df + design.increments, cholesky(scale) if len(scale) > 1 else jnp.sqrt(scale))
+    root = random.inverse_wishart_root(
+        design.noise_df + design.increments, cholesky(scale) if len(scale) > 1 else jnp.sqrt(scale)
+    )
     return root @ root.T
 
 

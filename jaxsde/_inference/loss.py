@@ -14,7 +14,11 @@ from jaxsde.kernels import Kernel
 
 
 def penalty_value(
-    penalty: penalties.Penalty, weights: Any, squared_norm: Any, function: Callable[[Array], Array], gram: Callable[[Array], Array]
+    penalty: penalties.Penalty,
+    weights: Any,
+    squared_norm: Any,
+    function: Callable[[Array], Array],
+    gram: Callable[[Array], Array],
 ) -> Array:
     """J. `function` takes states (k, d) to values (k, e), and `gram` takes them to the (ke, ke) Gram matrix."""
     match penalty:
@@ -31,7 +35,9 @@ def penalty_value(
             return (penalty.df + dim) / 2 * jnp.sum(jnp.log1p(jnp.sum(weights @ precision * weights, axis=1)))
         case penalties.Seminorm(operator=None):
             values = function(penalty.free).ravel()
-            return penalty.strength * (squared_norm - values @ jnp.linalg.pinv(gram(penalty.free), hermitian=True) @ values)
+            return penalty.strength * (
+                squared_norm - values @ jnp.linalg.pinv(gram(penalty.free), hermitian=True) @ values
+            )
         case penalties.Seminorm():
             assert penalty.operator is not None
             return penalty.strength * jnp.sum(penalty.operator(lambda state: function(state)[0]) ** 2)
@@ -65,7 +71,9 @@ def _filled(states: Array) -> tuple[Array, Array]:
     return present, jnp.where(present, states, states[jnp.argmax(present)][None])
 
 
-def _expansion(weights: Any, path: Array, kernel: Kernel, centers: Any) -> tuple[Array, Array, Callable[[Array], Array]]:
+def _expansion(
+    weights: Any, path: Array, kernel: Kernel, centers: Any
+) -> tuple[Array, Array, Callable[[Array], Array]]:
     dim = path.shape[1]
     present, centers = _filled(path[:-1] if centers is None else _as_path(centers))
     if jnp.shape(weights) not in ((len(centers), dim), (len(centers) * dim,)):
@@ -109,7 +117,9 @@ def log_likelihood(
         dt = jnp.broadcast_to(jnp.asarray(dt), (len(start),))[:, None]
         drift = _expansion(weights, path, kernel, centers)[2](start) + field.known_drift(known_drift, start)
         noise_cov = jnp.asarray(noise_cov)
-        root = jnp.linalg.cholesky(noise_cov if noise_cov.ndim == 2 else noise_cov * jnp.eye(dim, dtype=path.dtype))[None]
+        root = jnp.linalg.cholesky(noise_cov if noise_cov.ndim == 2 else noise_cov * jnp.eye(dim, dtype=path.dtype))[
+            None
+        ]
         sigma = field.noise_shape(shape, start)
         root = (sigma[:, None, None] * root if sigma.ndim == 1 else sigma @ root) * jnp.sqrt(dt)[:, :, None]
         terms = gaussian_log_density(filled[1:] - start - drift * dt, root)
@@ -129,7 +139,9 @@ def loss(
     known_drift: Callable[..., Any] | None = None,
 ) -> Array:
     """J - `log_likelihood`: what `fit_map` minimises. Safe under `jit`, `vmap` and `grad`, in the kernel and data too."""
-    fit = log_likelihood(weights, noise_cov, x, dt, kernel=kernel, centers=centers, shape=shape, known_drift=known_drift)
+    fit = log_likelihood(
+        weights, noise_cov, x, dt, kernel=kernel, centers=centers, shape=shape, known_drift=known_drift
+    )
     with jax.default_matmul_precision("highest"):
         weights, centers, function = _expansion(weights, _as_path(x), kernel, centers)
         dim = weights.shape[1]

@@ -87,7 +87,9 @@ def _of_norm(problem: Problem, penalty: penalties.Penalty, reduced: _Reduced) ->
         rough = np.linalg.lstsq(reduced.curvature + np.eye(len(reduced.pull)), reduced.pull)[0]
         bend = 2 * max(float(jax.grad(penalty.function)(rough @ rough + 1e-12)), 1e-8) * np.eye(len(rough))
     else:
-        bend = np.asarray(jax.jit(jax.hessian(lambda w: _penalty(problem, penalty, w, None)))(np.zeros(len(reduced.pull))))
+        bend = np.asarray(
+            jax.jit(jax.hessian(lambda w: _penalty(problem, penalty, w, None)))(np.zeros(len(reduced.pull)))
+        )
     root = _inverse_root(reduced.curvature + bend)
     return root.T @ reduced.pull, root, lambda root, z: (root @ z, None)
 
@@ -112,7 +114,9 @@ def _of_weights(problem: Problem, penalty: penalties.Penalty, reduced: _Reduced)
 
 def _smooth(problem: Problem, penalty: penalties.Penalty, optimizer: Any, max_steps: int) -> Solution:
     reduced = _Reduced.of(problem.curvature, problem.pull, problem.loading.shape[2])
-    on_weights = isinstance(penalty, penalties.StudentT) or isinstance(penalty, penalties.Custom) and penalty.of == "weights"
+    on_weights = (
+        isinstance(penalty, penalties.StudentT) or isinstance(penalty, penalties.Custom) and penalty.of == "weights"
+    )
     start, arrays, back = (_of_weights if on_weights else _of_norm)(problem, penalty, reduced)
 
     @jax.jit
@@ -135,7 +139,9 @@ def _smooth(problem: Problem, penalty: penalties.Penalty, optimizer: Any, max_st
     return Solution(theta, weights, found.parameters["extra"], trace, bool(found.gradient_norm < CONVERGED))
 
 
-def _sparse(problem: Problem, penalty: penalties.Lasso | penalties.GroupLasso, optimizer: Any, max_steps: int) -> Solution:
+def _sparse(
+    problem: Problem, penalty: penalties.Lasso | penalties.GroupLasso, optimizer: Any, max_steps: int
+) -> Solution:
     """Proximal Newton steps in θ, with the optimizer on the extra parameters in between."""
     count, outputs, size = problem.loading.shape
     groups = problem.loading if isinstance(penalty, penalties.GroupLasso) else problem.loading.reshape(-1, 1, size)

@@ -32,7 +32,9 @@ def threefry(key: Array, high: Any, low: Any, *, unroll: bool = False) -> tuple[
     def four_rounds(block: Any, carry: Any) -> Any:
         left, right, (first, second, third) = carry
         for even, odd in zip(*_ROTATIONS, strict=True):
-            bits = np.uint32((even, odd)[block % 2]) if unroll else (even + (block & 1) * (odd - even)).astype(jnp.uint32)
+            bits = (
+                np.uint32((even, odd)[block % 2]) if unroll else (even + (block & 1) * (odd - even)).astype(jnp.uint32)
+            )
             left = left + right
             right = (right << bits | right >> (np.uint32(32) - bits)) ^ left
         return left + second, right + (third + jnp.asarray(block + 1, jnp.uint32)), (second, third, first)

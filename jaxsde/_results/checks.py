@@ -146,7 +146,9 @@ def _tails(estimate: Estimate, seen: Residuals) -> Iterator[Finding]:
 def _rounding(estimate: Estimate, seen: Residuals) -> Iterator[Finding]:
     rows = seen.rows
     unmoved = np.mean(rows.velocity == 0, axis=0)
-    step_size = np.sqrt(np.einsum("nkk->k", seen.pilot.covariance(rows.start[:2_000])) / len(rows.start[:2_000]) * rows.dt.mean())
+    step_size = np.sqrt(
+        np.einsum("nkk->k", seen.pilot.covariance(rows.start[:2_000])) / len(rows.start[:2_000]) * rows.dt.mean()
+    )
     levels = [np.unique(column) for column in rows.start.T]
     spacing = np.array([np.median(np.diff(own)) if 1 < len(own) < len(rows.dt) / 3 else 0.0 for own in levels])
     flagged = (unmoved > 0.08) & (unmoved * len(rows.dt) > 5) | (spacing > 0.25 * step_size)

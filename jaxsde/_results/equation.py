@@ -72,7 +72,10 @@ def _polynomial(estimate: Estimate, monomials: Monomials, k: int, states: np.nda
             chosen = wider
     labels, share = term_labels(monomials, names, frame.center), _share_left(features[:, chosen], mean)
     projected = dict(zip(np.flatnonzero(chosen), _project(features[:, chosen], drifts).T, strict=True))
-    terms = {j: _term(labels[j], projected.get(j, own[own[:, j] != 0, j]), chance[j]) for j in np.flatnonzero(chosen | (chance >= _SHOWN))}
+    terms = {
+        j: _term(labels[j], projected.get(j, own[own[:, j] != 0, j]), chance[j])
+        for j in np.flatnonzero(chosen | (chance >= _SHOWN))
+    }
     shown, plain = tuple(terms[j] for j in projected), ()
 
     if not frame.periods.any() and frame.center.any() and (abs(frame.center) < 6 * frame.scale).all():
@@ -88,7 +91,9 @@ def _polynomial(estimate: Estimate, monomials: Monomials, k: int, states: np.nda
             clear[:] = True
         refit = zip(np.flatnonzero(clear), _project(features[:, clear], drifts).T, strict=True)
         shown = tuple(_term(str(labels[j]), draws, signs[j]) for j, draws in refit)
-    return Equation(names[k], _formula(shown, share, estimate.drift.known is not None), tuple(terms.values()), plain, share)
+    return Equation(
+        names[k], _formula(shown, share, estimate.drift.known is not None), tuple(terms.values()), plain, share
+    )
 
 
 def _user_basis(estimate: Estimate, k: int, states: np.ndarray, drifts: np.ndarray) -> Equation:
@@ -99,7 +104,9 @@ def _user_basis(estimate: Estimate, k: int, states: np.ndarray, drifts: np.ndarr
     rest = np.sum((drifts.mean(axis=0) - trend) ** 2)
     share = float(rest / max(rest + np.sum(trend**2), 1e-300))
     terms = tuple(_term(f"g{j + 1}", own, 1.0) for j, own in enumerate((draws[:, k] if draws.ndim == 3 else draws).T))
-    return Equation(estimate.series.names[k], _formula(terms, share, estimate.drift.known is not None), terms, (), share)
+    return Equation(
+        estimate.series.names[k], _formula(terms, share, estimate.drift.known is not None), terms, (), share
+    )
 
 
 def equations(estimate: Estimate) -> tuple[Equation, ...]:

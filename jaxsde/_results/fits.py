@@ -107,7 +107,14 @@ class BaseFit:
         return self._density_draws(grid, coordinate, bounds).mean(axis=0)
 
     def simulate(
-        self, steps: int, *, x0: Any = None, paths: int = 1, dt: float | None = None, substeps: int | None = None, seed: int = 0
+        self,
+        steps: int,
+        *,
+        x0: Any = None,
+        paths: int = 1,
+        dt: float | None = None,
+        substeps: int | None = None,
+        seed: int = 0,
     ) -> np.ndarray:
         """(paths, steps + 1, d): paths from `x0`, by default the last observation, each under its own posterior draw.
 
@@ -116,7 +123,14 @@ class BaseFit:
         return simulation.predictive_paths(self._estimate, x0, steps, paths, dt, substeps, seed)
 
     def forecast(
-        self, steps: int, *, x0: Any = None, prob: float = 0.9, paths: int = 1000, dt: float | None = None, seed: int = 0
+        self,
+        steps: int,
+        *,
+        x0: Any = None,
+        prob: float = 0.9,
+        paths: int = 1000,
+        dt: float | None = None,
+        seed: int = 0,
     ) -> Forecast:
         """The median and a band of `simulate`'s paths, which carry the noise and the uncertainty of the fit."""
         simulated = self.simulate(steps, x0=x0, paths=paths, dt=dt, seed=seed)
@@ -197,7 +211,9 @@ class Fit(BaseFit):
         Near 1, a weight is shrunk to its prior. One minus the factors sums to the effective number of parameters.
         """
         if self.centers is None:
-            raise InputError("Shrinkage factors belong to the weights of an explicit model; the adaptive prior has none.")
+            raise InputError(
+                "Shrinkage factors belong to the weights of an explicit model; the adaptive prior has none."
+            )
         settings = Settings(chains=2, warmup=100, draws=100, thin=5, seed=self._estimate.run["seed"])
         draws = sample(make_plan(self.series, self.model).keeping("shrinkage"), settings)
         return draws["drift"]["shrinkage"].mean(axis=(0, 1))[: len(self.centers)]

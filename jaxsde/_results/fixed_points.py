@@ -52,7 +52,9 @@ def _zeros(estimate: Estimate) -> list[np.ndarray]:
     settled = (length[:, 0] < 1e-4) & (np.linalg.norm(value, axis=1) <= 1e-3 * np.linalg.norm(jacobian, axis=(1, 2)))
     for point in points[settled & ((points >= low) & (points <= high)).all(axis=1)]:
         near_data = np.min(np.linalg.norm(cloud - frame.embed(point[None]), axis=1)) < 0.5 + 0.5 * len(point)
-        if near_data and all(np.linalg.norm(wrap(point - other, frame.periods) / frame.scale) > 0.02 for other in found):
+        if near_data and all(
+            np.linalg.norm(wrap(point - other, frame.periods) / frame.scale) > 0.02 for other in found
+        ):
             found.append(point)
     return sorted(found, key=tuple)
 

@@ -64,7 +64,9 @@ def pointwise_log_likelihood(estimate: Estimate) -> np.ndarray:
     """(chain, draw, increment): the log density of each ΔX."""
     rows, dim = increments(estimate.series), estimate.series.dim
     memory.require(
-        16 * estimate.drift.num_draws * len(rows.dt), "The pointwise log-likelihood", "Fit fewer draws, or a part of the series."
+        16 * estimate.drift.num_draws * len(rows.dt),
+        "The pointwise log-likelihood",
+        "Fit fewer draws, or a part of the series.",
     )
     pilot = estimate.pilot(12 * dim * len(rows.dt)) if estimate.model.finite_step else None
     parts = []

@@ -41,7 +41,9 @@ def save(estimate: Estimate, kind: str, path: PathLike) -> None:
     grid, groups = estimate.grid(), {}
     with suppress(InputError):  # a loaded fit may lack a function that the grid needs, and is whole without it
         groups = draw_groups(estimate, grid[:: int(np.ceil(grid.size * estimate.drift.num_draws / _MAX_TABULATED))])
-    shown = {id(values): f"{name}/{key}" for name, group in groups.items() for key, (_, values) in group.variables.items()}
+    shown = {
+        id(values): f"{name}/{key}" for name, group in groups.items() for key, (_, values) in group.variables.items()
+    }
 
     # HDF5 does not recover from a failed write, so it writes to memory, and plain Python to the disk.
     buffer = io.BytesIO()
@@ -103,5 +105,7 @@ def load(path: PathLike, functions: Mapping[str, Callable[..., Any] | None]) -> 
         if function is not None and role != "penalty" and role not in estimate.function_values:
             raise InputError(f"The model in {path} has no function as its {role}. Leave that argument out.")
     if role := changed_function(estimate.function_values, function_values(estimate.model, estimate.series)):  # type: ignore[assignment]
-        raise InputError(f"The {role} passed is not the one that {path} was fitted with: its values on the data differ.")
+        raise InputError(
+            f"The {role} passed is not the one that {path} was fitted with: its values on the data differ."
+        )
     return kind, estimate

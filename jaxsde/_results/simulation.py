@@ -91,7 +91,9 @@ def simulate(
     sizes = _sizes(steps, count, substeps, start.shape[-1])
     with jax.enable_x64(True):
         key, starts = jax.random.key(_validate.whole("seed", seed, 0)), np.broadcast_to(start, (count, start.shape[-1]))
-        result = _user_paths(_validate.function("drift", drift), sigma, starts, key, _validate.positive("dt", dt), *sizes)
+        result = _user_paths(
+            _validate.function("drift", drift), sigma, starts, key, _validate.positive("dt", dt), *sizes
+        )
     return _finite(np.array(result))[0 if paths is None and start.ndim == 1 else slice(None)]
 
 
@@ -106,7 +108,15 @@ class _Constant(tuple):  # type: ignore[type-arg]
 
 
 def fitted_paths(
-    estimate: Estimate, start: np.ndarray, draws: np.ndarray, dt: float, steps: int, substeps: int, seed: int, *, walled: bool
+    estimate: Estimate,
+    start: np.ndarray,
+    draws: np.ndarray,
+    dt: float,
+    steps: int,
+    substeps: int,
+    seed: int,
+    *,
+    walled: bool,
 ) -> np.ndarray:
     """A path from each row of `start` under the draw of the same row. `walled` reflects at the data's range."""
     series = estimate.series
@@ -125,10 +135,14 @@ def fitted_paths(
     with jax.enable_x64(True):
         key = jax.random.key(_validate.whole("seed", seed, 0))
         paths = _finite(np.array(jax.jit(run)(estimate.drift.dense(draws), estimate.noise.dense(draws), start, key)))
-    return np.where(series.periods > 0, series.bounds[0] + (paths - series.bounds[0]) % np.maximum(series.periods, 1e-300), paths)
+    return np.where(
+        series.periods > 0, series.bounds[0] + (paths - series.bounds[0]) % np.maximum(series.periods, 1e-300), paths
+    )
 
 
-def predictive_paths(estimate: Estimate, x0: Any, steps: int, paths: int, dt: Any, substeps: Any, seed: int) -> np.ndarray:
+def predictive_paths(
+    estimate: Estimate, x0: Any, steps: int, paths: int, dt: Any, substeps: Any, seed: int
+) -> np.ndarray:
     series, paths = estimate.series, _validate.whole("paths", paths)
     last = series.values[np.isfinite(series.values).all(axis=1)][-1]
     start = _validate.points(last if x0 is None else x0, series.dim, "x0")
@@ -138,7 +152,9 @@ def predictive_paths(estimate: Estimate, x0: Any, steps: int, paths: int, dt: An
     if substeps is None:  # an Euler fit describes the chain at the data's own step, and a corrected one the SDE
         substeps = int(np.ceil(dt / series.dt - 1e-9)) * (8 if estimate.model.finite_step else 1)
     draws = np.random.default_rng(_validate.whole("seed", seed, 0)).integers(estimate.drift.num_draws, size=paths)
-    result = fitted_paths(estimate, np.broadcast_to(start, (paths, series.dim)), draws, dt, steps, substeps, seed, walled=False)
+    result = fitted_paths(
+        estimate, np.broadcast_to(start, (paths, series.dim)), draws, dt, steps, substeps, seed, walled=False
+    )
     low, high = open_bounds(series.bounds, series.periods)
     if strayed := int(((result < low) | (result > high)).any(axis=(1, 2)).sum()):
         warn(

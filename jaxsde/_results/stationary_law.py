@@ -9,12 +9,12 @@ from typing import Any
 import numpy as np
 
 from jaxsde import _validate
+from jaxsde._data.series import increments, wrap
 from jaxsde._design.field import blocks
 from jaxsde._design.transport import as_steps
 from jaxsde._errors import InputError
 from jaxsde._results.estimate import Estimate
 from jaxsde._results.simulation import fitted_paths
-from jaxsde._data.series import increments, wrap
 
 _NODES = 1025
 _QUADRATURE_DRAWS = 1000

@@ -38,7 +38,10 @@ def gibbs_variables(decoder: GibbsDecoder, raw: dict[str, np.ndarray], series: S
     if "trend" in raw:
         variables |= trend_variable(raw["trend"].astype(float), decoder.basis.trend, series)
     if "beta" in raw:
-        variables["beta"] = ("center", "coordinate"), raw["beta"][:, :, : len(decoder.centers)].astype(float, copy=False)
+        variables["beta"] = (
+            ("center", "coordinate"),
+            raw["beta"][:, :, : len(decoder.centers)].astype(float, copy=False),
+        )
     noise_cov = raw["noise_cov"].astype(float)
     misfit = np.trace(np.linalg.solve(noise_cov, raw["scatter"]), axis1=-2, axis2=-1)
     total = decoder.log_constant - 0.5 * (series.num_increments * np.linalg.slogdet(noise_cov)[1] + misfit)

@@ -77,7 +77,9 @@ def _require_noise(series: Series, rows: Increments, noise: np.ndarray) -> None:
     total = np.mean(rows.velocity**2 * rows.dt[:, None], axis=0)
     for name, left, whole in zip(series.names, np.diag(noise), total, strict=True):
         if left <= 1e-16 * whole:
-            raise InputError(f"Column {name!r} has no noise: its steps are exact. If it is a time or an index, leave it out.")
+            raise InputError(
+                f"Column {name!r} has no noise: its steps are exact. If it is a time or an index, leave it out."
+            )
     deviations = np.sqrt(np.diag(noise))
     values, vectors = np.linalg.eigh(noise / np.outer(deviations, deviations))
     if values[0] < 1e-7:
@@ -132,7 +134,9 @@ def _parts(
 
     def compute() -> Iterator[_Part]:
         for steps in in_chunks(rows, pilot if corrected else None, dictionary.size // 2):
-            velocity = steps.rows.velocity - steps.average(lambda x: np.zeros_like(x) + known_drift(model.known_drift, x))
+            velocity = steps.rows.velocity - steps.average(
+                lambda x: np.zeros_like(x) + known_drift(model.known_drift, x)
+            )
             yield _Part(steps, steps.average(dictionary), velocity, steps.average(pilot.covariance))
 
     if len(rows.dt) * dictionary.size > _CACHED_FEATURES:

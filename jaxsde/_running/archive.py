@@ -84,7 +84,9 @@ def encode(tree: Any) -> tuple[str, dict[str, np.ndarray]]:
             return {"array": name, "shape": value.shape, "dtype": value.dtype.name}
         if type(value) in _NAMES:
             if dataclasses.is_dataclass(value):
-                parts = {f.name: visit(getattr(value, f.name), f.metadata.get("role")) for f in dataclasses.fields(value)}
+                parts = {
+                    f.name: visit(getattr(value, f.name), f.metadata.get("role")) for f in dataclasses.fields(value)
+                }
             else:
                 parts = {name: visit(part) for name, part in value._asdict().items()}
             return {"class": _NAMES[type(value)], "fields": parts}

@@ -60,7 +60,16 @@ class Checkpoint:
                 return archive.decode(str(stored["tree"]), stored, self._functions)
         except InputError:
             raise
-        except (OSError, ValueError, KeyError, EOFError, TypeError, RuntimeError, zipfile.BadZipFile, zlib.error) as error:
+        except (
+            OSError,
+            ValueError,
+            KeyError,
+            EOFError,
+            TypeError,
+            RuntimeError,
+            zipfile.BadZipFile,
+            zlib.error,
+        ) as error:
             raise InputError(
                 f"The checkpoint {self.folder} is damaged: {name} cannot be read ({error}). Nothing was changed. "
                 "Restore it from a copy, or remove the folder to start again."

@@ -62,7 +62,9 @@ def _system(triangle: np.ndarray, loading: np.ndarray, dim: int, coupled: bool) 
     residuals = response - features @ value
     gram = np.einsum("kna,lnb->klab", features, features, optimize=True)
     moment = np.einsum("kna,ln->kla", features, residuals)
-    return Coupled(np.tensordot(root[:, :rank], loading, (1, 2)), root[:, rank:].T, value, residuals @ residuals.T, gram, moment)
+    return Coupled(
+        np.tensordot(root[:, :rank], loading, (1, 2)), root[:, rank:].T, value, residuals @ residuals.T, gram, moment
+    )
 
 
 def _trend_prior(model: Model, basis: KernelBasis, frame: Frame, rows: Increments) -> tuple[np.ndarray, np.ndarray]:
@@ -73,7 +75,9 @@ def _trend_prior(model: Model, basis: KernelBasis, frame: Frame, rows: Increment
     power = np.mean(terms**2, axis=0)
     if not power.reshape(-1, power.shape[-1]).any(axis=0).all():
         raise InputError("A term of the trend is 0 on all the data, so its coefficient cannot be learned. Remove it.")
-    natural = 1 / np.sum(power / unit[:, None] ** 2, axis=0) if terms.ndim == 3 else np.outer(unit**2, 1 / power).ravel()
+    natural = (
+        1 / np.sum(power / unit[:, None] ** 2, axis=0) if terms.ndim == 3 else np.outer(unit**2, 1 / power).ravel()
+    )
     if isinstance(model.trend, Basis):
         variance = 100.0**2 * natural if model.trend.scale is None else np.full(len(natural), model.trend.scale)
         return variance, np.full(len(natural), np.inf)

@@ -41,12 +41,20 @@ class MapPlan(NamedTuple):
     noise: Callable[[Solution], NoiseField]
 
 
-def _problem(expansion: Expansion, loss: Any, data: Any, white: np.ndarray, target: np.ndarray, extra: np.ndarray) -> Problem:
+def _problem(
+    expansion: Expansion, loss: Any, data: Any, white: np.ndarray, target: np.ndarray, extra: np.ndarray
+) -> Problem:
     """`white` and `target` are the features and responses in units of a rough noise."""
     basis, dim = replace(expansion.basis, trend=None), expansion.centers.shape[1]
     white = white.reshape(-1, white.shape[-1])
     return Problem(
-        loss, data, expansion.loadings[0], lambda states: basis(states.reshape(-1, dim)), white.T @ white, target.ravel() @ white, extra
+        loss,
+        data,
+        expansion.loadings[0],
+        lambda states: basis(states.reshape(-1, dim)),
+        white.T @ white,
+        target.ravel() @ white,
+        extra,
     )
 
 
@@ -71,11 +79,17 @@ def _parametric(rows: Increments, model: Model, expansion: Expansion, pilot: Pil
         raise InputError("Some columns move in lockstep, so the best ςςᵀ is singular. Leave one of them out.")
     rough = most if 2 * features.shape[2] > count * dim else least + 1e-6 * most
     whiten = np.linalg.inv(np.linalg.cholesky(rough))
-    problem = _problem(expansion, loss, (features, response), np.tensordot(whiten, features, 1), whiten @ response, np.zeros(0))
-    return MapPlan(problem, expansion, lambda found: ShapedNoise(noise_cov(problem.data, found.theta)[None, None], shape))
+    problem = _problem(
+        expansion, loss, (features, response), np.tensordot(whiten, features, 1), whiten @ response, np.zeros(0)
+    )
+    return MapPlan(
+        problem, expansion, lambda found: ShapedNoise(noise_cov(problem.data, found.theta)[None, None], shape)
+    )
 
 
-def _joint(series: Series, model: Model, frame: Frame, expansion: Expansion, pilot: Pilot | None, strength: float) -> MapPlan:
+def _joint(
+    series: Series, model: Model, frame: Frame, expansion: Expansion, pilot: Pilot | None, strength: float
+) -> MapPlan:
     """The parameters of σσᵀ (see `covariance_root`) are each a free constant plus a kernel expansion under a ridge."""
     rows, dim = increments(series), series.dim
     kernel = model.kernel.kernel if isinstance(model.kernel, Separable) else model.kernel
@@ -91,10 +105,14 @@ def _joint(series: Series, model: Model, frame: Frame, expansion: Expansion, pil
     steps = as_steps(rows, pilot)
     root_dt = np.sqrt(rows.dt)[:, None]
     features, noise_features = steps.average(expansion.basis) * root_dt[:, :, None], steps.average(basis)
-    response = (steps.rows.velocity - steps.average(lambda x: np.zeros_like(x) + known_drift(model.known_drift, x))) * root_dt
+    response = (
+        steps.rows.velocity - steps.average(lambda x: np.zeros_like(x) + known_drift(model.known_drift, x))
+    ) * root_dt
     rough = linear_fit(frame, rows)[2]
     offset, penalised = covariance_parameters(rough), np.arange(basis.size) < basis.rank
-    to_coefficients = np.linalg.inv(np.linalg.cholesky(noise_features.T @ noise_features / 2 + 2 * strength * np.diag(penalised)))
+    to_coefficients = np.linalg.inv(
+        np.linalg.cholesky(noise_features.T @ noise_features / 2 + 2 * strength * np.diag(penalised))
+    )
 
     def coefficients(extra: Any) -> Any:
         return extra @ to_coefficients + np.outer(offset, ~penalised)
@@ -105,10 +123,14 @@ def _joint(series: Series, model: Model, frame: Frame, expansion: Expansion, pil
         return strength * jnp.sum(gamma[:, : basis.rank] ** 2) - jnp.sum(density) + dim * np.sum(np.log(root_dt))
 
     def noise(found: Solution) -> NoiseField:
-        return LearnedNoise(Field(basis, coefficients(found.extra)[None, None]), open_bounds(series.bounds, series.periods))
+        return LearnedNoise(
+            Field(basis, coefficients(found.extra)[None, None]), open_bounds(series.bounds, series.periods)
+        )
 
     whiten, extra = np.linalg.inv(np.linalg.cholesky(rough)), np.zeros((len(offset), basis.size))
-    problem = _problem(expansion, loss, (features, response, noise_features), whiten @ features, response @ whiten.T, extra)
+    problem = _problem(
+        expansion, loss, (features, response, noise_features), whiten @ features, response @ whiten.T, extra
+    )
     return MapPlan(problem, expansion, noise)
 
 

@@ -17,4 +17,6 @@ def available() -> int:
 
 def require(size: float, what: str, remedy: str) -> None:
     if size > (free := available()):
-        raise InputError(f"{what} would need {size / 2**30:,.1f} GiB of memory, and {free / 2**30:,.1f} GiB is free. {remedy}")
+        raise InputError(
+            f"{what} would need {size / 2**30:,.1f} GiB of memory, and {free / 2**30:,.1f} GiB is free. {remedy}"
+        )

@@ -64,7 +64,9 @@ def make_plan(series: Series, model: Model, *, pad: bool = True) -> Plan:
     rounds = run_rounds(series, pilot_model(model), frame)
     job, decoder, method = gibbs_job(rows, model, frame, rounds.pilot, pad=pad)
     if isinstance(model.noise, Learned):
-        return Plan({"drift": job, "noise": rounds.noise.job}, decoder, rounds.noise.decoder, method, _gibbs_sweeps(job))
+        return Plan(
+            {"drift": job, "noise": rounds.noise.job}, decoder, rounds.noise.decoder, method, _gibbs_sweeps(job)
+        )
     return Plan({"drift": job}, decoder, None, method, _gibbs_sweeps(job))
 
 

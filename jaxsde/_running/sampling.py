@@ -60,7 +60,8 @@ def _allocate(chains: Chains, settings: Settings) -> Draws:
     memory.require(
         3 * size,  # the draws, their decoded copy, and room to work
         f"Keeping {settings.chains:,} chains of {settings.draws:,} draws",
-        "Keep fewer draws and raise thin to run as long" + (", or set keep_weights=False." if "beta" in shapes["drift"] else "."),
+        "Keep fewer draws and raise thin to run as long"
+        + (", or set keep_weights=False." if "beta" in shapes["drift"] else "."),
     )
     return jax.tree.map(lambda like: np.empty((settings.chains, settings.draws, *like.shape), like.dtype), shapes)
 
@@ -114,7 +115,9 @@ def sample(plan: Plan, settings: Settings, checkpoint: Checkpoint | None = None)
             bar.update(int(counts.sum()))
             now = time.monotonic()
             budget = int(np.clip(counts.sum() * _CHUNK_SECONDS / chains.agree(now - began + 1e-6), 1, 50 * budget))
-            if checkpoint is not None and (now - saved_at >= settings.checkpoint_seconds or position.sweeps == settings.sweeps):
+            if checkpoint is not None and (
+                now - saved_at >= settings.checkpoint_seconds or position.sweeps == settings.sweeps
+            ):
                 checkpoint.save(position, kept)
                 saved_at = now
     except KeyboardInterrupt:

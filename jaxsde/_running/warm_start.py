@@ -29,5 +29,7 @@ def started_from(plan: Plan, centers: np.ndarray | None, weights: np.ndarray, no
     if isinstance(prior, Horseshoe | StudentT):
         unit = state.tau2 * np.mean(np.diag(job.design.weight_root) ** 2)
         growth = 1 + np.mean(moved**2, axis=1) / unit
-        state = state._replace(local=state.local * (growth if state.local.ndim == 1 else np.sqrt(growth)[:, None, None]))
+        state = state._replace(
+            local=state.local * (growth if state.local.ndim == 1 else np.sqrt(growth)[:, None, None])
+        )
     return replace(plan, jobs=plan.jobs | {"drift": job._replace(start=state)})

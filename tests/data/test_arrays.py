@@ -22,7 +22,9 @@ def test_a_stride_stays_within_each_run():
 
 
 def test_pandas_names_dates_and_missing_values():
-    frame = pd.DataFrame({"a": X, "b": pd.array([None, *X[1:]], "Float64")}, pd.date_range("2020", periods=14, freq="min", tz="UTC"))
+    frame = pd.DataFrame(
+        {"a": X, "b": pd.array([None, *X[1:]], "Float64")}, pd.date_range("2020", periods=14, freq="min", tz="UTC")
+    )
     series = as_series(frame, times=frame.index)
     assert (series.names, series.num_increments, series.dt, series.time_unit) == (("a", "b"), 12, 60, "s")
     assert as_series(frame["a"], 1).names == ("a",)
@@ -30,7 +32,9 @@ def test_pandas_names_dates_and_missing_values():
 
 
 def test_an_angle_takes_the_short_way_round():
-    np.testing.assert_allclose(increments(as_series([350, 10, 340, 0, 20], 1, periods=360)).velocity[:, 0], [20, -30, 20, 20])
+    np.testing.assert_allclose(
+        increments(as_series([350, 10, 340, 0, 20], 1, periods=360)).velocity[:, 0], [20, -30, 20, 20]
+    )
 
 
 @pytest.mark.parametrize(

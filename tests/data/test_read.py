@@ -38,7 +38,19 @@ def assert_clean(series, values=VALUES):
 
 @SEEDED
 @given(
-    layout=st.sampled_from([(",", "."), (", ", "."), (";", "."), (";", ","), ("\t", "."), ("\t", ","), ("   ", "."), (" ", ","), ("|", ".")]),
+    layout=st.sampled_from(
+        [
+            (",", "."),
+            (", ", "."),
+            (";", "."),
+            (";", ","),
+            ("\t", "."),
+            ("\t", ","),
+            ("   ", "."),
+            (" ", ","),
+            ("|", "."),
+        ]
+    ),
     encoding=st.sampled_from(["utf-8", "utf-8-sig", "utf-16", "utf-16-le", "utf-16-be", "cp1252"]),
     ending=st.sampled_from(["\n", "\r\n", "\r"]),
     top=st.sampled_from(["", "# é, 1, 2", "% a remark", "Measured on rig 4 in the morning", "Run 7\n\nGain: 20 dB"]),
@@ -62,7 +74,7 @@ def test_a_file_saved_another_way_reads_the_same(read, layout, encoding, ending,
 
 
 @SEEDED
-@given(st.binary(max_size=200) | st.text("0123456789.,;-e \t\n\"#ta:/", max_size=300), st.sampled_from([None, 1.0]))
+@given(st.binary(max_size=200) | st.text('0123456789.,;-e \t\n"#ta:/', max_size=300), st.sampled_from([None, 1.0]))
 def test_anything_is_read_or_refused_with_a_message(read, content, dt):
     try:
         assert np.isfinite(increments(read(content, dt=dt)).velocity).all()
@@ -99,7 +111,19 @@ def test_plumed_and_gromacs(read):
 
 
 @pytest.mark.parametrize(
-    "layout", ["%Y-%m-%d", "%Y/%m/%d", "%d.%m.%Y", "%m/%d/%Y", "%d/%m/%y", "%d-%b-%Y", '"%B %d, %Y"', "%Y%m%d", "%Y-%m-%dT%H:%M:%S+02:00", "%m/%d/%Y %I:%M %p"]
+    "layout",
+    [
+        "%Y-%m-%d",
+        "%Y/%m/%d",
+        "%d.%m.%Y",
+        "%m/%d/%Y",
+        "%d/%m/%y",
+        "%d-%b-%Y",
+        '"%B %d, %Y"',
+        "%Y%m%d",
+        "%Y-%m-%dT%H:%M:%S+02:00",
+        "%m/%d/%Y %I:%M %p",
+    ],
 )
 def test_dates(read, layout):
     series = read(table(pd.date_range("2024-01-20", periods=40).strftime(layout), header="date,a"))
@@ -138,7 +162,12 @@ def test_ages_logs_and_rows(read):
 
 
 def test_interleaved_tracks_with_a_skipped_frame(read):
-    rows = [(f"cell {k}", frame, VALUES[frame, k] + 100 * k) for frame in range(40) for k in range(2) if (k, frame) != (1, 7)]
+    rows = [
+        (f"cell {k}", frame, VALUES[frame, k] + 100 * k)
+        for frame in range(40)
+        for k in range(2)
+        if (k, frame) != (1, 7)
+    ]
     text = pd.DataFrame(rows, columns=["id", "frame", "x"]).to_csv(index=False)
     series = read(text, track="id", time="frame", dt=0.01)
     assert series.num_increments == 76 and np.abs(increments(series).velocity).max() < 500
@@ -199,7 +228,12 @@ def test_the_size_limit_holds_after_unpacking(read, monkeypatch):
         ("bus_voltage_freq_A.npz", {"rows": (1, 12_000)}, 11_999, [-2.23]),
         ("NGRIP_10yr.csv", {"age": True, "columns": "Ca", "log": True}, 4_966, None),
         ("DTB3.csv", {}, 15_742, None),
-        ("region_0_7ms_trajs.csv", {"track": "trajectory", "time": "frame", "dt": 0.00748, "columns": ["x", "y"]}, 1_520, None),
+        (
+            "region_0_7ms_trajs.csv",
+            {"track": "trajectory", "time": "frame", "dt": 0.00748, "columns": ["x", "y"]},
+            1_520,
+            None,
+        ),
         ("COLVAR", {"columns": "phi"}, 5_000, [-1.14]),
     ],
 )

@@ -48,7 +48,12 @@ def test_pooling_keeps_the_sums_that_the_likelihood_needs():
 
     def sums(rows):
         time, x, v = rows.dt * rows.count, rows.start[:, 0], rows.velocity[:, 0]
-        return [rows.count.sum(), time @ x**2, time @ (v * np.sin(2 * x)), time @ v**2 + np.sum(rows.spread if rows.spread is not None else 0)]
+        return [
+            rows.count.sum(),
+            time @ x**2,
+            time @ (v * np.sin(2 * x)),
+            time @ v**2 + np.sum(rows.spread if rows.spread is not None else 0),
+        ]
 
     assert len(cells.dt) < len(rows.dt) / 2
     np.testing.assert_allclose(sums(cells), sums(rows), rtol=1e-3)

@@ -41,17 +41,24 @@ def snapshot(folder):
 
 
 def test_fit_writes_the_fit_and_its_table(result):
-    fit, (header, *rows) = jaxsde.load(result / "fit.nc"), csv.reader((result / "drift.csv").read_text("utf-8").splitlines())
+    fit, (header, *rows) = (
+        jaxsde.load(result / "fit.nc"),
+        csv.reader((result / "drift.csv").read_text("utf-8").splitlines()),
+    )
     table = np.array(rows, dtype=float)
     assert header[:2] == [f"'{NASTY}", f"drift_{NASTY}"] and fit.names == (NASTY,)
-    np.testing.assert_allclose(table[:, 1:4].T, np.squeeze([fit.drift(table[:, 0]), *fit.drift_interval(table[:, 0])]), atol=1e-8)
+    np.testing.assert_allclose(
+        table[:, 1:4].T, np.squeeze([fit.drift(table[:, 0]), *fit.drift_interval(table[:, 0])]), atol=1e-8
+    )
 
 
 def test_the_report_is_self_contained_and_names_stay_text(result):
     tags, parser, page = [], HTMLParser(), (result / "report.html").read_text("utf-8")
     parser.handle_starttag = lambda tag, attributes: tags.append((tag, dict(attributes)))
     parser.feed(page)
-    assert not {"script", "b", "link"} & {tag for tag, _ in tags} and "&lt;script&gt;" in page and "&lt;b&gt;well" in page
+    assert (
+        not {"script", "b", "link"} & {tag for tag, _ in tags} and "&lt;script&gt;" in page and "&lt;b&gt;well" in page
+    )
     sources = [attributes["src"] for tag, attributes in tags if tag == "img"]
     assert len(sources) == 9 and all(source.startswith("data:image/png") for source in sources)
     assert page.index("verdict ") < page.index("<img") and f"jaxsde {jaxsde.__version__}" in page
@@ -88,7 +95,12 @@ def test_flags_override_a_config_and_force_replaces(data, tmp_path, capsys):
 def test_the_configs_hold_the_papers_models(tmp_path):
     assert load_config(CONFIGS / "student_t.toml").model == paper_model()
     assert load_config(CONFIGS / "horseshoe.toml").model == paper_model(jaxsde.priors.Horseshoe())
-    for text, message in {"dt = 1": "'dt'", '[prior]\ntype = "normal"\ndf = 2': "'df'", "[kernel]": "needs a type", "[": "valid TOML"}.items():
+    for text, message in {
+        "dt = 1": "'dt'",
+        '[prior]\ntype = "normal"\ndf = 2': "'df'",
+        "[kernel]": "needs a type",
+        "[": "valid TOML",
+    }.items():
         (tmp_path / "m.toml").write_text(text)
         with pytest.raises(jaxsde.InputError, match=message):
             load_config(tmp_path / "m.toml")

@@ -13,7 +13,12 @@ GRID = np.linspace(-1.3, 1.3, 9)
 
 def test_the_contracts_shapes(plane_fit):
     points = np.zeros((5, 2))
-    results = [plane_fit.drift(points), plane_fit.drift_draws(points), *plane_fit.drift_interval(points), plane_fit.diffusion(points)]
+    results = [
+        plane_fit.drift(points),
+        plane_fit.drift_draws(points),
+        *plane_fit.drift_interval(points),
+        plane_fit.diffusion(points),
+    ]
     assert [result.shape for result in results] == [(5, 2), (2, 300, 5, 2), (5, 2), (5, 2), (5, 2, 2)]
     assert all(type(result) is np.ndarray and result.dtype == np.float64 for result in results)
     np.testing.assert_allclose(results[1].mean(axis=(0, 1)), results[0], atol=1e-10)
@@ -21,7 +26,9 @@ def test_the_contracts_shapes(plane_fit):
 
 
 def test_a_seed_fixes_the_draws_and_chains_differ(well):
-    first, again, other = (jaxsde.fit(well, 0.05, model=paper_model(), seed=seed, **QUICK).drift_draws(GRID) for seed in (1, 1, 2))
+    first, again, other = (
+        jaxsde.fit(well, 0.05, model=paper_model(), seed=seed, **QUICK).drift_draws(GRID) for seed in (1, 1, 2)
+    )
     np.testing.assert_array_equal(first, again)
     assert not np.allclose(first, other) and not np.allclose(first[0], first[1])
 
@@ -43,7 +50,9 @@ def test_the_default_is_free_of_units(default_fit, well, scale, shift, clock):
     np.testing.assert_allclose(other.diffusion(grid) * clock / scale**2, default_fit.diffusion(GRID), rtol=0.01)
 
 
-@pytest.mark.parametrize("model", [None, paper_model(priors.Normal(50.0), finite_step=True)], ids=["default", "explicit"])
+@pytest.mark.parametrize(
+    "model", [None, paper_model(priors.Normal(50.0), finite_step=True)], ids=["default", "explicit"]
+)
 def test_the_finite_step_correction_gives_the_sdes_rate_and_noise(model):
     """At θΔ = 0.5 the Euler chain's rate is 21% low and its variance 37%."""
     fit = jaxsde.fit(linear_path(60_000, 0, rate=2.0, dt=0.25), 0.25, model=model, **QUICK)
@@ -51,7 +60,9 @@ def test_the_finite_step_correction_gives_the_sdes_rate_and_noise(model):
     assert fit.diffusion([0.0]).item() == pytest.approx(1, rel=0.025)
 
 
-@pytest.mark.parametrize("model", [None, paper_model(noise=noise.Learned(), finite_step=True)], ids=["default", "explicit"])
+@pytest.mark.parametrize(
+    "model", [None, paper_model(noise=noise.Learned(), finite_step=True)], ids=["default", "explicit"]
+)
 def test_state_dependent_noise_is_learned(model):
     path = jaxsde.simulate(lambda x: x * (1 - x**2), lambda x: jnp.sqrt(1 + x**2), 0.0, dt=0.05, steps=12_000, seed=3)
     fit = jaxsde.fit(path, 0.05, model=model, **QUICK)
@@ -59,7 +70,9 @@ def test_state_dependent_noise_is_learned(model):
 
 
 def test_two_dimensions_with_correlated_noise(plane_fit):
-    np.testing.assert_allclose(plane_fit.drift(np.eye(2) / 2) - plane_fit.drift(-np.eye(2) / 2), [[-1, -1.5], [1.5, -1]], atol=0.55)
+    np.testing.assert_allclose(
+        plane_fit.drift(np.eye(2) / 2) - plane_fit.drift(-np.eye(2) / 2), [[-1, -1.5], [1.5, -1]], atol=0.55
+    )
     np.testing.assert_allclose(plane_fit.diffusion([0.0, 0.0])[0], [[1, 0.3], [0.3, 0.34]], rtol=0.12)
 
 
@@ -82,7 +95,9 @@ def test_an_angle_has_a_periodic_drift(model):
 
 
 def test_the_parts_of_the_default_work_in_an_explicit_model(well):
-    model = jaxsde.Model(kernels.Gaussian("learn"), priors.Horseshoe(), trend=trends.Polynomial(3, origin=0.0), finite_step=True)
+    model = jaxsde.Model(
+        kernels.Gaussian("learn"), priors.Horseshoe(), trend=trends.Polynomial(3, origin=0.0), finite_step=True
+    )
     fit = jaxsde.fit(well, 0.05, model=model, **QUICK)
     lengthscales = fit._estimate.variables["lengthscale"][1]
     terms = {term.label: term for term in fit.summary().equations[0].terms}
@@ -112,7 +127,9 @@ def test_a_known_drift_is_left_out_of_what_the_default_learns(well):
 
 @pytest.mark.parametrize(("length", "word"), [(150, "exact"), (1601, "subset")])
 def test_a_rough_kernel_falls_back_and_says_so(well, length, word):
-    fit = jaxsde.fit(well[:length], 0.05, model=jaxsde.Model(kernels.Matern(nu=0.5)), **QUICK | {"draws": 50, "warmup": 10})
+    fit = jaxsde.fit(
+        well[:length], 0.05, model=jaxsde.Model(kernels.Matern(nu=0.5)), **QUICK | {"draws": 50, "warmup": 10}
+    )
     assert fit.method.startswith(word) and fit.num_increments == length - 1
     assert np.corrcoef(fit.drift(well[:length])[:, 0], double_well(well[:length]))[0, 1] > 0.7
 

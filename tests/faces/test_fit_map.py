@@ -15,7 +15,9 @@ GRID = np.linspace(-1.4, 1.4, 15)
 def pull(best, path):
     """Minus the gradient of the negative log-likelihood in the weights, from the dense Gram matrix."""
     start = path.reshape(len(path), -1)[:-1]
-    residuals = (np.diff(path, axis=0).reshape(start.shape) - 0.05 * best.drift(start)) @ np.linalg.inv(best.diffusion(start[:1])[0])
+    residuals = (np.diff(path, axis=0).reshape(start.shape) - 0.05 * best.drift(start)) @ np.linalg.inv(
+        best.diffusion(start[:1])[0]
+    )
     return gaussian_blocks(start, start)[:: start.shape[1], :: start.shape[1]] @ residuals
 
 
@@ -115,6 +117,8 @@ def test_it_saves_loads_and_starts_the_chains(well, tmp_path):
     again = jaxsde.load(tmp_path / "map.nc")
     assert again.penalty == best.penalty and str(again) == str(best)
     np.testing.assert_array_equal(again.weights, best.weights)
-    cold, warm = (jaxsde.fit(well, 0.05, model=paper_model(), start=start, **QUICK | {"warmup": 0}) for start in (None, again))
+    cold, warm = (
+        jaxsde.fit(well, 0.05, model=paper_model(), start=start, **QUICK | {"warmup": 0}) for start in (None, again)
+    )
     assert not np.array_equal(cold.drift_draws(GRID)[:, 0], warm.drift_draws(GRID)[:, 0])
     np.testing.assert_allclose(warm.drift(GRID), cold.drift(GRID), atol=0.15)

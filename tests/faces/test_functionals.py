@@ -43,7 +43,11 @@ def test_a_fredholm_solution_improves_with_the_data():
 def test_a_robust_loss_and_an_unpenalised_basis():
     x = np.linspace(0, 1, 60)
     y = 2 + 3 * x + 30 * (np.arange(60) % 20 == 7)
-    options = {"kernel": kernels.Gaussian(0.3), "penalty": penalties.Ridge(100.0), "basis": lambda x: jnp.array([1.0, x[0]])}
+    options = {
+        "kernel": kernels.Gaussian(0.3),
+        "penalty": penalties.Ridge(100.0),
+        "basis": lambda x: jnp.array([1.0, x[0]]),
+    }
     robust = functionals.learn(functionals.values(x), y, loss=lambda fit, y: jnp.sqrt(1e-2 + (fit - y) ** 2), **options)
     assert robust.converged
     np.testing.assert_allclose(robust.basis_coefficients, [2, 3], atol=0.02)

@@ -43,7 +43,9 @@ def test_svi_inside_a_larger_model(x64, well):
 
     guide = autoguide.AutoNormal(larger)
     result = SVI(larger, guide, numpyro.optim.Adam(0.02), Trace_ELBO()).run(jax.random.key(0), 1500, progress_bar=False)
-    assert guide.sample_posterior(jax.random.key(1), result.params, sample_shape=(200,))["at_zero"].mean() == pytest.approx(2, abs=0.4)
+    assert guide.sample_posterior(jax.random.key(1), result.params, sample_shape=(200,))[
+        "at_zero"
+    ].mean() == pytest.approx(2, abs=0.4)
 
 
 def test_discrete_parts_are_refused(well):

@@ -38,5 +38,7 @@ def test_the_likelihood_can_be_differentiated(x64, well):
     pure = jaxsde.sampler(well[:200], 0.05, model=paper_model())
     state = jax.jit(pure.step)(jax.random.PRNGKey(1), pure.init(jax.random.PRNGKey(0)))[0]
     collapsed = jax.grad(lambda weights: pure.log_likelihood(state._replace(weights=weights)))(state.weights)
-    direct = jax.grad(jaxsde.log_likelihood)(state.weights, state.noise_cov, well[:200], 0.05, kernel=jaxsde.kernels.Gaussian())
+    direct = jax.grad(jaxsde.log_likelihood)(
+        state.weights, state.noise_cov, well[:200], 0.05, kernel=jaxsde.kernels.Gaussian()
+    )
     np.testing.assert_allclose(collapsed, direct, atol=1e-7)

@@ -26,12 +26,18 @@ def dense_chain(path, dt, points, prior, *, shape, noise_df, noise_scale, sweeps
         precision = (weighted.T @ design.reshape(count * dim, -1)).reshape(count, dim, count, dim)
         precision[diagonal, :, diagonal] += np.linalg.inv(tau2 * local)
         root = np.linalg.cholesky(precision.reshape(count * dim, -1))
-        beta = np.linalg.solve(root.T, np.linalg.solve(root, weighted.T @ response.ravel()) + random.normal(size=count * dim))
+        beta = np.linalg.solve(
+            root.T, np.linalg.solve(root, weighted.T @ response.ravel()) + random.normal(size=count * dim)
+        )
         residuals = response - design @ beta
-        noise = np.atleast_2d(invwishart.rvs(noise_df + count, noise_scale + residuals.T @ residuals, random_state=random))
+        noise = np.atleast_2d(
+            invwishart.rvs(noise_df + count, noise_scale + residuals.T @ residuals, random_state=random)
+        )
         weights = beta.reshape(count, dim)
         if prior[0] == "t":
-            standard = invwishart.rvs(prior[1] + dim, np.eye(dim), size=count, random_state=random).reshape(count, dim, dim)
+            standard = invwishart.rvs(prior[1] + dim, np.eye(dim), size=count, random_state=random).reshape(
+                count, dim, dim
+            )
             factor = np.linalg.cholesky(prior[2] + weights[:, :, None] * weights[:, None, :])
             local = factor @ standard @ factor.swapaxes(1, 2)
         elif prior[0] == "horseshoe":

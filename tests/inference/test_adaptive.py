@@ -9,10 +9,16 @@ from jaxsde._inference import adaptive
 
 ROWS, SLOTS, RUNS = 10, 4, 6000
 RANDOM = np.random.default_rng(0)
-ATOMS = np.column_stack([np.ones(ROWS), RANDOM.normal(size=(ROWS, 38)) + RANDOM.normal(size=(ROWS, 1)), np.zeros(ROWS)]) / 2
+ATOMS = (
+    np.column_stack([np.ones(ROWS), RANDOM.normal(size=(ROWS, 38)) + RANDOM.normal(size=(ROWS, 1)), np.zeros(ROWS)]) / 2
+)
 PROCESSES = np.linalg.qr(RANDOM.normal(size=(3, ROWS, 3)))[0] * [3.0, 1.5, 0.5]
 ATOM_PRIOR = np.array([0, *0.6 * RANDOM.dirichlet(np.full(38, 0.2)), 0.4])
-KERNEL_PRIOR, AMPLITUDE_PRIOR, AMPLITUDES = np.array([0.5, 0.3, 0.2]), np.array([0.4, 0.3, 0.2, 0.1]), np.array([0, 0.5, 1, 3])
+KERNEL_PRIOR, AMPLITUDE_PRIOR, AMPLITUDES = (
+    np.array([0.5, 0.3, 0.2]),
+    np.array([0.4, 0.3, 0.2, 0.1]),
+    np.array([0, 0.5, 1, 3]),
+)
 
 
 def prior_states(seed):
@@ -35,13 +41,26 @@ def prior_states(seed):
 def statistics(state):
     real = np.asarray(state.atoms) != 39
     effects = np.abs(np.asarray(state.coefficients) * real)
-    return [real.sum(1), state.atoms[:, 1], state.kernel, state.amplitude, state.dispersion, state.slab[:, 2], effects[:, 0], effects[:, 1:].sum(1), np.abs(state.process[:, 0])]
+    return [
+        real.sum(1),
+        state.atoms[:, 1],
+        state.kernel,
+        state.amplitude,
+        state.dispersion,
+        state.slab[:, 2],
+        effects[:, 0],
+        effects[:, 1:].sum(1),
+        np.abs(state.process[:, 0]),
+    ]
 
 
 def smallest_p_value():
     def turn(state, key):
         noise_key, sweep_key = jax.random.split(key)
-        mean = jnp.asarray(ATOMS)[:, state.atoms] @ state.coefficients + jnp.asarray(PROCESSES)[state.kernel] @ state.process
+        mean = (
+            jnp.asarray(ATOMS)[:, state.atoms] @ state.coefficients
+            + jnp.asarray(PROCESSES)[state.kernel] @ state.process
+        )
         columns = jnp.column_stack([ATOMS, mean + jnp.sqrt(state.dispersion) * jax.random.normal(noise_key, (ROWS,))])
         design = adaptive.Design(
             columns.T @ columns,
@@ -57,7 +76,10 @@ def smallest_p_value():
     last = jax.tree.map(np.asarray, run(start, jax.random.split(jax.random.key(0), RUNS)))
     assert np.mean((last.atoms != start.atoms).any(axis=1)) > 0.8, "a chain that stays put would pass too"
     assert np.mean(last.kernel != start.kernel) > 0.4
-    return min(ks_2samp(a, b, method="asymp").pvalue for a, b in zip(statistics(last), statistics(prior_states(2)), strict=True))
+    return min(
+        ks_2samp(a, b, method="asymp").pvalue
+        for a, b in zip(statistics(last), statistics(prior_states(2)), strict=True)
+    )
 
 
 def test_the_prior_is_invariant(x64):

@@ -49,7 +49,12 @@ def smallest_p_value(monkeypatch, prior, dim, *, extras=False, right_end=False):
     if extras:
         monkeypatch.setattr(gibbs_job, "_trend_prior", lambda *args: (np.array([0.5, 0.3]), np.array([np.inf, -0.4])))
     noise = jaxsde.noise.Parametric(5, 2.0, matrix_shape if dim == 2 else None)
-    model = jaxsde.Model(jaxsde.kernels.Gaussian("learn" if extras else 1.0), prior, noise, jaxsde.trends.Polynomial(1) if extras else None)
+    model = jaxsde.Model(
+        jaxsde.kernels.Gaussian("learn" if extras else 1.0),
+        prior,
+        noise,
+        jaxsde.trends.Polynomial(1) if extras else None,
+    )
 
     random, truths, jobs = np.random.default_rng(0), [], []
     for _ in range(RUNS):
@@ -60,26 +65,45 @@ def smallest_p_value(monkeypatch, prior, dim, *, extras=False, right_end=False):
         path = [np.zeros(dim)]
         for _ in range(STEPS):
             state = path[-1]
-            drift = gaussian_blocks(state[None], centers, [1.0, 0.6, 0.3][index]) @ weights.ravel() + trend[0] + trend[1] * state
+            drift = (
+                gaussian_blocks(state[None], centers, [1.0, 0.6, 0.3][index]) @ weights.ravel()
+                + trend[0]
+                + trend[1] * state
+            )
             sigma = (matrix_shape(state, np) if dim == 2 else np.eye(1)) @ np.linalg.cholesky(noise_cov)
             path.append(state + drift * DT + sigma @ random.normal(size=dim) * np.sqrt(DT))
         rows = increments(as_series(np.array(path), DT))
-        jobs.append(gibbs_job.gibbs_job(rows._replace(start=np.array(path)[1:]) if right_end else rows, model, frame, None, pad=False)[0])
+        jobs.append(
+            gibbs_job.gibbs_job(
+                rows._replace(start=np.array(path)[1:]) if right_end else rows, model, frame, None, pad=False
+            )[0]
+        )
         fixed = {"weights": weights, "noise_cov": noise_cov, "tau2": tau2, "lengthscale_index": np.int32(index)}
         truths.append(jobs[-1].start._replace(**fixed, trend=trend[: 2 * extras]))
 
     sampler = jobs[0].sampler
-    designs, starts, truths = (jax.tree.map(lambda *parts: np.stack(parts), *each) for each in ([j.design for j in jobs], [j.start for j in jobs], truths))
+    designs, starts, truths = (
+        jax.tree.map(lambda *parts: np.stack(parts), *each)
+        for each in ([j.design for j in jobs], [j.start for j in jobs], truths)
+    )
 
     def statistics(design, state):
-        own = [state.weights[0, 0], jnp.abs(state.weights).sum(), jnp.abs(state.weights[1, -1]), *state.noise_cov[0], state.tau2]
+        own = [
+            state.weights[0, 0],
+            jnp.abs(state.weights).sum(),
+            jnp.abs(state.weights[1, -1]),
+            *state.noise_cov[0],
+            state.tau2,
+        ]
         own += [state.lengthscale_index, *jnp.abs(state.trend), sampler.log_likelihood(design, state)]
         return jnp.array(own)
 
     @jax.jit
     @jax.vmap
     def difference(key, design, start, truth):
-        last = jax.lax.scan(lambda state, key: sampler.step(key, design, state), start, jax.random.split(key, SWEEPS))[0]
+        last = jax.lax.scan(lambda state, key: sampler.step(key, design, state), start, jax.random.split(key, SWEEPS))[
+            0
+        ]
         ours, true = statistics(design, last), statistics(design, truth)
         return jnp.arcsinh(ours) - jnp.arcsinh(true)
 
@@ -88,7 +112,9 @@ def smallest_p_value(monkeypatch, prior, dim, *, extras=False, right_end=False):
     return min(wilcoxon(column).pvalue for column in differences.T if column.any())
 
 
-HORSESHOE = priors.Horseshoe(local_tail=1.3, local_peak=0.7, local_rate=2.0, global_tail=1.5, global_peak=1.0, global_rate=0.5)
+HORSESHOE = priors.Horseshoe(
+    local_tail=1.3, local_peak=0.7, local_rate=2.0, global_tail=1.5, global_peak=1.0, global_rate=0.5
+)
 
 
 @pytest.mark.parametrize("dim", [1, 2])
@@ -104,7 +130,9 @@ def test_with_a_sparse_trend_and_a_learned_lengthscale(x64, monkeypatch):
 
 def test_fails_with_the_papers_inverse_scale(x64, monkeypatch):
     correct = gibbs.draw_t_scales
-    monkeypatch.setattr(gibbs, "draw_t_scales", lambda random, prior, root, *rest: correct(random, prior, 1 / root, *rest))
+    monkeypatch.setattr(
+        gibbs, "draw_t_scales", lambda random, prior, root, *rest: correct(random, prior, 1 / root, *rest)
+    )
     assert smallest_p_value(monkeypatch, priors.StudentT(4, 3.0), 1) < 1e-8
 
 

@@ -38,7 +38,10 @@ CASES = {
 KERNELS = {
     None: (kernels.Gaussian(), gaussian_blocks),
     "separable": (kernels.Separable(kernels.Gaussian(), B), lambda x, y: gaussian_blocks(x, y, matrix=B)),
-    "custom": (kernels.Custom(matrix_kernel), lambda x, y: gaussian_blocks(x, y, matrix=B) + gaussian_blocks(x, y, 0.5)),
+    "custom": (
+        kernels.Custom(matrix_kernel),
+        lambda x, y: gaussian_blocks(x, y, matrix=B) + gaussian_blocks(x, y, 0.5),
+    ),
 }
 
 
@@ -55,7 +58,16 @@ def gap_to_twin(case):
         return sigma if sigma.ndim == 2 else sigma * np.eye(dim)
 
     twin = dense_chain(
-        path, steps, points, twin_prior, shape=twin_shape, noise_df=4, noise_scale=np.eye(dim), sweeps=8000, seed=0, blocks=KERNELS[kernel][1]
+        path,
+        steps,
+        points,
+        twin_prior,
+        shape=twin_shape,
+        noise_df=4,
+        noise_scale=np.eye(dim),
+        sweeps=8000,
+        seed=0,
+        blocks=KERNELS[kernel][1],
     )
     model = jaxsde.Model(KERNELS[kernel][0], prior, jaxsde.noise.Parametric(4, 1.0, shape))
     fit = jaxsde.fit(path, times=np.cumsum([0, *steps]), model=model, chains=2, draws=4000, progress=False)

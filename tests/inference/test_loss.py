@@ -24,7 +24,9 @@ def test_the_likelihood_is_the_product_of_euler_densities(x64):
         multivariate_normal.logpdf(after, before + 0.1 * b, 0.1 * shape(before) @ NOISE @ shape(before).T)
         for before, after, b in zip(PATH[:-1], PATH[1:], drift, strict=True)
     )
-    assert jaxsde.log_likelihood(WEIGHTS, NOISE, PATH, 0.1, kernel=kernels.Gaussian(), shape=shape) == pytest.approx(expected)
+    assert jaxsde.log_likelihood(WEIGHTS, NOISE, PATH, 0.1, kernel=kernels.Gaussian(), shape=shape) == pytest.approx(
+        expected
+    )
     pure = jaxsde.sampler(PATH, 0.1, model=jaxsde.Model(noise=jaxsde.noise.Parametric(shape=shape)))
     state = pure.init(jax.random.key(0))._replace(weights=WEIGHTS, noise_cov=NOISE)
     assert pure.log_likelihood(state) == pytest.approx(expected)

@@ -19,7 +19,9 @@ GRID = np.linspace(-4, 4, 801)
     ids=["model 1", "model 2"],
 )
 def test_the_stationary_density_matches_the_closed_form(drift, sigma, closed_form):
-    np.testing.assert_allclose(stationary.density(drift, sigma, GRID), closed_form / np.trapezoid(closed_form, GRID), atol=1e-5)
+    np.testing.assert_allclose(
+        stationary.density(drift, sigma, GRID), closed_form / np.trapezoid(closed_form, GRID), atol=1e-5
+    )
 
 
 def test_the_kolmogorov_distance_of_two_normals():
@@ -29,7 +31,9 @@ def test_the_kolmogorov_distance_of_two_normals():
 
 def test_the_simulator_has_weak_order_one():
     exact = 4 * np.exp(-2) + (1 - np.exp(-2)) / 2
-    ends = [jaxsde.simulate(jnp.negative, 1.0, 2.0, dt=1.0, steps=1, paths=1_000_000, substeps=n)[:, 1] for n in (4, 8, 16)]
+    ends = [
+        jaxsde.simulate(jnp.negative, 1.0, 2.0, dt=1.0, steps=1, paths=1_000_000, substeps=n)[:, 1] for n in (4, 8, 16)
+    ]
     errors = [abs(np.mean(end**2) - exact) + abs(np.mean(end) - 2 / np.e) for end in ends]
     assert np.polyfit(np.log([4, 8, 16]), np.log(errors), 1)[0] == pytest.approx(-1, abs=0.15)
 
@@ -49,7 +53,9 @@ def test_a_fits_stationary_law(default_fit):
 def test_the_stationary_law_in_two_dimensions(plane_fit, plane):
     density = plane_fit.stationary_density(GRID, coordinate="v")
     assert stationary.kolmogorov_distance(GRID, density, norm.pdf(GRID, plane[:, 1].mean(), plane[:, 1].std())) < 0.04
-    assert plane_fit.stationary_density(np.zeros((1, 2)))[0] == pytest.approx(1 / (2 * np.pi * np.linalg.det(np.cov(plane.T)) ** 0.5), rel=0.2)
+    assert plane_fit.stationary_density(np.zeros((1, 2)))[0] == pytest.approx(
+        1 / (2 * np.pi * np.linalg.det(np.cov(plane.T)) ** 0.5), rel=0.2
+    )
     with pytest.raises(jaxsde.InputError, match="coordinate="):
         plane_fit.stationary_density(GRID)
 
@@ -57,6 +63,8 @@ def test_the_stationary_law_in_two_dimensions(plane_fit, plane):
 def test_a_forecast_relaxes_and_says_when_it_leaves_the_data(default_fit):
     ahead = default_fit.forecast(10, x0=1.3)
     truth = jaxsde.simulate(double_well, 1.0, 1.3, dt=0.05, steps=10, paths=4000)
-    np.testing.assert_allclose([ahead.lower, ahead.median, ahead.upper], np.quantile(truth, [0.05, 0.5, 0.95], axis=0), atol=0.13)
+    np.testing.assert_allclose(
+        [ahead.lower, ahead.median, ahead.upper], np.quantile(truth, [0.05, 0.5, 0.95], axis=0), atol=0.13
+    )
     with pytest.warns(jaxsde.DataWarning, match="leave the range"):
         assert default_fit.simulate(10, x0=3.0, paths=1000).shape == (1000, 11, 1)

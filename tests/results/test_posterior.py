@@ -53,7 +53,9 @@ def test_shrinkage_factors_match_the_dense_formula(well):
     model = paper_model(jaxsde.priors.Normal(2.0), noise=jaxsde.noise.Parametric(df=1e12, scale=0.8e12))
     factors = jaxsde.fit(well[:101], 0.05, model=model, **QUICK).shrinkage_factors()
     gram = gaussian_blocks(well[:100, None], well[:100, None])
-    np.testing.assert_allclose(factors[:, 0], np.diag(np.linalg.inv(np.eye(100) + 0.05 / 0.8 * 2.0 * gram @ gram)), atol=1e-6)
+    np.testing.assert_allclose(
+        factors[:, 0], np.diag(np.linalg.inv(np.eye(100) + 0.05 / 0.8 * 2.0 * gram @ gram)), atol=1e-6
+    )
 
 
 def test_the_summary_of_the_double_well(default_fit):

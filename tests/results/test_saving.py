@@ -49,7 +49,11 @@ def test_damaged_and_newer_files_are_refused(default_fit, tmp_path):
     file = tmp_path / "fit.nc"
     default_fit.save(file)
     whole = file.read_bytes()
-    for broken in (whole[: len(whole) // 2], b"text", whole.replace(default_fit.series.values[:4].tobytes(), bytes(32))):
+    for broken in (
+        whole[: len(whole) // 2],
+        b"text",
+        whole.replace(default_fit.series.values[:4].tobytes(), bytes(32)),
+    ):
         file.write_bytes(broken)
         with pytest.raises(jaxsde.InputError, match="damaged"):
             jaxsde.load(file)
@@ -82,5 +86,7 @@ def test_fits_of_format_1_still_open(name):
 def test_checkpoints_of_format_1_still_resume(name, tmp_path):
     shutil.copytree(STORED / "format1" / name, tmp_path / name)
     before = jaxsde.load(STORED / "format1" / f"{name}.nc")
-    longer = jaxsde.fit(before.series, model=before.model, checkpoint=tmp_path / name, resume=True, **make.RUN | {"draws": 20})
+    longer = jaxsde.fit(
+        before.series, model=before.model, checkpoint=tmp_path / name, resume=True, **make.RUN | {"draws": 20}
+    )
     np.testing.assert_allclose(longer.drift_draws(GRID)[:, :10], before.drift_draws(GRID), rtol=1e-7)

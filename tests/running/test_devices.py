@@ -23,7 +23,11 @@ def workers(tmp_path, *argument_lists):
     files = [tmp_path / f"{k}.npy" for k in range(len(argument_lists))]
     environment = {key: value for key, value in os.environ.items() if not key.lower().endswith("_proxy")}
     started = [
-        subprocess.Popen([sys.executable, "-m", "tests.running.worker", file, *map(str, arguments)], cwd=Path(__file__).parents[2], env=environment)
+        subprocess.Popen(
+            [sys.executable, "-m", "tests.running.worker", file, *map(str, arguments)],
+            cwd=Path(__file__).parents[2],
+            env=environment,
+        )
         for file, arguments in zip(files, argument_lists, strict=True)
     ]
     try:
@@ -54,7 +58,10 @@ MODELS = {
     "normal": jaxsde.Model(prior=jaxsde.priors.Normal()),
     "heavy horseshoe": jaxsde.Model(prior=jaxsde.priors.Horseshoe(local_tail=0.15)),
     "everything": jaxsde.Model(
-        jaxsde.kernels.Gaussian("learn"), jaxsde.priors.Horseshoe(), jaxsde.noise.Parametric(shape=lambda x: 1 + x**2), jaxsde.trends.Polynomial(1)
+        jaxsde.kernels.Gaussian("learn"),
+        jaxsde.priors.Horseshoe(),
+        jaxsde.noise.Parametric(shape=lambda x: 1 + x**2),
+        jaxsde.trends.Polynomial(1),
     ),
     "default": jaxsde.Model.default(),
 }
@@ -65,7 +72,12 @@ def test_every_sampler_lowers_for_cuda(x64, well, plane, name):
     for job in make_plan(as_series(well if name == "default" else plane[:30], 0.05), MODELS[name]).jobs.values():
         states = jax.tree.map(lambda leaf: np.stack([leaf] * 2), job.start)
         arguments = job.design, states, chains.chain_keys(0, 0, 2), np.int32(0), np.ones(5, np.int32)
-        assert_lowers_for_cuda(lambda *rest, job=job: jax.tree.leaves(chains.run_chunk(job.sampler, *jax.tree.unflatten(jax.tree.structure(arguments), rest))), *jax.tree.leaves(arguments))  # noqa: B023
+        assert_lowers_for_cuda(
+            lambda *rest, job=job: jax.tree.leaves(
+                chains.run_chunk(job.sampler, *jax.tree.unflatten(jax.tree.structure(arguments), rest))
+            ),
+            *jax.tree.leaves(arguments),
+        )
 
 
 @pytest.mark.parametrize("noise", [jaxsde.noise.Parametric(), jaxsde.noise.Learned()], ids=["parametric", "learned"])

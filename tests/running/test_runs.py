@@ -24,7 +24,9 @@ def test_thinning_keeps_every_nth_sweep(well):
 
 
 def test_a_chain_is_the_same_among_more_chains(well):
-    np.testing.assert_array_equal(run(well, chains=5)._estimate.drift.coefficients[:2], run(well)._estimate.drift.coefficients)
+    np.testing.assert_array_equal(
+        run(well, chains=5)._estimate.drift.coefficients[:2], run(well)._estimate.drift.coefficients
+    )
 
 
 def test_weights_are_kept_on_request_and_too_much_is_refused(well):
@@ -56,13 +58,20 @@ def test_ctrl_c_keeps_the_draws_and_the_run_resumes_and_extends(well, tmp_path, 
     assert 0 < partial.shape[1] < 600
     np.testing.assert_allclose(partial, unbroken[:, : partial.shape[1]], rtol=1e-9)
     run(well, model, draws=600, checkpoint=tmp_path, resume=True)
-    np.testing.assert_array_equal(run(well, model, draws=900, checkpoint=tmp_path, resume=True).drift_draws(GRID), unbroken)
+    np.testing.assert_array_equal(
+        run(well, model, draws=900, checkpoint=tmp_path, resume=True).drift_draws(GRID), unbroken
+    )
 
 
 def test_another_runs_checkpoint_is_refused_by_name(well, tmp_path):
     run(well, checkpoint=tmp_path)
     before = contents(tmp_path)
-    changes = {"other data": {"path": well + 1e-9}, "another model": {"model": paper_model()}, "another seed": {"seed": 1}, "resume=True": {"resume": False}}
+    changes = {
+        "other data": {"path": well + 1e-9},
+        "another model": {"model": paper_model()},
+        "another seed": {"seed": 1},
+        "resume=True": {"resume": False},
+    }
     for message, change in changes.items():
         with pytest.raises(jaxsde.InputError, match=message):
             run(**{"path": well, "checkpoint": tmp_path, "resume": True} | change)
@@ -101,7 +110,9 @@ def test_float32_agrees_with_float64(well, request, name):
     np.testing.assert_allclose(single.diffusion(GRID), double.diffusion(GRID), rtol=0.01)
 
 
-@pytest.mark.parametrize("model", [paper_model(noise=jaxsde.noise.Parametric(scale=1e-14)), None], ids=["explicit", "default"])
+@pytest.mark.parametrize(
+    "model", [paper_model(noise=jaxsde.noise.Parametric(scale=1e-14)), None], ids=["explicit", "default"]
+)
 def test_float32_refuses_what_it_cannot_resolve(model):
     starts = np.linspace(-1.5, 1.5, 40)[:, None]
     paths = list(jaxsde.simulate(jax.numpy.sin, 1e-5, starts, dt=0.05, steps=40, substeps=1))

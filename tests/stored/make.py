@@ -20,7 +20,9 @@ if __name__ == "__main__":
     folder, path = Path(__file__).parent / f"format{FORMAT_VERSION}", linear_path(60, 0)
     folder.mkdir()
     models = {"default": None, "horseshoe": paper_model(jaxsde.priors.Horseshoe(), trend=jaxsde.trends.Polynomial(1))}
-    fits = {name: jaxsde.fit(path, 0.05, model=model, checkpoint=folder / name, **RUN) for name, model in models.items()}
+    fits = {
+        name: jaxsde.fit(path, 0.05, model=model, checkpoint=folder / name, **RUN) for name, model in models.items()
+    }
     fits["map"] = jaxsde.fit_map(path, 0.05, model=paper_model(noise=jaxsde.noise.Learned()))
     for name, fit in fits.items():
         fit.save(folder / f"{name}.nc")
