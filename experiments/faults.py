@@ -1,4 +1,4 @@
-"""Series of 1,600 steps with one clear fault each, and sound ones. Each maker takes a seed; a fault also takes a drift."""
+"""Series of 1,600 steps with one clear fault each, and sound ones. A maker takes a seed; a fault, a drift too."""
 
 import numpy as np
 

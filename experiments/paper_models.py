@@ -44,7 +44,7 @@ class PaperModel:
         }
 
     def paths(self, cell, count):
-        """Of the Euler chain at the sampling step. At the longest step that chain can blow up; such a path is redrawn."""
+        """Of the Euler chain at the sampling step. A path that blows up, as at the longest step, is redrawn."""
         (length, dt), system, found = cell, self.system, []
         sigma = system.sigma if system.shape is None else lambda x: system.sigma * system.shape(x)
         for seed in range(10 * count):

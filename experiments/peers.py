@@ -63,9 +63,8 @@ def kramersmoyal(path, dt):
 
     dim, scale = path.shape[1], path.std(axis=0)
     powers = np.vstack([np.zeros(dim, int), np.eye(dim, dtype=int)])
+    bins = np.full(dim, {1: 400, 2: 60, 3: 24}[dim])
     for bandwidth in (0.25, 0.5, 1.0, 1.5):
-        moments, edges = km(path / scale, bins=np.full(dim, {1: 400, 2: 60, 3: 24}[dim]), powers=powers, bw=bandwidth)[
-            :2
-        ]
+        moments, edges, *_ = km(path / scale, bins=bins, powers=powers, bw=bandwidth)
         drift = RegularGridInterpolator(edges, np.moveaxis(moments[1:], 0, -1), bounds_error=False, fill_value=None)
         yield f"kramersmoyal bandwidth {bandwidth} sd", drift(path[:-1] / scale) * scale / dt

@@ -168,7 +168,8 @@ if len(sys.argv) > 2:
     began = time.perf_counter()
     jaxsde.fit(np.load(sys.argv[2])[0], 0.05, progress=False).drift(paths[0, :100])
     found["second"] = time.perf_counter() - began
-print(json.dumps(found | {"peak": next(int(line.split()[1]) for line in open("/proc/self/status") if "VmHWM" in line) / 2**20}))
+found["peak"] = next(int(line.split()[1]) for line in open("/proc/self/status") if "VmHWM" in line) / 2**20
+print(json.dumps(found))
 """
 SFI = """
 import sys

@@ -49,7 +49,7 @@ def fit(
 ) -> Fit:
     """Sample the posterior of dX = b(X) dt + σ(X) dW.
 
-    It warns if the chains have not converged, and if `Fit.check` finds something serious. Ctrl-C returns what was drawn.
+    It warns if the chains have not converged, or `Fit.check` finds something serious. Ctrl-C returns what was drawn.
 
     Args:
         x: (n,), (n, d), a pandas object, a list of such paths, or the result of `jaxsde.read`. NaN is a gap.

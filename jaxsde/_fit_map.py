@@ -75,11 +75,7 @@ def fit_map(
             ConvergenceWarning,
         )
     drift = Field(basis, found.theta[None, None, None], None, model.known_drift)
-    run = {"penalty": penalty, "noise_penalty": noise_penalty, "loss_trace": found.trace, "converged": found.converged}
-    run["versions"] = versions()
-    centers, method = plan.expansion.centers, plan.expansion.method
-    return MapFit(
-        Estimate(
-            series, model, drift, plan.noise(found), centers, variables, {}, method, run, function_values(model, series)
-        )
-    )
+    run: dict[str, Any] = {"penalty": penalty, "noise_penalty": noise_penalty, "versions": versions()}
+    run |= {"loss_trace": found.trace, "converged": found.converged}
+    centers, method, functions = plan.expansion.centers, plan.expansion.method, function_values(model, series)
+    return MapFit(Estimate(series, model, drift, plan.noise(found), centers, variables, {}, method, run, functions))

@@ -1,7 +1,7 @@
 """Learning a function h from noisy linear functionals of it: values, derivatives, averages, integral transforms.
 
-By the generalised representer theorem, the minimiser of a loss plus a penalty is Σ_i c_i L_i κ(·, u), plus an unpenalised
-part if a basis is given.
+By the generalised representer theorem, the minimiser of a loss plus a penalty is Σ_i c_i L_i κ(·, u), plus an
+unpenalised part if a basis is given.
 """
 
 from collections.abc import Callable, Sequence

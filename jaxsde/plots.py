@@ -9,6 +9,7 @@ import numpy as np
 from matplotlib.axes import Axes
 from scipy.special import ndtri
 
+from jaxsde._design.frame import thinned
 from jaxsde._errors import InputError
 from jaxsde._results import residuals as _residuals
 from jaxsde._results.fits import BaseFit, Fit
@@ -52,12 +53,11 @@ def _column(fit: BaseFit, coordinate: Coordinate) -> tuple[int, str, np.ndarray]
 def _slice(fit: BaseFit, k: int, size: int = 150) -> np.ndarray:
     """States along coordinate k, over all but the outermost data. The other coordinates follow its linear trend."""
     states = fit._estimate.states(20_000)
-    grid = np.linspace(*np.quantile(states[:, k], [0.001, 0.999]), size)
+    grid = np.linspace(np.quantile(states[:, k], 0.001), np.quantile(states[:, k], 0.999), size)
     covariance, periodic = np.atleast_2d(np.cov(states.T)), fit.series.periods > 0
     slopes = np.where(periodic | periodic[k], 0, covariance[k] / covariance[k, k])
-    line = np.where(periodic, fit._estimate.frame.center, states.mean(axis=0)) + np.outer(
-        grid - states[:, k].mean(), slopes
-    )
+    middle = np.where(periodic, fit._estimate.frame.center, states.mean(axis=0))
+    line = middle + np.outer(grid - states[:, k].mean(), slopes)
     line[:, k] = grid
     return line
 
@@ -111,9 +111,8 @@ def potential(fit: BaseFit, *, prob: float = 0.9, ax: Axes | None = None) -> Axe
     line, ax = _slice(fit, 0), _axes(ax, name, "potential")
     grid = line[:, 0]
     draws = -running_integral(fit._estimate.drift.thinned(4_000).draws(line).reshape(-1, len(grid)), grid)
-    draws -= draws[:, np.searchsorted(grid[:-1], np.quantile(values, np.linspace(0.02, 0.98, 49)))].mean(
-        axis=1, keepdims=True
-    )
+    visited = np.searchsorted(grid[:-1], np.quantile(values, np.linspace(0.02, 0.98, 49)))
+    draws -= draws[:, visited].mean(axis=1, keepdims=True)
     draws -= draws.mean(axis=0).min()
     band = np.quantile(draws, [(1 - prob) / 2, (1 + prob) / 2], axis=0) if isinstance(fit, Fit) else None
     _curve(ax, grid, draws.mean(axis=0), band, prob)
@@ -123,7 +122,8 @@ def potential(fit: BaseFit, *, prob: float = 0.9, ax: Axes | None = None) -> Axe
 def stationary(fit: BaseFit, coordinate: Coordinate = 0, *, prob: float = 0.9, ax: Axes | None = None) -> Axes:
     """The fitted SDE's stationary density against the data's histogram."""
     k, name, values = _column(fit, coordinate)
-    grid, ax = np.linspace(*fit.series.bounds[:, k], 200), _axes(ax, name, "stationary density")
+    low, high = fit.series.bounds[:, k]
+    grid, ax = np.linspace(low, high, 200), _axes(ax, name, "stationary density")
     ax.hist(values, 50, density=True, color=_DATA, label="data")
     band = fit.stationary_interval(grid, prob, coordinate=k) if isinstance(fit, Fit) else None
     _curve(ax, grid, fit.stationary_density(grid, coordinate=k), band, prob)
@@ -143,17 +143,17 @@ def phase_portrait(
         raise InputError("A phase portrait needs two different coordinates. In one dimension use drift or potential.")
     ax, states = _axes(ax, *(fit.names[k] for k in pair)), fit._estimate.states(50_000)
     ends = np.quantile(states[:, pair], [0.0005, 0.9995], axis=0)
-    across, up = np.linspace(*ends, 40).T
+    across, up = np.linspace(ends[0], ends[1], 40).T
     plane = np.tile(fit._estimate.frame.center, (40, 40, 1))
     plane[..., pair[0]], plane[..., pair[1]] = np.meshgrid(across, up)
     flow = fit.drift(plane.reshape(1600, -1)).reshape(plane.shape)
     # The flow is drawn only near data; elsewhere it is a guess.
-    counts = np.pad(np.histogram2d(*states[:, pair[::-1]].T, 40, ends.T[::-1])[0], 2)
+    x, y = states[:, pair].T
+    counts = np.pad(np.histogram2d(y, x, 40, ends.T[::-1])[0], 2)
     empty = np.lib.stride_tricks.sliding_window_view(counts, (5, 5)).sum(axis=(2, 3)) == 0
-    ax.scatter(*states[:: -(-len(states) // 4000), pair].T, s=4, color=_DATA, linewidths=0, rasterized=True)
-    ax.streamplot(
-        across, up, *(np.ma.masked_where(empty, flow[..., k]) for k in pair), color=_FIT, linewidth=0.8, density=1.1
-    )
+    ax.scatter(thinned(x, 4000), thinned(y, 4000), s=4, color=_DATA, linewidths=0, rasterized=True)
+    flow_x, flow_y = (np.ma.masked_where(empty, flow[..., k]) for k in pair)
+    ax.streamplot(across, up, flow_x, flow_y, color=_FIT, linewidth=0.8, density=1.1)
     for point in fit.summary().fixed_points:
         face = _ACCENT if point.kind.startswith("stable") else "white"
         ax.plot(*point.location[pair], "o", color=_ACCENT, markerfacecolor=face, markersize=8, zorder=5)
@@ -175,7 +175,7 @@ def residual_quantiles(fit: BaseFit, coordinate: Coordinate = 0, *, ax: Axes | N
 def residual_autocorrelation(fit: BaseFit, coordinate: Coordinate = 0, *, ax: Axes | None = None) -> Axes:
     """The residuals' autocorrelation. Under the model, 95% of the bars stay in the grey band."""
     k, name, _ = _column(fit, coordinate)
-    seen, lags, ax = fit._residuals, np.arange(1, 21), _axes(ax, "lag (steps)", f"residual autocorrelation of {name}")
+    seen, lags, ax = fit._residuals, range(1, 21), _axes(ax, "lag (steps)", f"residual autocorrelation of {name}")
     limit = 1.96 / np.sqrt(len(seen.values))
     ax.axhspan(-limit, limit, color=_DATA, linewidth=0)
     ax.bar(lags, [_residuals.autocorrelation(seen.values, seen.position, lag)[0][k] for lag in lags], 0.5, color=_FIT)

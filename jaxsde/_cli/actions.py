@@ -84,7 +84,7 @@ def fit_map(
     outputs.require_free([out / name for name in outputs.RESULTS], force)
     chosen = build_part("penalty", {"type": penalty}) if penalty else settings.penalty or jaxsde.penalties.Ridge()
     if strength is not None:
-        if not hasattr(chosen, "strength"):
+        if isinstance(chosen, jaxsde.penalties.StudentT | jaxsde.penalties.Custom):
             raise jaxsde.InputError("The student_t penalty has no strength. Set its df and scale in a config.")
         chosen = type(chosen)(strength)
     _deliver(jaxsde.fit_map(_read(file, stride, reading), model=settings.model, penalty=chosen), out, file.name)
@@ -101,7 +101,8 @@ def demo(out: Path, force: bool, seed: int) -> None:
     click.echo(
         f"\nAgainst the truth, over the path: drift MSE {np.mean((result.drift(path) - truth) ** 2):.3f} "
         f"(the drift's own mean square is {np.mean(truth**2):.2f}); the 90% band holds it at "
-        f"{np.mean((lower <= truth) & (truth <= upper)):.0%} of the points; σ² is {result.diffusion(path).mean():.3f} for a true 1."
+        f"{np.mean((lower <= truth) & (truth <= upper)):.0%} of the points; "
+        f"σ² is {result.diffusion(path).mean():.3f} for a true 1."
     )
 
 

@@ -59,8 +59,12 @@ def period_array(periods: Any, names: tuple[str, ...]) -> np.ndarray:
     return np.array([0.0 if p is None else _validate.positive("A period", p, allow_zero=True) for p in periods])
 
 
+def _has_rows(x: Any) -> bool:
+    return np.iterable(x) and not isinstance(x, str)
+
+
 def _is_list_of_paths(x: Any) -> bool:
-    if not isinstance(x, list | tuple) or not x or not np.iterable(x[0]) or isinstance(x[0], str):
+    if not isinstance(x, list | tuple) or not x or not _has_rows(x[0]):
         return False
     if all(isinstance(row, list | tuple) and len(row) == len(x[0]) for row in x) and len(x[0]) <= MAX_DIM < len(x):
         raise InputError(
@@ -96,7 +100,7 @@ def _values(path: Any) -> np.ndarray:
             raise TypeError
         if hasattr(path, "iloc"):
             path = path.to_numpy(dtype=float, na_value=np.nan)
-        values = np.ma.filled(np.ma.asarray(path, dtype=float), np.nan)
+        values: np.ndarray = np.ma.filled(np.ma.asarray(path, dtype=float), np.nan)
     except (TypeError, ValueError):
         raise InputError("x must hold real numbers only. Leave out text and dates; pass times as times=.") from None
     if values.ndim not in (1, 2) or values.shape[1:] == (0,):

@@ -8,30 +8,10 @@ import pandas as pd
 
 from jaxsde._errors import InputError
 
-MISSING = frozenset(
-    [
-        "",
-        ".",
-        "..",
-        "...",
-        "-",
-        "--",
-        "---",
-        "–",
-        "—",
-        "?",
-        "nan",
-        "-nan",
-        "+nan",
-        "na",
-        "n/a",
-        "n.a.",
-        "nd",
-        "n.d.",
-        "null",
-    ]
-    + ["none", "nat", "<na>", "missing", r"\n", "#n/a", "#nv", "#div/0!", "#value!", "#num!", "#ref!"]
-)
+_DASHES_AND_DOTS = ("", ".", "..", "...", "-", "--", "---", "–", "—", "?")
+_WORDS = ("nan", "-nan", "+nan", "na", "n/a", "n.a.", "nd", "n.d.", "null", "none", "nat", "<na>", "missing", r"\n")
+_SPREADSHEET_ERRORS = ("#n/a", "#nv", "#div/0!", "#value!", "#num!", "#ref!")
+MISSING = frozenset(_DASHES_AND_DOTS + _WORDS + _SPREADSHEET_ERRORS)
 
 _EXPONENT = r"(?:[eEdD][+-]?\d+)?"
 _NUMBER = re.compile(
@@ -40,7 +20,8 @@ _NUMBER = re.compile(
 _MONTH = r"(?:jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec)[a-z]*\.?"
 CLOCK = re.compile(r"\d{1,3}:\d\d(?::\d\d(?:[.,]\d+)?)?(?: ?[ap]m)?", re.I)
 DATE = re.compile(
-    rf"(?:[a-z]{{3,9}},? )?(?:\d{{1,4}}([-/.])\d\d?\1\d{{1,4}}|\d{{4}}-(?:\d\d|q\d)|(?:\d\d?[-. /]+)?{_MONTH}[-, /]+(?:\d\d?,? )?\d{{2,4}})"
+    rf"(?:[a-z]{{3,9}},? )?(?:\d{{1,4}}([-/.])\d\d?\1\d{{1,4}}|\d{{4}}-(?:\d\d|q\d)|"
+    rf"(?:\d\d?[-. /]+)?{_MONTH}[-, /]+(?:\d\d?,? )?\d{{2,4}})"
     rf"(?:,?[T ]{CLOCK.pattern} ?(?:z|utc|gmt|[+-]\d\d:?\d*)?)?",
     re.I,
 )
@@ -96,8 +77,8 @@ def to_numbers(column: pd.Series, decimal: str, missing: Iterable[str], describe
         if bad.any():
             row = int(np.argmax(bad))
             raise InputError(
-                f"{describe(row)} holds {cells.iloc[row][:40]!r}, which is not a number with the decimal mark {decimal!r}. "
-                "Mend it, declare it with --missing, set --decimal, or choose other --columns or --rows."
+                f"{describe(row)} holds {cells.iloc[row][:40]!r}, which is not a number with the decimal mark "
+                f"{decimal!r}. Mend it, declare it with --missing, set --decimal, or choose other --columns or --rows."
             )
         text = text.str.replace(",", ".").str.replace("[dD]", "e", regex=True)
         values = text.fillna("nan").to_numpy(dtype=object).astype(float)

@@ -19,7 +19,8 @@ from jaxsde._files import PathLike
 
 def _from_arrays(arrays: dict[str, np.ndarray]) -> Table:
     length = max((len(array) for array in arrays.values() if array.ndim), default=0)
-    columns, names, notes, dt = [], [], [], None
+    names: list[str] = []
+    columns, notes, dt = [], [], None
     for name, array in arrays.items():
         if name.casefold() == "dt" and array.size == 1 and array.dtype.kind in "iuf":
             dt = float(array.item())

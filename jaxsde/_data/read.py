@@ -164,15 +164,7 @@ def _times(
         times = _numbers(table, index, markers)
         present = times[np.isfinite(times)]
         month, day = present // 100 % 100, present % 100
-        packed = (
-            (present > 1.5e7)
-            & (present < 2.2e7)
-            & (present % 1 == 0)
-            & (month >= 1)
-            & (month <= 12)
-            & (day >= 1)
-            & (day <= 31)
-        )
+        packed = (abs(present - 1.85e7) < 3.5e6) & np.isin(month, range(1, 13)) & np.isin(day, range(1, 32))  # yyyymmdd
         if not (len(present) and packed.all() and (len(present) > 31 or "date" in table.names[index].lower())):
             return times, unit or roles.unit_in(table.names[index])
         column = pd.Series(times).map(
@@ -243,8 +235,8 @@ def _mind_sentinels(table: Table, chosen: list[int], values: np.ndarray) -> None
                 distance = np.abs(rest - extreme).min()
                 if distance > (0.5 if familiar else 3) * np.ptp(rest) > 0:
                     message = (
-                        f"In {table.label(index)}, {extreme:g} stands {len(column) - len(rest):,} time(s), far from the "
-                        f"other values. If it marks a missing value, add --missing={extreme:.10g}."
+                        f"In {table.label(index)}, {extreme:g} stands {len(column) - len(rest):,} time(s), far from "
+                        f"the other values. If it marks a missing value, add --missing={extreme:.10g}."
                     )
                     table.notes.append(message)
                     warn(message, DataWarning)

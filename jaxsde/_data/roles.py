@@ -79,7 +79,8 @@ def guess_time(table: Table, taken: Sequence[int], tracks: np.ndarray, has_step:
     candidates = dated or named or unnamed
     if len(candidates) > 1:
         raise InputError(
-            f"The time could be {' or '.join(map(table.label, candidates[:4]))}. Say which with --time, or use --time none with --dt."
+            f"The time could be {' or '.join(map(table.label, candidates[:4]))}. Say which with --time, "
+            "or use --time none with --dt."
         )
     return candidates[0] if candidates else None
 

@@ -17,7 +17,8 @@ MAX_COLUMNS = 10_000
 def require_size(size: int, limit: int, what: str) -> None:
     if size > limit:
         raise InputError(
-            f"The file has more than {limit:,} {what}, which is the limit. Cut it to the columns and stretch that you need."
+            f"The file has more than {limit:,} {what}, which is the limit. "
+            "Cut it to the columns and stretch that you need."
         )
 
 

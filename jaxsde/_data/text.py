@@ -20,6 +20,7 @@ _MARKS = {
     codecs.BOM_UTF16_BE: "utf-16",
     codecs.BOM_UTF8: "utf-8",
 }
+_PLAIN_LETTERS = {"\ufeff": "", "\x1a": "", "\u200b": "", "−": "-", "\u00a0": " ", "\u202f": " ", "’": "'"}
 _COMMENT = re.compile(r"""\s*"?(?:#(?!N/A|NV\b|DIV/0|VALUE!|NUM!|REF!)|[%@]|//|&\s*$|sep=.\W*$)""")
 _UNIT = re.compile(r"[\[(].*[\])]|[munµk]?(?:s|m|V|A|Hz|N)|sec|min|h|rad|deg|K|°C|%|-|")
 # Before 3.1, pandas' default parser could be a unit off in the last place.
@@ -44,15 +45,7 @@ def decode(raw: bytes, encoding: str | None, notes: list[str]) -> str:
         notes.append("the file is not UTF-8 and was read as Windows-1252; if a name looks wrong, set --encoding")
     if re.search(r"[\x00-\x08]", text[:2000]):
         raise InputError("The file is binary, in a format that is not read. Save it as CSV, xlsx, Parquet, npy or npz.")
-    for odd, plain in {
-        "\ufeff": "",
-        "\x1a": "",
-        "\u200b": "",
-        "−": "-",
-        "\u00a0": " ",
-        "\u202f": " ",
-        "’": "'",
-    }.items():
+    for odd, plain in _PLAIN_LETTERS.items():
         text = text.replace(odd, plain)
     return re.sub(r"\r+\n?", "\n", text) if "\r" in text else text
 
@@ -81,9 +74,8 @@ def _separator(sample: list[str]) -> str | None:
             return -1.0
         fields = [field for line in sample for field in _split(line, separator) if field]
         # Fields that are neither a value nor a word show a wrong cut.
-        return float(
-            np.mean([cells.is_value(f) or cells.is_missing(f) or not re.match(r"[-+.\d]", f) for f in fields] or [0])
-        )
+        sound = sum(cells.is_value(f) or cells.is_missing(f) or not re.match(r"[-+.\d]", f) for f in fields)
+        return sound / max(len(fields), 1)
 
     candidates = [";", "\t", "|", ",", None]
     merits = [merit(separator) for separator in candidates]

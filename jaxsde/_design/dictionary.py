@@ -1,7 +1,7 @@
 """The functions that the adaptive prior builds from: monomials, local shapes, and a list of kernels.
 
-Sizes depend only on the dimension and on whether the series is long, so series share their compiled sampler. Lengths are in
-the standard deviations of `Frame`.
+Sizes depend only on the dimension and on whether the series is long, so series share their compiled sampler.
+Lengths are in the standard deviations of `Frame`.
 """
 
 import itertools
@@ -96,7 +96,7 @@ def _kernels(dim: int, learned: bool, fine: bool) -> list[tuple[list[tuple[int, 
         return [
             (everything, length, min(length, 2.0)) for length in (2.8, 2.0, 1.4, 1.0, 0.7, 0.5, 0.35, 0.25, 0.18, 0.12)
         ]
-    singles = [(k,) for k in range(dim)]
+    singles: list[tuple[int, ...]] = [(k,) for k in range(dim)]
     kernels = [([single], length, length / (2 * dim)) for single in singles for length in (1.4, 0.7, 0.35)]
     kernels += [(singles, length, 1 / 4) for length in (1.2, 0.6)]
     pairs = list(itertools.combinations(range(dim), 2)) if 2 < dim <= 6 else []
@@ -152,7 +152,7 @@ def _local_shapes(frame: Frame, states: np.ndarray) -> dict[int, list[tuple[np.n
 def build_dictionary(model: Model, frame: Frame, states: np.ndarray) -> tuple[Dictionary, Catalogue]:
     kernel, trend = model.kernel, model.trend or Polynomial(0)
     assert isinstance(kernel, Gaussian | Matern) and isinstance(trend, Polynomial)
-    dim, sample = len(frame.center), thinned(states, 20_000)
+    sample = thinned(states, 20_000)
     monomials = Monomials.of(frame, sample, trend.degree, trend.origin)
     degrees = monomials.powers.sum(axis=1)
     family, width = [np.full(len(degrees), MONOMIAL)], [degrees.astype(float)]

@@ -109,9 +109,8 @@ def _place_centers(
     """`kernel` is the roughest candidate. `coupling` is d where the outputs share one system, and otherwise 1."""
     count = len(states)
     if model.centers == "all" or isinstance(model.centers, int) and model.centers >= count:
-        if not gram_factor(kernel, states, frame.periods, min(3000, int(_MAX_ENTRIES / count / coupling**2)))[
-            0
-        ].complete:
+        affordable = min(3000, int(_MAX_ENTRIES / count / coupling**2))
+        if not gram_factor(kernel, states, frame.periods, affordable)[0].complete:
             raise InputError(
                 f"A weight on each of {count:,} points is out of reach for this kernel, whose Gram matrix is not of "
                 "low rank. Use centers=None or a few hundred, a smoother kernel or a longer lengthscale."

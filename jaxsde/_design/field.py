@@ -214,7 +214,7 @@ def tabulated(function: Callable[[np.ndarray], np.ndarray], bounds: np.ndarray, 
     side = {1: 2048, 2: 160}.get(dim, 0)
     if not side or uses < 3 * side**dim:
         return function
-    axes = np.linspace(*bounds, side).T
+    axes = np.linspace(bounds[0], bounds[1], side).T
     table = function(np.stack(np.meshgrid(*axes, indexing="ij"), axis=-1).reshape(-1, dim))
     table = table.reshape(*[side] * dim, *table.shape[1:])
 

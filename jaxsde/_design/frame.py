@@ -2,6 +2,7 @@
 
 import itertools
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
@@ -67,7 +68,7 @@ class Monomials:
     norms: np.ndarray  # (q,)
 
     @classmethod
-    def of(cls, frame: Frame, states: np.ndarray, degree: int, origin: tuple[float, ...] | None = None) -> "Monomials":
+    def of(cls, frame: Frame, states: np.ndarray, degree: int, origin: Any = None) -> "Monomials":
         dim, axes = len(frame.center), len(frame.owners)
         if origin is not None:
             if len(origin) not in (1, dim):

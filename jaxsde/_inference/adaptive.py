@@ -14,8 +14,9 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import lax
 
+from jaxsde._arrays import Array
 from jaxsde._inference.linear import Info, cholesky, diagonal, resolved, solve_lower
 from jaxsde._inference.variates import Random, categorical, key_words, log, threefry
 
@@ -149,9 +150,8 @@ def residual_squares(design: Design, state: State) -> Array:
 def draw_variances(random: Random, design: Design, coefficients: Array, squares: Array) -> tuple[Array, Array]:
     """v_k | α_k ~ IG(1, (1 + α_k²)/2), and s | f ~ IG(shape + n/2, scale + ‖y - f‖²/2)."""
     slab = (1 + coefficients**2) / (2 * random.gamma(1, len(coefficients)))
-    return slab, (design.dispersion_scale + 0.5 * jnp.maximum(squares, 0)) / random.gamma(
-        design.dispersion_shape + design.rows / 2
-    )
+    scale = design.dispersion_scale + 0.5 * jnp.maximum(squares, 0)
+    return slab, scale / random.gamma(design.dispersion_shape + design.rows / 2)
 
 
 def sweep(key: Array, design: Design, state: State) -> tuple[State, Array]:

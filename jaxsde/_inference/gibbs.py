@@ -1,6 +1,6 @@
 """Algorithms 1 and 2 of Ganguly, Mitra and Zhou, at O(m r²) a sweep.
 
-β_i ~ N(0, τ² Λ_i). `local` holds the Λ_i: either (m,) multiples of the identity, or (m, d, d) roots F_i, Λ_i = F_i F_iᵀ.
+β_i ~ N(0, τ² Λ_i). `local` holds the Λ_i: (m,) multiples of the identity, or (m, d, d) roots F_i, Λ_i = F_i F_iᵀ.
 With β and the trend integrated out, the observation of `systems` is v̂ ~ N(0, S), S = N + τ² BᵀΛB + Tᵀ diag(s) T.
 """
 
@@ -9,9 +9,10 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import lax
 from jax.scipy.special import logsumexp
 
+from jaxsde._arrays import Array
 from jaxsde._inference.linear import Info, cholesky, diagonal, resolved, solve_lower
 from jaxsde._inference.systems import Observation, System
 from jaxsde._inference.variates import Random, categorical

@@ -1,4 +1,4 @@
-"""The Euler-Maruyama likelihood and the penalties, written out directly, so that all their inputs can be differentiated."""
+"""The Euler-Maruyama likelihood and the penalties, written out so that all their inputs can be differentiated."""
 
 from collections.abc import Callable
 from typing import Any
@@ -117,10 +117,8 @@ def log_likelihood(
         dt = jnp.broadcast_to(jnp.asarray(dt), (len(start),))[:, None]
         drift = _expansion(weights, path, kernel, centers)[2](start) + field.known_drift(known_drift, start)
         noise_cov = jnp.asarray(noise_cov)
-        root = jnp.linalg.cholesky(noise_cov if noise_cov.ndim == 2 else noise_cov * jnp.eye(dim, dtype=path.dtype))[
-            None
-        ]
-        sigma = field.noise_shape(shape, start)
+        noise_cov = noise_cov if noise_cov.ndim == 2 else noise_cov * jnp.eye(dim, dtype=path.dtype)
+        root, sigma = jnp.linalg.cholesky(noise_cov)[None], field.noise_shape(shape, start)
         root = (sigma[:, None, None] * root if sigma.ndim == 1 else sigma @ root) * jnp.sqrt(dt)[:, :, None]
         terms = gaussian_log_density(filled[1:] - start - drift * dt, root)
         return jnp.sum(jnp.where((present[1:] & present[:-1])[:, 0], terms, 0))
@@ -138,7 +136,7 @@ def loss(
     shape: Callable[..., Any] | None = None,
     known_drift: Callable[..., Any] | None = None,
 ) -> Array:
-    """J - `log_likelihood`: what `fit_map` minimises. Safe under `jit`, `vmap` and `grad`, in the kernel and data too."""
+    """J - `log_likelihood`: what `fit_map` minimises. Safe under `jit`, `vmap` and `grad`, in every input."""
     fit = log_likelihood(
         weights, noise_cov, x, dt, kernel=kernel, centers=centers, shape=shape, known_drift=known_drift
     )
@@ -147,7 +145,8 @@ def loss(
         dim = weights.shape[1]
 
         def gram(states: Array) -> Array:
-            blocks = kernel(*[jnp.reshape(states, (-1, dim))] * 2)
+            states = jnp.reshape(states, (-1, dim))
+            blocks = kernel(states, states)
             if blocks.ndim == 2:
                 return jnp.kron(blocks, jnp.eye(dim, dtype=blocks.dtype))
             return blocks.swapaxes(1, 2).reshape(len(blocks) * dim, -1)

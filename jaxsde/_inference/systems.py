@@ -1,14 +1,15 @@
 """The likelihood of the weights, collapsed to p numbers, in the three layouts that a sweep can meet.
 
-The data see the m weights only through v = Bᵀβ + Tᵀα, where α are the trend's coefficients. Given the noise, they amount
-to one observation v̂ ~ N(v, N). Vectors are (batch, p), a batch being independent systems.
+The data see the m weights only through v = Bᵀβ + Tᵀα, where α are the trend's coefficients. Given the noise, they
+amount to one observation v̂ ~ N(v, N). Vectors are (batch, p), a batch being independent systems.
 """
 
 from typing import NamedTuple
 
 import jax.numpy as jnp
-from jax import Array
 from jax.scipy.linalg import cho_solve, solve_triangular
+
+from jaxsde._arrays import Array
 
 
 class Observation(NamedTuple):

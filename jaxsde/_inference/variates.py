@@ -40,7 +40,7 @@ def threefry(key: Array, high: Any, low: Any, *, unroll: bool = False) -> tuple[
         return left + second, right + (third + jnp.asarray(block + 1, jnp.uint32)), (second, third, first)
 
     keys = (key[0], key[1], key[0] ^ key[1] ^ np.uint32(0x1BD11BDA))
-    carry = (*jnp.broadcast_arrays(high + keys[0], low + keys[1]), keys)
+    carry: Any = (*jnp.broadcast_arrays(high + keys[0], low + keys[1]), keys)
     if not unroll:
         return lax.fori_loop(np.int32(0), np.int32(5), four_rounds, carry)[:2]
     for block in range(5):

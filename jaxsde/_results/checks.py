@@ -1,7 +1,7 @@
 """Is the series a diffusion at this step?
 
-A check fires when its statistic is both improbable under the model and large enough to matter, so that neither chance in
-a short series nor a trifle in a long one raises it. The causes that a statistic cannot tell apart are named together.
+A check fires when its statistic is both improbable under the model and large enough to matter, so that neither chance
+in a short series nor a trifle in a long one raises it. Causes that a statistic cannot tell apart are named together.
 """
 
 from collections.abc import Iterator
@@ -60,8 +60,9 @@ def _correlation(estimate: Estimate, seen: Residuals) -> Iterator[Finding]:
         yield Finding(
             "measurement_noise",
             r < -0.12,
-            f"Each step of {where} tends to undo the one before (residual autocorrelation {r:.2f}): this is measurement "
-            "noise, or a fast hidden variable that the step is too coarse to follow, and the two cannot be told apart.",
+            f"Each step of {where} tends to undo the one before (residual autocorrelation {r:.2f}): this is "
+            "measurement noise, or a fast hidden variable that the step is too coarse to follow, and the two cannot be "
+            "told apart.",
             "Both the restoring drift and the noise come out too large.",
             "Try a longer step (stride 2, 4, 8) until the estimates settle.",
         )
@@ -70,8 +71,8 @@ def _correlation(estimate: Estimate, seen: Residuals) -> Iterator[Finding]:
         yield Finding(
             "inertia",
             r > 0.12,
-            f"Each step of {where} tends to continue the one before (residual autocorrelation {r:.2f}): this is inertia, "
-            "or smoothing or averaging of the record, and the two cannot be told apart.",
+            f"Each step of {where} tends to continue the one before (residual autocorrelation {r:.2f}): this is "
+            "inertia, or smoothing or averaging of the record, and the two cannot be told apart.",
             "Both the restoring drift and the noise come out too small.",
             "Try a longer step (stride 2, 4, 8), use the unsmoothed record, or add the velocity as a column.",
         )
@@ -136,8 +137,8 @@ def _tails(estimate: Estimate, seen: Residuals) -> Iterator[Finding]:
             "jumps",
             excess > 2 * expected.max() + 1.5,
             f"The steps of {where} have heavier tails than the fitted equation gives (excess kurtosis {excess:.1f}, "
-            f"against {expected[flagged].max():.1f} in simulation; the largest is {largest[flagged].max():.0f} standard "
-            "deviations): there are jumps or outliers, or a noise level that varies in a way the model lacks.",
+            f"against {expected[flagged].max():.1f} in simulation; the largest is {largest[flagged].max():.0f} "
+            "standard deviations): there are jumps or outliers, or a noise that varies in a way the model lacks.",
             "The noise is an average over quiet and violent steps, and large moves are likelier than forecasts say.",
             "Mark outliers as missing, take logarithms of a positive quantity, or try a longer step (stride).",
         )
@@ -157,7 +158,8 @@ def _rounding(estimate: Estimate, seen: Residuals) -> Iterator[Finding]:
         yield Finding(
             "rounding",
             share > 0.15 or bool((spacing > 0.5 * step_size).any()),
-            f"The values of {where} are rounded, or held over from the row before: {share:.0%} of the steps are exactly 0.",
+            f"The values of {where} are rounded, or held over from the row before: "
+            f"{share:.0%} of the steps are exactly 0.",
             "Rounding acts like measurement noise, and inflates the noise and the restoring drift.",
             "Use values with more digits, or a longer step (stride), so that a typical step spans several levels.",
         )
@@ -178,8 +180,8 @@ def _noise_change(estimate: Estimate, seen: Residuals) -> Iterator[Finding]:
         yield Finding(
             "nonstationary",
             factor > 1.6,
-            f"The noise of {where} changes over time: at the same state, its variance differs {factor:.1f}-fold between "
-            "parts of the record.",
+            f"The noise of {where} changes over time: at the same state, its variance differs {factor:.1f}-fold "
+            "between parts of the record.",
             effect,
             "Fit the parts separately.",
         )
@@ -222,7 +224,8 @@ def _drift_change(estimate: Estimate, seen: Residuals) -> Iterator[Finding]:
         yield Finding(
             "nonstationary",
             share > 0.15,
-            f"The drift of {where} changes over time: the same state is pushed differently in different parts of the record.",
+            f"The drift of {where} changes over time: the same state is pushed differently in different parts "
+            "of the record.",
             "The fit is an average over regimes, and may show a moving level as extra wells or a weak restoring force.",
             "Fit the parts separately, or remove the trend first.",
         )

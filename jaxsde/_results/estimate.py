@@ -57,7 +57,8 @@ class Estimate:
         dim = self.series.dim
         if dim > 2:
             return self.spread_states(100)
-        axes = np.linspace(*self.series.bounds, 51 if dim == 1 else 11).T
+        low, high = self.series.bounds
+        axes = np.linspace(low, high, 51 if dim == 1 else 11).T
         return np.stack(np.meshgrid(*axes, indexing="ij"), axis=-1).reshape(-1, dim)
 
     def pilot(self, uses: int) -> Pilot:

@@ -270,7 +270,8 @@ class MapFit(BaseFit):
 
     def _outcome(self) -> str:
         verdict = "converged" if self.converged else "not converged"
-        return f"MAP estimate, with no intervals: {verdict} after {len(self.loss_trace):,} steps, at loss {self.loss_trace[-1]:.6g}."
+        steps, loss = len(self.loss_trace), self.loss_trace[-1]
+        return f"MAP estimate, with no intervals: {verdict} after {steps:,} steps, at loss {loss:.6g}."
 
 
 def load(

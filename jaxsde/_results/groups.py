@@ -65,7 +65,9 @@ def to_arviz(estimate: Estimate, points: np.ndarray, log_likelihood: bool) -> An
         pointwise: Variables = {"increment": (("step",), pointwise_log_likelihood(estimate))}
         groups["log_likelihood"] = _group(estimate, pointwise, points)
     about = {"inference_library": "jaxsde", "inference_library_version": __version__, "method": estimate.method}
-    datasets = {name: xarray.Dataset(group.variables, group.coordinates, about) for name, group in groups.items()}
+    datasets: dict[str, Any] = {
+        name: xarray.Dataset(group.variables, group.coordinates, about) for name, group in groups.items()
+    }
     # By version, not by trial: 0.23 accepts some of the new forms and returns nonsense.
     if int(arviz.__version__.split(".")[0]) >= 1:
         return xarray.DataTree.from_dict(datasets)

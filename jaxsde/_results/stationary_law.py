@@ -50,7 +50,7 @@ def _quadrature_draws(estimate: Estimate, grid: np.ndarray, bounds: Any) -> np.n
         raise InputError(f"bounds must be (lowest, highest), not {bounds!r}.")
     if periodic := bool(period) and bounds is None:
         ends, grid = np.array([ends[0], ends[0] + period]), ends[0] + (grid - ends[0]) % period
-    nodes, every = np.linspace(*ends, _NODES), -(-estimate.drift.num_draws // _QUADRATURE_DRAWS)
+    nodes, every = np.linspace(ends[0], ends[1], _NODES), -(-estimate.drift.num_draws // _QUADRATURE_DRAWS)
 
     def on_nodes(field: Any) -> np.ndarray:
         parts = blocks(nodes[:, None], estimate.drift.num_draws)
@@ -61,7 +61,7 @@ def _quadrature_draws(estimate: Estimate, grid: np.ndarray, bounds: Any) -> np.n
 
 
 def stationary_samples(estimate: Estimate, seed: int = 0) -> np.ndarray:
-    """(draws, samples, d). Paths start on the data, and run for many times the slowest decay that a linear fit implies."""
+    """(draws, samples, d). Paths start on the data, and run for many times as long as it takes to cross them."""
     random, rows = np.random.default_rng(seed), increments(estimate.series)
     probe = rows.take(random.integers(len(rows.dt), size=300))
     pilot = estimate.pilot(0)

@@ -1,7 +1,7 @@
 """Chains under `lax.scan` and `vmap`, in groups spread over cores, devices and processes.
 
-Sweep t of chain c always uses the key fold_in(key_c, t), and a group always has the same width on a CPU. So the draws do
-not depend on how a run is cut into chunks, nor on where its groups are sent.
+Sweep t of chain c always uses the key fold_in(key_c, t), and a group always has the same width on a CPU. So the draws
+do not depend on how a run is cut into chunks, nor on where its groups are sent.
 """
 
 import os
@@ -69,7 +69,7 @@ def _compiled(platform: str) -> Any:
 
 def _cpu_options() -> dict[str, Any] | None:
     """Wide vectors, and no threads inside an operation, since the groups already fill the cores."""
-    options = {
+    options: dict[str, Any] = {
         "xla_cpu_prefer_vector_width": 512,
         "xla_cpu_multi_thread_eigen": False,
         "xla_disable_hlo_passes": "cpu-parallel-task-assigner",

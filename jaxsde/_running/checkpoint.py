@@ -1,7 +1,7 @@
 """A folder from which a killed run goes on with the same draws.
 
-`plan.npz` is written once, each `draws-*.npz` once, and `state.npz` last, each atomically. The state names the draws that
-belong to it, so a kill at any moment leaves the previous checkpoint whole, and a write does not grow with the run.
+`plan.npz` is written once, each `draws-*.npz` once, and `state.npz` last, each atomically. The state names the draws
+that belong to it, so a kill at any moment leaves the previous checkpoint whole, and a write does not grow with the run.
 """
 
 import zipfile
@@ -21,6 +21,8 @@ from jaxsde._running import archive
 from jaxsde._running.fingerprint import changed_function, function_values
 from jaxsde._running.plan import Draws, Plan
 
+_DAMAGE = (OSError, ValueError, KeyError, EOFError, TypeError, RuntimeError, zipfile.BadZipFile, zlib.error)
+
 
 class Position(NamedTuple):
     states: dict[str, Any]
@@ -32,7 +34,7 @@ class Checkpoint:
     def __init__(self, folder: PathLike, series: Series, model: Model, settings: dict[str, Any]) -> None:
         self.folder = Path(folder)
         self._functions = archive.user_functions(model)
-        self._identity = {
+        self._identity: dict[str, Any] = {
             "data": archive.digest(repr(series.names), {"v": series.values, "s": series.steps, "p": series.periods}),
             "model": model,
             "functions": function_values(model, series),
@@ -60,16 +62,7 @@ class Checkpoint:
                 return archive.decode(str(stored["tree"]), stored, self._functions)
         except InputError:
             raise
-        except (
-            OSError,
-            ValueError,
-            KeyError,
-            EOFError,
-            TypeError,
-            RuntimeError,
-            zipfile.BadZipFile,
-            zlib.error,
-        ) as error:
+        except _DAMAGE as error:
             raise InputError(
                 f"The checkpoint {self.folder} is damaged: {name} cannot be read ({error}). Nothing was changed. "
                 "Restore it from a copy, or remove the folder to start again."
@@ -86,9 +79,9 @@ class Checkpoint:
             self._refuse("other data (values, times, columns or stride)")
         if archive.encode(before["model"])[0] != archive.encode(now["model"])[0]:
             self._refuse("another model")
-        if role := changed_function(before["functions"], now["functions"]):  # type: ignore[arg-type]
+        if role := changed_function(before["functions"], now["functions"]):
             self._refuse(f"another model: its {role} differs")
-        for name, value in now["settings"].items():  # type: ignore[attr-defined]
+        for name, value in now["settings"].items():
             if before["settings"][name] != value:
                 self._refuse(f"another {name} ({before['settings'][name]}, not {value})")
         if not jax.process_index():

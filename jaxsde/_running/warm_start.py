@@ -13,13 +13,13 @@ from jaxsde.priors import Horseshoe, StudentT
 
 def started_from(plan: Plan, centers: np.ndarray | None, weights: np.ndarray, noise: NoiseField) -> Plan:
     """A sweep draws β first, so the estimate enters through the noise and the local scales that it implies."""
+    from scipy.spatial import KDTree  # slow to import, and most fits have no start
+
     assert isinstance(plan.drift, GibbsDecoder)
     if centers is None or centers.shape[1] != plan.drift.centers.shape[1]:
         raise InputError("start has another dimension than these data. Use a MAP fit of the same series.")
     job = plan.jobs["drift"]
     state, prior = job.start, job.sampler.prior
-    from scipy.spatial import KDTree
-
     scale = plan.drift.centers.std(axis=0) + 1e-300
     moved = np.zeros(state.weights.shape)
     np.add.at(moved, KDTree(plan.drift.centers / scale).query(centers / scale)[1], weights)

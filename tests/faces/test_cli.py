@@ -123,6 +123,7 @@ def test_the_demo_says_how_close_it_came(tmp_path, capsys):
 
 
 def test_help_has_examples_and_does_not_import_jax():
-    program = "import sys; from jaxsde._cli.main import main; main(['fit', '--help']); main(['--version']); assert 'jax' not in sys.modules"
+    program = "import sys; from jaxsde._cli.main import main; main(['fit', '--help']); main(['--version'])\n"
+    program += "assert 'jax' not in sys.modules"
     printed = subprocess.run([sys.executable, "-c", program], capture_output=True, text=True, check=True).stdout
     assert "Examples:" in printed and jaxsde.__version__ in printed

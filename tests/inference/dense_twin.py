@@ -1,4 +1,4 @@
-"""The paper's algorithms as written, on the full md × md system, in NumPy and SciPy. It shares no code with the package."""
+"""The paper's algorithms as written, on the full md × md system, sharing no code with the package."""
 
 import numpy as np
 from scipy.stats import invwishart

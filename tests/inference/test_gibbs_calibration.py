@@ -1,8 +1,8 @@
-"""A joint-distribution test: draw the truth from the prior and a path from the truth, and run a chain from a cold start.
+"""A joint-distribution test: draw the truth from the prior and a path from the truth, and run a chain from cold.
 
-If the sampler is right, the truth and the chain's last state are exchangeable given the path, so any statistic of the two
-has a difference symmetric about 0 (Geweke, 2004; Talts et al., 2018). A path cannot fix its own centres before it exists,
-so the test gives the expansion fixed ones.
+If the sampler is right, the truth and the chain's last state are exchangeable given the path, so any statistic of the
+two has a difference symmetric about 0 (Geweke, 2004; Talts et al., 2018). A path cannot fix its own centres before it
+exists, so the test gives the expansion fixed ones.
 """
 
 import jax

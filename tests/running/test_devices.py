@@ -73,7 +73,7 @@ def test_every_sampler_lowers_for_cuda(x64, well, plane, name):
         states = jax.tree.map(lambda leaf: np.stack([leaf] * 2), job.start)
         arguments = job.design, states, chains.chain_keys(0, 0, 2), np.int32(0), np.ones(5, np.int32)
         assert_lowers_for_cuda(
-            lambda *rest, job=job: jax.tree.leaves(
+            lambda *rest, job=job, arguments=arguments: jax.tree.leaves(
                 chains.run_chunk(job.sampler, *jax.tree.unflatten(jax.tree.structure(arguments), rest))
             ),
             *jax.tree.leaves(arguments),

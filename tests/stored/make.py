@@ -1,4 +1,4 @@
-"""Writes the samples of a new format version: python -m tests.stored.make. Those of older versions are never rewritten."""
+"""Writes the samples of a new format version: python -m tests.stored.make. Older ones are never rewritten."""
 
 from pathlib import Path
 
