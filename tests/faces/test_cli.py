@@ -82,6 +82,7 @@ def test_a_refusal_is_one_message_and_leaves_earlier_output_alone(data, result, 
     assert message in error and error.count("\n") == 1 and snapshot(result) == before
 
 
+@pytest.mark.filterwarnings("always::jaxsde.ConvergenceWarning")
 def test_flags_override_a_config_and_force_replaces(data, tmp_path, capsys):
     config = tmp_path / "m.toml"
     config.write_text((CONFIGS / "student_t.toml").read_text() + "[sampler]\ndraws = 30\nchains = 2\n")
