@@ -16,4 +16,6 @@ if __name__ == "__main__":
         ax.plot(grid, truth, "k--", linewidth=1, label="truth")
         ax.get_legend().remove()
     figure.axes[0].legend(frameon=False, fontsize="small", ncols=2, loc="upper right")
-    figure.savefig(ROOT / "docs" / "images" / "demo.png", dpi=110)
+    folder = ROOT / "docs" / "images"
+    folder.mkdir(exist_ok=True)
+    figure.savefig(folder / "demo.png", dpi=110)

@@ -13,7 +13,7 @@ from jax import lax
 from jax.scipy.special import logsumexp
 
 from jaxsde._arrays import Array
-from jaxsde._inference.linear import Info, cholesky, diagonal, resolved, solve_lower
+from jaxsde._inference.linear import Info, above_rounding, cholesky, diagonal, resolved, solve_lower
 from jaxsde._inference.systems import Observation, System
 from jaxsde._inference.variates import Random, categorical
 from jaxsde.priors import Horseshoe, Normal, StudentT
@@ -248,7 +248,8 @@ class Gibbs:
             local = draw_t_scales(random, self.prior, design.weight_root, weights, local)
 
         state = state._replace(weights=weights, trend=trend, noise_cov=noise_cov, local=local, scatter=scatter)
-        return state, Info(resolved(factor) & jnp.isfinite(jnp.sum(noise_cov)))
+        noise_shows = above_rounding(diagonal(seen.covariance), jnp.sum(factor**2, axis=-1) + seen.value**2)
+        return state, Info(resolved(factor) & noise_shows & jnp.isfinite(jnp.sum(noise_cov)))
 
     def init(self, key: Array, design: Design, start: State) -> State:
         """`start` with its scales scattered, so that chains begin apart."""

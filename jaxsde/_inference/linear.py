@@ -30,6 +30,11 @@ def solve_lower(factor: Array, right: Array, *, transpose: bool = False) -> Arra
     return lax.linalg.triangular_solve(factor, right, left_side=True, lower=True, transpose_a=transpose)
 
 
+def above_rounding(variance: Array, square: Array) -> Array:
+    """Whether errors of this variance can be told from the rounding of numbers whose square this is."""
+    return jnp.all(variance > (_MIN_PIVOT_ULPS * jnp.finfo(variance.dtype).eps) ** 2 * square)
+
+
 def resolved(factor: Array) -> Array:
     """Whether a Cholesky factor can be trusted. A failed one is NaN, and gives False too."""
     share = diagonal(factor) ** 2 / jnp.sum(factor**2, axis=-1)

@@ -124,7 +124,7 @@ def gibbs_job(
     vector = shape(as_steps(rows.take(slice(0, 2)), None)).ndim == 3
     expansion = build_expansion(model, frame, rows.start, vector=vector, coupled=coupled)
     collapsed = collapse(rows, expansion.basis, shape, model.known_drift, pilot if model.finite_step else None)
-    if not np.isfinite(collapsed.triangles**2).all():
+    if not (np.abs(collapsed.triangles) < 1e150).all():
         raise NumericalError("The data overflow float64. Rescale them, or the time step, toward 1.")
     loadings, root = _padded(expansion) if pad else expansion.loadings, np.linalg.cholesky(scale)
     systems = [_system(*pair, dim, coupled) for pair in zip(collapsed.triangles, loadings, strict=True)]
