@@ -53,10 +53,10 @@ class Decoder:
         xp = namespace(draws)
         atoms, kernel = draws["atoms"], draws["kernel"]
         if xp is np:  # a gather of the matrices would take r times the memory of the draws
-            process = np.zeros(draws["process"].shape)
+            process = np.zeros(draws["process"].shape)  # BLAS would round a draw by how many others there are
             for equation, c in np.ndindex(*self.to_columns.shape[:2]):
                 chosen = (kernel == c) & (np.arange(len(self.unit)) == equation)
-                process[chosen] = draws["process"][chosen] @ self.to_columns[equation, c].T
+                process[chosen] = np.einsum("nr,jr->nj", draws["process"][chosen], self.to_columns[equation, c])
         else:
             matrices = xp.asarray(self.to_columns)[xp.arange(len(self.unit)), kernel]
             process = (matrices @ draws["process"][..., None])[..., 0]

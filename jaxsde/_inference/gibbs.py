@@ -216,7 +216,7 @@ class Gibbs:
     keep: tuple[str, ...] = ()  # "beta" and "shrinkage" take m·d numbers a draw, so they are recorded on request
 
     def step(self, key: Array, design: Design, state: State) -> tuple[State, Info]:
-        random = Random(key, state.tau2.dtype)
+        random, before = Random(key, state.tau2.dtype), state
         if len(design.to_coefficients) > 1:
             state = state._replace(lengthscale_index=draw_lengthscale(random, design, state))
         system = _system(design, state.lengthscale_index)
@@ -236,20 +236,26 @@ class Gibbs:
             factor = cholesky(fixed + unit)
 
         weights, trend, fitted = draw_weights(random, system, seen, factor, state, trend_variance)
-        weights = weights * design.is_center[:, None]
         scatter = system.scatter(fitted, seen)
-        noise_cov = draw_noise(random, design, scatter)
+        state = state._replace(
+            weights=weights * design.is_center[:, None],
+            trend=trend,
+            scatter=scatter,
+            noise_cov=draw_noise(random, design, scatter),
+        )
+        noise_shows = above_rounding(diagonal(seen.covariance), jnp.sum(factor**2, axis=-1) + seen.value**2)
+        held = resolved(factor) & noise_shows & jnp.isfinite(jnp.sum(state.noise_cov))
+        if factor.dtype == jnp.float32:
+            # A heavy-tailed Λ_i outruns float32 now and then. Such a sweep draws only the Λ_i afresh.
+            state = jax.tree.map(lambda new, old: jnp.where(held, new, old), state, before)
 
         local = state.local
         if isinstance(self.prior, Horseshoe):
-            local = draw_horseshoe_scales(random, self.prior, weights, local, state.tau2)
+            local = draw_horseshoe_scales(random, self.prior, state.weights, local, state.tau2)
             local = jnp.where(design.is_center > 0, local, 1)
         elif isinstance(self.prior, StudentT):
-            local = draw_t_scales(random, self.prior, design.weight_root, weights, local)
-
-        state = state._replace(weights=weights, trend=trend, noise_cov=noise_cov, local=local, scatter=scatter)
-        noise_shows = above_rounding(diagonal(seen.covariance), jnp.sum(factor**2, axis=-1) + seen.value**2)
-        return state, Info(resolved(factor) & noise_shows & jnp.isfinite(jnp.sum(noise_cov)))
+            local = draw_t_scales(random, self.prior, design.weight_root, state.weights, local)
+        return state._replace(local=local), Info(held)
 
     def init(self, key: Array, design: Design, start: State) -> State:
         """`start` with its scales scattered, so that chains begin apart."""

@@ -10,7 +10,7 @@ _MIN_PIVOT_ULPS = 200
 
 
 class Info(NamedTuple):
-    """What a step reports. If `resolved` is False the arithmetic failed, and the state is not a valid draw."""
+    """What a step reports. If `resolved` is False the arithmetic failed, and the state is no new draw."""
 
     resolved: Array
 

@@ -53,6 +53,9 @@ def _system(triangle: np.ndarray, loading: np.ndarray, dim: int, coupled: bool) 
     rank = loading.shape[-1]
     if loading.ndim == 2:
         root, value, rest = triangle[:-dim, :-dim], triangle[:-dim, -dim:].T, triangle[-dim:, -dim:]
+        # Along the loading's own axes, the matrix that a sweep factorises is nearest to diagonal.
+        axes = np.linalg.eigh(root[:, :rank] @ (loading.T @ loading) @ root[:, :rank].T)[1][:, ::-1]
+        root, value = axes.T @ root, value @ axes
         layout = Kronecker if coupled else Split
         trend = np.kron(np.eye(dim if coupled else 1), root[:, rank:].T)
         return layout(root[:, :rank] @ loading.T, trend, value, rest.T @ rest)

@@ -16,6 +16,7 @@ from jaxsde._running.checkpoint import Checkpoint, Position
 from jaxsde._running.plan import Draws, Plan
 
 _CHUNK_SECONDS = 0.5
+_FLOAT32_FAILURES = 0.01  # the share of draws that may hold a sweep which float32 could not resolve
 _FEWEST_DRAWS = 4  # an interrupted run with fewer is no fit
 
 
@@ -93,7 +94,7 @@ def sample(plan: Plan, settings: Settings, checkpoint: Checkpoint | None = None)
         for first, stored in checkpoint.stored_draws():
             _store(kept, first, stored)
 
-    budget, saved_at = 16, time.monotonic()
+    budget, saved_at, failed, watched = 16, time.monotonic(), 0, 0
     quiet = not settings.progress or jax.process_index() > 0
     bar = tqdm(total=settings.sweeps, initial=min(position.sweeps, settings.sweeps), unit=" sweeps", disable=quiet)
     try:
@@ -103,11 +104,13 @@ def sample(plan: Plan, settings: Settings, checkpoint: Checkpoint | None = None)
             chunks = chains.advance(position.states, position.sweeps, counts)
             new = {name: {k: v[:, : is_draw.sum()] for k, v in chunk.draws.items()} for name, chunk in chunks.items()}
             states = {name: chunk.state for name, chunk in chunks.items()}
-            # Warm-up may pass through badly conditioned states, as long as it comes out of them.
-            held = all(chunk.resolved[:, 1:].all() for chunk in chunks.values()) or not is_draw.any()
-            if position.draws:
-                held = all(chunk.resolved.all() for chunk in chunks.values())
-            if not held or not all(np.isfinite(leaf).all() for leaf in jax.tree.leaves((new, states))):
+            # Warm-up, which the first draw's flag covers, may pass through badly conditioned states.
+            flags = np.stack(
+                [chunk.resolved[:, 0 if position.draws else 1 : is_draw.sum()] for chunk in chunks.values()]
+            )
+            failed, watched = failed + np.sum(~flags), watched + flags.size
+            allowed = _FLOAT32_FAILURES * max(watched, 200) if settings.dtype == "float32" else 0
+            if failed > allowed or not all(np.isfinite(leaf).all() for leaf in jax.tree.leaves((new, states))):
                 raise _failure(settings, position.sweeps)
             _store(kept, position.draws, new)
             # One assignment, so that Ctrl-C finds either the old position or the new one.

@@ -83,12 +83,15 @@ def test_a_known_part_and_an_unpenalised_basis(well):
     np.testing.assert_allclose(best.trend.ravel(), expected, rtol=1e-6)
 
 
-def test_the_joint_estimate_recovers_a_growing_noise():
-    path = jaxsde.simulate(lambda x: x * (1 - x**2), lambda x: jnp.sqrt(1 + x**2), 0.0, dt=0.05, steps=16_000, seed=4)
-    best = jaxsde.fit_map(path, 0.05, model=paper_model(noise=jaxsde.noise.Learned()))
+@pytest.mark.parametrize("substeps", [1, 20], ids=["Euler chain", "SDE"])
+def test_the_joint_estimate_recovers_a_growing_noise(substeps):
+    path = jaxsde.simulate(
+        lambda x: x * (1 - x**2), lambda x: jnp.sqrt(1 + x**2), 0.0, dt=0.05, steps=16_000, substeps=substeps, seed=4
+    )
+    best = jaxsde.fit_map(path, 0.05, model=paper_model(noise=jaxsde.noise.Learned(), finite_step=substeps > 1))
     grid = np.linspace(*np.quantile(path, [0.05, 0.95]), 50)
     assert best.converged
-    np.testing.assert_allclose(np.sqrt(best.diffusion(grid)[:, 0, 0]), np.sqrt(1 + grid**2), rtol=0.15)
+    np.testing.assert_allclose(np.sqrt(best.diffusion(grid)[:, 0, 0]), np.sqrt(1 + grid**2), rtol=0.06)
 
 
 def test_learned_noise_is_positive_definite_everywhere(plane):
