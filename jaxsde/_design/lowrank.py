@@ -15,7 +15,7 @@ class Factor(NamedTuple):
 
     def whitening(self) -> np.ndarray:
         """W such that κ(x, pivots) W extends the rows of L to any x."""
-        return np.linalg.inv(self.loading[self.pivots]).T
+        return np.linalg.inv(self.loading[self.pivots]).T.copy()  # in C order, as it is after a save and load
 
 
 def pivoted_cholesky(

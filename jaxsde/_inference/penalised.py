@@ -92,9 +92,9 @@ def _of_norm(problem: Problem, penalty: penalties.Penalty, reduced: _Reduced) ->
         )
     root = _inverse_root(reduced.curvature + bend)
     if isinstance(penalty, penalties.Seminorm) and penalty.operator is not None:
-        # The null space can hold functions that the data hardly see, whose weights would be lost to rounding.
-        values, vectors = np.linalg.eigh(reduced.curvature + bend)
-        seen = vectors[:, values > 1e-9 * np.linalg.norm(reduced.curvature, 2)]
+        # Nothing else bounds the functions that the data hardly see, and their weights would be lost to rounding.
+        values, vectors = np.linalg.eigh(reduced.curvature)
+        seen = vectors[:, values > 1e-9 * values[-1]]
         root = seen @ _inverse_root(seen.T @ (reduced.curvature + bend) @ seen)
     return root.T @ reduced.pull, root, lambda root, z: (root @ z, None)
 
