@@ -214,4 +214,9 @@ def _add_processes(
             sections.append(_squared_distance(cloud[factor.pivots], inverse_lengths))
             filled, used = block.stop, used + len(factor.pivots)
     lengths, shares = np.array([entry[1:] for entry in kernels]).T
-    return replace(dictionary, sections=np.hstack(sections)), (columns, whitening, lengths, shares)
+    return replace(dictionary, sections=np.ascontiguousarray(np.hstack(sections))), (
+        columns,
+        whitening,
+        lengths,
+        shares,
+    )

@@ -79,25 +79,30 @@ def draw_atoms(random: Random, design: Design, state: State) -> Array:
     cross, gain = design.cross[state.kernel], _gain(design, state.kernel, state.amplitude, state.dispersion)
     u = random.uniform(_SLOTS_A_SWEEP + 1)
     first = jnp.floor(u[-1] * (slots - 1)).astype(jnp.int32)
-    index = jnp.arange(size, dtype=jnp.int32)
+    index, identity = jnp.arange(size, dtype=jnp.int32), jnp.eye(slots, dtype=gain.dtype)
+
+    across = lax.optimization_barrier(cross.T)  # or XLA transposes it again for every slot
 
     def inner_rows(columns: Array) -> Array:
-        return (design.gram[columns] - (cross[columns] * gain[None]) @ cross.T) / state.dispersion
+        return (design.gram[columns] - (cross[columns] * gain[None]) @ across) / state.dispersion
 
     squares = (jnp.diag(design.gram) - cross**2 @ gain) / state.dispersion
     start = inner_rows(_with_response(design, state.atoms))
 
     def update(turn: Array, carry: tuple[Array, Array]) -> tuple[Array, Array]:
         slot = (1 + (first + turn) % (slots - 1)).astype(jnp.int32)
-        atoms, rows = carry[0].at[slot].set(size + EMPTY), carry[1].at[slot].set(0)
-        explained = solve_lower(cholesky(rows[:, atoms] + jnp.diag(1 / state.slab)), rows)
-        p = jnp.maximum(squares - jnp.sum(explained**2, axis=0), 0)
+        own = jnp.arange(slots, dtype=jnp.int32) == slot
+        atoms, rows = jnp.where(own, size + EMPTY, carry[0]), carry[1]
+        inner = jnp.where(own[:, None], 0, rows[:, atoms])
+        # A small inverse and a product cost far less than a triangular solve for every atom.
+        explained = jnp.where(own[None], 0, solve_lower(cholesky(inner + jnp.diag(1 / state.slab)), identity)) @ rows
+        p = jnp.maximum(squares - sum(row**2 for row in explained), 0)  # XLA reduces a leading axis slowly
         q = start[RESPONSE] - explained[:, RESPONSE] @ explained
         widening = 1 + state.slab[slot] * p
         log_weights = design.log_atom + 0.5 * (state.slab[slot] * q**2 / widening - log(widening))
         taken = jnp.any(index[None] == atoms[:, None], axis=0) & (index != size + EMPTY)
         atom = categorical(u[turn], jnp.where(taken, -jnp.inf, log_weights))
-        return atoms.at[slot].set(atom), rows.at[slot].set(inner_rows(atom[None])[0])
+        return jnp.where(own, atom, atoms), jnp.where(own[:, None], inner_rows(atom[None]), rows)
 
     return lax.fori_loop(0, _SLOTS_A_SWEEP, update, (state.atoms, start[:RESPONSE]))[0]
 

@@ -15,6 +15,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from jaxsde._inference.adaptive import Regressions
 from jaxsde._inference.variates import threefry
 
 SLOTS = 250  # the most draws in a chunk
@@ -63,22 +64,26 @@ def run_chunk(sampler: Any, design: Any, states: Any, keys: Array, first: Array,
 
 
 @cache
-def _compiled(platform: str) -> Any:
-    return jax.jit(run_chunk, static_argnums=0, compiler_options=_cpu_options() if platform == "cpu" else None)
-
-
-def _cpu_options() -> dict[str, Any] | None:
-    """Wide vectors, and no threads inside an operation, since the groups already fill the cores."""
-    options: dict[str, Any] = {
+def _compiled(platform: str, brief: bool) -> Any:
+    """`brief` is for samplers whose sweep is so many small operations that compiling it is much of a run."""
+    # Wide vectors, and no threads inside an operation, since the groups already fill the cores.
+    wanted: dict[str, Any] = {
         "xla_cpu_prefer_vector_width": 512,
         "xla_cpu_multi_thread_eigen": False,
         "xla_disable_hlo_passes": "cpu-parallel-task-assigner",
     }
+    if brief:
+        wanted["xla_cpu_use_fusion_emitters"] = False
+    options = {name: value for name, value in wanted.items() if platform == "cpu" and _is_option(name, value)}
+    return jax.jit(run_chunk, static_argnums=0, compiler_options=options or None)
+
+
+def _is_option(name: str, value: Any) -> bool:
     try:
-        jax.jit(lambda: None).lower().compile(options)
+        jax.jit(lambda: None).lower().compile({name: value})
     except jax.errors.JaxRuntimeError:  # XLA retires options from time to time, and these only buy speed
-        return None
-    return options
+        return False
+    return True
 
 
 def chain_keys(seed: int, stream: int, chains: int) -> np.ndarray:
@@ -137,6 +142,8 @@ class Chains:
 
     def advance(self, states: dict[str, Any], first: int, counts: np.ndarray) -> dict[str, Chunk]:
         padded = np.pad(counts, (0, SLOTS - len(counts))).astype(np.int32)
+        platform = self._devices[0].platform
+        programs = {name: _compiled(platform, isinstance(job.sampler, Regressions)) for name, job in self._jobs.items()}
 
         def run(task: tuple[str, int]) -> Chunk:
             name, group = task
@@ -144,7 +151,8 @@ class Chains:
             state = jax.tree.map(lambda leaf: leaf[members % self._chains], states[name])
             with self._precision():  # the scope is per thread
                 arguments = self._designs[name, device], state, self._keys[name][members], np.int32(first), padded
-                return jax.tree.map(np.asarray, _compiled(device.platform)(self._jobs[name].sampler, *arguments))
+                sampler = self._jobs[name].sampler
+                return jax.tree.map(np.asarray, programs[name](sampler, *arguments))
 
         tasks = [(name, group) for name in self._jobs for group in self._local]
         with ThreadPoolExecutor(self._threads) as pool:

@@ -38,9 +38,10 @@ def test_weights_are_kept_on_request_and_too_much_is_refused(well):
 @pytest.mark.parametrize("model", [HORSESHOE, None], ids=["horseshoe", "default"])
 def test_series_of_similar_length_share_their_compiled_sampler(well, model):
     run(well, model)
-    before = chains._compiled("cpu")._cache_size()
+    compiled = chains._compiled("cpu", model is None)
+    before = compiled._cache_size()
     run(well[:-13], model, draws=77, warmup=31, thin=2, chains=4)
-    assert chains._compiled("cpu")._cache_size() == before
+    assert compiled._cache_size() == before > 0
 
 
 @pytest.mark.parametrize("model", [HORSESHOE, None], ids=["horseshoe", "default"])
