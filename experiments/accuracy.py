@@ -11,6 +11,7 @@ import json
 import warnings
 from collections import defaultdict
 
+import jax
 import numpy as np
 
 import jaxsde
@@ -150,6 +151,9 @@ def main():
     if "peers" in chosen and not importlib.util.find_spec("SFI"):
         parser.error('the peers are not installed: pip install ".[peers]", or use --methods default,paper')
     warnings.simplefilter("ignore")
+    # SFI traces afresh for every path, and would spend most of its time compiling the same programs.
+    jax.config.update("jax_compilation_cache_dir", str(ROOT / "out" / "compiled"))
+    jax.config.update("jax_persistent_cache_min_compile_time_secs", 0)
     results = {
         name: {m: scores(m, name, options.paths, run=m in chosen and name in names) for m in METHODS}
         for name in SYSTEMS

@@ -127,6 +127,7 @@ def stationary(fit: BaseFit, coordinate: Coordinate = 0, *, prob: float = 0.9, a
     ax.hist(values, 50, density=True, color=_DATA, label="data")
     band = fit.stationary_interval(grid, prob, coordinate=k) if isinstance(fit, Fit) else None
     _curve(ax, grid, fit.stationary_density(grid, coordinate=k), band, prob)
+    ax.autoscale_view()
     ax.legend(frameon=False, fontsize="small")
     return ax
 

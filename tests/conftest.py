@@ -9,6 +9,8 @@ import jaxsde
 from tests.support import QUICK, double_well, paper_model
 
 os.environ.setdefault("MPLBACKEND", "agg")
+if jax.__version_info__ < (0, 11):  # the suite is mostly compilation, which this halves; later releases lack the flag
+    os.environ.setdefault("XLA_FLAGS", "--xla_cpu_use_fusion_emitters=false")
 
 
 @pytest.fixture(scope="session", autouse=True)

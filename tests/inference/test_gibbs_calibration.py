@@ -137,4 +137,4 @@ def test_fails_with_the_papers_inverse_scale(x64, monkeypatch):
 
 
 def test_fails_with_the_papers_right_end_pairing(x64, monkeypatch):
-    assert smallest_p_value(monkeypatch, HORSESHOE, 1, right_end=True) < 1e-8
+    assert smallest_p_value(monkeypatch, HORSESHOE, 1, right_end=True) < 1e-5

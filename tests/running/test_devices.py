@@ -17,6 +17,7 @@ from jaxsde._inference.descent import descend
 from jaxsde._running import chains
 from jaxsde._running.map_problem import map_plan
 from jaxsde._running.plan import make_plan
+from tests.running.worker import drawn
 
 
 def workers(tmp_path, *argument_lists):
@@ -38,8 +39,9 @@ def workers(tmp_path, *argument_lists):
     return [np.load(file) for file in files]
 
 
+@pytest.mark.skipif(jax.default_backend() != "cpu", reason="the workers run on the CPU")
 def test_several_devices_and_two_processes_give_the_draws_of_one_device(tmp_path):
-    one, three = workers(tmp_path, [1], [3])
+    one, (three,) = drawn(), workers(tmp_path, [3])
     with socket.socket() as probe:
         probe.bind(("127.0.0.1", 0))
         port = probe.getsockname()[1]

@@ -5,24 +5,28 @@ import sys
 import jax
 import numpy as np
 
-jax.config.update("jax_platforms", "cpu")
-jax.config.update("jax_num_cpu_devices", int(sys.argv[2]))
-if len(sys.argv) > 3:
-    address = f"127.0.0.1:{sys.argv[3]}"
-    jax.distributed.initialize(
-        coordinator_address=address,
-        coordinator_bind_address=address,
-        num_processes=2,
-        process_id=int(sys.argv[4]),
-        local_device_ids=[0],
-        cluster_detection_method="deactivate",
-        initialization_timeout=120,
-    )
+import jaxsde
+from tests.support import linear_path
 
-if __name__ == "__main__":
-    import jaxsde
-    from tests.support import linear_path
 
+def drawn():
     model = jaxsde.Model(prior=jaxsde.priors.Horseshoe())
     fit = jaxsde.fit(linear_path(400, 0), 0.05, model=model, chains=5, warmup=50, draws=300, progress=False)
-    np.save(sys.argv[1], fit.drift_draws([0.0, 0.5]))
+    return fit.drift_draws([0.0, 0.5])
+
+
+if __name__ == "__main__":
+    jax.config.update("jax_platforms", "cpu")
+    jax.config.update("jax_num_cpu_devices", int(sys.argv[2]))
+    if len(sys.argv) > 3:
+        address = f"127.0.0.1:{sys.argv[3]}"
+        jax.distributed.initialize(
+            coordinator_address=address,
+            coordinator_bind_address=address,
+            num_processes=2,
+            process_id=int(sys.argv[4]),
+            local_device_ids=[0],
+            cluster_detection_method="deactivate",
+            initialization_timeout=120,
+        )
+    np.save(sys.argv[1], drawn())
