@@ -37,14 +37,14 @@ def posterior_scores(system, path, model, **options):
 
 
 def default_scores(system, path):
-    return posterior_scores(system, path, None, warmup=200, draws=500)
+    return posterior_scores(system, path, None, warmup=100, draws=300)
 
 
 def paper_scores(system, path):
     """The paper's settings, told σ₀. The scalar variant gives the weights the same t law as matrices Λ_i do."""
     prior, noise = jaxsde.priors.StudentT(2, 4.0, scalar=True), jaxsde.noise.Parametric(shape=system.shape)
     return posterior_scores(
-        system, path, jaxsde.Model(prior=prior, noise=noise), warmup=30, draws=200, keep_weights=False
+        system, path, jaxsde.Model(prior=prior, noise=noise), warmup=30, draws=150, keep_weights=False
     )
 
 
@@ -151,7 +151,6 @@ def main():
     if "peers" in chosen and not importlib.util.find_spec("SFI"):
         parser.error('the peers are not installed: pip install ".[peers]", or use --methods default,paper')
     warnings.simplefilter("ignore")
-    # SFI traces afresh for every path, and would spend most of its time compiling the same programs.
     jax.config.update("jax_compilation_cache_dir", str(ROOT / "out" / "compiled"))
     jax.config.update("jax_persistent_cache_min_compile_time_secs", 0)
     results = {

@@ -5,7 +5,9 @@ import copy
 import io
 import itertools
 from functools import cache
+from unittest import mock
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from scipy.interpolate import RegularGridInterpolator
@@ -29,6 +31,12 @@ def _sfi_basis(kind, size, dim):
 
 
 def sfi(path, dt):
+    """SFI compiles anew for every path and basis, once to size its blocks and once to run. Eager calls are quicker."""
+    with jax.disable_jit(), mock.patch("SFI.integrate.api._xla_bytes", lambda *arguments: None):
+        return list(_sfi(path, dt))
+
+
+def _sfi(path, dt):
     from SFI import OverdampedLangevinInference, TrajectoryCollection
 
     dim, middle, half = path.shape[1], (path.max(axis=0) + path.min(axis=0)) / 2, np.ptp(path, axis=0) / 2
