@@ -97,11 +97,13 @@ def _step_length(estimate: Estimate, seen: Residuals) -> Iterator[Finding]:
     eigenvalues, corrected = np.linalg.eigvals(rate).astype(complex), estimate.model.finite_step
     if not corrected:  # an Euler slope is exp(λΔ) - 1
         eigenvalues = np.log(np.where(eigenvalues.real > -0.95, 1 + eigenvalues, 0.05))
-    size = float(np.median(np.abs(eigenvalues).max(axis=1)))
+    typical, fast = np.quantile(np.abs(eigenvalues).max(axis=1), [0.5, 0.9])
+    # A step that spans the drift's bends blurs them, and the typical rate then stays near 0.6 however long it is.
+    size = float(fast if typical > 0.5 else typical)
     if size > 0.7:
         yield Finding(
             "coarse_step",
-            size > 0.9 or not corrected,
+            size > 0.8 or not corrected,
             f"One step lasts {size:.1f} or more of the fastest relaxation time: the step is too coarse, or measurement "
             "noise swamps the signal, and the two cannot be told apart.",
             "Rates and noise are then little more than lower bounds, and the shape of the drift is blurred.",
