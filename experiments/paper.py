@@ -6,7 +6,6 @@ Figures go to out/paper, or with --write to docs/images.
 """
 
 import argparse
-import time
 import warnings
 
 import numpy as np
@@ -20,7 +19,8 @@ MEASURES = {"mse": "MSE of the drift", "kolmogorov": "Kolmogorov distance", "noi
 
 
 def measure(paper, model, path, dt):
-    fit = jaxsde.fit(path, dt, model=model, chains=2, warmup=100, draws=300, keep_weights=False, progress=False)
+    run = {"warmup": 100, "draws": 300} if path.shape[1] == 1 else {"warmup": 30, "draws": 70}  # a 3-D sweep is costly
+    fit = jaxsde.fit(path, dt, model=model, chains=2, keep_weights=False, progress=False, **run)
     origin = np.zeros((1, path.shape[1]))  # where σ₀ = 1
     found = {
         "mse": np.mean((fit.drift(path) - paper.system.true_drift(path)) ** 2),
@@ -61,9 +61,9 @@ def tables(paper, count):
 
 def draw(paper, folder):
     path = paper.paths(paper.figure, 1)[0]
-    labels = list(paper.models) if path.shape[1] == 1 else ["horseshoe"]
+    labels, run = (list(paper.models), {}) if path.shape[1] == 1 else (["horseshoe"], {"warmup": 50, "draws": 150})
     fits = {
-        label: jaxsde.fit(path, paper.figure[1], model=paper.models[label], keep_weights=True, progress=False)
+        label: jaxsde.fit(path, paper.figure[1], model=paper.models[label], keep_weights=True, progress=False, **run)
         for label in labels
     }
     folder.mkdir(parents=True, exist_ok=True)
@@ -75,12 +75,12 @@ def main():
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
     parser.add_argument("--paths", type=int, default=20)
     parser.add_argument("--write", action="store_true", help="put the result in docs/paper.md")
-    options, began, parts = parser.parse_args(), time.monotonic(), []
+    options, parts = parser.parse_args(), []
     warnings.simplefilter("ignore")
     for paper in map(PaperModel, NAMES):
         draw(paper, ROOT / ("docs/images" if options.write else "out/paper"))
         parts.append(tables(paper, options.paths))
-    parts.append(f"{options.paths} paths a cell, in {(time.monotonic() - began) / 60:.0f} minutes on: {hardware()}.")
+    parts.append(f"{options.paths} paths a cell. Measured on: {hardware()}.")
     publish("paper.md", "paper", "\n\n".join(parts), options.write)
 
 

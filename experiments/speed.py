@@ -134,14 +134,14 @@ def nuts():
     with jax.enable_x64(True):
         model = jaxsde.numpyro.model_function(path, 0.05, model=HORSESHOE, points=points)
         mcmc = MCMC(
-            NUTS(model), num_warmup=300, num_samples=300, num_chains=4, chain_method="vectorized", progress_bar=False
+            NUTS(model), num_warmup=200, num_samples=200, num_chains=4, chain_method="vectorized", progress_bar=False
         )
         began = time.perf_counter()
         mcmc.run(jax.random.key(0), extra_fields=("diverging",))
         draws = np.asarray(mcmc.get_samples(group_by_chain=True)["drift"])
         seconds = time.perf_counter() - began
     rows = [
-        row(f"NUTS, 4 × (300 + 300), {np.mean(mcmc.get_extra_fields()['diverging']):.0%} divergent", draws, seconds)
+        row(f"NUTS, 4 × (200 + 200), {np.mean(mcmc.get_extra_fields()['diverging']):.0%} divergent", draws, seconds)
     ]
     jax.clear_caches()
     for label in ("with compilation", "compiled"):

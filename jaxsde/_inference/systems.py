@@ -7,9 +7,9 @@ amount to one observation v̂ ~ N(v, N). Vectors are (batch, p), a batch being i
 from typing import NamedTuple
 
 import jax.numpy as jnp
-from jax.scipy.linalg import cho_solve, solve_triangular
 
 from jaxsde._arrays import Array
+from jaxsde._inference.linear import cholesky, solve_lower
 
 
 class Observation(NamedTuple):
@@ -103,10 +103,10 @@ class Coupled(NamedTuple):
 
     def observe(self, noise_cov: Array) -> Observation:
         precision = jnp.linalg.inv(noise_cov)
-        factor = jnp.linalg.cholesky(jnp.tensordot(precision, self.gram))
+        factor = cholesky(jnp.tensordot(precision, self.gram))
         pull = jnp.tensordot(precision, self.moment)
-        shift = cho_solve((factor, True), pull)
-        root = solve_triangular(factor, jnp.eye(len(pull), dtype=pull.dtype), lower=True).T
+        root = solve_lower(factor, jnp.eye(len(pull), dtype=pull.dtype)).T
+        shift = root @ (pull @ root)
         log_scale = 0.5 * (pull @ shift - jnp.sum(precision * self.residual)) - jnp.sum(jnp.log(jnp.diag(factor)))
         return Observation((self.value + shift)[None], (root @ root.T)[None], root[None], log_scale, noise_cov)
 
