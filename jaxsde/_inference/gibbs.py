@@ -14,8 +14,9 @@ from jax.scipy.special import logsumexp
 
 from jaxsde._arrays import Array
 from jaxsde._inference.linear import Info, above_rounding, cholesky, diagonal, resolved, solve_lower
+from jaxsde._inference.moments import Moments, through_moments
 from jaxsde._inference.systems import Observation, System
-from jaxsde._inference.variates import Random, categorical
+from jaxsde._inference.variates import Random, categorical, log
 from jaxsde.priors import Horseshoe, Normal, StudentT
 
 _INDICATORS_A_SWEEP = 16
@@ -33,6 +34,7 @@ class Design(NamedTuple):
     noise_scale: Array  # (d, d)
     trend_variance: Array  # (q,)
     trend_log_odds: Array  # (q,) prior odds of inclusion
+    moments: Moments | None = None
 
 
 class State(NamedTuple):
@@ -54,10 +56,11 @@ class Marginal(NamedTuple):
 
 
 def marginal(covariance: Array, seen: Observation) -> Marginal:
-    factor = cholesky(covariance)
-    white = solve_lower(factor, seen.value)
-    log_density = -jnp.sum(0.5 * white**2 + jnp.log(diagonal(factor)))
-    return Marginal(factor, log_density)
+    """Bordered by v̂, S has the whitened v̂ in the last row of its factor, which saves a solve."""
+    row, corner = seen.value[:, None], jnp.full((len(seen.value), 1, 1), jnp.finfo(covariance.dtype).max)
+    bordered = cholesky(jnp.block([[covariance, row.swapaxes(1, 2)], [row, corner]]))
+    factor, white = bordered[:, :-1, :-1], bordered[:, -1, :-1]
+    return Marginal(factor, -jnp.sum(0.5 * white**2 + log(diagonal(factor))))
 
 
 def times_local(local: Array, vectors: Array, *, root: bool = False) -> Array:
@@ -216,12 +219,16 @@ class Gibbs:
     keep: tuple[str, ...] = ()  # "beta" and "shrinkage" take m·d numbers a draw, so they are recorded on request
 
     def step(self, key: Array, design: Design, state: State) -> tuple[State, Info]:
-        random, before = Random(key, state.tau2.dtype), state
+        random, before = Random(key, state.tau2.dtype, pool=8), state
         if len(design.to_coefficients) > 1:
             state = state._replace(lengthscale_index=draw_lengthscale(random, design, state))
         system = _system(design, state.lengthscale_index)
         seen = system.observe(state.noise_cov)
-        unit = system.prior_covariance(state.local)
+        if design.moments is None or state.local.dtype != jnp.float64:
+            unit = system.prior_covariance(state.local)
+        else:
+            signal = state.tau2 / jnp.min(diagonal(seen.covariance))
+            unit = through_moments(design.moments, system.prior_covariance, state.local, signal)
 
         if self.sparse_trend:
             rest = seen.covariance + state.tau2 * unit

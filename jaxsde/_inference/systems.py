@@ -31,6 +31,7 @@ class Split(NamedTuple):
     trend: Array  # T, (q, r); there is a trend in this layout only when d = 1
     value: Array  # v̂, (d, r)
     residual: Array  # (d, d), the scatter that no drift explains
+    across: Array | None = None  # B again, (m, r): a CPU sums over m several times faster in this layout
 
     def observe(self, noise_cov: Array) -> Observation:
         if len(noise_cov) == 1:
@@ -45,7 +46,7 @@ class Split(NamedTuple):
         return ((self.loading * local[None]) @ self.loading.T)[None]
 
     def forward(self, weights: Array, seen: Observation) -> Array:
-        return (self.loading @ weights @ seen.rotation).T
+        return seen.rotation.T @ ((self.loading @ weights).T if self.across is None else weights.T @ self.across)
 
     def backward(self, dual: Array, seen: Observation) -> Array:
         return (seen.rotation @ dual @ self.loading).T

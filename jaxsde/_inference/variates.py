@@ -1,11 +1,14 @@
 """Exact random variates, written so that XLA fuses and vectorises them.
 
 They are most of a sweep's cost. On a CPU, `jax.random` runs Threefry as a loop, takes float64 logarithms and cosines
-one at a time, and draws gamma variates in a scalar loop. Here the same Threefry bits go through polynomials that are
-accurate to rounding.
+one at a time, and draws gamma variates in a scalar loop. Here the same Threefry bits go through rational functions
+that are accurate to rounding. Each ends on its division, because XLA stores a quotient, while it would compute anything
+cheaper again for every use, Threefry and all.
 """
 
 import math
+from fractions import Fraction
+from itertools import accumulate
 from typing import Any
 
 import jax
@@ -14,7 +17,7 @@ import numpy as np
 from jax import Array, lax
 
 _ROTATIONS = ((13, 15, 26, 6), (17, 29, 16, 24))
-_POOL = 128  # short requests share one block of this many uniforms
+_SHORT = 128  # requests for up to this many uniforms draw on a shared pool
 
 
 def key_words(key: Array) -> Array:
@@ -55,33 +58,45 @@ def _horner(x: Array, coefficients: list[float]) -> Array:
     return total
 
 
+def _log_approximant(order: int) -> tuple[list[float], list[float]]:
+    """P and Q of Padé's log m ≈ (m - 1) P(m) / Q(m). All their coefficients are positive, so nothing cancels."""
+    harmonic = [0, *accumulate(Fraction(1, k + 1) for k in range(order))]
+    below = [math.comb(order, k) ** 2 for k in range(order + 1)]
+    above = accumulate(2 * below[k] * (harmonic[order - k] - harmonic[k]) for k in range(order))
+    return list(map(float, above)), list(map(float, below))
+
+
+_LOG_ABOVE, _LOG_BELOW = _log_approximant(8)
+
+
 def log(x: Array) -> Array:
-    """log x for positive normal numbers: x = 2ᵉ m with m near 1, and log m = 2 atanh((m - 1)/(m + 1))."""
+    """log x for positive normal numbers, as x = 2ᵉ m with m near 1."""
     if x.dtype != jnp.float64:
         return jnp.log(x)
     bits = lax.bitcast_convert_type(x, jnp.int64)
     exponent = (bits - np.float64(math.sqrt(0.5)).view(np.int64)) >> 52
     mantissa = lax.bitcast_convert_type(bits - (exponent << 52), jnp.float64)
-    s = (mantissa - 1) / (mantissa + 1)
-    series = _horner(s * s, [2 / (2 * k + 1) for k in range(11)])
-    return exponent.astype(jnp.int32).astype(jnp.float64) * math.log(2) + s * series
+    whole, below = exponent.astype(jnp.int32).astype(jnp.float64) * math.log(2), _horner(mantissa, _LOG_BELOW)
+    return (whole * below + (mantissa - 1) * _horner(mantissa, _LOG_ABOVE)) / below
 
 
-def _circle(u: Array) -> tuple[Array, Array]:
-    """Cosine and sine of the angle 2π(u - 1/2), from the Taylor series at half of it."""
-    half = math.pi * (u - 0.5)
-    sine = half * _horner(half * half, [(-1) ** k / math.factorial(2 * k + 1) for k in range(11)])
-    cosine = _horner(half * half, [(-1) ** k / math.factorial(2 * k) for k in range(11)])
-    return (cosine - sine) * (cosine + sine), 2 * sine * cosine
+def _on_circle(radius: Array, u: Array) -> tuple[Array, Array]:
+    """The point at the angle 2π(u - 1/2), from Lambert's continued fraction for the tangent of a quarter of it."""
+    x = math.pi / 2 * (u - 0.5)
+    t = x * _horner(x * x, [34459425, -4729725, 135135, -990, 1])
+    t = t / _horner(x * x, [34459425, -16216200, 945945, -13860, 45])
+    cosine, sine, scale = 1 - t * t, 2 * t, radius / (1 + t * t) ** 2
+    return scale * (cosine - sine) * (cosine + sine), scale * 2 * sine * cosine
 
 
 class Random:
     """The variates of one step. Each request takes the next stream of the key, so the key is never split."""
 
-    def __init__(self, key: Array, dtype: Any) -> None:
+    def __init__(self, key: Array, dtype: Any, pool: int = _SHORT) -> None:
         self._key = key_words(key)
         self._streams = 0  # stream 0 is left to jax.random.split and fold_in
         self._pool: Any = ()
+        self._pool_size = pool
         self.dtype = jnp.dtype(dtype)
 
     def _stream(self) -> np.uint32:
@@ -98,15 +113,15 @@ class Random:
 
     def _uniform(self, stream: Any, shape: tuple[int, ...]) -> Array:
         size = math.prod(shape)
-        words = threefry(self._key, stream, lax.iota(jnp.uint32, size), unroll=size > _POOL)
+        words = threefry(self._key, stream, lax.iota(jnp.uint32, size), unroll=size > _SHORT)
         return self._unit_interval(*words).reshape(shape)
 
     def uniform(self, *shape: int) -> Array:
         size = math.prod(shape)
-        if size > _POOL:
+        if size > _SHORT:
             return self._uniform(self._stream(), shape)
         if size > len(self._pool):
-            self._pool = self._uniform(self._stream(), (_POOL,))
+            self._pool = self._uniform(self._stream(), (max(size, self._pool_size),))
         taken, self._pool = self._pool[:size], self._pool[size:]
         return taken.reshape(shape)
 
@@ -115,8 +130,7 @@ class Random:
         size = math.prod(shape)
         pairs = (size + 1) // 2
         radius = jnp.sqrt(-2 * log(self.uniform(pairs)))
-        cosine, sine = _circle(self.uniform(pairs))
-        return jnp.concatenate([radius * cosine, radius * sine])[:size].reshape(shape)
+        return jnp.concatenate(_on_circle(radius, self.uniform(pairs)))[:size].reshape(shape)
 
     def gamma(self, alpha: float | Array, *shape: int) -> Array:
         """Gamma(alpha, 1). A Python number may have any positive value; an array must be at least 1."""
@@ -140,7 +154,7 @@ class Random:
         def attempt(carry: tuple[Array, Array]) -> tuple[Array, Array]:
             stream, drawn = carry
             u = self._uniform(stream, (3, *shape))
-            z = jnp.sqrt(-2 * log(u[0])) * _circle(u[1])[0]
+            z = _on_circle(jnp.sqrt(-2 * log(u[0])), u[1])[0]
             t = z * lax.rsqrt(9 * offset)
             valid = t > -1
             t = jnp.where(valid, t, 0)

@@ -64,7 +64,7 @@ def _pilot_run(pair: Pair, known: Any = None) -> Field:
     """A short run with a seed of its own, so that the posterior sampled in the end depends on the data alone."""
     chains = Chains({"pilot": pair.job}, chains=2, seed=0, devices=jax.local_devices()[:1])
     chunk = chains.advance(chains.initial(), 0, _PILOT_SWEEPS)["pilot"]
-    field = pair.decoder.field({name: draws[:, 1 : len(_PILOT_SWEEPS)] for name, draws in chunk.draws.items()}, known)
+    field = pair.decoder.field({name: draws[:, 1:] for name, draws in chunk.draws.items()}, known)
     if not np.isfinite(field.coefficients).all():
         raise NumericalError(
             "The pilot fit failed: the series has too little noise for float64 to resolve, or extreme outliers. "

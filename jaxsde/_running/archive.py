@@ -16,7 +16,7 @@ from jaxsde import kernels, noise, penalties, priors, trends
 from jaxsde._data.series import Series
 from jaxsde._design import dictionary, expansion, field, frame, regression
 from jaxsde._errors import InputError
-from jaxsde._inference import adaptive, gibbs, systems
+from jaxsde._inference import adaptive, gibbs, moments, systems
 from jaxsde._model import Model
 from jaxsde._running.chains import Job
 from jaxsde._running.gibbs_job import GibbsDecoder
@@ -47,6 +47,7 @@ _CLASSES: dict[str, Any] = {
     "gibbs.Design": gibbs.Design,
     "gibbs.State": gibbs.State,
     "gibbs.Decoder": GibbsDecoder,
+    "gibbs.Moments": moments.Moments,
     "gibbs.Split": systems.Split,
     "gibbs.Kronecker": systems.Kronecker,
     "gibbs.Coupled": systems.Coupled,

@@ -34,8 +34,8 @@ class Chunk(NamedTuple):
     """Arrays lead with the chain."""
 
     state: Any
-    draws: dict[str, np.ndarray]  # (chain, SLOTS, ...)
-    resolved: np.ndarray  # (chain, SLOTS)
+    draws: dict[str, np.ndarray]  # (chain, slot, ...)
+    resolved: np.ndarray  # (chain, slot)
 
 
 def run_chunk(sampler: Any, design: Any, states: Any, keys: Array, first: Array, counts: Array) -> Chunk:
@@ -53,8 +53,10 @@ def run_chunk(sampler: Any, design: Any, states: Any, keys: Array, first: Array,
         def draw(carry: tuple[Any, Array], count: Array) -> tuple[tuple[Any, Array], Any]:
             state, index = carry
             state, resolved = lax.fori_loop(index, index + count, sweep, (state, jnp.array(True)))
-            return (state, index + count), (sampler.record(design, state), resolved)
+            recorded = lax.cond(count > 0, partial(sampler.record, design), lambda _: blank, state)
+            return (state, index + count), (recorded, resolved)
 
+        blank = jax.tree.map(jnp.zeros_like, sampler.record(design, state))
         state = jax.tree.map(partial(jnp.where, first == 0), sampler.init(key, design, state), state)
         (state, _), (draws, resolved) = lax.scan(draw, (state, first), counts)
         return Chunk(state, draws, resolved)
@@ -71,6 +73,7 @@ def _compiled(platform: str, brief: bool) -> Any:
         "xla_cpu_prefer_vector_width": 512,
         "xla_cpu_multi_thread_eigen": False,
         "xla_disable_hlo_passes": "cpu-parallel-task-assigner",
+        "xla_cpu_copy_insertion_use_region_analysis": True,
     }
     if brief:
         wanted["xla_cpu_use_fusion_emitters"] = False
@@ -152,20 +155,21 @@ class Chains:
             with self._precision():  # the scope is per thread
                 arguments = self._designs[name, device], state, self._keys[name][members], np.int32(first), padded
                 sampler = self._jobs[name].sampler
-                return jax.tree.map(np.asarray, programs[name](sampler, *arguments))
+                chunk = jax.tree.map(np.asarray, programs[name](sampler, *arguments))
+            return Chunk(chunk.state, *jax.tree.map(lambda slots: slots[:, : len(counts)].copy(), chunk[1:]))
 
         tasks = [(name, group) for name in self._jobs for group in self._local]
         with ThreadPoolExecutor(self._threads) as pool:
             done = dict(zip(tasks, pool.map(run, tasks), strict=True))
         groups = {name: [done[name, group] for group in self._local] for name in self._jobs}
         if self._shared:
-            groups = {name: self._exchange(name, states[name], local) for name, local in groups.items()}
+            groups = {name: self._exchange(name, states[name], local, len(counts)) for name, local in groups.items()}
         return {
             name: jax.tree.map(lambda *parts: np.concatenate(parts)[: self._chains], *chunks)
             for name, chunks in groups.items()
         }
 
-    def _exchange(self, name: str, state: Any, local: list[Chunk]) -> list[Chunk]:
+    def _exchange(self, name: str, state: Any, local: list[Chunk], slots: int) -> list[Chunk]:
         """Every group's chunk, on every process."""
         from jax.experimental.multihost_utils import process_allgather
 
@@ -173,8 +177,8 @@ class Chains:
         shapes = self.draw_shapes()[name]
         blank = Chunk(
             jax.tree.map(lambda leaf: np.zeros((self._width, *leaf.shape[1:]), leaf.dtype), state),
-            {key: np.zeros((self._width, SLOTS, *like.shape), like.dtype) for key, like in shapes.items()},
-            np.zeros((self._width, SLOTS), bool),
+            {key: np.zeros((self._width, slots, *like.shape), like.dtype) for key, like in shapes.items()},
+            np.zeros((self._width, slots), bool),
         )
         filled = local + [blank] * (max(map(owners.count, owners)) - len(local))
         with self._precision():

@@ -16,6 +16,7 @@ from jaxsde._design.frame import Frame, Monomials, drift_unit, thinned
 from jaxsde._design.transport import Pilot, as_steps
 from jaxsde._errors import InputError, NumericalError
 from jaxsde._inference.gibbs import Design, Gibbs, State
+from jaxsde._inference.moments import find_moments
 from jaxsde._inference.systems import Coupled, Kronecker, Split, System
 from jaxsde._model import Model
 from jaxsde._running.chains import Job
@@ -56,9 +57,9 @@ def _system(triangle: np.ndarray, loading: np.ndarray, dim: int, coupled: bool) 
         # Along the loading's own axes, the matrix that a sweep factorises is nearest to diagonal.
         axes = np.linalg.eigh(root[:, :rank] @ (loading.T @ loading) @ root[:, :rank].T)[1][:, ::-1]
         root, value = axes.T @ root, value @ axes
-        layout = Kronecker if coupled else Split
         trend = np.kron(np.eye(dim if coupled else 1), root[:, rank:].T)
-        return layout(root[:, :rank] @ loading.T, trend, value, rest.T @ rest)
+        parts = root[:, :rank] @ loading.T, trend, value, rest.T @ rest
+        return Kronecker(*parts) if coupled else Split(*parts, parts[0].T.copy())
     features, response = by_output(triangle, dim, vector=True)
     orthonormal, root = np.linalg.qr(features.reshape(-1, features.shape[-1]))
     features, value = orthonormal.reshape(features.shape), response.ravel() @ orthonormal
@@ -141,6 +142,7 @@ def gibbs_job(
         np.array(noise_df),
         noise_scale,
         *_trend_prior(model, expansion.basis, frame, rows),
+        find_moments(systems[0].loading) if len(systems) == 1 and isinstance(systems[0], Split) else None,
     )
 
     residual = np.asarray(systems[0].residual)

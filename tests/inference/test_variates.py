@@ -19,12 +19,12 @@ def test_threefry_is_jaxs_own(unroll):
     np.testing.assert_array_equal(np.ravel(ours), jax.random.key_data(jax.random.fold_in(key, 11)))
 
 
-def test_the_polynomials_are_exact_to_rounding(x64):
+def test_the_rational_functions_are_exact_to_rounding(x64):
     u = np.random.default_rng(0).random(10_000)
     x = np.concatenate([u, 1 + u * 1e-9, np.exp(1400 * u - 700)])
     np.testing.assert_allclose(jax.jit(variates.log)(x), np.log(x), rtol=1e-15)
     angle = 2 * np.pi * (u - 0.5)
-    np.testing.assert_allclose(jax.jit(variates._circle)(u), [np.cos(angle), np.sin(angle)], atol=2e-15)
+    np.testing.assert_allclose(jax.jit(variates._on_circle)(1.0, u), [np.cos(angle), np.sin(angle)], atol=2e-15)
 
 
 @pytest.mark.parametrize("dtype", [np.float32, np.float64])
