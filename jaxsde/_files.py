@@ -1,13 +1,36 @@
-"""Writing a file whole or not at all."""
+"""Writing a file whole or not at all, and keeping a folder to one writer."""
 
 import os
+import sys
 from collections.abc import Iterator
-from contextlib import contextmanager, suppress
+from contextlib import ExitStack, contextmanager, suppress
 from pathlib import Path
 
 from jaxsde._errors import InputError
 
 PathLike = str | os.PathLike[str]
+
+
+class FolderInUse(InputError):
+    """Another process is writing there."""
+
+
+@contextmanager
+def exclusive(folder: Path) -> Iterator[None]:
+    """Holds `folder` until the block or the process ends, however it ends. Where there are no locks it holds nothing."""
+    with ExitStack() as stack:
+        with suppress(OSError):  # a folder that cannot be written gives its own error, at the first write
+            folder.mkdir(parents=True, exist_ok=True)
+            if sys.platform != "win32":
+                import fcntl
+
+                try:
+                    fcntl.flock(stack.enter_context(open(folder / ".lock", "a")), fcntl.LOCK_EX | fcntl.LOCK_NB)
+                except BlockingIOError:
+                    raise FolderInUse(
+                        f"Another run is using {folder}. Wait for it or stop it, or use another folder."
+                    ) from None
+        yield
 
 
 def _flush(path: Path) -> None:

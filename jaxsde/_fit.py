@@ -1,5 +1,6 @@
 """`fit`: from data to a posterior."""
 
+from contextlib import nullcontext
 from dataclasses import asdict, replace
 from typing import Any
 
@@ -81,13 +82,13 @@ def fit(
         store = Checkpoint(
             checkpoint, series, model, identity | {"thin": thin, "keep_weights": keep_weights, "start": origin}
         )
-        if store.exists() and not resume:
+        if store.found and not resume:
             raise InputError(
                 f"{checkpoint} already holds a run. Pass resume=True to go on with it, or use another folder."
             )
 
-    with one_blas_thread():
-        if store is not None and store.exists():
+    with one_blas_thread(), store or nullcontext():
+        if store is not None and store.found:
             plan = store.stored_plan()
         else:
             plan = _with_options(make_plan(series, model), settings, keep_weights, start)

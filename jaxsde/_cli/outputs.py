@@ -9,7 +9,7 @@ from pathlib import Path
 import numpy as np
 
 from jaxsde._errors import InputError, NumericalError
-from jaxsde._files import atomic
+from jaxsde._files import FolderInUse, atomic, exclusive
 from jaxsde._results.fits import BaseFit, Fit
 
 RESULTS = ("fit.nc", "drift.csv", "report.html")
@@ -30,6 +30,9 @@ def require_free(paths: Iterable[Path], force: bool) -> None:
 def checkpoint_folder(out: Path, *, force: bool, resume: bool) -> Iterator[Path]:
     """Where this run is saved. With `force` an older run is set aside, and comes back if this one is refused."""
     folder, aside = out / "checkpoint", out / "checkpoint.replaced"
+    if folder.is_dir():
+        with exclusive(folder):  # before a live run is taken for an unfinished one, and set aside
+            pass
     continuing = resume and (folder / "plan.npz").exists()
     require_free([out / name for name in RESULTS], force or continuing)
     if not continuing and (folder / "plan.npz").exists():
@@ -41,6 +44,8 @@ def checkpoint_folder(out: Path, *, force: bool, resume: bool) -> Iterator[Path]
         folder.rename(aside)
     try:
         yield folder
+    except FolderInUse:
+        raise
     except (InputError, NumericalError) as error:
         worth_keeping = continuing or isinstance(error, InputError) and (folder / "state.npz").exists()
         if not worth_keeping:
@@ -75,6 +80,9 @@ def _drift_table(fit: BaseFit) -> tuple[list[str], np.ndarray]:
 def write_results(fit: BaseFit, out: Path, page: str) -> None:
     """All three files are complete on the disk before any takes the place of an older one."""
     out.mkdir(parents=True, exist_ok=True)
+    for name in RESULTS:
+        for leftover in out.glob(f".*{name}.*.partial"):  # of a command that was killed here
+            leftover.unlink(missing_ok=True)
     with ExitStack() as stack:
         saved, table, report = (stack.enter_context(atomic(out / name)) for name in RESULTS)
         fit.save(saved)

@@ -90,12 +90,13 @@ def _of_norm(problem: Problem, penalty: penalties.Penalty, reduced: _Reduced) ->
         bend = np.asarray(
             jax.jit(jax.hessian(lambda w: _penalty(problem, penalty, w, None)))(np.zeros(len(reduced.pull)))
         )
-    root = _inverse_root(reduced.curvature + bend)
     if isinstance(penalty, penalties.Seminorm) and penalty.operator is not None:
         # Nothing else bounds the functions that the data hardly see, and their weights would be lost to rounding.
         values, vectors = np.linalg.eigh(reduced.curvature)
         seen = vectors[:, values > 1e-9 * values[-1]]
         root = seen @ _inverse_root(seen.T @ (reduced.curvature + bend) @ seen)
+    else:
+        root = _inverse_root(reduced.curvature + bend)
     return root.T @ reduced.pull, root, lambda root, z: (root @ z, None)
 
 

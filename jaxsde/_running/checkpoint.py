@@ -7,6 +7,8 @@ that belong to it, so a kill at any moment leaves the previous checkpoint whole,
 import zipfile
 import zlib
 from collections.abc import Iterator
+from contextlib import ExitStack
+from itertools import pairwise
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -15,7 +17,7 @@ import numpy as np
 
 from jaxsde._data.series import Series
 from jaxsde._errors import InputError
-from jaxsde._files import PathLike, atomic
+from jaxsde._files import FolderInUse, PathLike, atomic, exclusive
 from jaxsde._model import Model
 from jaxsde._running import archive
 from jaxsde._running.fingerprint import changed_function, function_values
@@ -30,8 +32,18 @@ class Position(NamedTuple):
     draws: int
 
 
-class Checkpoint:
+def _meet() -> None:
+    if jax.process_count() > 1:
+        from jax.experimental.multihost_utils import sync_global_devices
+
+        sync_global_devices("jaxsde checkpoint")
+
+
+class Checkpoint(ExitStack):
+    """From its first read or write to the end of its `with` block, no other run may use the folder."""
+
     def __init__(self, folder: PathLike, series: Series, model: Model, settings: dict[str, Any]) -> None:
+        super().__init__()
         self.folder = Path(folder)
         self._functions = archive.user_functions(model)
         self._identity: dict[str, Any] = {
@@ -41,9 +53,17 @@ class Checkpoint:
             "settings": settings,
         }
         self._ends: list[int] = []  # the number of draws after each file
+        # Every process must look after the last run's final write, and before this run's first.
+        _meet()
+        self.found = self._holds_run()
+        _meet()
 
-    def exists(self) -> bool:
+    def _holds_run(self) -> bool:
         return (self.folder / "plan.npz").exists() or (self.folder / "state.npz").exists()
+
+    def _claim(self) -> None:
+        if not jax.process_index():
+            self.enter_context(exclusive(self.folder))
 
     def _write(self, name: str, tree: Any) -> None:
         if jax.process_index():
@@ -63,16 +83,23 @@ class Checkpoint:
         except InputError:
             raise
         except _DAMAGE as error:
-            raise InputError(
-                f"The checkpoint {self.folder} is damaged: {name} cannot be read ({error}). Nothing was changed. "
-                "Restore it from a copy, or remove the folder to start again."
-            ) from error
+            raise self._damaged(f"{name} cannot be read ({error})") from error
+
+    def _damaged(self, fault: str) -> InputError:
+        return InputError(
+            f"The checkpoint {self.folder} is damaged: {fault}. Nothing was changed. Restore it from a copy, or remove "
+            "the folder to start again."
+        )
 
     def begin(self, plan: Plan) -> None:
+        self._claim()
+        if not jax.process_index() and self._holds_run():
+            raise FolderInUse(f"Another run has just begun in {self.folder}. Resume that one, or use another folder.")
         self._write("plan.npz", {"identity": self._identity, "plan": plan})
 
     def stored_plan(self) -> Plan:
         """The plan of the stored run, if that is this run."""
+        self._claim()
         stored = self._read("plan.npz")
         before, now = stored["identity"], self._identity
         if before["data"] != now["data"]:
@@ -103,8 +130,11 @@ class Checkpoint:
         return Position(stored["states"], stored["sweeps"], self._ends[-1] if self._ends else 0)
 
     def stored_draws(self) -> Iterator[tuple[int, Draws]]:
-        for first in [0, *self._ends][:-1]:
-            yield first, self._read(f"draws-{first:012d}.npz")
+        for first, end in pairwise([0, *self._ends]):
+            draws = self._read(name := f"draws-{first:012d}.npz")
+            if jax.tree.leaves(draws)[0].shape[1] < end - first:
+                raise self._damaged(f"{name} holds fewer draws than state.npz counts")
+            yield first, draws
 
     def save(self, position: Position, draws: Draws) -> None:
         first, ends = self._ends[-1] if self._ends else 0, self._ends

@@ -88,13 +88,13 @@ def sample(plan: Plan, settings: Settings, checkpoint: Checkpoint | None = None)
     chains = Chains(plan.jobs, settings.chains, settings.seed, settings.dtype)
     kept, position = _allocate(chains, settings), Position(chains.initial(), 0, 0)
     if checkpoint is not None:
-        if not checkpoint.exists():
+        if not checkpoint.found:
             checkpoint.begin(plan)
         position = checkpoint.stored_position() or position
         for first, stored in checkpoint.stored_draws():
             _store(kept, first, stored)
 
-    budget, saved_at, failed, watched = 16, time.monotonic(), 0, 0
+    budget, saved_at, failed, watched = 1, time.monotonic(), 0, 0
     quiet = not settings.progress or jax.process_index() > 0
     bar = tqdm(total=settings.sweeps, initial=min(position.sweeps, settings.sweeps), unit=" sweeps", disable=quiet)
     try:

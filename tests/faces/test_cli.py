@@ -12,6 +12,7 @@ import pytest
 import jaxsde
 from jaxsde._cli.config import load_config
 from jaxsde._cli.main import main
+from jaxsde._files import exclusive
 from tests.support import paper_model
 
 CONFIGS = Path(__file__).parents[2] / "configs"
@@ -80,6 +81,13 @@ def test_a_refusal_is_one_message_and_leaves_earlier_output_alone(data, result, 
     assert run("fit", data, "--out", result, *arguments) == 1
     error = capsys.readouterr().err
     assert message in error and error.count("\n") == 1 and snapshot(result) == before
+
+
+def test_force_does_not_replace_a_live_run(data, result, capsys):
+    before = snapshot(result)
+    with exclusive(result / "checkpoint"):
+        assert run("fit", data, "--out", result, "--force", *SHORT) == 1
+    assert "Another run is using" in capsys.readouterr().err and snapshot(result) == before
 
 
 @pytest.mark.filterwarnings("always::jaxsde.ConvergenceWarning")

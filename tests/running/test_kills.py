@@ -1,6 +1,7 @@
-from experiments.kills import survives
+from experiments.kills import CONFIGS, survives
 
 
 def test_a_killed_command_resumes_to_the_same_draws(tmp_path):
-    landed, _, identical = survives(tmp_path, kills=2, draws=4000)
-    assert landed == 2 and identical
+    outcome = survives(tmp_path, CONFIGS["horseshoe"], kills=3, draws=4000)
+    assert outcome.landed == 3 and outcome.in_write >= 1 and outcome.identical
+    assert not list(tmp_path.rglob("*.partial"))

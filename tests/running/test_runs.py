@@ -1,3 +1,5 @@
+import shutil
+
 import jax
 import numpy as np
 import pytest
@@ -87,6 +89,30 @@ def test_a_damaged_checkpoint_is_named(well, tmp_path, name):
     (tmp_path / name).write_bytes(data)
     with pytest.raises(jaxsde.InputError, match=f"damaged: {name}"):
         run(well, checkpoint=tmp_path, resume=True)
+
+
+def test_a_file_of_too_few_draws_is_named(well, tmp_path):
+    run(well, checkpoint=tmp_path / "short", draws=5)
+    run(well, checkpoint=tmp_path / "long", checkpoint_seconds=1e3)
+    shutil.copy(tmp_path / "short" / "draws-000000000000.npz", tmp_path / "long")
+    with pytest.raises(jaxsde.InputError, match="damaged: draws-0+.npz holds fewer"):
+        run(well, checkpoint=tmp_path / "long", resume=True)
+
+
+def test_a_folder_in_use_is_refused(well, tmp_path, monkeypatch):
+    save, refusals = checkpoint.Checkpoint.save, []
+
+    def save_and_intrude(self, *arguments):
+        save(self, *arguments)
+        before = contents(tmp_path)
+        with pytest.raises(jaxsde.InputError, match="Another run is using") as refusal:
+            run(well, checkpoint=tmp_path, resume=True)
+        assert contents(tmp_path) == before
+        refusals.append(refusal)
+
+    monkeypatch.setattr(checkpoint.Checkpoint, "save", save_and_intrude)
+    run(well, checkpoint=tmp_path)
+    assert refusals
 
 
 def test_a_full_disk_spoils_nothing(well, tmp_path, monkeypatch):

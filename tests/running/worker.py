@@ -1,6 +1,8 @@
 """One process of a run over several devices: worker.py OUT DEVICES [PORT PROCESS]."""
 
 import sys
+import time
+from pathlib import Path
 
 import jax
 import numpy as np
@@ -9,9 +11,11 @@ import jaxsde
 from tests.support import linear_path
 
 
-def drawn():
+def drawn(draws=300, **options):
     model = jaxsde.Model(prior=jaxsde.priors.Horseshoe())
-    fit = jaxsde.fit(linear_path(400, 0), 0.05, model=model, chains=5, warmup=50, draws=300, progress=False)
+    fit = jaxsde.fit(
+        linear_path(400, 0), 0.05, model=model, chains=5, warmup=50, draws=draws, progress=False, **options
+    )
     return fit.drift_draws([0.0, 0.5])
 
 
@@ -29,4 +33,8 @@ if __name__ == "__main__":
             cluster_detection_method="deactivate",
             initialization_timeout=120,
         )
-    np.save(sys.argv[1], drawn())
+    # By way of a checkpoint, which the first process writes and the second comes to late.
+    folder = Path(sys.argv[1]).with_name(f"checkpoint-{sys.argv[2]}")
+    time.sleep(2 * jax.process_index())
+    drawn(100, checkpoint=folder)
+    np.save(sys.argv[1], drawn(checkpoint=folder, resume=True))
