@@ -14,6 +14,7 @@ import tempfile
 import time
 import warnings
 from dataclasses import dataclass
+from functools import partial
 from pathlib import Path
 
 import jax
@@ -55,6 +56,11 @@ def sweep_seconds(jobs, chains=4, dtype=np.float64):
     return min(times[1:])
 
 
+def best_in_turn(timers, rounds=3):
+    """Each timer's least time. They take turns, so that a slow spell of the machine does not fall on one alone."""
+    return dict(zip(timers, np.min([[timer() for timer in timers.values()] for _ in range(rounds)], 0), strict=True))
+
+
 def sweep():
     enzyme = PaperModel("model3")
     cases = [(f"double well, m = {m:,}", "horseshoe", well(m), 0.05, HORSESHOE) for m in (400, 1600, 6400)]
@@ -65,7 +71,8 @@ def sweep():
     rows = []
     for name, prior, path, dt, model in cases:
         plan = make_plan(as_series(path, dt), model)
-        ours, dense = sweep_seconds(plan.jobs), dense_sweep_seconds(path, dt, matrix_scales=prior == "t prior")
+        dense_timer = partial(dense_sweep_seconds, path, dt, matrix_scales=prior == "t prior")
+        ours, dense = best_in_turn({"ours": partial(sweep_seconds, plan.jobs), "dense": dense_timer}).values()
         rows.append(
             [
                 name,
@@ -81,7 +88,7 @@ def sweep():
 
 @dataclass(frozen=True)
 class Unavoidable:
-    """A sweep cut down to the work that any exact low-rank horseshoe sweep must do."""
+    """A sweep cut down to the work that grows with m, and that this sampler cannot do without."""
 
     variates: bool
     products: bool
@@ -97,8 +104,8 @@ class Unavoidable:
                 0.5 * weights + random.normal(len(local)),
             )
         if self.products:
-            loading = design.systems.loading[0]
-            weights = jnp.tanh((loading * local[None]) @ loading.T @ (loading @ weights)) @ loading
+            moments, seen = local @ design.moments.weights, weights @ design.systems.across[0]
+            weights = jnp.tanh(moments[: len(seen)] * seen) @ design.systems.loading[0]
             local = local.at[0].set(1 + weights[0] ** 2)
         return state._replace(local=local, weights=weights[:, None]), Info(jnp.array(True))
 
@@ -110,49 +117,73 @@ def floor():
     job = make_plan(as_series(well(), 0.05), HORSESHOE).jobs["drift"]
     parts = {
         "3m random variates": Unavoidable(True, False),
-        "The three products with the m × r factor": Unavoidable(False, True),
+        "The three products with a factor of m rows": Unavoidable(False, True),
         "Both: the floor": Unavoidable(True, True),
         "The whole sweep": job.sampler,
     }
-    times = {label: sweep_seconds({"drift": job._replace(sampler=sampler)}) for label, sampler in parts.items()}
-    times["The whole sweep in float32"] = sweep_seconds({"drift": job}, dtype=np.float32)
+    timers = {label: partial(sweep_seconds, {"drift": job._replace(sampler=part)}) for label, part in parts.items()}
+    direct = job._replace(design=job.design._replace(moments=None))
+    timers["The whole sweep without the moments"] = partial(sweep_seconds, {"drift": direct})
+    timers["The whole sweep in float32"] = partial(sweep_seconds, {"drift": job}, dtype=np.float32)
+    times = best_in_turn(timers)
     return table(
         ["Work", "Time", "Of the whole sweep"],
         [[k, f"{t * 1e6:.1f} µs", f"{t / times['The whole sweep']:.0%}"] for k, t in times.items()],
     )
 
 
-def nuts():
-    from numpyro.infer import MCMC, NUTS
+NUTS = """
+import json, sys, time
+import jax
+import numpy as np
+jax.config.update("jax_enable_x64", True)
+jax.config.update("jax_num_cpu_devices", 4)
+from numpyro.infer import MCMC, NUTS
+import jaxsde
+model = jaxsde.Model(prior=jaxsde.priors.Horseshoe(), centers="all")
+began = time.perf_counter()
+kernel = NUTS(jaxsde.numpyro.model_function(np.load(sys.argv[1]), 0.05, model=model, points=np.load(sys.argv[2])))
+method = "parallel" if jax.local_device_count() >= 4 else "vectorized"
+mcmc = MCMC(kernel, num_warmup=500, num_samples=500, num_chains=4, chain_method=method, progress_bar=False)
+mcmc.warmup(jax.random.key(0))
+jax.block_until_ready(mcmc.post_warmup_state)
+warm = time.perf_counter()
+mcmc.run(mcmc.post_warmup_state.rng_key, extra_fields=("diverging", "num_steps"))
+found = {"drift": np.asarray(mcmc.get_samples(group_by_chain=True)["drift"]).tolist()}
+found |= {"whole": time.perf_counter() - began, "sampling": time.perf_counter() - warm}
+print(json.dumps(found | {name: float(np.mean(values)) for name, values in mcmc.get_extra_fields().items()}))
+"""
 
+
+def nuts():
     path, points = well(), np.linspace(-1.3, 1.3, 9)
 
-    def row(label, draws, seconds):
-        ess = [bulk_ess(np.asarray(draws)[:, :, k, 0]) for k in range(len(points))]
-        return [label, f"{seconds:.2f} s", f"{min(ess):,.0f}", min(ess) / seconds]
+    def timed_fit():
+        began = time.perf_counter()
+        fit = jaxsde.fit(path, 0.05, model=HORSESHOE, draws=50_000, thin=1, progress=False)
+        return fit.drift_draws(points), time.perf_counter() - began
 
-    with jax.enable_x64(True):
-        model = jaxsde.numpyro.model_function(path, 0.05, model=HORSESHOE, points=points)
-        mcmc = MCMC(
-            NUTS(model), num_warmup=200, num_samples=200, num_chains=4, chain_method="vectorized", progress_bar=False
-        )
-        began = time.perf_counter()
-        mcmc.run(jax.random.key(0), extra_fields=("diverging",))
-        draws = np.asarray(mcmc.get_samples(group_by_chain=True)["drift"])
-        seconds = time.perf_counter() - began
-    rows = [
-        row(f"NUTS, 4 × (200 + 200), {np.mean(mcmc.get_extra_fields()['diverging']):.0%} divergent", draws, seconds)
-    ]
+    def row(label, draws, seconds):
+        ess = min(bulk_ess(draws[:, :, k, 0]) for k in range(len(points)))
+        return [label, f"{seconds:,.1f} s", f"{ess:,.0f}", ess / seconds]
+
+    found = in_new_process(NUTS, path, points)[1]
     jax.clear_caches()
-    for label in ("with compilation", "compiled"):
-        began = time.perf_counter()
-        fit = jaxsde.fit(
-            path, 0.05, model=HORSESHOE, warmup=500, draws=20_000, thin=1, keep_weights=False, progress=False
-        )
-        draws = fit.drift_draws(points)
-        rows.append(row(f"`fit`, 4 × (500 + 20,000), {label}", draws, time.perf_counter() - began))
-    header = ["Sampler", "Time", "Least ESS of the drift", "A second", "Ratio"]
-    return table(header, [[*own[:3], f"{own[3]:,.1f}", f"**{own[3] / rows[0][3]:,.0f}**"] for own in rows])
+    theirs, (ours, first), (_, second) = np.array(found["drift"]), timed_fit(), timed_fit()
+    pairs = [
+        (row("NUTS, with compilation and warm-up", theirs, found["whole"]), row("`fit`, likewise", ours, first)),
+        (row("NUTS, after warm-up", theirs, found["sampling"]), row("`fit`, compiled, with warm-up", ours, second)),
+    ]
+    rows = [
+        [*own[:3], f"{own[3]:,.1f}", "1" if own is pair[0] else f"**{own[3] / pair[0][3]:,.0f}**"]
+        for pair in pairs
+        for own in pair
+    ]
+    gap = np.max(np.abs(theirs.mean(axis=(0, 1)) - ours.mean(axis=(0, 1))) / ours.std(axis=(0, 1)))
+    return table(["Sampler", "Time", "Least ESS of the drift", "A second", "Ratio"], rows) + (
+        f"\n\nNUTS took {found['num_steps']:,.0f} gradients a draw, and {found['diverging']:.0%} of draws diverged. "
+        f"The two posterior means differ by at most {gap:.2f} posterior standard deviations."
+    )
 
 
 OURS = """
@@ -219,7 +250,8 @@ def cold():
 
 def chains():
     jobs = make_plan(as_series(well(), 0.05), HORSESHOE).jobs
-    rates = {count: 1 / sweep_seconds(jobs, count) for count in (1, 2, 4, 16, 64, 256)}
+    times = best_in_turn({count: partial(sweep_seconds, jobs, count) for count in (1, 2, 4, 16, 64, 256)})
+    rates = {count: 1 / seconds for count, seconds in times.items()}
     return table(
         ["Chains", *rates],
         [

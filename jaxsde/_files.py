@@ -17,7 +17,7 @@ class FolderInUse(InputError):
 
 @contextmanager
 def exclusive(folder: Path) -> Iterator[None]:
-    """Holds `folder` until the block or the process ends, however it ends. Where there are no locks it holds nothing."""
+    """Holds `folder` until the block or the process ends, however it ends, on systems that have locks."""
     with ExitStack() as stack:
         with suppress(OSError):  # a folder that cannot be written gives its own error, at the first write
             folder.mkdir(parents=True, exist_ok=True)

@@ -1,4 +1,4 @@
-"""Algorithms 1 and 2 of Ganguly, Mitra and Zhou, at O(m r²) a sweep.
+"""Algorithms 1 and 2 of Ganguly, Mitra and Zhou, at O(m r²) a sweep or less.
 
 β_i ~ N(0, τ² Λ_i). `local` holds the Λ_i: (m,) multiples of the identity, or (m, d, d) roots F_i, Λ_i = F_i F_iᵀ.
 With β and the trend integrated out, the observation of `systems` is v̂ ~ N(0, S), S = N + τ² BᵀΛB + Tᵀ diag(s) T.
@@ -14,8 +14,8 @@ from jax.scipy.special import logsumexp
 
 from jaxsde._arrays import Array
 from jaxsde._inference.linear import Info, above_rounding, cholesky, diagonal, resolved, solve_lower
-from jaxsde._inference.moments import Moments, through_moments
-from jaxsde._inference.systems import Observation, System
+from jaxsde._inference.moments import Moments, unless_too_wide
+from jaxsde._inference.systems import Coupled, Observation, System
 from jaxsde._inference.variates import Random, categorical, log
 from jaxsde.priors import Horseshoe, Normal, StudentT
 
@@ -67,9 +67,10 @@ def times_local(local: Array, vectors: Array, *, root: bool = False) -> Array:
     """Λ_i u_i for each i, or F_i u_i."""
     if local.ndim == 1:
         return (jnp.sqrt(local) if root else local)[:, None] * vectors
+    outputs = range(vectors.shape[1])  # written out, since XLA is slow to reduce so short an axis
     if not root:
-        vectors = jnp.sum(local * vectors[:, :, None], axis=1)
-    return jnp.sum(local * vectors[:, None, :], axis=2)
+        vectors = sum(local[:, k] * vectors[:, k, None] for k in outputs)
+    return sum(local[:, :, k] * vectors[:, k, None] for k in outputs)
 
 
 def _trend_covariance(system: System, variance: Array) -> Array:
@@ -78,6 +79,15 @@ def _trend_covariance(system: System, variance: Array) -> Array:
 
 def _system(design: Design, index: Array) -> System:
     return jax.tree.map(lambda stack: stack[index] if len(stack) > 1 else stack[0], design.systems)
+
+
+def unit_covariance(design: Design, system: System, seen: Observation, state: State) -> Array:
+    """BᵀΛB, the prior covariance of v at τ² = 1."""
+    if design.moments is None or isinstance(system, Coupled) or state.local.dtype != jnp.float64:
+        return system.prior_covariance(state.local)
+    signal = state.tau2 / jnp.min(diagonal(seen.covariance))
+    quick = system.prior_covariance(state.local, design.moments)
+    return unless_too_wide(quick, system.prior_covariance, state.local, signal)
 
 
 def draw_lengthscale(random: Random, design: Design, state: State) -> Array:
@@ -224,11 +234,7 @@ class Gibbs:
             state = state._replace(lengthscale_index=draw_lengthscale(random, design, state))
         system = _system(design, state.lengthscale_index)
         seen = system.observe(state.noise_cov)
-        if design.moments is None or state.local.dtype != jnp.float64:
-            unit = system.prior_covariance(state.local)
-        else:
-            signal = state.tau2 / jnp.min(diagonal(seen.covariance))
-            unit = through_moments(design.moments, system.prior_covariance, state.local, signal)
+        unit = unit_covariance(design, system, seen, state)
 
         if self.sparse_trend:
             rest = seen.covariance + state.tau2 * unit

@@ -1,7 +1,7 @@
-"""BᵀΛB at O(m q) in place of O(m r²).
+"""BᵀΛB at O(q (m + r²)) in place of O(m r²).
 
-It is Σ_i λ_i b_i b_iᵀ. For a smooth kernel in few dimensions the m matrices b_i b_iᵀ span only q of their r(r + 1)/2
-dimensions, to rounding, with q little above r. So the m scales act through q weighted sums, their moments.
+It is Σ_i λ_i b_i b_iᵀ. For a smooth kernel the m matrices b_i b_iᵀ span, to rounding, only q dimensions, with q not far
+above r. So the m scales act through q weighted sums, their moments.
 """
 
 from collections.abc import Callable
@@ -13,37 +13,46 @@ from jax import lax
 
 from jaxsde._arrays import Array
 
-_TOLERANCE = 1e-14  # of each b_i b_iᵀ, relative to its norm
-_MAX_SIGNAL = 1e9  # the prior's variance over the noise's, up to which that error stays under 1e-5 of the noise
-_MIN_WEIGHTS, _MAX_RANK, _MAX_ENTRIES = 256, 32, 2e7  # outside these, finding the moments costs more than it saves
+_TOLERANCE = 1e-13  # of each b_i b_iᵀ, relative to its norm
+_MAX_SIGNAL = 1e9  # the prior's variance over the noise's, up to which that error is lost in the noise
+_MAX_ENTRIES = 2e7
+_PROBES = 16
 
 
 class Moments(NamedTuple):
     weights: Array  # (m, q)
-    matrices: Array  # (q, r, r), so that b_i b_iᵀ = Σ_j weights_ij matrices_j
+    matrices: Array  # (q, r(r + 1)/2), lower triangles such that b_i b_iᵀ = Σ_j weights_ij matrices_j
+
+    def grams(self, scales: Array, rank: int) -> Array:
+        """Σ_i scales_ki b_i b_iᵀ for each k, (k, r, r)."""
+        row, column = np.sort(np.indices((rank, rank)), axis=0)[::-1]
+        return (scales @ self.weights @ self.matrices)[:, row * (row + 1) // 2 + column]
 
 
 def find_moments(loading: np.ndarray) -> Moments | None:
-    """For Bᵀ, (r, m). None where they would not pay."""
+    """For Bᵀ, (r, m), by a randomised range finder (Halko, Martinsson and Tropp, 2011). None if they would not pay."""
     rank, count = loading.shape
-    rows, columns = np.triu_indices(rank)
-    if count < _MIN_WEIGHTS or rank > _MAX_RANK or count * len(rows) > _MAX_ENTRIES:
+    most = min(count // 4, rank**2 // 4, 3 * rank, int(_MAX_ENTRIES / (count + rank**2)))
+    step = 8 * -(-rank // 32)  # coarse, so that similar series share compiled code
+    sizes = range(-(-(rank + 1) // step) * step, most + 1, step)
+    if not sizes:
         return None
     squares = np.sum(loading**2, axis=0)
-    products = (loading[rows] * loading[columns] / np.where(squares > 0, squares, 1)).T
-    axes = np.linalg.svd(np.linalg.qr(products, mode="r"))[2]
-    # In coarse steps, so that similar series share compiled code.
-    for size in range(rank + 8, len(rows) // 2, 8):
-        weights = products @ axes[:size].T
-        if np.linalg.norm(products - weights @ axes[:size], axis=1).max() < _TOLERANCE / 2:  # half of the matrix
-            matrices = np.empty((size, rank, rank))
-            matrices[:, rows, columns] = matrices[:, columns, rows] = axes[:size]
-            return Moments(weights * squares[:, None], matrices)
+    unit = loading / np.sqrt(np.where(squares > 0, squares, 1))
+    # For normal x and y, the mean square of xᵀEy is the squared norm of E.
+    left, right = unit.T @ np.random.default_rng(0).normal(size=(2, rank, most + 2 * _PROBES))
+    sketch, probes = np.split(left * right, [-_PROBES], axis=1)
+    axes = np.linalg.svd(sketch, full_matrices=False)[0]
+    for size in sizes:
+        kept = axes[:, :size]
+        if np.mean((probes - kept @ (kept.T @ probes)) ** 2, axis=1).max() < _TOLERANCE**2:
+            matrices = [((unit * axis) @ unit.T)[np.tril_indices(rank)] for axis in kept.T]
+            return Moments(np.ascontiguousarray(kept * squares[:, None]), np.stack(matrices))
     return None
 
 
-def through_moments(moments: Moments, direct: Callable[[Array], Array], local: Array, signal: Array) -> Array:
-    """(1, r, r): what `direct(local)` gives. `signal` is τ² over the least variance of the noise.
+def unless_too_wide(quick: Array, direct: Callable[[Array], Array], local: Array, signal: Array) -> Array:
+    """`quick`, from the moments, or else `direct(local)`. `signal` is τ² over the least variance of the noise.
 
     The moments' error is spread over the whole matrix, while that of the direct product shrinks with each entry. So a
     sweep whose prior dwarfs the noise takes the direct product.
@@ -53,7 +62,6 @@ def through_moments(moments: Moments, direct: Callable[[Array], Array], local: A
         needed = carry[0]  # in the product too, or XLA may lift that out of the loop
         return jnp.zeros_like(needed), direct(jnp.where(needed, lax.stop_gradient(local), 0))
 
-    quick = jnp.tensordot(local @ moments.weights, moments.matrices, 1)[None]
     fixed = lax.stop_gradient(quick)
     # A loop of at most one turn, since under `vmap` a `cond` would take both branches every time.
     chosen = lax.while_loop(lambda carry: carry[0], redo, (signal * jnp.trace(fixed[0]) > _MAX_SIGNAL, fixed))[1]

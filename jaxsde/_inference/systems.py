@@ -10,6 +10,7 @@ import jax.numpy as jnp
 
 from jaxsde._arrays import Array
 from jaxsde._inference.linear import cholesky, solve_lower
+from jaxsde._inference.moments import Moments
 
 
 class Observation(NamedTuple):
@@ -22,6 +23,12 @@ class Observation(NamedTuple):
 
 def _trace_solve(noise_cov: Array, scatter: Array) -> Array:
     return jnp.trace(jnp.linalg.solve(noise_cov, scatter)) if len(noise_cov) > 1 else (scatter / noise_cov)[0, 0]
+
+
+def _grams(loading: Array, scales: list[Array], moments: Moments | None) -> Array:
+    if moments is None:
+        return jnp.stack([(loading * scale[None]) @ loading.T for scale in scales])
+    return moments.grams(jnp.stack(scales), len(loading))
 
 
 class Split(NamedTuple):
@@ -42,8 +49,8 @@ class Split(NamedTuple):
         log_scale = -0.5 * _trace_solve(noise_cov, self.residual)
         return Observation(rotation.T @ self.value, covariance, jnp.sqrt(variances)[:, None], log_scale, rotation)
 
-    def prior_covariance(self, local: Array) -> Array:
-        return ((self.loading * local[None]) @ self.loading.T)[None]
+    def prior_covariance(self, local: Array, moments: Moments | None = None) -> Array:
+        return _grams(self.loading, [local], moments)
 
     def forward(self, weights: Array, seen: Observation) -> Array:
         return seen.rotation.T @ ((self.loading @ weights).T if self.across is None else weights.T @ self.across)
@@ -70,15 +77,12 @@ class Kronecker(NamedTuple):
         log_scale = -0.5 * _trace_solve(noise_cov, self.residual)
         return Observation(self.value.reshape(1, -1), covariance[None], root[None], log_scale, noise_cov)
 
-    def prior_covariance(self, local: Array) -> Array:
+    def prior_covariance(self, local: Array, moments: Moments | None = None) -> Array:
         dim = len(self.value)
         if local.ndim == 1:
-            return jnp.kron(jnp.eye(dim, dtype=local.dtype), (self.loading * local[None]) @ self.loading.T)[None]
-        upper = {
-            (k, j): (self.loading * jnp.sum(local[:, k] * local[:, j], axis=1)[None]) @ self.loading.T
-            for k in range(dim)
-            for j in range(k, dim)
-        }
+            return jnp.kron(jnp.eye(dim, dtype=local.dtype), _grams(self.loading, [local], moments)[0])[None]
+        scales = {(k, j): jnp.sum(local[:, k] * local[:, j], axis=1) for k in range(dim) for j in range(k, dim)}
+        upper = dict(zip(scales, _grams(self.loading, list(scales.values()), moments), strict=True))
         return jnp.block([[upper[min(k, j), max(k, j)] for j in range(dim)] for k in range(dim)])[None]
 
     def forward(self, weights: Array, seen: Observation) -> Array:

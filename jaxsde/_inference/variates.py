@@ -60,7 +60,7 @@ def _horner(x: Array, coefficients: list[float]) -> Array:
 
 def _log_approximant(order: int) -> tuple[list[float], list[float]]:
     """P and Q of Padé's log m ≈ (m - 1) P(m) / Q(m). All their coefficients are positive, so nothing cancels."""
-    harmonic = [0, *accumulate(Fraction(1, k + 1) for k in range(order))]
+    harmonic = [Fraction(0), *accumulate(Fraction(1, k + 1) for k in range(order))]
     below = [math.comb(order, k) ** 2 for k in range(order + 1)]
     above = accumulate(2 * below[k] * (harmonic[order - k] - harmonic[k]) for k in range(order))
     return list(map(float, above)), list(map(float, below))

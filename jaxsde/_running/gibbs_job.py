@@ -142,7 +142,7 @@ def gibbs_job(
         np.array(noise_df),
         noise_scale,
         *_trend_prior(model, expansion.basis, frame, rows),
-        find_moments(systems[0].loading) if len(systems) == 1 and isinstance(systems[0], Split) else None,
+        find_moments(systems[0].loading) if len(systems) == 1 and loadings.ndim == 3 else None,
     )
 
     residual = np.asarray(systems[0].residual)
