@@ -1,6 +1,6 @@
 """Speed and memory, each beside its yardstick in one run.
 
-    python -m experiments.speed [--only sweep,floor,nuts,cold,chains,length] [--write]
+    python -m experiments.speed [--only sweep,floor,nuts,cold,chains,length,draws] [--write]
 
 `cold` needs the `peers` extra for its yardstick. Run it on a quiet machine.
 """
@@ -22,7 +22,7 @@ import jax.numpy as jnp
 import numpy as np
 
 import jaxsde
-from experiments.common import hardware, publish, table
+from experiments.common import ROOT, hardware, publish, table
 from experiments.dense import dense_sweep_seconds
 from experiments.paper_models import PaperModel
 from experiments.systems import SYSTEMS
@@ -281,7 +281,23 @@ def length():
     )
 
 
-SECTIONS = {section.__name__: section for section in (sweep, floor, nuts, cold, chains, length)}
+COMMAND = """
+import json, sys
+from jaxsde._cli.main import main
+assert not main(["fit", sys.argv[1], "--dt", "0.05", "--out", sys.argv[1] + ".out", *{flags!r}])
+print(json.dumps(next(int(line.split()[1]) for line in open("/proc/self/status") if "VmHWM" in line) / 2**20))
+"""
+
+
+def draws():
+    rows = []
+    for count, thin in ((10_000, 1), (10_000, 10), (100_000, 1)):
+        flags = ["--config", str(ROOT / "configs" / "horseshoe.toml"), "--draws", str(count), "--thin", str(thin)]
+        rows.append([f"4 × {count:,}", thin, f"{in_new_process(COMMAND.format(flags=flags), well())[1]:.2f} GiB"])
+    return table(["Draws", "Sweeps a draw", "Peak memory"], rows)
+
+
+SECTIONS = {section.__name__: section for section in (sweep, floor, nuts, cold, chains, length, draws)}
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)

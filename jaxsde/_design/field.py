@@ -27,6 +27,10 @@ def known_drift(function: Callable[..., Any] | None, points: Array) -> Array:
     return values.reshape(points.shape)
 
 
+def _thinned(draws: np.ndarray, most: int) -> np.ndarray:
+    return draws[:, :: -(-draws.shape[0] * draws.shape[1] // most)]
+
+
 @dataclass(frozen=True, eq=False)
 class Field:
     """f(x) = known(x) + Σ_j coefficients_j basis(x)[columns_j], for each chain and draw.
@@ -55,9 +59,8 @@ class Field:
 
     def thinned(self, most: int) -> "Field":
         """About `most` of the draws."""
-        every = -(-self.num_draws // most)
-        columns = None if self.columns is None else self.columns[:, ::every]
-        return Field(self.basis, self.coefficients[:, ::every], columns, self.known)
+        columns = None if self.columns is None else _thinned(self.columns, most)
+        return Field(self.basis, _thinned(self.coefficients, most), columns, self.known)
 
     def dense(self, draws: np.ndarray) -> np.ndarray:
         """(len(draws), rows, Q) for draws numbered through all chains."""
@@ -119,6 +122,9 @@ class ShapedNoise:
     noise_cov: np.ndarray  # (chain, draw, d, d)
     shape: Callable[..., Any] | None = field(default=None, metadata={"role": "shape"})
 
+    def thinned(self, most: int) -> "ShapedNoise":
+        return ShapedNoise(_thinned(self.noise_cov, most), self.shape)
+
     def dense(self, draws: np.ndarray) -> np.ndarray:
         return self.noise_cov.reshape(-1, *self.noise_cov.shape[2:])[draws]
 
@@ -178,6 +184,9 @@ class LearnedNoise:
     def _covariance(self, parameters: Array) -> Array:
         root = covariance_root(parameters, self.bounds.shape[1])
         return root @ transposed(root)
+
+    def thinned(self, most: int) -> "LearnedNoise":
+        return LearnedNoise(self.parameters.thinned(most), self.bounds)
 
     def dense(self, draws: np.ndarray) -> np.ndarray:
         return self.parameters.dense(draws)

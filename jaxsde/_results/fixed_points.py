@@ -65,9 +65,9 @@ def _kind(eigenvalues: np.ndarray) -> np.ndarray:
 
 
 def fixed_points(estimate: Estimate) -> tuple[FixedPoint, ...]:
-    scale, points = estimate.frame.scale, []
+    scale, drift, points = estimate.frame.scale, estimate.drift.thinned(20_000), []
     for location in _zeros(estimate):
-        values, jacobians = _linearise(estimate.drift.draws(_stencil(location[None], scale)), scale)
+        values, jacobians = _linearise(drift.draws(_stencil(location[None], scale)), scale)
         mean = jacobians.mean(axis=0)
         eigenvalues = np.linalg.eigvals(mean)
         eigenvalues = eigenvalues[np.argsort(-eigenvalues.real)]

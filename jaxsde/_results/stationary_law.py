@@ -50,13 +50,12 @@ def _quadrature_draws(estimate: Estimate, grid: np.ndarray, bounds: Any) -> np.n
         raise InputError(f"bounds must be (lowest, highest), not {bounds!r}.")
     if periodic := bool(period) and bounds is None:
         ends, grid = np.array([ends[0], ends[0] + period]), ends[0] + (grid - ends[0]) % period
-    nodes, every = np.linspace(ends[0], ends[1], _NODES), -(-estimate.drift.num_draws // _QUADRATURE_DRAWS)
-
-    def on_nodes(field: Any) -> np.ndarray:
-        parts = blocks(nodes[:, None], estimate.drift.num_draws)
-        return np.hstack([field.draws(part).reshape(-1, len(part))[::every] for part in parts])
-
-    densities = by_quadrature(on_nodes(estimate.drift), on_nodes(estimate.noise), nodes, periodic=periodic)
+    nodes = np.linspace(ends[0], ends[1], _NODES)
+    drift, variance = (
+        field.thinned(_QUADRATURE_DRAWS).draws(nodes[:, None]).reshape(-1, _NODES)
+        for field in (estimate.drift, estimate.noise)
+    )
+    densities = by_quadrature(drift, variance, nodes, periodic=periodic)
     return np.array([np.interp(grid, nodes, density, left=0, right=0) for density in densities])
 
 

@@ -86,8 +86,8 @@ class Summary:
 
 def summarise(estimate: Estimate, convergence: str) -> Summary:
     names = estimate.series.names
-    states = estimate.states(max(8, min(200, 4_000_000 // (estimate.drift.num_draws * len(names) ** 2))))
-    draws = estimate.noise.draws(states).reshape(-1, len(states), len(names), len(names))
+    states = estimate.states(max(8, min(200, 1_000 // len(names) ** 2)))
+    draws = estimate.noise.thinned(4_000).draws(states).reshape(-1, len(states), len(names), len(names))
     variances = np.einsum("skjj->jsk", draws)
     levels = []
     for name, own in zip(names, variances, strict=True):

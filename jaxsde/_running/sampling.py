@@ -57,9 +57,9 @@ def _schedule(settings: Settings, first: int, budget: int) -> tuple[np.ndarray, 
 
 def _allocate(chains: Chains, settings: Settings) -> Draws:
     shapes = chains.draw_shapes()
-    size = sum(like.size * 8 for like in jax.tree.leaves(shapes)) * settings.chains * settings.draws
+    size = sum(like.size * 8 for like in jax.tree.leaves(shapes)) * settings.chains
     memory.require(
-        3 * size,  # the draws, their decoded copy, and room to work
+        size * (5 * settings.draws + SLOTS),  # decoding and saving the draws take up to five times their size
         f"Keeping {settings.chains:,} chains of {settings.draws:,} draws",
         "Keep fewer draws and raise thin to run as long"
         + (", or set keep_weights=False." if "beta" in shapes["drift"] else "."),

@@ -1,3 +1,6 @@
+import tracemalloc
+from dataclasses import replace
+
 import arviz as az
 import numpy as np
 import pytest
@@ -81,3 +84,19 @@ def test_bad_points(plane_fit):
             plane_fit.drift(points)
     with pytest.raises(jaxsde.InputError, match="between 0 and 1"):
         plane_fit.drift_interval([[0.0, 0.0]], prob=90)
+
+
+def test_summaries_of_a_long_run_do_not_tabulate_every_draw(horseshoe_fit):
+    short = horseshoe_fit._estimate
+    drift = replace(short.drift, coefficients=np.tile(short.drift.coefficients, (1, 51, 1, 1)))
+    noise = replace(short.noise, noise_cov=np.tile(short.noise.noise_cov, (1, 51, 1, 1)))
+    long, grid = jaxsde.Fit(replace(short, drift=drift, noise=noise)), np.linspace(-1, 1, 5)
+    tracemalloc.start()
+    try:
+        density, summary = long.stationary_density(grid), long.summary()
+        peak = tracemalloc.get_traced_memory()[1]
+    finally:
+        tracemalloc.stop()
+    assert peak < 5 * drift.coefficients.nbytes
+    np.testing.assert_allclose(density, horseshoe_fit.stationary_density(grid), rtol=0.05)
+    np.testing.assert_allclose(summary.noise[0].mean, horseshoe_fit.summary().noise[0].mean, rtol=0.01)
