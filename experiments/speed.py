@@ -34,6 +34,7 @@ from jaxsde._running.chains import SLOTS, Chains
 from jaxsde._running.plan import make_plan, one_blas_thread
 
 HORSESHOE = jaxsde.Model(prior=jaxsde.priors.Horseshoe(), centers="all")
+THIN = 4
 WELL = SYSTEMS["double well"]
 
 
@@ -42,17 +43,16 @@ def well(steps=1600):
 
 
 def sweep_seconds(jobs, chains=4, dtype=np.float64):
-    """Wall time over chains and sweeps, compiled and warm, as the best of five chunks of about 0.4 s."""
+    """Wall time over chains and sweeps, compiled and warm, in the best of five chunks such as `fit` takes."""
     with one_blas_thread():
         runner = Chains(jobs, chains, 0, dtype)
         states = {name: chunk.state for name, chunk in runner.advance(runner.initial(), 0, np.array([100])).items()}
-        sweeps, times = 50, []
+        slots, times = 10, []
         for _ in range(6):
             began = time.perf_counter()
-            runner.advance(states, 100, np.full(min(sweeps, SLOTS), -(-sweeps // SLOTS)))
-            done = min(sweeps, SLOTS) * -(-sweeps // SLOTS)
-            times.append((time.perf_counter() - began) / done / chains)
-            sweeps = max(50, int(0.4 / chains / times[-1]))
+            runner.advance(states, 100, np.full(slots, THIN))
+            times.append((time.perf_counter() - began) / (slots * THIN * chains))
+            slots = int(np.clip(0.5 / (THIN * chains * times[-1]), 5, SLOTS))
     return min(times[1:])
 
 
