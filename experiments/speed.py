@@ -32,6 +32,7 @@ from jaxsde._inference.variates import Random
 from jaxsde._results.convergence import bulk_ess
 from jaxsde._running.chains import SLOTS, Chains
 from jaxsde._running.plan import make_plan, one_blas_thread
+from jaxsde._running.sampling import CHUNK_SECONDS
 
 HORSESHOE = jaxsde.Model(prior=jaxsde.priors.Horseshoe(), centers="all")
 THIN = 4
@@ -52,7 +53,7 @@ def sweep_seconds(jobs, chains=4, dtype=np.float64):
             began = time.perf_counter()
             runner.advance(states, 100, np.full(slots, THIN))
             times.append((time.perf_counter() - began) / (slots * THIN * chains))
-            slots = int(np.clip(0.5 / (THIN * chains * times[-1]), 5, SLOTS))
+            slots = int(np.clip(CHUNK_SECONDS / (THIN * chains * times[-1]), 5, SLOTS))
     return min(times[1:])
 
 

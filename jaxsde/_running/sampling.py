@@ -15,7 +15,8 @@ from jaxsde._running.chains import SLOTS, Chains
 from jaxsde._running.checkpoint import Checkpoint, Position
 from jaxsde._running.plan import Draws, Plan
 
-_CHUNK_SECONDS = 0.5
+CHUNK_SECONDS = 1.0
+_LONGEST_CHUNK_SECONDS = 3.0
 _FLOAT32_FAILURES = 0.01  # the share of draws that may hold a sweep which float32 could not resolve
 _FEWEST_DRAWS = 4  # an interrupted run with fewer is no fit
 
@@ -53,6 +54,12 @@ def _schedule(settings: Settings, first: int, budget: int) -> tuple[np.ndarray, 
     if len(ends):
         return np.diff(ends, prepend=first), np.ones(len(ends), bool)
     return np.array([last - first]), np.zeros(1, bool)
+
+
+def _next_budget(sweeps: int, seconds: float, fastest: float) -> int:
+    """`fastest`, the least time of any chunk, bounds a chunk's fixed cost. That is large with very many chains."""
+    target = np.clip(4 * fastest, CHUNK_SECONDS, _LONGEST_CHUNK_SECONDS)
+    return int(np.clip(sweeps * target / seconds, 1, 50 * sweeps))
 
 
 def _allocate(chains: Chains, settings: Settings) -> Draws:
@@ -94,7 +101,7 @@ def sample(plan: Plan, settings: Settings, checkpoint: Checkpoint | None = None)
         for first, stored in checkpoint.stored_draws():
             _store(kept, first, stored)
 
-    budget, saved_at, failed, watched = 1, time.monotonic(), 0, 0
+    budget, fastest, saved_at, failed, watched = 1, np.inf, time.monotonic(), 0, 0
     quiet = not settings.progress or jax.process_index() > 0
     bar = tqdm(total=settings.sweeps, initial=min(position.sweeps, settings.sweeps), unit=" sweeps", disable=quiet)
     try:
@@ -117,10 +124,11 @@ def sample(plan: Plan, settings: Settings, checkpoint: Checkpoint | None = None)
             position = Position(states, position.sweeps + int(counts.sum()), position.draws + int(is_draw.sum()))
             bar.update(int(counts.sum()))
             now = time.monotonic()
-            budget = int(np.clip(counts.sum() * _CHUNK_SECONDS / chains.agree(now - began + 1e-6), 1, 50 * budget))
-            if checkpoint is not None and (
-                now - saved_at >= settings.checkpoint_seconds or position.sweeps == settings.sweeps
-            ):
+            seconds = chains.agree(now - began + 1e-6)
+            fastest = min(fastest, seconds)
+            budget = _next_budget(counts.sum(), seconds, fastest)
+            due = now - saved_at + seconds >= settings.checkpoint_seconds  # the next chunk would end too late
+            if checkpoint is not None and (due or position.sweeps == settings.sweeps):
                 checkpoint.save(position, kept)
                 saved_at = now
     except KeyboardInterrupt:

@@ -5,7 +5,7 @@ import numpy as np
 import pytest
 
 import jaxsde
-from jaxsde._running import chains, checkpoint
+from jaxsde._running import chains, checkpoint, sampling
 from tests.support import QUICK, largest_z, paper_model
 
 GRID = np.array([-1.0, 0.0, 0.9])
@@ -145,3 +145,14 @@ def test_float32_refuses_what_it_cannot_resolve(model):
     paths = list(jaxsde.simulate(jax.numpy.sin, 1e-5, starts, dt=0.05, steps=40, substeps=1))
     with pytest.raises(jaxsde.NumericalError, match="float64"):
         run(paths, model, dtype="float32")
+
+
+def test_a_high_fixed_cost_does_not_shrink_the_chunks_to_single_sweeps():
+    def settled(fixed, a_sweep):
+        budget = 1
+        for _ in range(10):
+            budget = sampling._next_budget(budget, fixed + a_sweep * budget, fixed + a_sweep)
+        return fixed + a_sweep * budget
+
+    assert settled(0.001, 1e-4) == pytest.approx(1, abs=0.05)
+    assert settled(1.2, 0.05) == pytest.approx(3, abs=0.2)
