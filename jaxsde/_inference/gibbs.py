@@ -15,7 +15,7 @@ from jax.scipy.special import logsumexp
 from jaxsde._arrays import Array
 from jaxsde._inference.linear import Info, above_rounding, cholesky, diagonal, resolved, solve_lower
 from jaxsde._inference.moments import Moments, unless_too_wide
-from jaxsde._inference.systems import Coupled, Observation, System
+from jaxsde._inference.systems import Coupled, Observation, System, trace_solve
 from jaxsde._inference.variates import Random, categorical, log
 from jaxsde.priors import Horseshoe, Normal, StudentT
 
@@ -81,11 +81,11 @@ def _system(design: Design, index: Array) -> System:
     return jax.tree.map(lambda stack: stack[index] if len(stack) > 1 else stack[0], design.systems)
 
 
-def unit_covariance(design: Design, system: System, seen: Observation, state: State) -> Array:
+def unit_covariance(design: Design, system: System, state: State) -> Array:
     """BᵀΛB, the prior covariance of v at τ² = 1."""
     if design.moments is None or isinstance(system, Coupled) or state.local.dtype != jnp.float64:
         return system.prior_covariance(state.local)
-    signal = state.tau2 / jnp.min(diagonal(seen.covariance))
+    signal = state.tau2 * trace_solve(state.noise_cov, jnp.eye(len(state.noise_cov)))
     quick = system.prior_covariance(state.local, design.moments)
     return unless_too_wide(quick, system.prior_covariance, state.local, signal)
 
@@ -234,7 +234,7 @@ class Gibbs:
             state = state._replace(lengthscale_index=draw_lengthscale(random, design, state))
         system = _system(design, state.lengthscale_index)
         seen = system.observe(state.noise_cov)
-        unit = unit_covariance(design, system, seen, state)
+        unit = unit_covariance(design, system, state)
 
         if self.sparse_trend:
             rest = seen.covariance + state.tau2 * unit

@@ -52,7 +52,7 @@ def find_moments(loading: np.ndarray) -> Moments | None:
 
 
 def unless_too_wide(quick: Array, direct: Callable[[Array], Array], local: Array, signal: Array) -> Array:
-    """`quick`, from the moments, or else `direct(local)`. `signal` is τ² over the least variance of the noise.
+    """`quick`, from the moments, or else `direct(local)`. `signal` is τ² times the trace of (ςςᵀ)⁻¹.
 
     The moments' error is spread over the whole matrix, while that of the direct product shrinks with each entry. So a
     sweep whose prior dwarfs the noise takes the direct product.

@@ -21,7 +21,7 @@ class Observation(NamedTuple):
     rotation: Array  # (d, d), from the outputs to the batch
 
 
-def _trace_solve(noise_cov: Array, scatter: Array) -> Array:
+def trace_solve(noise_cov: Array, scatter: Array) -> Array:
     return jnp.trace(jnp.linalg.solve(noise_cov, scatter)) if len(noise_cov) > 1 else (scatter / noise_cov)[0, 0]
 
 
@@ -46,7 +46,7 @@ class Split(NamedTuple):
         else:
             variances, rotation = jnp.linalg.eigh(noise_cov)
         covariance = variances[:, None, None] * jnp.eye(self.value.shape[1], dtype=noise_cov.dtype)[None]
-        log_scale = -0.5 * _trace_solve(noise_cov, self.residual)
+        log_scale = -0.5 * trace_solve(noise_cov, self.residual)
         return Observation(rotation.T @ self.value, covariance, jnp.sqrt(variances)[:, None], log_scale, rotation)
 
     def prior_covariance(self, local: Array, moments: Moments | None = None) -> Array:
@@ -74,7 +74,7 @@ class Kronecker(NamedTuple):
     def observe(self, noise_cov: Array) -> Observation:
         identity = jnp.eye(self.value.shape[1], dtype=noise_cov.dtype)
         covariance, root = jnp.kron(noise_cov, identity), jnp.kron(jnp.linalg.cholesky(noise_cov), identity)
-        log_scale = -0.5 * _trace_solve(noise_cov, self.residual)
+        log_scale = -0.5 * trace_solve(noise_cov, self.residual)
         return Observation(self.value.reshape(1, -1), covariance[None], root[None], log_scale, noise_cov)
 
     def prior_covariance(self, local: Array, moments: Moments | None = None) -> Array:

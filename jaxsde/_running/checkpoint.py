@@ -33,6 +33,7 @@ class Position(NamedTuple):
 
 
 def _meet() -> None:
+    """Wait for the other processes, if there are any."""
     if jax.process_count() > 1:
         from jax.experimental.multihost_utils import sync_global_devices
 

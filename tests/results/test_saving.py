@@ -75,14 +75,14 @@ def test_a_failed_save_leaves_the_earlier_file(default_fit, tmp_path, monkeypatc
     assert [file.read_text() for file in tmp_path.iterdir()] == ["earlier"]
 
 
-@pytest.mark.parametrize("name", ["default", "horseshoe", "map"])
+@pytest.mark.parametrize("name", ["default", "horseshoe", "moments", "map"])
 def test_fits_of_format_1_still_open(name):
     fit = jaxsde.load(STORED / "format1" / f"{name}.nc")
     np.testing.assert_allclose(make.answers(fit), np.loadtxt(STORED / "format1" / f"{name}.txt"), rtol=1e-7)
     assert "Fixed points" in str(fit.summary())
 
 
-@pytest.mark.parametrize("name", ["default", "horseshoe"])
+@pytest.mark.parametrize("name", ["default", "horseshoe", "moments"])
 def test_checkpoints_of_format_1_still_resume(name, tmp_path):
     shutil.copytree(STORED / "format1" / name, tmp_path / name)
     before = jaxsde.load(STORED / "format1" / f"{name}.nc")

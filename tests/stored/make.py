@@ -1,4 +1,4 @@
-"""Writes the samples of a new format version: python -m tests.stored.make. Older ones are never rewritten."""
+"""Writes the samples that the present format lacks: python -m tests.stored.make. None is ever rewritten."""
 
 from pathlib import Path
 
@@ -16,16 +16,26 @@ def answers(fit):
     return np.concatenate([fit.drift(points).ravel(), fit.diffusion(points).ravel()])
 
 
+def sampled(model, steps=60):
+    return lambda folder: jaxsde.fit(linear_path(steps, 0), 0.05, model=model, checkpoint=folder, **RUN)
+
+
+SAMPLES = {
+    "default": sampled(None),
+    "horseshoe": sampled(paper_model(jaxsde.priors.Horseshoe(), trend=jaxsde.trends.Polynomial(1))),
+    "moments": sampled(paper_model(jaxsde.priors.Horseshoe()), steps=128),
+    "map": lambda _: jaxsde.fit_map(linear_path(60, 0), 0.05, model=paper_model(noise=jaxsde.noise.Learned())),
+}
+
 if __name__ == "__main__":
-    folder, path = Path(__file__).parent / f"format{FORMAT_VERSION}", linear_path(60, 0)
-    folder.mkdir()
-    models = {"default": None, "horseshoe": paper_model(jaxsde.priors.Horseshoe(), trend=jaxsde.trends.Polynomial(1))}
-    fits = {
-        name: jaxsde.fit(path, 0.05, model=model, checkpoint=folder / name, **RUN) for name, model in models.items()
-    }
-    fits["map"] = jaxsde.fit_map(path, 0.05, model=paper_model(noise=jaxsde.noise.Learned()))
-    for name, fit in fits.items():
+    folder = Path(__file__).parent / f"format{FORMAT_VERSION}"
+    folder.mkdir(exist_ok=True)
+    for name, make in SAMPLES.items():
+        if (folder / f"{name}.nc").exists():
+            continue
+        fit = make(folder / name)
         fit.save(folder / f"{name}.nc")
         np.savetxt(folder / f"{name}.txt", answers(fit))
-    for plan in folder.glob("*/plan.npz"):  # compressed, to keep the repository small
-        np.savez_compressed(plan, **dict(np.load(plan)))
+        (folder / name / ".lock").unlink(missing_ok=True)
+        for plan in folder.glob(f"{name}/plan.npz"):  # compressed, to keep the repository small
+            np.savez_compressed(plan, **dict(np.load(plan)))
