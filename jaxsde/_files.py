@@ -44,8 +44,11 @@ def _flush(path: Path) -> None:
 @contextmanager
 def atomic(path: PathLike) -> Iterator[Path]:
     """Yields a scratch path, which takes the place of `path` only once it is complete and on the disk."""
-    target = Path(path)
-    scratch = target.with_name(f".{target.name}.{os.getpid()}.partial")
+    target, ending = Path(path), f".{os.getpid()}.partial"
+    if target.name.endswith(ending):  # the scratch path of an outer block, which knows the file's real name
+        yield target
+        return
+    scratch = target.with_name(f".{target.name}{ending}")
     try:
         yield scratch
         _flush(scratch)

@@ -81,10 +81,10 @@ def write_results(fit: BaseFit, out: Path, page: str) -> None:
     """All three files are complete on the disk before any takes the place of an older one."""
     out.mkdir(parents=True, exist_ok=True)
     for name in RESULTS:
-        for leftover in out.glob(f".*{name}.*.partial"):  # of a command that was killed here
+        for leftover in out.glob(f".{name}.*.partial"):  # of a command that was killed here
             leftover.unlink(missing_ok=True)
     with ExitStack() as stack:
-        saved, table, report = (stack.enter_context(atomic(out / name)) for name in RESULTS)
-        fit.save(saved)
-        write_csv(table, *_drift_table(fit))
-        report.write_text(page, encoding="utf-8")
+        scratch = (stack.enter_context(atomic(out / name)) for name in RESULTS)  # in turn, so an error names its file
+        fit.save(next(scratch))
+        write_csv(next(scratch), *_drift_table(fit))
+        next(scratch).write_text(page, encoding="utf-8")

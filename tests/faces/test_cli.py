@@ -10,6 +10,7 @@ import pandas as pd
 import pytest
 
 import jaxsde
+from jaxsde._cli import outputs
 from jaxsde._cli.config import load_config
 from jaxsde._cli.main import main
 from jaxsde._files import exclusive
@@ -81,6 +82,18 @@ def test_a_refusal_is_one_message_and_leaves_earlier_output_alone(data, result, 
     assert run("fit", data, "--out", result, *arguments) == 1
     error = capsys.readouterr().err
     assert message in error and error.count("\n") == 1 and snapshot(result) == before
+
+
+@pytest.mark.parametrize("name", ["fit.nc", "drift.csv"])
+def test_a_full_disk_names_the_result_and_replaces_none(result, monkeypatch, name):
+    def full(*arguments):
+        raise OSError(28, "No space left on device")
+
+    fit, before = jaxsde.load(result / "fit.nc"), snapshot(result)
+    monkeypatch.setattr(*{"fit.nc": (Path, "write_bytes"), "drift.csv": (outputs, "write_csv")}[name], full)
+    with pytest.raises(jaxsde.InputError, match=f"{name}: No space"):
+        outputs.write_results(fit, result, "another page")
+    assert snapshot(result) == before
 
 
 def test_force_does_not_replace_a_live_run(data, result, capsys):
