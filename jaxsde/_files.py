@@ -44,11 +44,8 @@ def _flush(path: Path) -> None:
 @contextmanager
 def atomic(path: PathLike) -> Iterator[Path]:
     """Yields a scratch path, which takes the place of `path` only once it is complete and on the disk."""
-    target, ending = Path(path), f".{os.getpid()}.partial"
-    if target.name.endswith(ending):  # the scratch path of an outer block, which knows the file's real name
-        yield target
-        return
-    scratch = target.with_name(f".{target.name}{ending}")
+    target = Path(path)
+    scratch = target.with_name(f".{target.name}.{os.getpid()}.partial")
     try:
         yield scratch
         _flush(scratch)
@@ -63,3 +60,9 @@ def atomic(path: PathLike) -> Iterator[Path]:
     finally:
         with suppress(OSError):
             scratch.unlink()
+
+
+def remove_leftovers(folder: Path, name: str = "*") -> None:
+    """The scratch files of processes that were killed inside `atomic`."""
+    for leftover in folder.glob(f".{name}.*.partial"):
+        leftover.unlink(missing_ok=True)

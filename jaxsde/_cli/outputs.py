@@ -9,7 +9,8 @@ from pathlib import Path
 import numpy as np
 
 from jaxsde._errors import InputError, NumericalError
-from jaxsde._files import FolderInUse, atomic, exclusive
+from jaxsde._files import FolderInUse, atomic, exclusive, remove_leftovers
+from jaxsde._results import saving
 from jaxsde._results.fits import BaseFit, Fit
 
 RESULTS = ("fit.nc", "drift.csv", "report.html")
@@ -81,10 +82,9 @@ def write_results(fit: BaseFit, out: Path, page: str) -> None:
     """All three files are complete on the disk before any takes the place of an older one."""
     out.mkdir(parents=True, exist_ok=True)
     for name in RESULTS:
-        for leftover in out.glob(f".{name}.*.partial"):  # of a command that was killed here
-            leftover.unlink(missing_ok=True)
+        remove_leftovers(out, name)
     with ExitStack() as stack:
         scratch = (stack.enter_context(atomic(out / name)) for name in RESULTS)  # in turn, so an error names its file
-        fit.save(next(scratch))
+        next(scratch).write_bytes(saving.contents(fit._estimate, fit._kind))
         write_csv(next(scratch), *_drift_table(fit))
         next(scratch).write_text(page, encoding="utf-8")

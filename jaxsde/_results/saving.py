@@ -34,7 +34,7 @@ def _write_group(file: Any, name: str, group: Group) -> None:
         target.create_variable(key, dims, data=values)
 
 
-def save(estimate: Estimate, kind: str, path: PathLike) -> None:
+def contents(estimate: Estimate, kind: str) -> memoryview:
     import h5netcdf
 
     text, arrays = archive.encode({entry.name: getattr(estimate, entry.name) for entry in dataclasses.fields(estimate)})
@@ -59,8 +59,13 @@ def save(estimate: Estimate, kind: str, path: PathLike) -> None:
             elif values.size:
                 own.dimensions[f"{name}_size"] = values.size
                 own.create_variable(name, (f"{name}_size",), data=values.ravel())
+    return buffer.getbuffer()
+
+
+def save(estimate: Estimate, kind: str, path: PathLike) -> None:
+    data = contents(estimate, kind)
     with atomic(path) as scratch:
-        scratch.write_bytes(buffer.getbuffer())
+        scratch.write_bytes(data)
 
 
 def _read(path: PathLike) -> tuple[str, str, dict[str, np.ndarray]]:

@@ -17,7 +17,7 @@ import numpy as np
 
 from jaxsde._data.series import Series
 from jaxsde._errors import InputError
-from jaxsde._files import FolderInUse, PathLike, atomic, exclusive
+from jaxsde._files import FolderInUse, PathLike, atomic, exclusive, remove_leftovers
 from jaxsde._model import Model
 from jaxsde._running import archive
 from jaxsde._running.fingerprint import changed_function, function_values
@@ -113,8 +113,7 @@ class Checkpoint(ExitStack):
             if before["settings"][name] != value:
                 self._refuse(f"another {name} ({before['settings'][name]}, not {value})")
         if not jax.process_index():
-            for leftover in self.folder.glob(".*.partial"):
-                leftover.unlink()
+            remove_leftovers(self.folder)
         return stored["plan"]
 
     def _refuse(self, difference: str) -> None:
