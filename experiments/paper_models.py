@@ -11,7 +11,7 @@ import jaxsde
 from experiments.common import ROOT
 from experiments.systems import System, double_well, growing_noise, soft_double_well
 from jaxsde._cli.config import build_part
-from jaxsde._results.stationary_law import by_quadrature
+from jaxsde._dynamics.stationary_law import by_quadrature
 
 NAMES = ("model1", "model2", "model2_low_noise", "model3")
 

@@ -9,12 +9,12 @@ from jaxsde._version import __version__
 if TYPE_CHECKING:
     from jaxsde import functionals, kernels, noise, numpyro, penalties, plots, priors, stationary, trends
     from jaxsde._data.read import read
+    from jaxsde._dynamics.simulation import simulate
     from jaxsde._fit import fit
     from jaxsde._fit_map import fit_map
+    from jaxsde._fitted import Fit, MapFit, load
     from jaxsde._inference.loss import log_likelihood, loss
     from jaxsde._model import Model
-    from jaxsde._results.fits import Fit, MapFit, load
-    from jaxsde._results.simulation import simulate
     from jaxsde._sampler import sampler
 
 __all__ = [
@@ -47,17 +47,17 @@ __all__ = [
 
 # Imported on first use: JAX, optax, NumPyro, pandas and matplotlib each take a good part of a second.
 _HOMES = {
-    "Fit": "_results.fits",
-    "MapFit": "_results.fits",
+    "Fit": "_fitted",
+    "MapFit": "_fitted",
     "Model": "_model",
     "fit": "_fit",
     "fit_map": "_fit_map",
-    "load": "_results.fits",
+    "load": "_fitted",
     "log_likelihood": "_inference.loss",
     "loss": "_inference.loss",
     "read": "_data.read",
     "sampler": "_sampler",
-    "simulate": "_results.simulation",
+    "simulate": "_dynamics.simulation",
 }
 
 

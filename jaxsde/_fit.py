@@ -1,28 +1,24 @@
 """`fit`: from data to a posterior."""
 
 from contextlib import nullcontext
-from dataclasses import asdict, replace
+from dataclasses import replace
 from typing import Any
-
-import numpy as np
 
 from jaxsde import _validate
 from jaxsde._data.arrays import as_series
-from jaxsde._data.series import Series
 from jaxsde._errors import ConvergenceWarning, DataWarning, InputError, warn
 from jaxsde._files import PathLike
+from jaxsde._fitted import Fit, MapFit, estimate_of, outcome_of
 from jaxsde._model import Model, as_model
-from jaxsde._results.estimate import Estimate
-from jaxsde._results.fits import Fit, MapFit
-from jaxsde._results.variables import adaptive_variables, gibbs_variables
-from jaxsde._running import archive
-from jaxsde._running.checkpoint import Checkpoint
-from jaxsde._running.fingerprint import function_values
-from jaxsde._running.gibbs_job import GibbsDecoder
-from jaxsde._running.plan import Draws, Plan, fields, make_plan, one_blas_thread
-from jaxsde._running.sampling import Settings, sample
-from jaxsde._running.warm_start import started_from
-from jaxsde._version import versions
+from jaxsde._planning.gibbs_job import GibbsDecoder
+from jaxsde._planning.plan import Plan, make_plan
+from jaxsde._planning.warm_start import started_from
+from jaxsde._results.assembly import assemble
+from jaxsde._running.chains import one_blas_thread
+from jaxsde._running.sampling import Settings, require_room, sample
+from jaxsde._storage.checkpoint import Checkpoint
+from jaxsde._storage.schema import Options
+from jaxsde._storage.trees import digest
 
 _MAX_WEIGHT_BYTES = 64 * 2**20  # unasked, β is kept up to this size
 
@@ -75,13 +71,13 @@ def fit(
         raise InputError(f"start must be the result of fit_map, not {type(start).__name__}.")
     if resume and checkpoint is None:
         raise InputError("resume=True needs checkpoint=, the folder that the run was saved to.")
+    hint = ", or set keep_weights=False" if keep_weights else ""
+    require_room(settings, hint=hint)
     store = None
     if checkpoint is not None:
-        identity = {name: getattr(settings, name) for name in ("seed", "chains", "warmup", "dtype")}
-        origin = start and archive.digest("", {"weights": start.weights})[:8]
-        store = Checkpoint(
-            checkpoint, series, model, identity | {"thin": thin, "keep_weights": keep_weights, "start": origin}
-        )
+        origin = None if start is None else digest("", {"weights": start.weights})[:8]
+        repeated = settings.seed, settings.chains, settings.warmup, settings.dtype, thin and settings.thin
+        store = Checkpoint(checkpoint, series, model, Options(*repeated, keep_weights, origin))
         if store.found and not resume:
             raise InputError(
                 f"{checkpoint} already holds a run. Pass resume=True to go on with it, or use another folder."
@@ -93,41 +89,32 @@ def fit(
         else:
             plan = _with_options(make_plan(series, model), settings, keep_weights, start)
         settings = replace(settings, thin=thin or plan.sweeps_a_draw)
-        result = Fit(_estimate(series, model, plan, sample(plan, settings, store), settings))
+        require_room(settings, plan.jobs, hint)
+        if store is not None and not store.found:
+            store.begin(plan)
+        result = Fit(assemble(series, model, plan, sample(plan.jobs, settings, store), settings))
         _report(result, settings)
     return result
 
 
 def _with_options(plan: Plan, settings: Settings, keep_weights: bool | None, start: MapFit | None) -> Plan:
-    if not isinstance(plan.drift, GibbsDecoder):
+    if not isinstance(plan.drift.decoder, GibbsDecoder):
         if keep_weights or start is not None:
             raise InputError("keep_weights and start need an explicit model with weights; the adaptive prior has none.")
         return plan
     if keep_weights is None:
-        keep_weights = settings.chains * settings.draws * plan.drift.centers.nbytes <= _MAX_WEIGHT_BYTES
+        keep_weights = settings.chains * settings.draws * plan.drift.decoder.centers.nbytes <= _MAX_WEIGHT_BYTES
     if start is not None:
-        plan = started_from(plan, start.centers, start.weights, start._estimate.noise)
+        plan = started_from(plan, start.centers, start.weights, estimate_of(start).noise)
     return plan.keeping("beta") if keep_weights else plan
 
 
-def _estimate(series: Series, model: Model, plan: Plan, draws: Draws, settings: Settings) -> Estimate:
-    drift, noise = fields(plan, series, model, draws)
-    centers: np.ndarray | None = None
-    if isinstance(plan.drift, GibbsDecoder):
-        centers, named = plan.drift.centers, gibbs_variables(plan.drift, draws["drift"], series)
-    else:
-        named = adaptive_variables(plan.drift, draws["drift"], drift, series)
-    run = {name: value for name, value in asdict(settings).items() if name not in ("progress", "checkpoint_seconds")}
-    run["versions"] = versions()
-    return Estimate(series, model, drift, noise, centers, *named, plan.method, run, function_values(model, series))
-
-
 def _report(result: Fit, settings: Settings) -> None:
-    drawn = result._estimate.drift.coefficients.shape[1]
+    drawn = estimate_of(result).drift.coefficients.shape[1]
     if drawn < settings.draws:
         warn(f"Interrupted: the fit holds {drawn:,} of the {settings.draws:,} draws asked for.", ConvergenceWarning)
     if not result.converged:
-        warn(f"The chains have not converged. {result._outcome()}", ConvergenceWarning)
+        warn(f"The chains have not converged. {outcome_of(result)}", ConvergenceWarning)
     for finding in result.check():
         if finding.serious:
             warn(str(finding), DataWarning)

@@ -7,17 +7,17 @@ import jax
 from jaxsde import _validate
 from jaxsde._data.arrays import as_series
 from jaxsde._data.series import Series, increments
-from jaxsde._design.field import Field
-from jaxsde._design.frame import Frame, drift_unit
 from jaxsde._errors import ConvergenceWarning, InputError, warn
+from jaxsde._fitted import MapFit
+from jaxsde._functions.field import Field
+from jaxsde._functions.fingerprint import function_values
+from jaxsde._functions.frame import Frame, drift_unit
 from jaxsde._inference.penalised import minimise
 from jaxsde._model import Model, as_model
-from jaxsde._results.estimate import Estimate, Variables
-from jaxsde._results.fits import MapFit
+from jaxsde._planning.map_problem import map_plan
+from jaxsde._results.estimate import Estimate, MapRun, Variable, Variables
 from jaxsde._results.variables import trend_variable
-from jaxsde._running.fingerprint import function_values
-from jaxsde._running.map_problem import map_plan
-from jaxsde._running.plan import one_blas_thread
+from jaxsde._running.chains import one_blas_thread
 from jaxsde._version import versions
 from jaxsde.kernels import Gaussian, Separable
 from jaxsde.penalties import Penalty, Ridge
@@ -65,7 +65,7 @@ def fit_map(
         plan = map_plan(series, model, frame, noise_penalty.strength)
         found = minimise(plan.problem, penalty, optimizer, _validate.whole("max_steps", max_steps))
     basis = plan.expansion.basis
-    variables: Variables = {"beta": (("center", "coordinate"), found.weights[None, None])}
+    variables: Variables = {"beta": Variable(("center", "coordinate"), found.weights[None, None])}
     if basis.trend is not None:
         variables |= trend_variable(found.theta[None, None, basis.rank :], basis.trend, series)
     if not found.converged:
@@ -75,7 +75,6 @@ def fit_map(
             ConvergenceWarning,
         )
     drift = Field(basis, found.theta[None, None, None], None, model.known_drift)
-    run: dict[str, Any] = {"penalty": penalty, "noise_penalty": noise_penalty, "versions": versions()}
-    run |= {"loss_trace": found.trace, "converged": found.converged}
+    run = MapRun(penalty, noise_penalty, found.trace, found.converged, versions=versions())
     centers, method, functions = plan.expansion.centers, plan.expansion.method, function_values(model, series)
     return MapFit(Estimate(series, model, drift, plan.noise(found), centers, variables, {}, method, run, functions))

@@ -69,12 +69,12 @@ def scale(name: str, value: Any, *, definite: bool = True) -> Scale:
     return tuple(map(tuple, array.tolist()))
 
 
-def scale_matrix(name: str, value: Any, dim: int) -> np.ndarray:
+def scale_matrix(name: str, value: Any, dim: int, xp: Any = np) -> Any:
     """The (dim, dim) matrix that a `scale` stands for."""
-    array = np.asarray(value, dtype=float)
+    array = xp.asarray(value, dtype=float)
     if array.ndim and len(array) != dim:
         raise InputError(f"{name} has size {len(array)}, but the data have {dim} column(s). Give a number or match it.")
-    return array if array.ndim == 2 else array * np.eye(dim)
+    return array if array.ndim == 2 else array * xp.eye(dim)
 
 
 def points(value: Any, dim: int, name: str = "points") -> np.ndarray:

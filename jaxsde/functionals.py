@@ -17,9 +17,9 @@ from scipy.linalg import block_diag
 
 from jaxsde import _validate
 from jaxsde._arrays import call_user
-from jaxsde._design.expansion import lift
-from jaxsde._design.lowrank import pivoted_cholesky
 from jaxsde._errors import ConvergenceWarning, InputError, warn
+from jaxsde._functions.expansion import lift
+from jaxsde._functions.lowrank import pivoted_cholesky
 from jaxsde._inference.penalised import Problem, minimise
 from jaxsde.kernels import Kernel, Matern
 from jaxsde.penalties import Penalty, Ridge, Seminorm

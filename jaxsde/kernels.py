@@ -1,16 +1,15 @@
 """Kernels κ(x, y). Each is a pytree, so a loss can be differentiated in its parameters."""
 
-import dataclasses
 from collections.abc import Callable
 from dataclasses import dataclass, field
 from typing import Any
 
-import jax
 import numpy as np
 
 from jaxsde import _validate
 from jaxsde._arrays import Array, call_user, is_traced, namespace
 from jaxsde._errors import InputError
+from jaxsde._pytrees import register_pytree
 
 __all__ = ["Custom", "Gaussian", "Matern", "Separable"]
 
@@ -126,21 +125,7 @@ class Custom:
 Kernel = Gaussian | Matern | Separable | Custom
 
 
-def _register(cls: type, *leaves: str) -> None:
-    fixed = [entry.name for entry in dataclasses.fields(cls) if entry.name not in leaves]
-
-    def flatten(kernel: Any) -> tuple[list[Any], tuple[Any, ...]]:
-        return [getattr(kernel, name) for name in leaves], tuple(getattr(kernel, name) for name in fixed)
-
-    def unflatten(static: tuple[Any, ...], values: Any) -> Any:
-        kernel: Any = object.__new__(cls)  # unchecked, since a gradient has this type too and may be negative
-        _validate.store(kernel, **dict(zip([*fixed, *leaves], [*static, *values], strict=True)))
-        return kernel
-
-    jax.tree_util.register_pytree_node(cls, flatten, unflatten)
-
-
-_register(Gaussian, "lengthscale")
-_register(Matern, "lengthscale")
-_register(Separable, "kernel", "matrix")
-_register(Custom)
+register_pytree(Gaussian, "lengthscale")
+register_pytree(Matern, "lengthscale")
+register_pytree(Separable, "kernel", "matrix")
+register_pytree(Custom)

@@ -1,4 +1,4 @@
-"""Penalties J for `fit_map`, `loss` and `functionals.learn`."""
+"""Penalties J for `fit_map`, `loss` and `functionals.learn`. Each is a pytree, as the kernels are."""
 
 from collections.abc import Callable
 from dataclasses import dataclass, field
@@ -7,6 +7,7 @@ from typing import Any
 from jaxsde import _validate
 from jaxsde._arrays import is_traced
 from jaxsde._errors import InputError
+from jaxsde._pytrees import register_pytree
 
 __all__ = ["Custom", "GroupLasso", "Lasso", "Ridge", "Seminorm", "StudentT"]
 
@@ -43,7 +44,10 @@ class StudentT:
     scale: _validate.Scale = 4.0
 
     def __post_init__(self) -> None:
-        _validate.store(self, df=_validate.positive("df", self.df), scale=_validate.scale("scale", self.scale))
+        if not is_traced(self.df):
+            _validate.store(self, df=_validate.positive("df", self.df))
+        if not is_traced(self.scale):
+            _validate.store(self, scale=_validate.scale("scale", self.scale))
 
 
 @dataclass(frozen=True)
@@ -63,7 +67,7 @@ class Seminorm(_Weighted):
             raise InputError("Seminorm takes one of free= and operator=.")
         if self.free is None:
             _validate.function("operator", self.operator)
-        else:
+        elif not is_traced(self.free):
             _validate.store(self, free=_validate.finite("free", self.free))
 
 
@@ -81,3 +85,9 @@ class Custom:
 
 
 Penalty = Ridge | Lasso | GroupLasso | StudentT | Seminorm | Custom
+
+for _kind in (Ridge, Lasso, GroupLasso):
+    register_pytree(_kind, "strength")
+register_pytree(StudentT, "df", "scale")
+register_pytree(Seminorm, "strength", "free")
+register_pytree(Custom)

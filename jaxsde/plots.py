@@ -9,11 +9,11 @@ import numpy as np
 from matplotlib.axes import Axes
 from scipy.special import ndtri
 
-from jaxsde._design.frame import thinned
+from jaxsde._checks.residuals import autocorrelation
+from jaxsde._dynamics.stationary_law import coordinate_index, running_integral
 from jaxsde._errors import InputError
-from jaxsde._results import residuals as _residuals
-from jaxsde._results.fits import BaseFit, Fit
-from jaxsde._results.stationary_law import coordinate_index, running_integral
+from jaxsde._fitted import BaseFit, Fit, estimate_of, residuals_of
+from jaxsde._functions.frame import thinned
 
 __all__ = [
     "diffusion",
@@ -47,16 +47,16 @@ def _axes(ax: Axes | None, xlabel: str, ylabel: str) -> Axes:
 
 def _column(fit: BaseFit, coordinate: Coordinate) -> tuple[int, str, np.ndarray]:
     k = coordinate_index(fit.names, coordinate)
-    return k, fit.names[k], fit._estimate.states(200_000)[:, k]
+    return k, fit.names[k], estimate_of(fit).states(200_000)[:, k]
 
 
 def _slice(fit: BaseFit, k: int, size: int = 150) -> np.ndarray:
     """States along coordinate k, over all but the outermost data. The other coordinates follow its linear trend."""
-    states = fit._estimate.states(20_000)
+    states = estimate_of(fit).states(20_000)
     grid = np.linspace(np.quantile(states[:, k], 0.001), np.quantile(states[:, k], 0.999), size)
     covariance, periodic = np.atleast_2d(np.cov(states.T)), fit.series.periods > 0
     slopes = np.where(periodic | periodic[k], 0, covariance[k] / covariance[k, k])
-    middle = np.where(periodic, fit._estimate.frame.center, states.mean(axis=0))
+    middle = np.where(periodic, estimate_of(fit).frame.center, states.mean(axis=0))
     line = middle + np.outer(grid - states[:, k].mean(), slopes)
     line[:, k] = grid
     return line
@@ -110,7 +110,7 @@ def potential(fit: BaseFit, *, prob: float = 0.9, ax: Axes | None = None) -> Axe
     _, name, values = _column(fit, 0)
     line, ax = _slice(fit, 0), _axes(ax, name, "potential")
     grid = line[:, 0]
-    draws = -running_integral(fit._estimate.drift.thinned(4_000).draws(line).reshape(-1, len(grid)), grid)
+    draws = -running_integral(estimate_of(fit).drift.thinned(4_000).draws(line).reshape(-1, len(grid)), grid)
     visited = np.searchsorted(grid[:-1], np.quantile(values, np.linspace(0.02, 0.98, 49)))
     draws -= draws[:, visited].mean(axis=1, keepdims=True)
     draws -= draws.mean(axis=0).min()
@@ -142,10 +142,10 @@ def phase_portrait(
     pair = [coordinate_index(fit.names, coordinate) for coordinate in coordinates] if len(fit.names) > 1 else []
     if len(set(pair)) != 2:
         raise InputError("A phase portrait needs two different coordinates. In one dimension use drift or potential.")
-    ax, states = _axes(ax, *(fit.names[k] for k in pair)), fit._estimate.states(50_000)
+    ax, states = _axes(ax, *(fit.names[k] for k in pair)), estimate_of(fit).states(50_000)
     ends = np.quantile(states[:, pair], [0.0005, 0.9995], axis=0)
     across, up = np.linspace(ends[0], ends[1], 40).T
-    plane = np.tile(fit._estimate.frame.center, (40, 40, 1))
+    plane = np.tile(estimate_of(fit).frame.center, (40, 40, 1))
     plane[..., pair[0]], plane[..., pair[1]] = np.meshgrid(across, up)
     flow = fit.drift(plane.reshape(1600, -1)).reshape(plane.shape)
     # The flow is drawn only near data; elsewhere it is a guess.
@@ -165,7 +165,7 @@ def phase_portrait(
 def residual_quantiles(fit: BaseFit, coordinate: Coordinate = 0, *, ax: Axes | None = None) -> Axes:
     """Standardised residuals against normal quantiles. Ends that bend away from the line are heavy tails."""
     k, name, _ = _column(fit, coordinate)
-    ordered, ax = np.sort(fit._residuals.values[:, k]), _axes(ax, "normal quantile", f"residual of {name}")
+    ordered, ax = np.sort(residuals_of(fit).values[:, k]), _axes(ax, "normal quantile", f"residual of {name}")
     ax.axline((0, 0), slope=1, color="0.6", linewidth=0.8)
     ax.plot(
         ndtri((np.arange(len(ordered)) + 0.5) / len(ordered)), ordered, ".", color=_FIT, markersize=3, rasterized=True
@@ -176,10 +176,10 @@ def residual_quantiles(fit: BaseFit, coordinate: Coordinate = 0, *, ax: Axes | N
 def residual_autocorrelation(fit: BaseFit, coordinate: Coordinate = 0, *, ax: Axes | None = None) -> Axes:
     """The residuals' autocorrelation. Under the model, 95% of the bars stay in the grey band."""
     k, name, _ = _column(fit, coordinate)
-    seen, lags, ax = fit._residuals, range(1, 21), _axes(ax, "lag (steps)", f"residual autocorrelation of {name}")
+    seen, lags, ax = residuals_of(fit), range(1, 21), _axes(ax, "lag (steps)", f"residual autocorrelation of {name}")
     limit = 1.96 / np.sqrt(len(seen.values))
     ax.axhspan(-limit, limit, color=_DATA, linewidth=0)
-    ax.bar(lags, [_residuals.autocorrelation(seen.values, seen.position, lag)[0][k] for lag in lags], 0.5, color=_FIT)
+    ax.bar(lags, [autocorrelation(seen.values, seen.position, lag)[0][k] for lag in lags], 0.5, color=_FIT)
     ax.set_xticks([1, 5, 10, 15, 20])
     return ax
 
@@ -187,7 +187,7 @@ def residual_autocorrelation(fit: BaseFit, coordinate: Coordinate = 0, *, ax: Ax
 def residual_variance(fit: BaseFit, coordinate: Coordinate = 0, *, ax: Axes | None = None) -> Axes:
     """The residuals' variance along the record. Under the model, 95% of the points stay in the grey band."""
     k, name, _ = _column(fit, coordinate)
-    seen, ax = fit._residuals, _axes(ax, "row, in time order", f"residual variance of {name}")
+    seen, ax = residuals_of(fit), _axes(ax, "row, in time order", f"residual variance of {name}")
     parts = np.array_split(np.arange(len(seen.values)), np.clip(len(seen.values) // 80, 1, 40))
     limit = 1.96 * np.sqrt(2 / len(parts[0]))
     ax.axhspan(1 - limit, 1 + limit, color=_DATA, linewidth=0)

@@ -6,9 +6,10 @@ from typing import Any
 import numpy as np
 
 from jaxsde import _validate
-from jaxsde._design.field import known_drift, noise_shape
+from jaxsde._dynamics.stationary_law import by_quadrature, running_integral
 from jaxsde._errors import InputError
-from jaxsde._results.stationary_law import by_quadrature, running_integral
+from jaxsde._functions.field import known_drift
+from jaxsde._functions.noise_field import noise_shape
 
 __all__ = ["density", "kolmogorov_distance", "pp_points"]
 

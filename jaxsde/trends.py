@@ -11,6 +11,8 @@ from jaxsde._errors import InputError
 
 __all__ = ["Basis", "Polynomial"]
 
+MAX_DEGREE = 9
+
 
 @dataclass(frozen=True)
 class Polynomial:
@@ -25,8 +27,10 @@ class Polynomial:
 
     def __post_init__(self) -> None:
         _validate.store(self, degree=_validate.whole("degree", self.degree, 0))
-        if self.degree > 9:
-            raise InputError(f"degree must be at most 9, not {self.degree}. Leave finer detail to the kernel.")
+        if self.degree > MAX_DEGREE:
+            raise InputError(
+                f"degree must be at most {MAX_DEGREE}, not {self.degree}. Leave finer detail to the kernel."
+            )
         if self.origin is not None:
             _validate.store(self, origin=tuple(np.ravel(_validate.finite("origin", self.origin)).tolist()))
 

@@ -2,7 +2,7 @@ import numpy as np
 from scipy.signal import lfilter
 
 import jaxsde
-from jaxsde._results.convergence import bulk_ess
+from jaxsde._checks.convergence import bulk_ess
 
 QUICK = {"chains": 2, "warmup": 100, "draws": 300, "progress": False}
 

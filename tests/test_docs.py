@@ -17,6 +17,7 @@ EXAMPLE = re.compile(r"```(python|sh|toml)\n(.*?)```", re.S)
 
 
 @pytest.mark.parametrize("name", [name for name, text in PAGES.items() if EXAMPLE.search(text)])
+@pytest.mark.study
 def test_the_examples_run(name, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     monkeypatch.delenv("SLURM_JOB_ID", raising=False)

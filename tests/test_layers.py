@@ -3,27 +3,69 @@ from pathlib import Path
 
 import jaxsde
 
+ROOT = Path(jaxsde.__file__).parent
+TREES = {file.relative_to(ROOT): ast.parse(file.read_text("utf-8")) for file in ROOT.rglob("*.py")}
+APART = ["_checks", "_dynamics", "_summaries"]
+FACES = "_fitted _fit _fit_map _sampler functionals stationary numpyro plots"
 LAYERS = [
-    "_errors _version _validate _arrays _files",
+    "_errors _version _validate _arrays _files _memory _pytrees _text",
     "_data",
     "kernels priors noise trends penalties _model",
-    "_design",
+    "_functions",
+    "_likelihood",
     "_inference",
     "_running",
+    "_planning",
     "_results",
-    "_fit _fit_map _sampler functionals stationary numpyro plots",
+    " ".join(APART),
+    "_storage",
+    FACES,
     "_cli __main__ __init__",
 ]
+LEVEL = {name: k for k, names in enumerate(LAYERS) for name in names.split()}
+
+
+def home(file):
+    return file.parts[0].removesuffix(".py")
+
+
+def imported(file):
+    """The dotted names that a file imports, each as its parts."""
+    for node in ast.walk(TREES[file]):
+        if isinstance(node, ast.Import | ast.ImportFrom):
+            prefix = node.module.split(".") if isinstance(node, ast.ImportFrom) else []
+            yield from (prefix + alias.name.split(".") for alias in node.names)
+
+
+def own_imports(file):
+    return [(parts + ["__init__"])[1:] for parts in imported(file) if parts[0] == "jaxsde"]
 
 
 def test_imports_point_one_way():
-    level, root = {name: k for k, names in enumerate(LAYERS) for name in names.split()}, Path(jaxsde.__file__).parent
-    for file in root.rglob("*.py"):
-        own = level[file.relative_to(root).parts[0].removesuffix(".py")]
-        for node in ast.walk(ast.parse(file.read_text("utf-8"))):
-            if isinstance(node, ast.ImportFrom) and node.module.startswith("jaxsde"):
-                for name in node.module.split(".")[1:2] or [alias.name for alias in node.names]:
-                    assert level.get(name, len(LAYERS) - 1) <= own, f"{file} imports {name}"
+    for file in TREES:
+        for name, *_ in own_imports(file):
+            assert LEVEL.get(name, len(LAYERS) - 1) <= LEVEL[home(file)], f"{file} imports {name}"
+            assert name == home(file) or not {name, home(file)} <= set(APART), f"{file} imports {name}"
+
+
+def test_the_runner_knows_no_sampler_and_no_statistics():
+    for file in TREES:
+        for parts in own_imports(file) if home(file) == "_running" else ():
+            allowed = parts[:2] in (["_inference", "protocol"], ["_inference", "variates"])
+            assert allowed or parts[0] == "_running" or LEVEL[parts[0]] == 0, f"{file} imports {parts}"
+
+
+def test_the_pure_layers_read_no_file():
+    for file in TREES:
+        if home(file) in ("_functions", "_likelihood", "_inference"):
+            assert not {"pandas", "arviz", "xarray", "h5py", "pathlib"} & {parts[0] for parts in imported(file)}, file
+
+
+def test_no_face_reaches_into_a_fit():
+    private = {name for name in {*dir(jaxsde.Fit), *dir(jaxsde.MapFit), "_estimate"} if name[0] == "_" != name[1]}
+    for file, tree in TREES.items():
+        if home(file) != "_fitted" and LEVEL[home(file)] >= LEVEL["_fitted"]:
+            assert not private & {node.attr for node in ast.walk(tree) if isinstance(node, ast.Attribute)}, file
 
 
 def test_every_public_name_resolves():

@@ -18,7 +18,7 @@ from jaxsde._cli.config import build_part, load_config
 from jaxsde._data.arrays import as_series
 from jaxsde._data.series import Series
 from jaxsde._files import atomic
-from jaxsde._results.fits import Fit, MapFit
+from jaxsde._fitted import Fit, MapFit, estimate_of, note_origin
 
 
 def use_compilation_cache() -> None:
@@ -40,8 +40,7 @@ def _read(file: Path, stride: int, reading: dict[str, Any]) -> Series:
 def _deliver(result: Fit | MapFit, out: Path, source: str) -> None:
     command = shlex.join(["jaxsde", *sys.argv[1:]])
     # A file's name need not be valid text, and the saved fit and the page must be.
-    text = {"source": source, "command": command}
-    result._estimate.run.update({key: value.encode(errors="replace").decode() for key, value in text.items()})
+    note_origin(result, *(text.encode(errors="replace").decode() for text in (source, command)))
     outputs.write_results(result, out, report.render(result))
     click.echo("\n" + str(result.summary()).split("\n", str(result.series).count("\n") + 2)[-1])
     click.echo("Checks\n" + "\n".join(f"  {line}" for line in str(result.check()).splitlines()))
@@ -66,7 +65,7 @@ def fit(
             series, model=settings.model, checkpoint=checkpoint, resume=resume, progress=sys.stderr.isatty(), **options
         )
         _deliver(result, out, file.name)
-    if result._estimate.drift.coefficients.shape[1] < result._estimate.run["draws"]:
+    if estimate_of(result).interrupted:
         raise KeyboardInterrupt
 
 

@@ -10,8 +10,8 @@ import numpy as np
 
 from jaxsde._errors import InputError, NumericalError
 from jaxsde._files import FolderInUse, atomic, exclusive, remove_leftovers
-from jaxsde._results import saving
-from jaxsde._results.fits import BaseFit, Fit
+from jaxsde._fitted import BaseFit, Fit, estimate_of
+from jaxsde._storage import fit_file
 
 RESULTS = ("fit.nc", "drift.csv", "report.html")
 
@@ -69,7 +69,7 @@ def write_csv(path: Path, header: list[str], rows: np.ndarray) -> None:
 
 
 def _drift_table(fit: BaseFit) -> tuple[list[str], np.ndarray]:
-    grid = fit._estimate.grid()
+    grid = estimate_of(fit).grid()
     columns = {"drift": fit.drift(grid)}
     if isinstance(fit, Fit):
         columns["drift_lower"], columns["drift_upper"] = fit.drift_interval(grid)
@@ -85,6 +85,6 @@ def write_results(fit: BaseFit, out: Path, page: str) -> None:
         remove_leftovers(out, name)
     with ExitStack() as stack:
         scratch = (stack.enter_context(atomic(out / name)) for name in RESULTS)  # in turn, so an error names its file
-        next(scratch).write_bytes(saving.contents(fit._estimate, fit._kind))
+        next(scratch).write_bytes(fit_file.contents(estimate_of(fit)))
         write_csv(next(scratch), *_drift_table(fit))
         next(scratch).write_text(page, encoding="utf-8")

@@ -14,7 +14,7 @@ from matplotlib.figure import Figure
 
 from jaxsde import plots
 from jaxsde._errors import NumericalError
-from jaxsde._results.fits import BaseFit, Fit, MapFit
+from jaxsde._fitted import BaseFit, Fit, MapFit, estimate_of
 
 
 class Picture(NamedTuple):
@@ -89,14 +89,14 @@ def render(fit: Fit | MapFit) -> str:
         autoescape=True, trim_blocks=True, lstrip_blocks=True, undefined=jinja2.StrictUndefined
     )
     template = environment.from_string(resources.files(__package__).joinpath("report.html").read_text(encoding="utf-8"))
-    run = fit._estimate.run
+    run = estimate_of(fit).run
     traces = [
         _picture(f"{name}: the chains should overlap.", partial(plots.trace, fit, k))
         for k, name in enumerate(fit.names[:3])
         if isinstance(fit, Fit)
     ]
     return template.render(
-        title=run.get("source") or ", ".join(fit.names),
+        title=run.source or ", ".join(fit.names),
         verdict=verdict(fit),
         summary=fit.summary(),
         has_intervals=isinstance(fit, Fit),
@@ -104,6 +104,6 @@ def render(fit: Fit | MapFit) -> str:
         fit_pictures=list(_fit_pictures(fit)),
         check_pictures=list(_check_pictures(fit)),
         traces=traces,
-        command=run.get("command", ""),
-        versions=run["versions"],
+        command=run.command,
+        versions=run.versions,
     )

@@ -7,12 +7,13 @@ from typing import NamedTuple
 import numpy as np
 
 from jaxsde._errors import InputError
+from jaxsde._text import printable
 
 MAX_DIM = 12
 
 
 class Increments(NamedTuple):
-    """Steps of the series. A row may stand for `count` pooled steps (see `_design.pooling`)."""
+    """Steps of the series. A row may stand for `count` pooled steps (see `_likelihood.pooling`)."""
 
     start: np.ndarray  # (n, d), the left end
     velocity: np.ndarray  # (n, d), ΔX / Δ
@@ -73,23 +74,27 @@ class Series:
         return float(np.median(self._increments.dt))
 
     def __str__(self) -> str:
-        rows, dt = self._rows, self._increments.dt
-        path = np.searchsorted(self.path_starts, rows, side="right")
-        gaps = np.sum((np.diff(rows) > 1) & (np.diff(path) == 0))
-        unit = f" {self.time_unit}" if self.time_unit else ""
-        uneven = f" (median; from {dt.min():.6g} to {dt.max():.6g})" if dt.max() > dt.min() * (1 + 1e-6) else ""
-        columns = [
-            name + (f" (period {period:.6g})" if period else "")
-            for name, period in zip(self.names, self.periods, strict=True)
-        ]
-        lines = [
-            f"columns: {', '.join(columns)}",
-            f"step: {self.dt:.6g}{unit}{uneven}",
-            f"paths: {np.count_nonzero(np.diff(path)) + 1:,}, gaps: {gaps:,}, increments: {len(rows):,}",
-        ]
-        return "\n".join([*lines, *(f"note: {note}" for note in self.notes)])
+        return printable(describe(self))
 
     __repr__ = __str__
+
+
+def describe(series: Series) -> str:
+    rows, dt = series._rows, series._increments.dt
+    path = np.searchsorted(series.path_starts, rows, side="right")
+    gaps = np.sum((np.diff(rows) > 1) & (np.diff(path) == 0))
+    unit = f" {series.time_unit}" if series.time_unit else ""
+    uneven = f" (median; from {dt.min():.6g} to {dt.max():.6g})" if dt.max() > dt.min() * (1 + 1e-6) else ""
+    columns = [
+        name + (f" (period {period:.6g})" if period else "")
+        for name, period in zip(series.names, series.periods, strict=True)
+    ]
+    lines = [
+        f"columns: {', '.join(columns)}",
+        f"step: {series.dt:.6g}{unit}{uneven}",
+        f"paths: {np.count_nonzero(np.diff(path)) + 1:,}, gaps: {gaps:,}, increments: {len(rows):,}",
+    ]
+    return "\n".join([*lines, *(f"note: {note}" for note in series.notes)])
 
 
 def increments(series: Series) -> Increments:

@@ -1,1 +1,1 @@
-"""Layer 4: Gibbs steps and optimisers, as pure functions of arrays."""
+"""Layer 5: Gibbs steps and optimisers, as pure functions of arrays."""

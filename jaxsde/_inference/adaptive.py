@@ -10,19 +10,20 @@ The discrete choices are drawn with α and z integrated out, which is what lets 
 """
 
 from dataclasses import dataclass
-from typing import NamedTuple
+from typing import ClassVar, NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import lax
 
 from jaxsde._arrays import Array
-from jaxsde._inference.linear import Info, cholesky, diagonal, resolved, solve_lower
+from jaxsde._inference.linear import cholesky, diagonal, resolved, solve_lower
+from jaxsde._inference.protocol import Info
 from jaxsde._inference.variates import Random, categorical, key_words, log, threefry
 
 EMPTY, RESPONSE = -2, -1  # the last two columns of a design: zeros, and y
-_SLOTS_A_SWEEP = 4
-_KERNEL_TRIES = 7
+_SLOTS_A_SWEEP = 4  # about as many as are filled, so that a sweep can renew them all
+_KERNEL_TRIES = 7  # with the present pair, one batch of eight small factorisations
 
 
 class Design(NamedTuple):
@@ -48,6 +49,16 @@ class State(NamedTuple):
     amplitude: Array  # the index of a
     process: Array  # a z, (r,)
     dispersion: Array  # s
+
+
+class Draw(NamedTuple):
+    """What is kept of a `State`."""
+
+    atoms: Array
+    coefficients: Array
+    kernel: Array
+    amplitude: Array
+    process: Array
 
 
 def _gain(design: Design, kernel: Array, amplitude: Array, dispersion: Array) -> Array:
@@ -175,6 +186,8 @@ def sweep(key: Array, design: Design, state: State) -> tuple[State, Array]:
 class Regressions:
     """The sampler for a stack of equations."""
 
+    brief: ClassVar[bool] = True
+
     def step(self, key: Array, design: Design, state: State) -> tuple[State, Info]:
         equations = jnp.arange(len(design.gram), dtype=jnp.uint32)
         keys = jnp.stack(threefry(key_words(key), jnp.zeros_like(equations), equations), axis=1)
@@ -195,5 +208,5 @@ class Regressions:
         squares = jax.vmap(residual_squares)(design, state)
         return -0.5 * jnp.sum(design.rows * jnp.log(state.dispersion) + squares / state.dispersion)
 
-    def record(self, design: Design, state: State) -> dict[str, Array]:
-        return {name: value for name, value in state._asdict().items() if name not in ("slab", "dispersion")}
+    def record(self, design: Design, state: State) -> Draw:
+        return Draw(state.atoms, state.coefficients, state.kernel, state.amplitude, state.process)

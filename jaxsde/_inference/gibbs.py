@@ -5,7 +5,7 @@ With β and the trend integrated out, the observation of `systems` is v̂ ~ N(0,
 """
 
 from dataclasses import dataclass
-from typing import NamedTuple
+from typing import ClassVar, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -13,8 +13,9 @@ from jax import lax
 from jax.scipy.special import logsumexp
 
 from jaxsde._arrays import Array
-from jaxsde._inference.linear import Info, above_rounding, cholesky, diagonal, resolved, solve_lower
+from jaxsde._inference.linear import above_rounding, cholesky, diagonal, resolved, solve_lower
 from jaxsde._inference.moments import Moments, unless_too_wide
+from jaxsde._inference.protocol import Info
 from jaxsde._inference.systems import Coupled, Observation, System, trace_solve
 from jaxsde._inference.variates import Random, categorical, log
 from jaxsde.priors import Horseshoe, Normal, StudentT
@@ -46,6 +47,19 @@ class State(NamedTuple):
     included: Array  # (q,), 1 where a term of the trend is in
     lengthscale_index: Array
     scatter: Array  # (d, d), of the whitened residuals
+
+
+class Draw(NamedTuple):
+    """What is kept of a sweep. None marks what the model lacks, or what was not asked for."""
+
+    coefficients: Array  # (rows, r), of the kernel part
+    noise_cov: Array
+    scatter: Array
+    tau2: Array | None = None
+    trend: Array | None = None
+    lengthscale_index: Array | None = None
+    beta: Array | None = None
+    shrinkage: Array | None = None
 
 
 class Marginal(NamedTuple):
@@ -227,6 +241,7 @@ class Gibbs:
     prior: Normal | StudentT | Horseshoe
     sparse_trend: bool = False
     keep: tuple[str, ...] = ()  # "beta" and "shrinkage" take m·d numbers a draw, so they are recorded on request
+    brief: ClassVar[bool] = False
 
     def step(self, key: Array, design: Design, state: State) -> tuple[State, Info]:
         random, before = Random(key, state.tau2.dtype, pool=8), state
@@ -287,19 +302,17 @@ class Gibbs:
         misfit = jnp.trace(jnp.linalg.solve(state.noise_cov, system.scatter(fitted, unrotated)))
         return -0.5 * (design.increments * jnp.linalg.slogdet(state.noise_cov)[1] + misfit)
 
-    def record(self, design: Design, state: State) -> dict[str, Array]:
+    def record(self, design: Design, state: State) -> Draw:
         """A draw: the drift is r·d numbers, whatever m is."""
         basis = design.to_coefficients[state.lengthscale_index if len(design.to_coefficients) > 1 else 0]
         coefficients = (basis @ state.weights).T if basis.ndim == 2 else jnp.tensordot(basis, state.weights)[None]
-        draw = {"coefficients": coefficients, "noise_cov": state.noise_cov, "scatter": state.scatter}
-        if isinstance(self.prior, Horseshoe):
-            draw["tau2"] = state.tau2
-        if state.trend.size:
-            draw["trend"] = state.trend
-        if len(design.to_coefficients) > 1:
-            draw["lengthscale_index"] = state.lengthscale_index
-        if "beta" in self.keep:
-            draw["beta"] = state.weights
-        if "shrinkage" in self.keep:
-            draw["shrinkage"] = shrinkage(design, state)
-        return draw
+        return Draw(
+            coefficients,
+            state.noise_cov,
+            state.scatter,
+            tau2=state.tau2 if isinstance(self.prior, Horseshoe) else None,
+            trend=state.trend if state.trend.size else None,
+            lengthscale_index=state.lengthscale_index if len(design.to_coefficients) > 1 else None,
+            beta=state.weights if "beta" in self.keep else None,
+            shrinkage=shrinkage(design, state) if "shrinkage" in self.keep else None,
+        )

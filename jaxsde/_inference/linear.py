@@ -3,7 +3,7 @@
 import math
 from collections.abc import Callable
 from functools import partial
-from typing import Any, NamedTuple
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -13,12 +13,6 @@ from jax.custom_batching import custom_vmap
 # A pivot must keep this many units of rounding, or the factor is mostly rounding error.
 _MIN_PIVOT_ULPS = 200
 _MAX_BATCH_FLOPS = 100_000
-
-
-class Info(NamedTuple):
-    """What a step reports. If `resolved` is False the arithmetic failed, and the state is no new draw."""
-
-    resolved: Array
 
 
 def _in_small_batches(operation: Callable[..., Array]) -> Callable[..., Array]:

@@ -5,11 +5,14 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from jaxsde import _validate, penalties
-from jaxsde._design import field
+from jaxsde._arrays import is_traced
 from jaxsde._errors import InputError
+from jaxsde._functions import field
+from jaxsde._functions.noise_field import noise_shape
 from jaxsde.kernels import Kernel
 
 
@@ -31,12 +34,12 @@ def penalty_value(
             return penalty.strength * jnp.sum(jnp.where(square > 0, jnp.sqrt(jnp.where(square > 0, square, 1)), 0))
         case penalties.StudentT():
             dim = weights.shape[1]
-            precision = jnp.linalg.inv(_validate.scale_matrix("The penalty's scale", penalty.scale, dim))
+            precision = jnp.linalg.inv(_validate.scale_matrix("The penalty's scale", penalty.scale, dim, jnp))
             return (penalty.df + dim) / 2 * jnp.sum(jnp.log1p(jnp.sum(weights @ precision * weights, axis=1)))
         case penalties.Seminorm(operator=None):
-            values = function(penalty.free).ravel()
+            values = function(jnp.asarray(penalty.free)).ravel()
             return penalty.strength * (
-                squared_norm - values @ jnp.linalg.pinv(gram(penalty.free), hermitian=True) @ values
+                squared_norm - values @ jnp.linalg.pinv(gram(jnp.asarray(penalty.free)), hermitian=True) @ values
             )
         case penalties.Seminorm():
             assert penalty.operator is not None
@@ -68,7 +71,17 @@ def _as_path(x: Any) -> Array:
 def _filled(states: Array) -> tuple[Array, Array]:
     """Which rows are present, and the states with a present one in each gap, so that no NaN enters a gradient."""
     present = ~jnp.isnan(states).any(axis=1, keepdims=True)
-    return present, jnp.where(present, states, states[jnp.argmax(present)][None])
+    stand_in = jnp.where(present.any(), states[jnp.argmax(present)], 1)  # a padded path may have no row at all
+    return present, jnp.where(present, states, stand_in[None])
+
+
+def _steps(dt: Any, present: Array) -> tuple[Array, Array]:
+    """Which steps count, and their lengths, with 1 in each gap so that no NaN enters a gradient. Each is (n, 1)."""
+    if not is_traced(dt) and np.ndim(dt) == 0:
+        _validate.positive("dt", dt)
+    dt = jnp.broadcast_to(jnp.asarray(dt), (len(present) - 1,))[:, None]
+    used = present[1:] & present[:-1] & ~jnp.isnan(dt) & (dt != 0)
+    return used, jnp.where(used, dt, 1)
 
 
 def _expansion(
@@ -106,7 +119,7 @@ def log_likelihood(
         weights: β, (m, d).
         noise_cov: ςςᵀ, (d, d), or a number for that multiple of the identity.
         x: one path, (n + 1,) or (n + 1, d). NaN is a gap.
-        dt: a number, or (n,).
+        dt: a number, or (n,). A step of NaN or 0 is a gap too, so paths can be padded to one length.
         centers: (m, d). None takes `x[:-1]`.
         shape: σ₀, as in `noise.Parametric`.
     """
@@ -114,14 +127,14 @@ def log_likelihood(
         path = _as_path(x)
         present, filled = _filled(path)
         start, dim = filled[:-1], path.shape[1]
-        dt = jnp.broadcast_to(jnp.asarray(dt), (len(start),))[:, None]
+        used, dt = _steps(dt, present)
         drift = _expansion(weights, path, kernel, centers)[2](start) + field.known_drift(known_drift, start)
         noise_cov = jnp.asarray(noise_cov)
         noise_cov = noise_cov if noise_cov.ndim == 2 else noise_cov * jnp.eye(dim, dtype=path.dtype)
-        root, sigma = jnp.linalg.cholesky(noise_cov)[None], field.noise_shape(shape, start)
+        root, sigma = jnp.linalg.cholesky(noise_cov)[None], noise_shape(shape, start)
         root = (sigma[:, None, None] * root if sigma.ndim == 1 else sigma @ root) * jnp.sqrt(dt)[:, :, None]
         terms = gaussian_log_density(filled[1:] - start - drift * dt, root)
-        return jnp.sum(jnp.where((present[1:] & present[:-1])[:, 0], terms, 0))
+        return jnp.sum(jnp.where(used[:, 0], terms, 0))
 
 
 def loss(

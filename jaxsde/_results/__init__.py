@@ -1,1 +1,1 @@
-"""Layer 6: fits, and what can be asked of them."""
+"""Layer 8: what a fit holds."""

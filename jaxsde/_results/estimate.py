@@ -2,19 +2,56 @@
 
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any
+from typing import NamedTuple
 
 import numpy as np
 
 from jaxsde._data.series import Series, increments
-from jaxsde._design.expansion import KernelBasis
-from jaxsde._design.field import Field, NoiseField, open_bounds, tabulated
-from jaxsde._design.frame import Frame, Monomials, thinned
-from jaxsde._design.lowrank import spread_subset
-from jaxsde._design.transport import Pilot
+from jaxsde._functions.dictionary import Dictionary
+from jaxsde._functions.expansion import KernelBasis
+from jaxsde._functions.field import Field
+from jaxsde._functions.frame import Frame, Monomials, thinned
+from jaxsde._functions.lowrank import spread_subset
+from jaxsde._functions.noise_field import NoiseField
+from jaxsde._functions.tables import held, open_bounds, tabulated, widened
+from jaxsde._likelihood.transport import Pilot
 from jaxsde._model import Model
+from jaxsde.penalties import Penalty
 
-Variables = dict[str, tuple[tuple[str, ...], np.ndarray]]  # name: (dimensions after chain and draw, values)
+
+class Variable(NamedTuple):
+    dims: tuple[str, ...]  # after chain and draw
+    values: np.ndarray
+
+
+Variables = dict[str, Variable]  # by the names that ArviZ shows
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class Run:
+    """How a fit was made."""
+
+    versions: str
+    source: str = ""  # the file and the command line, if a command made it
+    command: str = ""
+
+
+@dataclass(frozen=True, eq=False)
+class SamplerRun(Run):
+    chains: int
+    warmup: int
+    draws: int  # asked for; an interrupted run has fewer
+    thin: int
+    seed: int
+    dtype: str
+
+
+@dataclass(frozen=True, eq=False)
+class MapRun(Run):
+    penalty: Penalty
+    noise_penalty: Penalty
+    loss_trace: np.ndarray
+    converged: bool
 
 
 @dataclass(frozen=True, eq=False)
@@ -27,7 +64,7 @@ class Estimate:
     variables: Variables  # of the posterior, besides the drift and the noise
     statistics: Variables
     method: str
-    run: dict[str, Any]  # the settings and outcome of the sampler or optimiser
+    run: SamplerRun | MapRun
     function_values: dict[str, np.ndarray]
 
     @cached_property
@@ -35,8 +72,13 @@ class Estimate:
         return Frame.of(increments(self.series).start, self.series.periods)
 
     @property
+    def interrupted(self) -> bool:
+        return isinstance(self.run, SamplerRun) and self.drift.coefficients.shape[1] < self.run.draws
+
+    @property
     def monomials(self) -> Monomials | None:
         basis = self.drift.basis
+        assert isinstance(basis, KernelBasis | Dictionary)
         trend = basis.trend if isinstance(basis, KernelBasis) else basis.monomials
         return trend if isinstance(trend, Monomials) else None
 
@@ -63,9 +105,9 @@ class Estimate:
 
     def pilot(self, uses: int) -> Pilot:
         """The point estimate, held constant a little beyond the data."""
-        bounds = self.series.bounds + np.array([[-0.1], [0.1]]) * np.ptp(self.series.bounds, axis=0)
+        bounds = widened(self.series.bounds)
         limits, inside = open_bounds(bounds, self.series.periods), open_bounds(self.series.bounds, self.series.periods)
         return Pilot(
-            tabulated(lambda states: self.drift.mean(np.clip(states, *limits)), bounds, uses),
-            tabulated(lambda states: self.noise.typical(np.clip(states, *inside)), bounds, uses),
+            tabulated(held(self.drift.mean, limits), bounds, uses),
+            tabulated(held(self.noise.typical, inside), bounds, uses),
         )

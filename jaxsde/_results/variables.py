@@ -3,11 +3,13 @@
 import numpy as np
 
 from jaxsde._data.series import Series
-from jaxsde._design.field import Field
-from jaxsde._design.frame import Monomials
-from jaxsde._design.regression import AMPLITUDES, Decoder
-from jaxsde._results.estimate import Variables
-from jaxsde._running.gibbs_job import GibbsDecoder
+from jaxsde._functions.field import Field
+from jaxsde._functions.frame import Monomials
+from jaxsde._inference import adaptive, gibbs
+from jaxsde._planning.adaptive_job import AdaptiveDecoder
+from jaxsde._planning.beliefs import AMPLITUDES
+from jaxsde._planning.gibbs_job import GibbsDecoder
+from jaxsde._results.estimate import Variable, Variables
 
 
 def monomial_units(monomials: Monomials) -> np.ndarray:
@@ -21,48 +23,44 @@ def trend_variable(coefficients: np.ndarray, trend: object, series: Series) -> V
     """From the trend's flat coefficients, (chain, draw, ·)."""
     if isinstance(trend, Monomials):
         by_output = coefficients.reshape(*coefficients.shape[:2], series.dim, -1)
-        return {"trend": (("coordinate", "term"), by_output / monomial_units(trend))}
+        return {"trend": Variable(("coordinate", "term"), by_output / monomial_units(trend))}
     assert callable(trend)
     if trend(series.values[np.isfinite(series.steps)][:1]).ndim == 3:
-        return {"trend": (("term",), coefficients)}
-    return {"trend": (("coordinate", "term"), coefficients.reshape(*coefficients.shape[:2], series.dim, -1))}
+        return {"trend": Variable(("term",), coefficients)}
+    return {"trend": Variable(("coordinate", "term"), coefficients.reshape(*coefficients.shape[:2], series.dim, -1))}
 
 
-def gibbs_variables(decoder: GibbsDecoder, raw: dict[str, np.ndarray], series: Series) -> tuple[Variables, Variables]:
+def gibbs_variables(decoder: GibbsDecoder, raw: gibbs.Draw, series: Series) -> tuple[Variables, Variables]:
     variables: Variables = {}
-    if "tau2" in raw:
-        variables["tau2"] = (), raw["tau2"].astype(float)
-    if "lengthscale_index" in raw:
-        assert decoder.lengthscales is not None
-        variables["lengthscale"] = ("coordinate",), decoder.lengthscales[raw["lengthscale_index"]]
-    if "trend" in raw:
-        variables |= trend_variable(raw["trend"].astype(float), decoder.basis.trend, series)
-    if "beta" in raw:
-        variables["beta"] = (
-            ("center", "coordinate"),
-            raw["beta"][:, :, : len(decoder.centers)].astype(float, copy=False),
-        )
-    noise_cov = raw["noise_cov"].astype(float)
-    misfit = np.trace(np.linalg.solve(noise_cov, raw["scatter"]), axis1=-2, axis2=-1)
+    if raw.tau2 is not None:
+        variables["tau2"] = Variable((), raw.tau2.astype(float))
+    if decoder.lengthscales is not None:
+        variables["lengthscale"] = Variable(("coordinate",), decoder.lengthscales[raw.lengthscale_index])
+    if raw.trend is not None:
+        variables |= trend_variable(raw.trend.astype(float), decoder.basis.trend, series)
+    if raw.beta is not None:
+        weights = raw.beta[:, :, : len(decoder.centers)].astype(float, copy=False)
+        variables["beta"] = Variable(("center", "coordinate"), weights)
+    noise_cov = raw.noise_cov.astype(float)
+    misfit = np.trace(np.linalg.solve(noise_cov, raw.scatter), axis1=-2, axis2=-1)
     total = decoder.log_constant - 0.5 * (series.num_increments * np.linalg.slogdet(noise_cov)[1] + misfit)
-    return variables, {"total_log_likelihood": ((), total)}
+    return variables, {"total_log_likelihood": Variable((), total)}
 
 
 def adaptive_variables(
-    decoder: Decoder, raw: dict[str, np.ndarray], drift: Field, series: Series
+    decoder: AdaptiveDecoder, raw: adaptive.Draw, drift: Field, series: Series
 ) -> tuple[Variables, Variables]:
     assert drift.columns is not None
-    monomials, slots = decoder.basis.monomials, raw["atoms"].shape[-1]
+    monomials, slots = decoder.basis.monomials, raw.atoms.shape[-1]
     columns, values = drift.columns[..., :slots], drift.coefficients[..., :slots]
     trend = np.zeros((*columns.shape[:3], len(monomials.norms)))
     chosen = np.nonzero((columns < len(monomials.norms)) & (values != 0))
     trend[(*chosen[:3], columns[chosen])] = values[chosen]
-    variables = trend_variable(trend, monomials, series) | {
-        "tau2": (("coordinate",), (AMPLITUDES[raw["amplitude"]] * decoder.unit) ** 2),
-    }
+    variables = trend_variable(trend, monomials, series)
+    variables["tau2"] = Variable(("coordinate",), (AMPLITUDES[raw.amplitude] * decoder.unit) ** 2)
     if len(decoder.lengthscale) > 1:
-        variables["relative_lengthscale"] = ("coordinate",), decoder.lengthscale[raw["kernel"]]
-    return variables, {"num_terms": (("coordinate",), np.count_nonzero(values, axis=-1))}
+        variables["relative_lengthscale"] = Variable(("coordinate",), decoder.lengthscale[raw.kernel])
+    return variables, {"num_terms": Variable(("coordinate",), np.count_nonzero(values, axis=-1))}
 
 
 def term_labels(monomials: Monomials, names: tuple[str, ...], origin: np.ndarray) -> list[str]:

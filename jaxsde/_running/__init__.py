@@ -1,1 +1,1 @@
-"""Layer 5: chains, chunks, devices and checkpoints."""
+"""Layer 6: chains, chunks, devices and progress, for any sampler."""

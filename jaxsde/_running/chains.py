@@ -5,7 +5,7 @@ do not depend on how a run is cut into chunks, nor on where its groups are sent.
 """
 
 import os
-from collections.abc import Mapping
+from collections.abc import Sequence
 from concurrent.futures import ThreadPoolExecutor
 from functools import cache, partial
 from typing import Any, NamedTuple
@@ -14,31 +14,24 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
+from threadpoolctl import threadpool_limits
 
-from jaxsde._inference.adaptive import Regressions
+from jaxsde._inference.protocol import Job, Transition
 from jaxsde._inference.variates import threefry
 
 SLOTS = 250  # the most draws in a chunk
 _CPU_GROUP = 2  # wider groups fall out of the cache, and leave cores idle
 
 
-class Job(NamedTuple):
-    """One Markov chain's definition. A fit has one job, or two when the noise is learned as a function."""
-
-    sampler: Any  # hashable, with init, step and record
-    design: Any
-    start: Any
-
-
 class Chunk(NamedTuple):
     """Arrays lead with the chain."""
 
     state: Any
-    draws: dict[str, np.ndarray]  # (chain, slot, ...)
+    draws: Any  # the sampler's own record, with arrays (chain, slot, ...)
     resolved: np.ndarray  # (chain, slot)
 
 
-def run_chunk(sampler: Any, design: Any, states: Any, keys: Array, first: Array, counts: Array) -> Chunk:
+def run_chunk(sampler: Transition, design: Any, states: Any, keys: Array, first: Array, counts: Array) -> Chunk:
     """From sweep `first`, do `counts[k]` sweeps and record a draw, for each k.
 
     Counts are data and may be 0, so warm-up, thinning and a short last chunk all use one compiled program.
@@ -67,7 +60,6 @@ def run_chunk(sampler: Any, design: Any, states: Any, keys: Array, first: Array,
 
 @cache
 def _compiled(platform: str, brief: bool) -> Any:
-    """`brief` is for samplers whose sweep is so many small operations that compiling it is much of a run."""
     # Wide vectors, and no threads inside an operation, since the groups already fill the cores.
     wanted: dict[str, Any] = {
         "xla_cpu_prefer_vector_width": 512,
@@ -98,7 +90,17 @@ def cast(tree: Any, dtype: Any) -> Any:
     return jax.tree.map(lambda leaf: np.asarray(leaf, dtype if np.asarray(leaf).dtype.kind == "f" else None), tree)
 
 
-def _cores() -> int:
+def draw_shapes(job: Job, dtype: Any) -> Any:
+    with jax.enable_x64(np.dtype(dtype) == np.float64):
+        return jax.eval_shape(job.sampler.record, *cast((job.design, job.start), dtype))
+
+
+def one_blas_thread() -> Any:
+    """A scope for a fit. The matrices are small and the chains fill the cores, so BLAS threads only get in the way."""
+    return threadpool_limits(1, user_api="blas")
+
+
+def cores() -> int:
     return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
 
 
@@ -106,7 +108,7 @@ class Chains:
     """Runs the chains of some jobs a chunk at a time. States live on the host between chunks."""
 
     def __init__(
-        self, jobs: Mapping[str, Job], chains: int, seed: int, dtype: Any = np.float64, devices: Any = None
+        self, jobs: Sequence[Job], chains: int, seed: int, dtype: Any = np.float64, devices: Any = None
     ) -> None:
         devices = list(devices or jax.devices())
         self._jobs, self._chains, self._dtype = jobs, chains, np.dtype(dtype)
@@ -118,66 +120,55 @@ class Chains:
         self._devices = [devices[group % len(devices)] for group in range(self._groups)]
         self._shared = len({device.process_index for device in devices}) > 1
         self._local = [g for g, device in enumerate(self._devices) if device.process_index == jax.process_index()]
-        self._threads = _cores() if on_cpu else len(devices)
-        total = self._groups * self._width
-        self._keys = {name: chain_keys(seed, stream, total) for stream, name in enumerate(sorted(jobs))}
+        self._threads = cores() if on_cpu else len(devices)
+        self._keys = [chain_keys(seed, stream, self._groups * self._width) for stream in range(len(jobs))]
         with self._precision():
             self._designs = {
-                (name, device): jax.device_put(cast(job.design, dtype), device)
-                for name, job in jobs.items()
+                (index, device): jax.device_put(cast(job.design, dtype), device)
+                for index, job in enumerate(jobs)
                 for device in {self._devices[group] for group in self._local}
             }
 
     def _precision(self) -> Any:
         return jax.enable_x64(self._dtype == np.float64)
 
-    def initial(self) -> dict[str, Any]:
+    def initial(self) -> list[Any]:
         """Placeholders of the right shape. Each chain draws its own start when it runs sweep 0."""
-        starts = cast({name: job.start for name, job in self._jobs.items()}, self._dtype)
+        starts = cast([job.start for job in self._jobs], self._dtype)
         return jax.tree.map(lambda leaf: np.stack([leaf] * self._chains), starts)
 
-    def draw_shapes(self) -> dict[str, dict[str, Any]]:
-        with self._precision():
-            return {
-                name: jax.eval_shape(job.sampler.record, *cast((job.design, job.start), self._dtype))
-                for name, job in self._jobs.items()
-            }
-
-    def advance(self, states: dict[str, Any], first: int, counts: np.ndarray) -> dict[str, Chunk]:
+    def advance(self, states: Sequence[Any], first: int, counts: np.ndarray) -> list[Chunk]:
         padded = np.pad(counts, (0, SLOTS - len(counts))).astype(np.int32)
         platform = self._devices[0].platform
-        programs = {name: _compiled(platform, isinstance(job.sampler, Regressions)) for name, job in self._jobs.items()}
+        programs = [_compiled(platform, job.sampler.brief) for job in self._jobs]
 
-        def run(task: tuple[str, int]) -> Chunk:
-            name, group = task
+        def run(task: tuple[int, int]) -> Chunk:
+            job, group = task
             device, members = self._devices[group], np.arange(group * self._width, (group + 1) * self._width)
-            state = jax.tree.map(lambda leaf: leaf[members % self._chains], states[name])
+            state = jax.tree.map(lambda leaf: leaf[members % self._chains], states[job])
             with self._precision():  # the scope is per thread
-                arguments = self._designs[name, device], state, self._keys[name][members], np.int32(first), padded
-                sampler = self._jobs[name].sampler
-                chunk = jax.tree.map(np.asarray, programs[name](sampler, *arguments))
+                arguments = self._designs[job, device], state, self._keys[job][members], np.int32(first), padded
+                sampler = self._jobs[job].sampler
+                chunk = jax.tree.map(np.asarray, programs[job](sampler, *arguments))
             return Chunk(chunk.state, *jax.tree.map(lambda slots: slots[:, : len(counts)].copy(), chunk[1:]))
 
-        tasks = [(name, group) for name in self._jobs for group in self._local]
+        tasks = [(job, group) for job in range(len(self._jobs)) for group in self._local]
         with ThreadPoolExecutor(self._threads) as pool:
             done = dict(zip(tasks, pool.map(run, tasks), strict=True))
-        groups = {name: [done[name, group] for group in self._local] for name in self._jobs}
+        groups = [[done[job, group] for group in self._local] for job in range(len(self._jobs))]
         if self._shared:
-            groups = {name: self._exchange(name, states[name], local, len(counts)) for name, local in groups.items()}
-        return {
-            name: jax.tree.map(lambda *parts: np.concatenate(parts)[: self._chains], *chunks)
-            for name, chunks in groups.items()
-        }
+            groups = [self._exchange(*each, len(counts)) for each in zip(self._jobs, states, groups, strict=True)]
+        return [jax.tree.map(lambda *parts: np.concatenate(parts)[: self._chains], *chunks) for chunks in groups]
 
-    def _exchange(self, name: str, state: Any, local: list[Chunk], slots: int) -> list[Chunk]:
+    def _exchange(self, job: Job, state: Any, local: list[Chunk], slots: int) -> list[Chunk]:
         """Every group's chunk, on every process."""
         from jax.experimental.multihost_utils import process_allgather
 
         owners = [device.process_index for device in self._devices]
-        shapes = self.draw_shapes()[name]
+        shapes = draw_shapes(job, self._dtype)
         blank = Chunk(
             jax.tree.map(lambda leaf: np.zeros((self._width, *leaf.shape[1:]), leaf.dtype), state),
-            {key: np.zeros((self._width, slots, *like.shape), like.dtype) for key, like in shapes.items()},
+            jax.tree.map(lambda like: np.zeros((self._width, slots, *like.shape), like.dtype), shapes),
             np.zeros((self._width, slots), bool),
         )
         filled = local + [blank] * (max(map(owners.count, owners)) - len(local))

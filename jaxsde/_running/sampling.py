@@ -1,24 +1,48 @@
 """A whole run: warm-up and draws in chunks, with progress, checkpoints and a clean stop on Ctrl-C."""
 
 import time
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
-from typing import Any
+from operator import itemgetter
+from typing import Any, NamedTuple, Protocol
 
 import jax
 import numpy as np
 from tqdm import tqdm
 
-from jaxsde import _validate
+from jaxsde import _memory, _validate
+from jaxsde._arrays import namespace
 from jaxsde._errors import InputError, NumericalError
-from jaxsde._running import memory
-from jaxsde._running.chains import SLOTS, Chains
-from jaxsde._running.checkpoint import Checkpoint, Position
-from jaxsde._running.plan import Draws, Plan
+from jaxsde._inference.protocol import Job
+from jaxsde._running.chains import SLOTS, Chains, draw_shapes
 
 CHUNK_SECONDS = 1.0
 _LONGEST_CHUNK_SECONDS = 3.0
+_DRAW_COPIES = 5  # decoding and saving the draws take up to this many times their size
+_STATE_COPIES = 4  # a chunk holds the old states and the new, whole and in groups
 _FLOAT32_FAILURES = 0.01  # the share of draws that may hold a sweep which float32 could not resolve
+_SMALLEST_DRAW = 6  # numbers: four coefficients, the noise and its scatter
 _FEWEST_DRAWS = 4  # an interrupted run with fewer is no fit
+
+
+Draws = list[Any]  # each job's own record, with arrays (chain, draw, ...)
+
+
+class Position(NamedTuple):
+    states: list[Any]  # of each job
+    sweeps: int
+    draws: int
+
+
+class Store(Protocol):
+    """Where a run is kept, so that it can go on later."""
+
+    def stored_position(self) -> Position | None: ...
+
+    def stored_draws(self) -> Iterator[tuple[int, Draws]]:
+        """Stretches of draws, each with the number of its first."""
+
+    def save(self, position: Position, draws: Draws) -> None: ...
 
 
 @dataclass(frozen=True)
@@ -62,16 +86,27 @@ def _next_budget(sweeps: int, seconds: float, fastest: float) -> int:
     return int(np.clip(sweeps * target / seconds, 1, 50 * sweeps))
 
 
-def _allocate(chains: Chains, settings: Settings) -> Draws:
-    shapes = chains.draw_shapes()
-    size = sum(like.size * 8 for like in jax.tree.leaves(shapes)) * settings.chains
-    memory.require(
-        size * (5 * settings.draws + SLOTS),  # decoding and saving the draws take up to five times their size
+def require_room(settings: Settings, jobs: Sequence[Job] = (), hint: str = "") -> None:
+    """Refuse a run that cannot fit. Without `jobs` it counts the least that any draw takes, so it can come first."""
+    shapes = jax.tree.leaves([draw_shapes(job, settings.dtype) for job in jobs])
+    draw = sum(like.size for like in shapes) or _SMALLEST_DRAW
+    state = sum(np.size(leaf) for job in jobs for leaf in jax.tree.leaves(job.start))
+    _memory.require(
+        8.0 * settings.chains * (draw * (_DRAW_COPIES * settings.draws + SLOTS) + _STATE_COPIES * state),
         f"Keeping {settings.chains:,} chains of {settings.draws:,} draws",
-        "Keep fewer draws and raise thin to run as long"
-        + (", or set keep_weights=False." if "beta" in shapes["drift"] else "."),
+        f"Run fewer chains, or keep fewer draws and raise thin to run as long{hint}.",
     )
+
+
+def _allocate(jobs: Sequence[Job], settings: Settings) -> Draws:
+    shapes = [draw_shapes(job, settings.dtype) for job in jobs]
     return jax.tree.map(lambda like: np.empty((settings.chains, settings.draws, *like.shape), like.dtype), shapes)
+
+
+def failures_allowed(watched: Any, dtype: Any) -> Any:
+    """How many of `watched` draws may hold a sweep whose arithmetic failed."""
+    share = _FLOAT32_FAILURES if np.dtype(dtype) == np.float32 else 0.0
+    return share * namespace(watched).maximum(watched, 2 / _FLOAT32_FAILURES)  # two pass in however short a run
 
 
 def _failure(settings: Settings, sweep: int) -> NumericalError:
@@ -90,13 +125,11 @@ def _store(kept: Draws, first: int, new: Draws) -> None:
         place[:] = source[:, : place.shape[1]]
 
 
-def sample(plan: Plan, settings: Settings, checkpoint: Checkpoint | None = None) -> Draws:
+def sample(jobs: Sequence[Job], settings: Settings, checkpoint: Store | None = None) -> Draws:
     """The draws of every job. After Ctrl-C there are fewer than were asked for."""
-    chains = Chains(plan.jobs, settings.chains, settings.seed, settings.dtype)
-    kept, position = _allocate(chains, settings), Position(chains.initial(), 0, 0)
+    chains = Chains(jobs, settings.chains, settings.seed, settings.dtype)
+    kept, position = _allocate(jobs, settings), Position(chains.initial(), 0, 0)
     if checkpoint is not None:
-        if not checkpoint.found:
-            checkpoint.begin(plan)
         position = checkpoint.stored_position() or position
         for first, stored in checkpoint.stored_draws():
             _store(kept, first, stored)
@@ -109,15 +142,14 @@ def sample(plan: Plan, settings: Settings, checkpoint: Checkpoint | None = None)
             began = time.monotonic()
             counts, is_draw = _schedule(settings, position.sweeps, budget)
             chunks = chains.advance(position.states, position.sweeps, counts)
-            new = {name: {k: v[:, : is_draw.sum()] for k, v in chunk.draws.items()} for name, chunk in chunks.items()}
-            states = {name: chunk.state for name, chunk in chunks.items()}
+            new = jax.tree.map(itemgetter(np.s_[:, : is_draw.sum()]), [chunk.draws for chunk in chunks])
+            states = [chunk.state for chunk in chunks]
             # Warm-up, which the first draw's flag covers, may pass through badly conditioned states.
-            flags = np.stack(
-                [chunk.resolved[:, 0 if position.draws else 1 : is_draw.sum()] for chunk in chunks.values()]
-            )
+            flags = np.stack([chunk.resolved[:, 0 if position.draws else 1 : is_draw.sum()] for chunk in chunks])
             failed, watched = failed + np.sum(~flags), watched + flags.size
-            allowed = _FLOAT32_FAILURES * max(watched, 200) if settings.dtype == "float32" else 0
-            if failed > allowed or not all(np.isfinite(leaf).all() for leaf in jax.tree.leaves((new, states))):
+            if failed > failures_allowed(watched, settings.dtype) or not all(
+                np.isfinite(leaf).all() for leaf in jax.tree.leaves((new, states))
+            ):
                 raise _failure(settings, position.sweeps)
             _store(kept, position.draws, new)
             # One assignment, so that Ctrl-C finds either the old position or the new one.

@@ -76,6 +76,7 @@ def test_two_dimensions_with_correlated_noise(plane_fit):
     np.testing.assert_allclose(plane_fit.diffusion([0.0, 0.0])[0], [[1, 0.3], [0.3, 0.34]], rtol=0.12)
 
 
+@pytest.mark.study
 def test_six_dimensions():
     path = jaxsde.simulate(lambda x: -x + jnp.tanh(2 * jnp.roll(x, 1)), 1.0, np.zeros(6), dt=0.05, steps=1500, seed=0)
     fit = jaxsde.fit(path, 0.05, **QUICK | {"warmup": 50, "draws": 100})

@@ -21,7 +21,11 @@ def pull(best, path):
     return gaussian_blocks(start, start)[:: start.shape[1], :: start.shape[1]] @ residuals
 
 
-@pytest.mark.parametrize("optimizer", [None, optax.adam(0.02), optax.sgd(0.5)], ids=["default", "adam", "sgd"])
+@pytest.mark.parametrize(
+    "optimizer",
+    [None, optax.adam(0.02), optax.sgd(0.5), optax.lookahead(optax.sgd(0.5), 5, 0.5)],
+    ids=["default", "adam", "sgd", "lookahead"],
+)
 def test_ridge_matches_the_closed_form(well, optimizer):
     best = jaxsde.fit_map(well, 0.05, model=paper_model(), penalty=penalties.Ridge(0.3), optimizer=optimizer)
     start, variance = well[:-1, None], best.diffusion([0.0]).item()
@@ -125,3 +129,9 @@ def test_it_saves_loads_and_starts_the_chains(well, tmp_path):
     )
     assert not np.array_equal(cold.drift_draws(GRID)[:, 0], warm.drift_draws(GRID)[:, 0])
     np.testing.assert_allclose(warm.drift(GRID), cold.drift(GRID), atol=0.15)
+
+
+def test_an_optimizer_that_needs_more_than_the_gradient_is_named(well):
+    needy = optax.GradientTransformationExtraArgs(lambda _: (), lambda updates, state, params, *, hessian, **_: None)
+    with pytest.raises(jaxsde.InputError, match="optimizer needs more.*hessian"):
+        jaxsde.fit_map(well, 0.05, model=paper_model(), optimizer=needy)

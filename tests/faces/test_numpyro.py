@@ -1,3 +1,5 @@
+from functools import partial
+
 import jax
 import numpy as np
 import numpyro
@@ -20,6 +22,7 @@ def samples(kernel, draws, method="vectorized", chains=2, **options):
 
 
 @pytest.mark.parametrize("prior", [jaxsde.priors.StudentT(6, 2.0), LIGHT_TAILS], ids=["t", "horseshoe"])
+@pytest.mark.study
 def test_nuts_and_gibbs_agree(x64, well, prior):
     options = {"x": well[:32:2], "dt": 0.1, "model": paper_model(prior), "points": POINTS}
     reference = NUTS(model_function(**options), target_accept_prob=0.95)
@@ -36,6 +39,7 @@ def test_sequential_chains(x64, well, horseshoe_fit):
     assert largest_z(np.asarray(drawn["drift"]), horseshoe_fit.drift_draws(POINTS)) < 4
 
 
+@pytest.mark.study
 def test_svi_inside_a_larger_model(x64, well):
     sde = model_function(well[:100], 0.05, model=paper_model(jaxsde.priors.Normal(0.5)))
 
@@ -55,3 +59,62 @@ def test_svi_inside_a_larger_model(x64, well):
 def test_discrete_parts_are_refused(well):
     with pytest.raises(jaxsde.InputError, match="discrete"):
         model_function(well, 0.05, model=paper_model(trend=jaxsde.trends.Polynomial()))
+
+
+def test_a_failed_chain_never_looks_like_an_answer(well):
+    kernel = GibbsKernel(well, 0.05, model=paper_model(jaxsde.priors.StudentT(df=5, scale=1e8)), points=POINTS)
+    with pytest.warns(jaxsde.ConvergenceWarning, match="enable_x64"):
+        drawn, extra = samples(kernel, 20)
+        jax.effects_barrier()
+    assert all(np.isnan(site).all() for site in drawn.values()) and not extra["resolved"].any()
+
+
+def test_the_chains_start_at_init_params(x64, well):
+    kernel, keys = GibbsKernel(well[:100], 0.05, model=paper_model()), jax.random.split(jax.random.key(0))
+    given = {"beta": np.full((2, 99, 1), 30.0), "noise_cov": np.array([[[7.0]], [[9.0]]])}
+    plain, started = (jax.jit(lambda own: kernel.init(keys, 0, own, (), {}))(own) for own in (None, given))
+    for name, value in given.items():
+        np.testing.assert_array_equal(started.z[name], value)
+    assert (started.inner.local > 100 * plain.inner.local).all()  # the first sweep feels β through these
+    with pytest.raises(jaxsde.InputError, match=r"\(99, 1\)"):
+        kernel.init(keys[0], 0, {"beta": np.zeros(3)}, (), {})
+    with pytest.warns(UserWarning, match="cannot set betas"):
+        jax.eval_shape(lambda: kernel.init(keys[0], 0, {"betas": 0.0}, (), {}))
+
+
+def test_periods_and_stride_reach_the_kernel_and_the_model(x64, well):
+    options = {"model": paper_model(), "periods": 5.0, "stride": 2, "points": [0.3, 5.3]}
+    kernel = GibbsKernel(well[:101], 0.05, **options)
+    state = jax.jit(lambda key: kernel.init(key, 0, {"beta": np.ones((50, 1))}, (), {}))(jax.random.key(0))
+    model = numpyro.handlers.seed(model_function(well[:101], 0.05, **options), 0)
+    for drift in (state.z["drift"], jax.jit(lambda: numpyro.handlers.trace(model).get_trace()["drift"]["value"])()):
+        assert drift[0, 0] == pytest.approx(drift[1, 0]) and drift[0, 0]
+
+
+@pytest.mark.parametrize("shape", [None, lambda x: 1 + x**2], ids=["scalar", "diagonal"])
+def test_each_increment_has_its_own_term(x64, plane, shape):
+    model = jaxsde.Model(prior=jaxsde.priors.Normal(), noise=jaxsde.noise.Parametric(shape=shape))
+    random = np.random.default_rng(0)
+    drawn = {"white": random.normal(size=(1, 30, 2)), "noise_cov": np.array([[[1.0, 0.3], [0.3, 0.5]]])}
+    each, whole = (
+        jax.jit(partial(numpyro.infer.log_likelihood, model_function(plane[:31], 0.05, model=model, pointwise=own)))(
+            drawn
+        )["increments"]
+        for own in (None, False)
+    )
+    options = {"kernel": model.kernel, "centers": plane[:30], "shape": shape}
+    seventh = jax.jit(partial(jaxsde.log_likelihood, **options))(
+        drawn["white"][0], drawn["noise_cov"][0], plane[7:9], 0.05
+    )
+    assert each.shape == (1, 30) and each[0, 7] == pytest.approx(seventh) and each.sum() == pytest.approx(whole[0])
+
+
+@pytest.mark.study
+@pytest.mark.filterwarnings("ignore")
+def test_loo_sees_every_increment(x64, well):
+    import arviz as az
+
+    model = model_function(well[:41], 0.05, model=paper_model(jaxsde.priors.Normal(0.5)))
+    mcmc = MCMC(NUTS(model), num_warmup=100, num_samples=200, progress_bar=False)
+    mcmc.run(jax.random.key(0))
+    assert az.loo(az.from_numpyro(mcmc, log_likelihood=True)).n_data_points == 40

@@ -15,10 +15,10 @@ import jaxsde
 from jaxsde import priors
 from jaxsde._data.arrays import as_series
 from jaxsde._data.series import increments
-from jaxsde._design import expansion
-from jaxsde._design.frame import Frame, Monomials
+from jaxsde._functions import expansion
+from jaxsde._functions.frame import Frame, Monomials
 from jaxsde._inference import gibbs
-from jaxsde._running import gibbs_job
+from jaxsde._planning.gibbs_job import gibbs_job
 from tests.inference.dense_twin import gaussian_blocks
 
 DT, STEPS, RUNS, SWEEPS = 0.2, 12, 500, 60
@@ -76,7 +76,7 @@ def smallest_p_value(monkeypatch, prior, dim, *, extras=False, right_end=False):
         jobs.append(
             gibbs_job.gibbs_job(
                 rows._replace(start=np.array(path)[1:]) if right_end else rows, model, frame, None, pad=False
-            )[0]
+            )[0].job
         )
         fixed = {"weights": weights, "noise_cov": noise_cov, "tau2": tau2, "lengthscale_index": np.int32(index)}
         truths.append(jobs[-1].start._replace(**fixed, trend=trend[: 2 * extras]))
@@ -111,6 +111,8 @@ def smallest_p_value(monkeypatch, prior, dim, *, extras=False, right_end=False):
     assert np.isfinite(differences).all()
     return min(wilcoxon(column).pvalue for column in differences.T if column.any())
 
+
+pytestmark = pytest.mark.study
 
 HORSESHOE = priors.Horseshoe(
     local_tail=1.3, local_peak=0.7, local_rate=2.0, global_tail=1.5, global_peak=1.0, global_rate=0.5

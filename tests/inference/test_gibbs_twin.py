@@ -78,11 +78,14 @@ def gap_to_twin(case):
     return largest_z(ours, twin[None, :, : ours.shape[2]])
 
 
-@pytest.mark.parametrize("case", CASES)
+@pytest.mark.parametrize(
+    "case", [case if case in ("t", "horseshoe") else pytest.param(case, marks=pytest.mark.study) for case in CASES]
+)
 def test_agrees_with_the_dense_twin(case):
     assert gap_to_twin(case) < 4
 
 
+@pytest.mark.study
 def test_fails_with_the_papers_inverse_scale(monkeypatch):
     correct = gibbs.draw_t_scales
 
@@ -97,6 +100,7 @@ def test_fails_with_the_papers_inverse_scale(monkeypatch):
         jax.clear_caches()
 
 
+@pytest.mark.study
 def test_fails_with_the_papers_right_end_pairing(monkeypatch):
     correct = Series._increments.func
     monkeypatch.setattr(Series, "_increments", property(lambda s: correct(s)._replace(start=s.values[1:])))

@@ -57,8 +57,8 @@ def test_gradients_match_finite_differences_in_every_input(x64, kernel, penalty)
 def test_a_gap_reaches_neither_the_loss_nor_its_gradient(x64):
     path, options = PATH.copy(), {"kernel": kernels.Gaussian(), "centers": PATH[:-1]}
     path[5, 1] = np.nan
-    value, gradient = jax.value_and_grad(jaxsde.log_likelihood, 2)(WEIGHTS, NOISE, path, 0.1, **options)
-    parts = [jaxsde.log_likelihood(WEIGHTS, NOISE, part, 0.1, **options) for part in (PATH[:5], PATH[6:])]
+    value, gradient = jax.jit(jax.value_and_grad(jaxsde.log_likelihood, 2))(WEIGHTS, NOISE, path, 0.1, **options)
+    parts = [jax.jit(jaxsde.log_likelihood)(WEIGHTS, NOISE, part, 0.1, **options) for part in (PATH[:5], PATH[6:])]
     assert value == pytest.approx(sum(parts))
     assert np.isfinite(gradient).all()
 
@@ -67,5 +67,48 @@ def test_the_loss_maps_over_penalties():
     def loss(strength):
         return jaxsde.loss(WEIGHTS, 1.0, PATH, 0.1, kernel=kernels.Gaussian(), penalty=penalties.Lasso(strength))
 
-    values = jax.vmap(loss)(jnp.array([1.0, 2.0]))
+    values = jax.jit(jax.vmap(loss))(jnp.array([1.0, 2.0]))
     assert values[1] - values[0] == pytest.approx(np.abs(WEIGHTS).sum(), rel=1e-3)
+
+
+@pytest.mark.parametrize("filler", [np.nan, 0.0])
+def test_padded_paths_have_the_gradient_of_their_real_steps(x64, filler):
+    def loss(weights, noise_cov, path, dt):
+        options = {"kernel": kernels.Gaussian(), "penalty": penalties.Ridge(), "centers": PATH[:-1]}
+        return jaxsde.loss(weights, noise_cov, path, dt, **options)
+
+    gradient, real = jax.jit(jax.grad(loss, (0, 1, 2, 3))), np.arange(13) < 8
+    padded = gradient(WEIGHTS, NOISE, np.where(real[:, None], PATH, np.nan), np.where(real[1:], 0.1, filler))
+    for found, expected in zip(padded, gradient(WEIGHTS, NOISE, PATH[:8], np.full(7, 0.1)), strict=True):
+        np.testing.assert_allclose(found[: len(expected)], expected)
+        assert not np.any(found[len(expected) :])
+    assert np.isfinite(ravel_pytree(gradient(WEIGHTS, NOISE, np.nan * PATH, np.full(12, filler)))[0]).all()
+
+
+@pytest.mark.parametrize(
+    "penalty",
+    [
+        penalties.Ridge(0.7),
+        penalties.Lasso(0.3),
+        penalties.StudentT(3.0, (2.0, 0.5)),
+        penalties.Seminorm(0.5, free=np.full((1, 2), 0.2)),
+        penalties.Custom(jnp.sum),
+    ],
+    ids=lambda penalty: type(penalty).__name__,
+)
+def test_a_penalty_passes_through_jit_and_grad(x64, penalty):
+    def loss(penalty):
+        return jaxsde.loss(WEIGHTS, NOISE, PATH, 0.1, kernel=kernels.Gaussian(), penalty=penalty)
+
+    both, (flat, unravel) = jax.jit(jax.value_and_grad(loss)), ravel_pytree(penalty)
+    numerical = [both(unravel(flat + h))[0] - both(unravel(flat - h))[0] for h in 1e-6 * np.eye(len(flat))]
+    value, gradient = both(penalty)
+    assert np.isfinite(value) and type(gradient) is type(penalty)
+    np.testing.assert_allclose(ravel_pytree(gradient)[0], np.array(numerical) / 2e-6, rtol=1e-5)
+
+
+def test_the_t_penalty_can_be_built_from_a_traced_df(x64):
+    def loss(df):
+        return jaxsde.loss(WEIGHTS, NOISE, PATH, 0.1, kernel=kernels.Gaussian(), penalty=penalties.StudentT(df))
+
+    assert jax.jit(jax.grad(loss))(3.0) == pytest.approx(np.log1p(np.sum(WEIGHTS**2, axis=1) / 4).sum() / 2)

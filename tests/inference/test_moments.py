@@ -5,19 +5,19 @@ import pytest
 import jaxsde
 from jaxsde._data.arrays import as_series
 from jaxsde._inference.moments import find_moments, unless_too_wide
-from jaxsde._running.plan import make_plan
+from jaxsde._planning.plan import make_plan
 from tests.support import paper_model
 
 
 @pytest.fixture(scope="module")
 def job(well):
-    return make_plan(as_series(well, 0.05), paper_model(jaxsde.priors.Horseshoe())).jobs["drift"]
+    return make_plan(as_series(well, 0.05), paper_model(jaxsde.priors.Horseshoe())).drift.job
 
 
 @pytest.mark.parametrize("name", ["well", "plane"])
 def test_the_moments_give_the_direct_product(x64, request, name):
     model = jaxsde.Model(jaxsde.kernels.Gaussian(2.0))
-    job = make_plan(as_series(request.getfixturevalue(name), 0.05), model).jobs["drift"]
+    job = make_plan(as_series(request.getfixturevalue(name), 0.05), model).drift.job
     system = jax.tree.map(lambda stack: stack[0], job.design.systems)
     local = np.abs(np.random.default_rng(0).standard_cauchy(job.start.local.shape))
     direct = system.prior_covariance(local)[0]

@@ -12,11 +12,11 @@ import pytest
 
 import jaxsde
 from jaxsde._data.arrays import as_series
-from jaxsde._design.frame import Frame
+from jaxsde._functions.frame import Frame
 from jaxsde._inference.descent import descend
+from jaxsde._planning.map_problem import map_plan
+from jaxsde._planning.plan import make_plan
 from jaxsde._running import chains
-from jaxsde._running.map_problem import map_plan
-from jaxsde._running.plan import make_plan
 from tests.running.worker import drawn
 
 
@@ -40,6 +40,7 @@ def workers(tmp_path, *argument_lists):
 
 
 @pytest.mark.skipif(jax.default_backend() != "cpu", reason="the workers run on the CPU")
+@pytest.mark.study
 def test_several_devices_and_two_processes_give_the_draws_of_one_device(tmp_path):
     one, (three,) = drawn(), workers(tmp_path, [3])
     with socket.socket() as probe:
@@ -71,7 +72,7 @@ MODELS = {
 
 @pytest.mark.parametrize("name", MODELS)
 def test_every_sampler_lowers_for_cuda(x64, well, plane, name):
-    for job in make_plan(as_series(well if name == "default" else plane[:30], 0.05), MODELS[name]).jobs.values():
+    for job in make_plan(as_series(well if name == "default" else plane[:30], 0.05), MODELS[name]).jobs:
         states = jax.tree.map(lambda leaf: np.stack([leaf] * 2), job.start)
         arguments = job.design, states, chains.chain_keys(0, 0, 2), np.int32(0), np.ones(5, np.int32)
         assert_lowers_for_cuda(

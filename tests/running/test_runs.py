@@ -1,11 +1,14 @@
 import shutil
+import types
 
 import jax
 import numpy as np
+import psutil
 import pytest
 
 import jaxsde
-from jaxsde._running import chains, checkpoint, sampling
+from jaxsde._running import chains, sampling
+from jaxsde._storage import checkpoint
 from tests.support import QUICK, largest_z, paper_model
 
 GRID = np.array([-1.0, 0.0, 0.9])
@@ -51,7 +54,7 @@ def test_ctrl_c_keeps_the_draws_and_the_run_resumes_and_extends(well, tmp_path, 
     unbroken, advance = run(well, model, draws=900).drift_draws(GRID), chains.Chains.advance
 
     def interrupt(self, states, first, counts):
-        if first > 0 and "pilot" not in states and list(tmp_path.glob("draws*")):
+        if first > 0 and list(tmp_path.glob("draws*")):
             raise KeyboardInterrupt
         return advance(self, states, first, counts)
 
@@ -156,3 +159,11 @@ def test_a_high_fixed_cost_does_not_shrink_the_chunks_to_single_sweeps():
 
     assert settled(0.001, 1e-4) == pytest.approx(1, abs=0.05)
     assert settled(1.2, 0.05) == pytest.approx(3, abs=0.2)
+
+
+@pytest.mark.parametrize("draws", [1000, 10])
+def test_too_many_chains_are_refused_before_any_work_on_them(well, monkeypatch, draws):
+    monkeypatch.setattr(psutil, "virtual_memory", lambda: types.SimpleNamespace(available=24 * 2**30))
+    monkeypatch.setattr(chains, "chain_keys", lambda *arguments: pytest.fail("the chains were set up"))
+    with pytest.raises(jaxsde.InputError, match="1,000,000 chains.*fewer chains"):
+        run(well, chains=10**6, draws=draws)

@@ -5,7 +5,7 @@ from pathlib import Path
 import numpy as np
 
 import jaxsde
-from jaxsde._running.archive import FORMAT_VERSION
+from jaxsde._storage.migrations import format_version
 from tests.support import linear_path, paper_model
 
 RUN = {"chains": 2, "warmup": 20, "draws": 10, "progress": False}
@@ -28,7 +28,7 @@ SAMPLES = {
 }
 
 if __name__ == "__main__":
-    folder = Path(__file__).parent / f"format{FORMAT_VERSION}"
+    folder = Path(__file__).parent / f"format{format_version()}"
     folder.mkdir(exist_ok=True)
     for name, make in SAMPLES.items():
         if (folder / f"{name}.nc").exists():

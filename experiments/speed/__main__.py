@@ -1,0 +1,26 @@
+"""Speed and memory, each beside its yardstick in one run.
+
+    python -m experiments.speed [--only sweep,floor,nuts,cold,chains,length,draws] [--write]
+
+`cold` needs the `peers` extra for its yardstick. Run it on a quiet machine.
+"""
+
+import argparse
+import warnings
+
+from experiments.common import hardware, publish
+from experiments.speed.against_nuts import nuts
+from experiments.speed.sweeps import chains, floor, sweep
+from experiments.speed.whole import cold, draws, length
+
+SECTIONS = {section.__name__: section for section in (sweep, floor, nuts, cold, chains, length, draws)}
+
+if __name__ == "__main__":
+    parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
+    parser.add_argument("--only", default=",".join(SECTIONS))
+    parser.add_argument("--write", action="store_true", help="put the results in docs/performance.md")
+    options = parser.parse_args()
+    warnings.simplefilter("ignore")
+    publish("performance.md", "hardware", f"Hardware: {hardware()}.", options.write)
+    for name in options.only.split(","):
+        publish("performance.md", name, SECTIONS[name](), options.write)

@@ -1,0 +1,1 @@
+"""Layer 8: what speaks against a fit."""

@@ -1,0 +1,1 @@
+"""Layer 8: what the fitted equation does."""

@@ -1,0 +1,166 @@
+"""Euler-Maruyama paths: of any SDE, and of the draws of a fit."""
+
+from collections.abc import Callable
+from functools import partial
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from jaxsde import _memory, _validate
+from jaxsde._errors import DataWarning, InputError, NumericalError, warn
+from jaxsde._functions.field import known_drift
+from jaxsde._functions.noise_field import noise_shape
+from jaxsde._functions.tables import open_bounds
+from jaxsde._results.estimate import Estimate
+
+Coefficients = Callable[[Array], tuple[Array, Array]]  # states (paths, d) to b, and σ as (paths,) or (paths, d, d)
+
+
+def _paths(
+    coefficients: Coefficients, start: Array, key: Array, dt: Any, steps: int, substeps: int, walls: Any = None
+) -> Array:
+    """(paths, steps + 1, d). `walls` (2, d) reflect."""
+    h = dt / substeps
+
+    def substep(state: Array, white: Array) -> tuple[Array, None]:
+        drift, sigma = coefficients(state)
+        kick = sigma[:, None] * white if sigma.ndim == 1 else jnp.sum(sigma * white[:, None, :], axis=2)
+        state = state + drift * h + kick * jnp.sqrt(h)
+        if walls is not None:
+            state = jnp.clip(2 * jnp.clip(state, walls[:1], walls[1:]) - state, walls[:1], walls[1:])
+        return state, None
+
+    def step(state: Array, index: Array) -> tuple[Array, Array]:
+        white = jax.random.normal(jax.random.fold_in(key, index), (substeps, *state.shape), state.dtype)
+        state = lax.scan(substep, state, white)[0]
+        return state, state
+
+    return jnp.concatenate([start[None], lax.scan(step, start, jnp.arange(steps))[1]]).swapaxes(0, 1)
+
+
+@partial(jax.jit, static_argnums=(0, 1, 5, 6))
+def _user_paths(drift: Any, sigma: Any, start: Array, key: Array, dt: float, steps: int, substeps: int) -> Array:
+    return _paths(lambda x: (known_drift(drift, x), noise_shape(sigma, x)), start, key, dt, steps, substeps)
+
+
+def _sizes(steps: Any, paths: int, substeps: Any, dim: int) -> tuple[int, int]:
+    steps = _validate.whole("steps", steps)
+    _memory.require(32.0 * paths * steps * dim, "These paths", "Ask for fewer paths or steps.")
+    return steps, _validate.whole("substeps", substeps)
+
+
+def _finite(paths: np.ndarray) -> np.ndarray:
+    if not np.isfinite(paths).all():
+        step = np.argmin(np.isfinite(paths).all(axis=(0, 2)))
+        raise NumericalError(
+            f"A path blew up at step {step}. Use more substeps, or check that the drift and noise are defined and "
+            "confining wherever a path can go."
+        )
+    return paths
+
+
+def simulate(
+    drift: Callable[..., Any],
+    sigma: Any,
+    x0: Any,
+    *,
+    dt: float,
+    steps: int,
+    paths: int | None = None,
+    substeps: int = 20,
+    seed: int = 0,
+) -> np.ndarray:
+    """Simulate dX = drift(X) dt + sigma(X) dW by Euler-Maruyama, with `substeps` inside each recorded step.
+
+    Args:
+        drift: a JAX-traceable function from a state (d,) to (d,).
+        sigma: σ, not σσᵀ: a scalar, a (d,) diagonal or a (d, d) matrix, or a function of the state that returns one.
+        x0: the start, (d,) or a number; or (paths, d).
+
+    Returns:
+        (steps + 1, d), beginning with `x0`; or (paths, steps + 1, d) for many paths.
+    """
+    start = np.atleast_1d(_validate.finite("x0", x0))
+    count = _validate.whole("paths", paths if paths is not None else len(start) if start.ndim == 2 else 1)
+    if start.ndim > 2 or start.ndim == 2 and len(start) != count:
+        raise InputError(f"x0 must have shape (d,) or (paths, d), not {start.shape}.")
+    if not callable(sigma):
+        sigma = _Constant(tuple(np.ravel(_validate.finite("sigma", sigma))), np.shape(sigma))
+    sizes = _sizes(steps, count, substeps, start.shape[-1])
+    with jax.enable_x64(True):
+        key, starts = jax.random.key(_validate.whole("seed", seed, 0)), np.broadcast_to(start, (count, start.shape[-1]))
+        result = _user_paths(
+            _validate.function("drift", drift), sigma, starts, key, _validate.positive("dt", dt), *sizes
+        )
+    return _finite(np.array(result))[0 if paths is None and start.ndim == 1 else slice(None)]
+
+
+class _Constant(tuple):  # type: ignore[type-arg]
+    """A constant σ as a function that compares by value, so that a second call is not compiled again."""
+
+    def __new__(cls, entries: tuple[float, ...], shape: tuple[int, ...]) -> "_Constant":
+        return super().__new__(cls, (entries, shape))
+
+    def __call__(self, state: Array) -> np.ndarray:
+        return np.reshape(self[0], self[1])
+
+
+def fitted_paths(
+    estimate: Estimate,
+    start: np.ndarray,
+    draws: np.ndarray,
+    dt: float,
+    steps: int,
+    substeps: int,
+    seed: int,
+    *,
+    walled: bool,
+) -> np.ndarray:
+    """A path from each row of `start` under the draw of the same row. `walled` reflects at the data's range."""
+    series = estimate.series
+    steps, substeps = _sizes(steps, len(start), substeps, series.dim)
+    walls = open_bounds(series.bounds, series.periods)
+    # A polynomial runs away far from the data. Holding the drift there keeps such a path finite.
+    reach = walls + np.array([[-0.5], [0.5]]) * np.ptp(series.bounds, axis=0)
+
+    def run(drift: Array, noise: Array, start: Array, key: Array) -> Array:
+        def coefficients(states: Array) -> tuple[Array, Array]:
+            states = jnp.clip(states, reach[:1], reach[1:])
+            return estimate.drift.evaluate(drift, states), estimate.noise.root(noise, states)
+
+        return _paths(coefficients, start, key, dt, steps, substeps, walls if walled else None)
+
+    with jax.enable_x64(True):
+        key = jax.random.key(_validate.whole("seed", seed, 0))
+        paths = _finite(np.array(jax.jit(run)(estimate.drift.dense(draws), estimate.noise.dense(draws), start, key)))
+    return np.where(
+        series.periods > 0, series.bounds[0] + (paths - series.bounds[0]) % np.maximum(series.periods, 1e-300), paths
+    )
+
+
+def predictive_paths(
+    estimate: Estimate, x0: Any, steps: int, paths: int, dt: Any, substeps: Any, seed: int
+) -> np.ndarray:
+    series, paths = estimate.series, _validate.whole("paths", paths)
+    last = series.values[np.isfinite(series.values).all(axis=1)][-1]
+    start = _validate.points(last if x0 is None else x0, series.dim, "x0")
+    if len(start) not in (1, paths):
+        raise InputError(f"x0 holds {len(start)} states for {paths} paths. Give one, or one a path.")
+    dt = series.dt if dt is None else _validate.positive("dt", dt)
+    if substeps is None:  # an Euler fit describes the chain at the data's own step, and a corrected one the SDE
+        substeps = int(np.ceil(dt / series.dt - 1e-9)) * (8 if estimate.model.finite_step else 1)
+    draws = np.random.default_rng(_validate.whole("seed", seed, 0)).integers(estimate.drift.num_draws, size=paths)
+    result = fitted_paths(
+        estimate, np.broadcast_to(start, (paths, series.dim)), draws, dt, steps, substeps, seed, walled=False
+    )
+    low, high = open_bounds(series.bounds, series.periods)
+    if strayed := int(((result < low) | (result > high)).any(axis=(1, 2)).sum()):
+        warn(
+            f"{strayed} of {paths} paths leave the range that the data covered. Out there the drift and noise are "
+            "extrapolated, and nothing measured supports them.",
+            DataWarning,
+        )
+    return result

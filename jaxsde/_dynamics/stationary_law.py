@@ -1,0 +1,113 @@
+"""The stationary law: by quadrature in one dimension, and by simulation above.
+
+A fitted drift means nothing far from the data, and a pure kernel drift decays to 0 there. So the law is that of the
+process reflected at the ends of a stated range, by default the data's.
+"""
+
+from typing import Any
+
+import numpy as np
+
+from jaxsde import _validate
+from jaxsde._data.series import increments, wrap
+from jaxsde._dynamics.simulation import fitted_paths
+from jaxsde._errors import InputError
+from jaxsde._functions.field import blocks
+from jaxsde._likelihood.transport import as_steps
+from jaxsde._results.estimate import Estimate
+
+_NODES = 1025
+_QUADRATURE_DRAWS = 1000
+_SIMULATED_DRAWS, _PATHS_A_DRAW, _KEPT_A_PATH = 24, 16, 100
+
+
+def running_integral(values: np.ndarray, grid: np.ndarray) -> np.ndarray:
+    areas = (values[..., 1:] + values[..., :-1]) / 2 * np.diff(grid)
+    return np.concatenate([np.zeros_like(areas[..., :1]), np.cumsum(areas, axis=-1)], axis=-1)
+
+
+def by_quadrature(drift: np.ndarray, variance: np.ndarray, grid: np.ndarray, *, periodic: bool = False) -> np.ndarray:
+    """p ∝ exp(Φ) / σ², with Φ = ∫ 2b/σ², along the last axis.
+
+    On a circle a current can flow, and p gains the factor ∫ exp(-Φ) over the period ahead.
+    """
+    potential = running_integral(2 * drift / variance, grid)
+    log_density = potential - np.log(variance)
+    if periodic:
+        cells = np.logaddexp(-potential[..., 1:], -potential[..., :-1])
+        nothing = np.full_like(cells[..., :1], -np.inf)
+        ahead = np.logaddexp.accumulate(np.concatenate([cells, nothing], axis=-1)[..., ::-1], axis=-1)[..., ::-1]
+        behind = np.logaddexp.accumulate(np.concatenate([nothing, cells], axis=-1), axis=-1)
+        log_density += np.logaddexp(ahead, behind - potential[..., -1:])
+    density = np.exp(log_density - log_density.max(axis=-1, keepdims=True))
+    return density / running_integral(density, grid)[..., -1:]
+
+
+def _quadrature_draws(estimate: Estimate, grid: np.ndarray, bounds: Any) -> np.ndarray:
+    period = estimate.series.periods[0]
+    ends = estimate.series.bounds[:, 0] if bounds is None else _validate.finite("bounds", bounds)
+    if ends.shape != (2,) or ends[0] >= ends[1]:
+        raise InputError(f"bounds must be (lowest, highest), not {bounds!r}.")
+    if periodic := bool(period) and bounds is None:
+        ends, grid = np.array([ends[0], ends[0] + period]), ends[0] + (grid - ends[0]) % period
+    nodes = np.linspace(ends[0], ends[1], _NODES)
+    drift, variance = (
+        field.thinned(_QUADRATURE_DRAWS).draws(nodes[:, None]).reshape(-1, _NODES)
+        for field in (estimate.drift, estimate.noise)
+    )
+    densities = by_quadrature(drift, variance, nodes, periodic=periodic)
+    return np.array([np.interp(grid, nodes, density, left=0, right=0) for density in densities])
+
+
+def stationary_samples(estimate: Estimate, seed: int = 0) -> np.ndarray:
+    """(draws, samples, d). Paths start on the data, and run for many times as long as it takes to cross them."""
+    random, rows = np.random.default_rng(seed), increments(estimate.series)
+    probe = rows.take(random.integers(len(rows.dt), size=300))
+    pilot = estimate.pilot(0)
+    rate = as_steps(probe, pilot).rate
+    assert rate is not None
+    fastest = np.quantile(np.abs(np.linalg.eigvals(rate)).max(axis=1) / probe.dt, 0.9)
+    spreading = np.einsum("nkk->k", pilot.covariance(probe.start)) / len(probe.dt) / estimate.frame.scale**2
+    step = 0.06 / max(fastest, spreading.max())
+    substeps = int(np.clip(40 / spreading.min() / step / (2 * _KEPT_A_PATH), 1, 12))
+    draws = np.repeat(random.integers(estimate.drift.num_draws, size=_SIMULATED_DRAWS), _PATHS_A_DRAW)
+    start = rows.start[random.integers(len(rows.dt), size=len(draws))]
+    paths = fitted_paths(estimate, start, draws, step * substeps, 2 * _KEPT_A_PATH, substeps, seed, walled=True)
+    return paths[:, -_KEPT_A_PATH:].reshape(_SIMULATED_DRAWS, -1, estimate.series.dim)
+
+
+def smoothed(samples: np.ndarray, points: np.ndarray, periods: np.ndarray) -> np.ndarray:
+    """A Gaussian kernel density of each draw's samples, (draws, k), at two thirds of Scott's bandwidth."""
+    dim = samples.shape[2]
+    width = 2 / 3 * samples.std(axis=(0, 1)) * samples.shape[1] ** (-1 / (dim + 4))
+    parts = [
+        np.exp(-0.5 * np.sum((wrap(samples[:, :, None] - part, periods) / width) ** 2, axis=3)).mean(axis=1)
+        for part in blocks(points, samples.size)
+    ]
+    return np.hstack(parts) / np.prod(width * np.sqrt(2 * np.pi))
+
+
+def density_draws(estimate: Estimate, grid: Any, coordinate: Any, bounds: Any, samples: Any) -> np.ndarray:
+    """(draws, k). `samples` is a function that gives `stationary_samples`, so that the caller can keep them."""
+    series = estimate.series
+    if series.dim == 1:
+        return _quadrature_draws(estimate, _validate.points(grid, 1, "grid")[:, 0], bounds)
+    if bounds is not None:
+        raise InputError("bounds applies in one dimension only. Above that, the range is the data's.")
+    if coordinate is None:
+        if np.ndim(grid) < 2:
+            raise InputError(
+                f"In {series.dim} dimensions, pass coordinate= for a marginal density on this grid, or states of shape "
+                f"(k, {series.dim}) for the joint one."
+            )
+        return smoothed(samples(), _validate.points(grid, series.dim, "grid"), series.periods)
+    k = [coordinate_index(series.names, coordinate)]
+    return smoothed(samples()[..., k], _validate.points(grid, 1, "grid"), series.periods[k])
+
+
+def coordinate_index(names: tuple[str, ...], coordinate: Any) -> int:
+    if coordinate in names:
+        return names.index(coordinate)
+    if coordinate not in range(len(names)):
+        raise InputError(f"coordinate must be one of {', '.join(names)}, or an index from 0, not {coordinate!r}.")
+    return int(coordinate)

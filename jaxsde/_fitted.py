@@ -1,0 +1,317 @@
+"""What `fit` and `fit_map` return. Every result is a float64 NumPy array in the user's own units."""
+
+from collections.abc import Callable
+from dataclasses import replace
+from functools import cached_property
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from jaxsde import _memory, _validate
+from jaxsde._checks import checks
+from jaxsde._checks.convergence import Convergence, convergence
+from jaxsde._checks.finding import Findings
+from jaxsde._checks.residuals import Residuals, residuals
+from jaxsde._data.series import Series
+from jaxsde._dynamics import simulation, stationary_law
+from jaxsde._errors import InputError, NumericalError
+from jaxsde._files import PathLike
+from jaxsde._functions.field import blocks
+from jaxsde._model import Model
+from jaxsde._planning.plan import make_plan
+from jaxsde._results.estimate import Estimate, MapRun, SamplerRun
+from jaxsde._running.sampling import Settings, require_room, sample
+from jaxsde._storage import fit_file
+from jaxsde._summaries import groups
+from jaxsde._summaries.summary import Summary, summarise
+from jaxsde.penalties import Penalty
+
+
+class Forecast(NamedTuple):
+    """Times from the start, (steps + 1,), and the predictive median and band, each (steps + 1, d)."""
+
+    times: np.ndarray
+    median: np.ndarray
+    lower: np.ndarray
+    upper: np.ndarray
+
+
+def _band(draws: np.ndarray, prob: float, axis: Any) -> np.ndarray:
+    tail = (1 - _validate.probability(prob)) / 2
+    return np.quantile(draws, [tail, 1 - tail], axis=axis)
+
+
+class BaseFit:
+    """A fitted SDE. `points` is (k, d), or (k,) when d = 1."""
+
+    def __init__(self, estimate: Estimate) -> None:
+        self._estimate = estimate
+
+    @property
+    def series(self) -> Series:
+        """The data as they were used."""
+        return self._estimate.series
+
+    @property
+    def names(self) -> tuple[str, ...]:
+        return self.series.names
+
+    @property
+    def num_increments(self) -> int:
+        """How many steps the likelihood used."""
+        return self.series.num_increments
+
+    @property
+    def model(self) -> Model:
+        return self._estimate.model
+
+    @property
+    def method(self) -> str:
+        """How the drift was represented. Its first word is low-rank, exact, subset or adaptive."""
+        return self._estimate.method
+
+    @property
+    def centers(self) -> np.ndarray | None:
+        """(m, d): the states that carry the weights. None for the adaptive prior."""
+        return self._estimate.centers
+
+    def _at(self, points: Any, function: Callable[[np.ndarray], np.ndarray]) -> np.ndarray:
+        states = _validate.points(points, self.series.dim)
+        if not len(states):
+            raise InputError("points is empty. Give at least one state.")
+        with np.errstate(over="ignore", invalid="ignore"):
+            values = function(states)
+        if not np.isfinite(values).all():
+            raise NumericalError("The fit overflows at these points, far from the data. Check their units.")
+        return values
+
+    def drift(self, points: Any) -> np.ndarray:
+        """(k, d): b, as the posterior mean or the MAP estimate."""
+        return self._at(points, self._estimate.drift.mean)
+
+    def diffusion(self, points: Any) -> np.ndarray:
+        """(k, d, d): σσᵀ, as the posterior mean or the MAP estimate."""
+        return self._at(points, self._estimate.noise.mean)
+
+    @cached_property
+    def _stationary_samples(self) -> np.ndarray:
+        return stationary_law.stationary_samples(self._estimate)
+
+    def _density_draws(self, grid: Any, coordinate: Any, bounds: Any) -> np.ndarray:
+        return stationary_law.density_draws(self._estimate, grid, coordinate, bounds, lambda: self._stationary_samples)
+
+    def stationary_density(self, grid: Any, *, coordinate: int | str | None = None, bounds: Any = None) -> np.ndarray:
+        """(k,): the stationary density of the SDE reflected at the ends of the data's range, and 0 beyond them.
+
+        For d = 1 it comes by quadrature, and `bounds=(low, high)` sets another range. Above, it comes by simulation:
+        the marginal of one `coordinate` on a grid (k,), or the joint density at states (k, d).
+        """
+        return self._density_draws(grid, coordinate, bounds).mean(axis=0)
+
+    def simulate(
+        self,
+        steps: int,
+        *,
+        x0: Any = None,
+        paths: int = 1,
+        dt: float | None = None,
+        substeps: int | None = None,
+        seed: int = 0,
+    ) -> np.ndarray:
+        """(paths, steps + 1, d): paths from `x0`, by default the last observation, each under its own posterior draw.
+
+        It warns if any leaves the range of the data.
+        """
+        return simulation.predictive_paths(self._estimate, x0, steps, paths, dt, substeps, seed)
+
+    def forecast(
+        self,
+        steps: int,
+        *,
+        x0: Any = None,
+        prob: float = 0.9,
+        paths: int = 1000,
+        dt: float | None = None,
+        seed: int = 0,
+    ) -> Forecast:
+        """The median and a band of `simulate`'s paths, which carry the noise and the uncertainty of the fit."""
+        simulated = self.simulate(steps, x0=x0, paths=paths, dt=dt, seed=seed)
+        times = np.arange(steps + 1) * (self.series.dt if dt is None else dt)
+        return Forecast(times, np.median(simulated, axis=0), *_band(simulated, prob, 0))
+
+    @cached_property
+    def _residuals(self) -> Residuals:
+        return residuals(self._estimate)
+
+    @cached_property
+    def _findings(self) -> Findings:
+        return checks.check(self._estimate, self._residuals)
+
+    def check(self) -> Findings:
+        """What speaks against the series being a diffusion at this step. Empty if nothing does."""
+        return self._findings
+
+    def _outcome(self) -> str:
+        raise NotImplementedError
+
+    @cached_property
+    def _summary(self) -> Summary:
+        return summarise(self._estimate, self._outcome())
+
+    def summary(self) -> Summary:
+        """The equation, fixed points, noise and convergence. Printing a fit shows it."""
+        return self._summary
+
+    def save(self, path: PathLike) -> None:
+        """Write a netCDF file, whole or not at all, for `jaxsde.load`."""
+        fit_file.save(self._estimate, path)
+
+    def __repr__(self) -> str:
+        try:
+            return str(self.summary())
+        except InputError as missing_function:
+            return f"{self.series}\n{missing_function}"
+
+
+class Fit(BaseFit):
+    """A posterior over the drift and the noise."""
+
+    def drift_draws(self, points: Any) -> np.ndarray:
+        """(chain, draw, k, d)."""
+        size = 16.0 * self._estimate.drift.num_draws * np.size(points)
+        _memory.require(size, "These draws", "Ask for fewer points at a time, or use drift_interval.")
+        return self._at(points, self._estimate.drift.draws)
+
+    def _interval(self, field: Any, points: Any, prob: float) -> tuple[np.ndarray, np.ndarray]:
+        def bands(states: np.ndarray) -> np.ndarray:
+            parts = blocks(states, self._estimate.drift.num_draws * self.series.dim**2)
+            return np.concatenate([_band(field.draws(part), prob, (0, 1)) for part in parts], axis=1)
+
+        lower, upper = self._at(points, bands)
+        return lower, upper
+
+    def drift_interval(self, points: Any, prob: float = 0.9) -> tuple[np.ndarray, np.ndarray]:
+        """(lower, upper), each (k, d): the pointwise, equal-tailed credible band of b."""
+        return self._interval(self._estimate.drift, points, prob)
+
+    def diffusion_interval(self, points: Any, prob: float = 0.9) -> tuple[np.ndarray, np.ndarray]:
+        """(lower, upper), each (k, d, d): the band of each entry of σσᵀ."""
+        return self._interval(self._estimate.noise, points, prob)
+
+    def stationary_interval(
+        self, grid: Any, prob: float = 0.9, *, coordinate: int | str | None = None, bounds: Any = None
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """(lower, upper), each (k,): the band of `stationary_density`. For d > 1 it includes the simulation's error."""
+        lower, upper = _band(self._density_draws(grid, coordinate, bounds), prob, 0)
+        return lower, upper
+
+    def shrinkage_factors(self) -> np.ndarray:
+        """(m, d): the posterior mean of the diagonal of (I + Δ ς⁻² η KᵀK)⁻¹, from a short run of its own.
+
+        Near 1, a weight is shrunk to its prior. One minus the factors sums to the effective number of parameters.
+        """
+        if self.centers is None:
+            raise InputError(
+                "Shrinkage factors belong to the weights of an explicit model; the adaptive prior has none."
+            )
+        assert isinstance(self._estimate.run, SamplerRun)
+        settings = Settings(chains=2, warmup=100, draws=100, thin=5, seed=self._estimate.run.seed)
+        jobs = make_plan(self.series, self.model).keeping("shrinkage").jobs
+        require_room(settings, jobs)
+        return sample(jobs, settings)[0].shrinkage.mean(axis=(0, 1))[: len(self.centers)]
+
+    @cached_property
+    def _convergence(self) -> Convergence:
+        return convergence(self._estimate)
+
+    @property
+    def converged(self) -> bool:
+        """Whether R-hat and ESS are in order for the drift, the noise and τ²."""
+        return self._convergence.converged
+
+    def _outcome(self) -> str:
+        chains, draws = self._estimate.drift.coefficients.shape[:2]
+        return f"{chains} chain(s) of {draws:,} draws: {self._convergence}"
+
+    def to_arviz(self, points: Any = None, *, log_likelihood: bool = False, posterior_predictive: bool = False) -> Any:
+        """An `InferenceData` under ArviZ 0.23, and a `DataTree` under 1.x.
+
+        The drift is given at `points`, by default a grid over the data. `log_likelihood=True` adds what `az.loo` needs,
+        and `posterior_predictive=True` a replicate of each increment under each draw, for predictive checks.
+        """
+        grid = self._estimate.grid() if points is None else _validate.points(points, self.series.dim)
+        return groups.to_arviz(self._estimate, grid, log_likelihood, posterior_predictive)
+
+
+class MapFit(BaseFit):
+    """A penalised point estimate of the drift and the noise."""
+
+    @property
+    def _run(self) -> MapRun:
+        assert isinstance(self._estimate.run, MapRun)
+        return self._estimate.run
+
+    @property
+    def weights(self) -> np.ndarray:
+        """(m, d): β, one row for each of `centers`."""
+        return self._estimate.variables["beta"].values[0, 0]
+
+    @property
+    def trend(self) -> np.ndarray | None:
+        """The coefficients of the model's trend: (d, q), or (q,) where the coordinates share them."""
+        return self._estimate.variables["trend"].values[0, 0] if "trend" in self._estimate.variables else None
+
+    @property
+    def penalty(self) -> Penalty:
+        return self._run.penalty
+
+    @property
+    def loss_trace(self) -> np.ndarray:
+        """The loss after each step."""
+        return self._run.loss_trace
+
+    @property
+    def converged(self) -> bool:
+        return self._run.converged
+
+    def _outcome(self) -> str:
+        verdict = "converged" if self.converged else "not converged"
+        steps, loss = len(self.loss_trace), self.loss_trace[-1]
+        return f"MAP estimate, with no intervals: {verdict} after {steps:,} steps, at loss {loss:.6g}."
+
+
+# For the other faces. These are functions so that they stay off a fit's public surface.
+
+
+def estimate_of(fit: BaseFit) -> Estimate:
+    return fit._estimate
+
+
+def residuals_of(fit: BaseFit) -> Residuals:
+    return fit._residuals
+
+
+def outcome_of(fit: BaseFit) -> str:
+    return fit._outcome()
+
+
+def note_origin(fit: BaseFit, source: str, command: str) -> None:
+    """Record the file and the command line that a fit came from."""
+    fit._estimate = replace(fit._estimate, run=replace(fit._estimate.run, source=source, command=command))
+
+
+def load(
+    path: PathLike,
+    *,
+    shape: Callable[..., Any] | None = None,
+    kernel: Callable[..., Any] | None = None,
+    basis: Callable[..., Any] | None = None,
+    known_drift: Callable[..., Any] | None = None,
+) -> Fit | MapFit:
+    """Open a saved fit.
+
+    A file holds no code. If the model had functions of yours, pass them again; they are checked against their stored
+    values. Without them the fit still opens, and a call that needs one says so.
+    """
+    estimate = fit_file.load(path, {"shape": shape, "kernel": kernel, "basis": basis, "known_drift": known_drift})
+    return MapFit(estimate) if isinstance(estimate.run, MapRun) else Fit(estimate)

@@ -1,0 +1,128 @@
+"""The two forms in which draws of σσᵀ are held."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+
+from jaxsde._arrays import Array, call_user, namespace, transposed
+from jaxsde._errors import InputError
+from jaxsde._functions.field import Field, blocks, thinned_draws
+
+
+def noise_shape(shape: Callable[..., Any] | None, points: Array) -> Array:
+    """σ₀ as (k,) where it is a scalar, and as (k, d, d) otherwise."""
+    xp, dim = namespace(points), points.shape[1]
+    if shape is None:
+        return xp.ones(len(points), points.dtype)
+    values = call_user("The noise's shape", shape, points)
+    if values.shape[1:] not in ((), (1,), (dim,), (dim, dim)):
+        raise InputError(
+            f"The noise's shape must return a scalar, ({dim},) or ({dim}, {dim}), not shape {values.shape[1:]}."
+        )
+    if values.size == len(points):
+        return values.reshape(len(points))
+    return values if values.ndim == 3 else values[:, :, None] * xp.eye(dim, dtype=values.dtype)[None]
+
+
+def shaped(shape: Array, noise_cov: Array) -> Array:
+    """σ₀ ςςᵀ σ₀ᵀ. `noise_cov` is (..., k or 1, d, d)."""
+    return shape[:, None, None] ** 2 * noise_cov if shape.ndim == 1 else shape @ noise_cov @ transposed(shape)
+
+
+@dataclass(frozen=True, eq=False)
+class ShapedNoise:
+    """σσᵀ = σ₀ ςςᵀ σ₀ᵀ."""
+
+    noise_cov: np.ndarray  # (chain, draw, d, d)
+    shape: Callable[..., Any] | None = field(default=None, metadata={"role": "shape"})
+
+    def thinned(self, most: int) -> "ShapedNoise":
+        return ShapedNoise(thinned_draws(self.noise_cov, most), self.shape)
+
+    def dense(self, draws: np.ndarray) -> np.ndarray:
+        return self.noise_cov.reshape(-1, *self.noise_cov.shape[2:])[draws]
+
+    def evaluate(self, noise_cov: Array, points: Array) -> Array:
+        return shaped(noise_shape(self.shape, points), noise_cov)
+
+    def root(self, noise_cov: Array, points: Array) -> Array:
+        """σ, for one ςςᵀ a point."""
+        shape, root = noise_shape(self.shape, points), namespace(noise_cov).linalg.cholesky(noise_cov)
+        return shape[:, None, None] * root if shape.ndim == 1 else shape @ root
+
+    def typical(self, points: np.ndarray) -> np.ndarray:
+        return self.evaluate(self.noise_cov.mean(axis=(0, 1)), points)
+
+    mean = typical
+
+    def draws(self, points: np.ndarray) -> np.ndarray:
+        return self.evaluate(self.noise_cov[:, :, None], points)
+
+
+def covariance_root(parameters: Array, dim: int) -> Array:
+    """The Cholesky factor of σσᵀ from d log variances and, row by row, atanh of the canonical partial correlations.
+
+    Any real numbers give a positive definite σσᵀ, and the correlations are free of units.
+    """
+    xp = namespace(parameters)
+    partial, rows = xp.tanh(xp.clip(parameters[..., dim:], -7, 7)), []
+    for k in range(dim):
+        rest, row = xp.exp(xp.clip(parameters[..., k], -600, 600) / 2), []
+        for j in range(k):
+            correlation = partial[..., k * (k - 1) // 2 + j]
+            row.append(rest * correlation)
+            rest = rest * xp.sqrt(1 - correlation**2)
+        rows.append(xp.stack(row + [rest] + [xp.zeros_like(rest)] * (dim - k - 1), axis=-1))
+    return xp.stack(rows, axis=-2)
+
+
+def covariance_parameters(covariance: np.ndarray) -> np.ndarray:
+    """The inverse of `covariance_root`, from σσᵀ."""
+    variances = np.einsum("...kk->...k", covariance)
+    root = np.linalg.cholesky(covariance) / np.sqrt(variances)[..., None]
+    rest = np.sqrt(np.cumsum(root[..., ::-1] ** 2, axis=-1))[..., ::-1]
+    row, column = np.tril_indices(root.shape[-1], -1)
+    return np.concatenate([np.log(variances), np.arctanh(root[..., row, column] / rest[..., row, column])], axis=-1)
+
+
+@dataclass(frozen=True, eq=False)
+class LearnedNoise:
+    """σσᵀ from a field of `covariance_root`'s parameters. Outside the data's range it keeps its value at the edge."""
+
+    parameters: Field
+    bounds: np.ndarray  # (2, d), infinite for a periodic coordinate
+
+    def _inside(self, points: Array) -> Array:
+        return namespace(points).clip(points, self.bounds[:1], self.bounds[1:])
+
+    def _covariance(self, parameters: Array) -> Array:
+        root = covariance_root(parameters, self.bounds.shape[1])
+        return root @ transposed(root)
+
+    def thinned(self, most: int) -> "LearnedNoise":
+        return LearnedNoise(self.parameters.thinned(most), self.bounds)
+
+    def dense(self, draws: np.ndarray) -> np.ndarray:
+        return self.parameters.dense(draws)
+
+    def evaluate(self, coefficients: Array, points: Array) -> Array:
+        return self._covariance(self.parameters.evaluate(coefficients, self._inside(points)))
+
+    def root(self, coefficients: Array, points: Array) -> Array:
+        return covariance_root(self.parameters.evaluate(coefficients, self._inside(points)), points.shape[1])
+
+    def typical(self, points: np.ndarray) -> np.ndarray:
+        """σσᵀ at the mean of its parameters: cheaper than its own mean, and close to it where there are data."""
+        return self._covariance(self.parameters.mean(self._inside(points)))
+
+    def draws(self, points: np.ndarray) -> np.ndarray:
+        return self._covariance(self.parameters.draws(self._inside(points)))
+
+    def mean(self, points: np.ndarray) -> np.ndarray:
+        cost = self.parameters.num_draws * points.shape[1] ** 2
+        return np.concatenate([self.draws(part).mean(axis=(0, 1)) for part in blocks(points, cost)])
+
+
+NoiseField = ShapedNoise | LearnedNoise

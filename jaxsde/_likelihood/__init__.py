@@ -1,0 +1,1 @@
+"""Layer 4: a series and a pilot become sufficient statistics."""

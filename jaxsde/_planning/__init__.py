@@ -1,0 +1,1 @@
+"""Layer 7: from a series and a model to jobs."""

@@ -1,0 +1,67 @@
+"""The numbers of the adaptive prior. They were chosen on the development SDEs of `docs/accuracy.md`."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from jaxsde._functions.dictionary import BUMP, KINK, MONOMIAL, STEP, WELL, Catalogue
+
+# In the unit of each equation. The first entry switches the Gaussian process off.
+AMPLITUDES = np.append(0.0, 2.0 ** np.arange(-3.0, 8.5, 0.5))
+# The residuals' variance is near 1 in these units; its prior is weak, so that the data set it.
+DISPERSION_SHAPE, DISPERSION_SCALE = 1.0, 0.01
+
+
+class Beliefs(NamedTuple):
+    """The prior of one kind of equation."""
+
+    families: dict[int, float]  # how often an atom is of each family
+    atoms: float  # the expected number of atoms beside the constant
+    process: float  # the probability that there is a Gaussian process
+    amplitude: float  # its median amplitude
+    slab: float  # the scale of an atom's coefficient
+    finest: float  # the narrowest shape or lengthscale allowed
+    degree: int  # the highest monomial allowed
+
+
+def drift_beliefs(dim: int) -> Beliefs:
+    return Beliefs(
+        families={MONOMIAL: 0.5, STEP: 0.22, KINK: 0.07, WELL: 0.14, BUMP: 0.07},  # half to formulas, half to shapes
+        atoms=2.0 + 0.5 * dim,  # a restoring term, a bend, and some of the couplings
+        process=2 / 3,  # few real drifts are exactly a handful of terms
+        amplitude=1.4,  # about the drift that confines the noise to the data's range
+        slab=1.0,  # likewise
+        finest=0.0,
+        degree=99,  # the model's trend sets it
+    )
+
+
+NOISE_BELIEFS = Beliefs(
+    families={MONOMIAL: 0.5, STEP: 0.3, KINK: 0.2},
+    atoms=0.4,  # with `process`, this makes the noise more probably constant than not
+    process=0.2,
+    amplitude=0.4,  # in log variance: a change by half
+    slab=0.5,
+    finest=0.45,  # squared residuals are skewed: a narrow shape would chase the odd large one
+    degree=2,  # the exponential of a cubic runs away
+)
+
+
+def amplitude_prior(beliefs: Beliefs) -> np.ndarray:
+    """The probability of each of `AMPLITUDES`: half-Cauchy, if there is a process."""
+    shape = 1 / np.cosh(np.log(AMPLITUDES[1:] / beliefs.amplitude))
+    return np.append(1 - beliefs.process, beliefs.process * shape / shape.sum())
+
+
+def choice_priors(catalogue: Catalogue, beliefs: Beliefs, slots: int) -> tuple[np.ndarray, np.ndarray]:
+    """The prior probability of each atom in a slot, and of each kernel."""
+    allowed = np.where(
+        catalogue.family == MONOMIAL, catalogue.width <= beliefs.degree, catalogue.width >= beliefs.finest
+    )
+    share = catalogue.share * allowed
+    totals = np.bincount(catalogue.family, share)[catalogue.family]
+    atoms = (
+        np.array([beliefs.families.get(kind, 0.0) for kind in catalogue.family]) * share / np.maximum(totals, 1e-300)
+    )
+    kernels = catalogue.kernel_share * (catalogue.lengthscale >= beliefs.finest)
+    return atoms / atoms.sum() * beliefs.atoms / (slots - 1), kernels / kernels.sum()

@@ -1,0 +1,53 @@
+"""Each increment under each draw: its log density, and a replicate of it."""
+
+from collections.abc import Iterator
+from typing import NamedTuple
+
+import numpy as np
+
+from jaxsde import _memory
+from jaxsde._data.series import increments
+from jaxsde._functions.field import blocks
+from jaxsde._likelihood.transport import Steps, as_steps
+from jaxsde._results.estimate import Estimate
+
+
+class _Predicted(NamedTuple):
+    steps: Steps
+    errors: np.ndarray  # (chain, draw, n, d), which are N(0, covariance) under the draw
+    covariance: np.ndarray  # (chain, draw, n, d, d)
+
+
+def _predictions(estimate: Estimate, what: str) -> Iterator[_Predicted]:
+    rows, dim = increments(estimate.series), estimate.series.dim
+    _memory.require(16 * estimate.drift.num_draws * rows.start.size, what, "Fit fewer draws, or a part of the series.")
+    pilot = estimate.pilot(12 * dim * len(rows.dt)) if estimate.model.finite_step else None
+    for chosen in blocks(np.arange(len(rows.dt)), estimate.drift.num_draws * dim * dim):
+        steps = as_steps(rows.take(chosen), pilot)
+        errors = (steps.rows.velocity - steps.average(estimate.drift.draws)) * np.sqrt(steps.rows.dt)[:, None]
+        yield _Predicted(steps, errors, steps.average(estimate.noise.draws))
+
+
+def pointwise_log_likelihood(estimate: Estimate) -> np.ndarray:
+    """(chain, draw, increment): the log density of each ΔX."""
+    dim, parts = estimate.series.dim, []
+    for steps, errors, covariance in _predictions(estimate, "The pointwise log-likelihood"):
+        if dim == 1:
+            misfit = errors[..., 0] ** 2 / covariance[..., 0, 0] + np.log(covariance[..., 0, 0])
+        else:
+            misfit = np.sum(errors * np.linalg.solve(covariance, errors[..., None])[..., 0], axis=-1)
+            misfit += np.linalg.slogdet(covariance)[1]
+        jacobian = 0.0 if steps.undo is None else np.linalg.slogdet(steps.undo)[1]
+        parts.append(jacobian - 0.5 * (misfit + dim * np.log(2 * np.pi * steps.rows.dt)))
+    return np.concatenate(parts, axis=2)
+
+
+def replicated_increments(estimate: Estimate, seed: int) -> np.ndarray:
+    """(chain, draw, increment, d): a new ΔX from the start of each observed one."""
+    random, rows, parts = np.random.default_rng(seed), increments(estimate.series), []
+    for steps, errors, covariance in _predictions(estimate, "The posterior predictive draws"):
+        change = np.linalg.cholesky(covariance) @ random.normal(size=(*errors.shape, 1)) - errors[..., None]
+        if steps.undo is not None:
+            change = np.linalg.inv(steps.undo) @ change
+        parts.append(change[..., 0] * np.sqrt(steps.rows.dt)[:, None])
+    return rows.velocity * rows.dt[:, None] + np.concatenate(parts, axis=2)

@@ -1,0 +1,1 @@
+"""Layer 9: the saved format, its validation and its migrations."""

@@ -1,0 +1,28 @@
+"""From the tree of each older format to the next. A change to what a file holds is one more function here."""
+
+from collections.abc import Callable
+
+from jaxsde._errors import InputError
+from jaxsde._storage.kinds import Node, expect
+
+# Entry k takes any file's tree from format k + 1 to format k + 2.
+MIGRATIONS: tuple[Callable[[Node], Node], ...] = ()
+
+
+def format_version() -> int:
+    return len(MIGRATIONS) + 1
+
+
+def require_readable(version: int, what: str) -> None:
+    expect(version >= 1, f"there is no format {version}")
+    if version > format_version():
+        raise InputError(
+            f"{what} has format version {version}, and this jaxsde reads up to {format_version()}. "
+            "It comes from a newer release: upgrade jaxsde."
+        )
+
+
+def migrated(tree: Node, version: int) -> Node:
+    for migration in MIGRATIONS[version - 1 :]:
+        tree = migration(tree)
+    return tree

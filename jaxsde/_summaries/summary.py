@@ -1,0 +1,116 @@
+"""A fit in words and a few numbers, in the user's units and column names."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from jaxsde._data.series import describe
+from jaxsde._results.estimate import Estimate
+from jaxsde._summaries.equation import Equation, Term, equations
+from jaxsde._summaries.fixed_points import FixedPoint, fixed_points
+from jaxsde._text import printable
+
+
+@dataclass(frozen=True)
+class NoiseLevel:
+    """One diagonal entry of σσᵀ: its mean over the data with a 90% interval, and its range over their central 90%."""
+
+    name: str
+    mean: float
+    lower: float
+    upper: float
+    least: float
+    most: float
+    constant: float  # the probability that it is constant to within 5%
+
+    def __str__(self) -> str:
+        return printable(self.text)
+
+    @property
+    def text(self) -> str:
+        level = f"{self.mean:.3g}{_interval(self.lower, self.upper)}"
+        if self.constant > 0.5:
+            return f"σ² = {level}, constant"
+        verb = "depends" if self.constant < 0.1 else "may depend"
+        return f"σ² averages {level} and {verb} on the state, from {self.least:.3g} to {self.most:.3g}"
+
+
+def _interval(lower: float, upper: float) -> str:
+    return f" [{lower:.3g}, {upper:.3g}]" if lower != upper else ""
+
+
+def _table(terms: tuple[Term, ...], *, probabilities: bool) -> list[str]:
+    width = max((len(term.label) for term in terms), default=0)
+    return [
+        f"      {t.label:<{width}}  {t.value:>10.3g}{_interval(t.lower, t.upper):<24}".rstrip(" " * (not probabilities))
+        + f"  probability {t.probability:.2f}" * probabilities
+        for t in terms
+    ]
+
+
+@dataclass(frozen=True, repr=False)
+class Summary:
+    """Print it, or read its parts."""
+
+    data: str
+    method: str
+    equations: tuple[Equation, ...]
+    fixed_points: tuple[FixedPoint, ...]
+    noise: tuple[NoiseLevel, ...]
+    correlations: dict[tuple[str, str], float]
+    convergence: str
+    time_unit: str
+
+    def describe(self, point: FixedPoint) -> str:
+        place = ", ".join(
+            f"{equation.name} = {value:.4g}{_interval(*interval)}"
+            for equation, value, interval in zip(self.equations, point.location, point.interval.T, strict=True)
+        )
+        verb = "relaxation" if point.kind.startswith("stable") else "escape"
+        unit = f" {self.time_unit}" if self.time_unit else ""
+        sure = f" (probability {point.probability:.2f})" if point.probability < 0.995 else ""
+        time = f"{verb} time {point.time:.3g}{_interval(*point.time_interval)}{unit}, rate {1 / point.time:.3g}"
+        return f"{place}: {point.kind}{sure}, {time}"
+
+    def __str__(self) -> str:
+        lines = ["Data", *(f"  {line}" for line in self.data.splitlines()), "Drift (90% intervals in brackets)"]
+        for equation in self.equations:
+            lines.append(f"  b[{equation.name}] = {equation.formula}")
+            if equation.terms:
+                lines += [f"    share left to the kernel: {equation.kernel_share:.0%}", "    terms of the trend:"]
+                lines += _table(equation.terms, probabilities=True)
+            if equation.about_zero:
+                lines += ["    the equation in plain powers:", *_table(equation.about_zero, probabilities=False)]
+        lines += ["Fixed points", *(f"  {self.describe(point)}" for point in self.fixed_points)]
+        lines += ["  none within the data"] * (not self.fixed_points)
+        lines += ["Noise", *(f"  {level.name}: {level}" for level in self.noise)]
+        lines += [f"  correlation of {a} and {b}: {value:.2f}" for (a, b), value in self.correlations.items()]
+        return printable("\n".join([*lines, "Method", f"  {self.method}", f"  {self.convergence}"]))
+
+    __repr__ = __str__
+
+
+def summarise(estimate: Estimate, convergence: str) -> Summary:
+    names = estimate.series.names
+    states = estimate.states(max(8, min(200, 1_000 // len(names) ** 2)))
+    draws = estimate.noise.thinned(4_000).draws(states).reshape(-1, len(states), len(names), len(names))
+    variances = np.einsum("skjj->jsk", draws)
+    levels = []
+    for name, own in zip(names, variances, strict=True):
+        low, high = np.quantile(own, [0.05, 0.95], axis=1)
+        spans = *np.quantile(own.mean(axis=1), [0.05, 0.95]), *np.quantile(own.mean(axis=0), [0.05, 0.95])
+        lower, upper, least, most = map(float, spans)
+        levels.append(NoiseLevel(name, float(own.mean()), lower, upper, least, most, float(np.mean(high < 1.05 * low))))
+    mean = draws.mean(axis=(0, 1))
+    correlation = mean / np.sqrt(np.outer(np.diag(mean), np.diag(mean)))
+    pairs = {(names[j], names[k]): float(correlation[j, k]) for k in range(len(names)) for j in range(k)}
+    return Summary(
+        describe(estimate.series),
+        estimate.method,
+        equations(estimate),
+        fixed_points(estimate),
+        tuple(levels),
+        {pair: value for pair, value in pairs.items() if abs(value) >= 0.1 or len(pairs) == 1},
+        convergence,
+        estimate.series.time_unit,
+    )
