@@ -7,16 +7,13 @@ Scores are kept in out/accuracy, so that methods can be run apart. Remove that f
 
 import argparse
 import importlib.util
-import json
-import warnings
 from collections import defaultdict
 
-import jax
 import numpy as np
 
 import jaxsde
 from experiments import peers
-from experiments.common import ROOT, hardware, publish, table
+from experiments.common import by_key, geometric_mean, hardware, kept, prepare, publish, table
 from experiments.systems import SYSTEMS
 
 DT = 0.05
@@ -58,21 +55,10 @@ METHODS = {"default": default_scores, "paper": paper_scores, "peers": peer_score
 
 
 def scores(method, name, paths, *, run):
-    """Each score for each path, from the folder if it is there."""
-    file = ROOT / "out" / "accuracy" / f"{method}-{name}-{paths}.json"
-    if not file.exists() and run:
-        found = defaultdict(list)
-        for path in SYSTEMS[name].paths(paths):
-            for key, value in METHODS[method](SYSTEMS[name], path).items():
-                found[key].append(float(value))
-        file.parent.mkdir(parents=True, exist_ok=True)
-        file.write_text(json.dumps(found))
-        print(f"{method}: {name}", flush=True)
-    return json.loads(file.read_text()) if file.exists() else None
+    def measure():
+        return by_key(METHODS[method](SYSTEMS[name], path) for path in SYSTEMS[name].paths(paths))
 
-
-def geometric_mean(values):
-    return f"{np.exp(np.mean(np.log(values))):.2f}"
+    return kept(f"accuracy/{method}-{name}-{paths}", measure if run else None)
 
 
 def report(results):
@@ -150,9 +136,7 @@ def main():
     chosen, names = options.methods.split(","), options.systems.split(",")
     if "peers" in chosen and not importlib.util.find_spec("SFI"):
         parser.error('the peers are not installed: pip install ".[peers]", or use --methods default,paper')
-    warnings.simplefilter("ignore")
-    jax.config.update("jax_compilation_cache_dir", str(ROOT / "out" / "compiled"))
-    jax.config.update("jax_persistent_cache_min_compile_time_secs", 0)
+    prepare()
     results = {
         name: {m: scores(m, name, options.paths, run=m in chosen and name in names) for m in METHODS}
         for name in SYSTEMS

@@ -31,7 +31,8 @@ REAL = {
 
 
 def kinds(path):
-    return {finding.kind for finding in jaxsde.fit(path, DT, chains=2, warmup=50, draws=200, progress=False).check()}
+    fit = jaxsde.fit(path, DT, effects=[], chains=2, warmup=50, draws=200, progress=False)
+    return {finding.kind for finding in fit.check()}
 
 
 def simulated(count):

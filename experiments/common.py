@@ -1,11 +1,14 @@
-"""What the studies share: the hardware line, tables, and the place in the docs where a result goes."""
+"""What the studies share: the hardware line, kept scores, tables, and the place in the docs where a result goes."""
 
+import json
 import os
 import platform
 import re
+import warnings
 from pathlib import Path
 
 import jax
+import numpy as np
 import psutil
 
 ROOT = Path(__file__).parent.parent
@@ -21,6 +24,34 @@ def hardware():
         f"{psutil.virtual_memory().total / 2**30:.0f} GiB, {accelerator}; Python {platform.python_version()}, "
         f"JAX {jax.__version__}"
     )
+
+
+def prepare():
+    """For a study of many fits: no warnings, and compiled code is kept."""
+    warnings.simplefilter("ignore")
+    jax.config.update("jax_compilation_cache_dir", str(ROOT / "out" / "compiled"))
+    jax.config.update("jax_persistent_cache_min_compile_time_secs", 0)
+
+
+def by_key(scores):
+    """From a dict for each path to a list for each key."""
+    scores = list(scores)
+    return {key: [float(own[key]) for own in scores] for key in scores[0]}
+
+
+def kept(name, measure):
+    """Scores from the folder out if they are there, and otherwise from `measure` if it is given."""
+    file = ROOT / "out" / f"{name}.json"
+    if not file.exists() and measure:
+        found = measure()
+        file.parent.mkdir(parents=True, exist_ok=True)
+        file.write_text(json.dumps(found))
+        print(name, flush=True)
+    return json.loads(file.read_text()) if file.exists() else None
+
+
+def geometric_mean(values):
+    return f"{np.exp(np.mean(np.log(values))):.2f}"
 
 
 def table(header, rows):

@@ -44,7 +44,7 @@ FAULTS = {
     "measurement noise, sd 0.2": ("measurement_noise", noisy),
     "inertia, two steps": ("inertia", inertial),
     "moving average of 3": ("inertia", lambda drift, seed: np.convolve(sampled(drift, seed), np.ones(3) / 3, "valid")),
-    "step of 0.75": ("coarse_step", lambda drift, seed: sampled(drift, seed, dt=0.75, substeps=50)),
+    "step of 2": ("coarse_step", lambda drift, seed: sampled(drift, seed, dt=2.0, substeps=100)),
     "jumps in 1% of steps": ("jumps", lambda drift, seed: sampled(drift, seed, jump_rate=0.2)),
     "rounded to 0.2": ("rounding", lambda drift, seed: np.round(sampled(drift, seed) / 0.2) * 0.2),
     "σ rises by half midway": (

@@ -14,7 +14,7 @@ from scipy.interpolate import RegularGridInterpolator
 
 
 @cache
-def _sfi_basis(kind, size, dim):
+def sfi_basis(kind, size, dim):
     from SFI.bases import monomials_up_to
     from SFI.statefunc import make_basis
 
@@ -47,7 +47,7 @@ def _sfi(path, dt):
     prepared.compute_diffusion_constant()
     for kind, size in settings:
         inference = copy.copy(prepared)  # each object takes one fit of the drift
-        inference.infer_force_linear(_sfi_basis(kind, size, dim), preset="clean")
+        inference.infer_force_linear(sfi_basis(kind, size, dim), preset="clean")
         yield f"SFI {kind} {size}", np.asarray(inference.force_inferred(jnp.asarray(scaled[:-1]))) * half
 
 

@@ -7,13 +7,13 @@ from jaxsde._errors import ConvergenceWarning, DataWarning, InputError, Numerica
 from jaxsde._version import __version__
 
 if TYPE_CHECKING:
-    from jaxsde import functionals, kernels, noise, numpyro, penalties, plots, priors, stationary, trends
+    from jaxsde import effects, functionals, kernels, noise, numpyro, penalties, plots, priors, stationary, trends
     from jaxsde._data.read import read
     from jaxsde._dynamics.simulation import simulate
     from jaxsde._fit import fit
     from jaxsde._fit_map import fit_map
     from jaxsde._fitted import Fit, MapFit, load
-    from jaxsde._inference.loss import log_likelihood, loss
+    from jaxsde._loss import log_likelihood, loss
     from jaxsde._model import Model
     from jaxsde._sampler import sampler
 
@@ -26,6 +26,7 @@ __all__ = [
     "Model",
     "NumericalError",
     "__version__",
+    "effects",
     "fit",
     "fit_map",
     "functionals",
@@ -53,8 +54,8 @@ _HOMES = {
     "fit": "_fit",
     "fit_map": "_fit_map",
     "load": "_fitted",
-    "log_likelihood": "_inference.loss",
-    "loss": "_inference.loss",
+    "log_likelihood": "_loss",
+    "loss": "_loss",
     "read": "_data.read",
     "sampler": "_sampler",
     "simulate": "_dynamics.simulation",

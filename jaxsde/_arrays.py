@@ -29,6 +29,15 @@ def transposed(matrices: Array) -> Array:
     return matrices.swapaxes(-1, -2)
 
 
+def product(left: Array, right: Array) -> Array:
+    """Of two matrices. Tiny ones are written out, so that XLA fuses the product with its neighbours."""
+    if namespace(left, right) is np or left.shape[1] > 2 and min(left.shape[0], right.shape[1]) > 1:
+        return left @ right
+    if left.shape[1] > 2:
+        return jnp.sum(left[:, :, None] * right[None], axis=1)
+    return sum(left[:, k, None] * right[None, k] for k in range(left.shape[1]))
+
+
 def _mapped(function: Callable[..., Any], *axes: Array) -> Array:
     def single(*states: Array) -> Array:
         return jnp.asarray(function(*states), dtype=axes[0].dtype)

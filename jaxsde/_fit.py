@@ -5,11 +5,11 @@ from dataclasses import replace
 from typing import Any
 
 from jaxsde import _validate
-from jaxsde._data.arrays import as_series
 from jaxsde._errors import ConvergenceWarning, DataWarning, InputError, warn
 from jaxsde._files import PathLike
 from jaxsde._fitted import Fit, MapFit, estimate_of, outcome_of
-from jaxsde._model import Model, as_model
+from jaxsde._inputs import series_and_model
+from jaxsde._model import Model
 from jaxsde._planning.gibbs_job import GibbsDecoder
 from jaxsde._planning.plan import Plan, make_plan
 from jaxsde._planning.warm_start import started_from
@@ -43,6 +43,7 @@ def fit(
     checkpoint: PathLike | None = None,
     checkpoint_seconds: float = 3.0,
     resume: bool = False,
+    effects: Any = None,
 ) -> Fit:
     """Sample the posterior of dX = b(X) dt + σ(X) dW.
 
@@ -62,8 +63,10 @@ def fit(
         dtype: "float32" samples in single precision, and refuses a problem that this cannot resolve.
         checkpoint: a folder to which the run is saved every `checkpoint_seconds`.
         resume: go on from `checkpoint`, if it holds a run. More `draws` extend a finished one.
+        effects: how the record differs from a directly observed diffusion: a list of names, of instances from
+            `jaxsde.effects`, and "auto" for whatever the data call for. None takes the model's: "auto" for the default.
     """
-    series, model = as_series(x, dt, times, stride=stride, periods=periods), as_model(model)
+    series, model = series_and_model(x, dt, times, stride, periods, model, effects)
     settings = Settings(chains, warmup, draws, 1 if thin is None else thin, seed, dtype, progress, checkpoint_seconds)
     if keep_weights is not None:
         _validate.flag("keep_weights", keep_weights)
@@ -85,7 +88,7 @@ def fit(
 
     with one_blas_thread(), store or nullcontext():
         if store is not None and store.found:
-            plan = store.stored_plan()
+            plan, model = store.stored_plan()
         else:
             plan = _with_options(make_plan(series, model), settings, keep_weights, start)
         settings = replace(settings, thin=thin or plan.sweeps_a_draw)

@@ -5,29 +5,19 @@ from typing import Any
 import jax
 
 from jaxsde import _validate
-from jaxsde._data.arrays import as_series
-from jaxsde._data.series import Series, increments
 from jaxsde._errors import ConvergenceWarning, InputError, warn
 from jaxsde._fitted import MapFit
 from jaxsde._functions.field import Field
 from jaxsde._functions.fingerprint import function_values
-from jaxsde._functions.frame import Frame, drift_unit
 from jaxsde._inference.penalised import minimise
-from jaxsde._model import Model, as_model
-from jaxsde._planning.map_problem import map_plan
+from jaxsde._inputs import series_and_model
+from jaxsde._model import Model
+from jaxsde._planning.map_plan import map_plan
 from jaxsde._results.estimate import Estimate, MapRun, Variable, Variables
 from jaxsde._results.variables import trend_variable
 from jaxsde._running.chains import one_blas_thread
 from jaxsde._version import versions
-from jaxsde.kernels import Gaussian, Separable
 from jaxsde.penalties import Penalty, Ridge
-from jaxsde.trends import Polynomial
-
-
-def _scaled_model(series: Series, frame: Frame) -> Model:
-    """A linear trend and a kernel in the data's own units, for which a penalty of strength 1 is moderate."""
-    amplitude = 3 * drift_unit(frame, increments(series))
-    return Model(Separable(Gaussian(tuple(frame.scale)), tuple(amplitude**2)), trend=Polynomial(1))
 
 
 def fit_map(
@@ -42,6 +32,7 @@ def fit_map(
     max_steps: int = 5000,
     stride: int = 1,
     periods: Any = None,
+    effects: Any = None,
 ) -> MapFit:
     """Minimise the Euler-Maruyama negative log-likelihood plus a penalty, over the drift and the noise.
 
@@ -54,20 +45,22 @@ def fit_map(
         noise_penalty: on the kernel part of learned noise. None is `Ridge(1.0)`.
         optimizer: any optax optimizer; None is L-BFGS. It sees parameters measured in standard errors, so 0.01 to 0.1
             is a fair learning rate. A lasso's weights take an exact step of their own.
+        effects: as for `fit`, but there are none unless they are asked for. The likelihood is then the filter's.
     """
-    series = as_series(x, dt, times, stride=stride, periods=periods)
-    frame = Frame.of(increments(series).start, series.periods)
-    model = _scaled_model(series, frame) if model is None else as_model(model)
+    scaled = model is None
+    series, model = series_and_model(x, dt, times, stride, periods, Model() if scaled else model, effects)
     penalty, noise_penalty = penalty or Ridge(), noise_penalty or Ridge()
     if not isinstance(noise_penalty, Ridge):
         raise InputError(f"noise_penalty must be a penalties.Ridge, not {noise_penalty!r}.")
     with one_blas_thread(), jax.enable_x64(True):
-        plan = map_plan(series, model, frame, noise_penalty.strength)
+        plan, model, selection, hidden = map_plan(series, model, noise_penalty.strength, scaled=scaled)
         found = minimise(plan.problem, penalty, optimizer, _validate.whole("max_steps", max_steps))
     basis = plan.expansion.basis
     variables: Variables = {"beta": Variable(("center", "coordinate"), found.weights[None, None])}
     if basis.trend is not None:
-        variables |= trend_variable(found.theta[None, None, basis.rank :], basis.trend, series)
+        variables |= trend_variable(
+            found.theta[None, None, basis.rank :], basis.trend, series.dim, plan.expansion.centers[:1]
+        )
     if not found.converged:
         warn(
             f"fit_map stopped after {len(found.trace) - 1:,} steps without converging. Raise max_steps, change the "
@@ -77,4 +70,8 @@ def fit_map(
     drift = Field(basis, found.theta[None, None, None], None, model.known_drift)
     run = MapRun(penalty, noise_penalty, found.trace, found.converged, versions=versions())
     centers, method, functions = plan.expansion.centers, plan.expansion.method, function_values(model, series)
-    return MapFit(Estimate(series, model, drift, plan.noise(found), centers, variables, {}, method, run, functions))
+    knobs = None if plan.knobs is None else plan.knobs(found)[None, None]
+    noise = plan.noise(found)
+    return MapFit(
+        Estimate(series, model, drift, noise, centers, variables, {}, method, run, functions, selection, hidden, knobs)
+    )

@@ -1,6 +1,6 @@
 """What `fit` and `fit_map` return. Every result is a float64 NumPy array in the user's own units."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from dataclasses import replace
 from functools import cached_property
 from typing import Any, NamedTuple
@@ -20,6 +20,7 @@ from jaxsde._functions.field import blocks
 from jaxsde._model import Model
 from jaxsde._planning.plan import make_plan
 from jaxsde._results.estimate import Estimate, MapRun, SamplerRun
+from jaxsde._results.states import States, hidden_states
 from jaxsde._running.sampling import Settings, require_room, sample
 from jaxsde._storage import fit_file
 from jaxsde._summaries import groups
@@ -36,13 +37,20 @@ class Forecast(NamedTuple):
     upper: np.ndarray
 
 
+class Parameters(dict[str, np.ndarray]):
+    def __getattr__(self, name: str) -> np.ndarray:
+        if name not in self:
+            raise AttributeError(f"This effect has no parameter {name!r}. It has: {', '.join(self) or 'none'}.")
+        return self[name]
+
+
 def _band(draws: np.ndarray, prob: float, axis: Any) -> np.ndarray:
     tail = (1 - _validate.probability(prob)) / 2
     return np.quantile(draws, [tail, 1 - tail], axis=axis)
 
 
 class BaseFit:
-    """A fitted SDE. `points` is (k, d), or (k,) when d = 1."""
+    """A fitted SDE. `points` is (k, d), or (k,) when d = 1; under inertia (k, 2d), positions then velocities."""
 
     def __init__(self, estimate: Estimate) -> None:
         self._estimate = estimate
@@ -58,8 +66,8 @@ class BaseFit:
 
     @property
     def num_increments(self) -> int:
-        """How many steps the likelihood used."""
-        return self.series.num_increments
+        """How many steps the likelihood used. Under a filter, those that bridge a short gap count too."""
+        return self._estimate.num_steps
 
     @property
     def model(self) -> Model:
@@ -75,8 +83,20 @@ class BaseFit:
         """(m, d): the states that carry the weights. None for the adaptive prior."""
         return self._estimate.centers
 
+    @property
+    def effects(self) -> Mapping[str, Parameters]:
+        """The effects that were kept, each with its parameters as (chain, draw, ...), by key or as attributes."""
+        return {
+            effect: Parameters({name: draws.copy() for name, draws in parameters.items()})
+            for effect, parameters in self._estimate.effect_draws.items()
+        }
+
+    def states(self, prob: float = 0.9) -> States:
+        """The hidden path at each row of the series, given all the readings: its `mean`, `lower` and `upper`."""
+        return hidden_states(self._estimate, _validate.probability(prob))
+
     def _at(self, points: Any, function: Callable[[np.ndarray], np.ndarray]) -> np.ndarray:
-        states = _validate.points(points, self.series.dim)
+        states = _validate.points(points, self._estimate.domain.dim)
         if not len(states):
             raise InputError("points is empty. Give at least one state.")
         with np.errstate(over="ignore", invalid="ignore"):
@@ -120,7 +140,8 @@ class BaseFit:
     ) -> np.ndarray:
         """(paths, steps + 1, d): paths from `x0`, by default the last observation, each under its own posterior draw.
 
-        It warns if any leaves the range of the data.
+        Under effects they are paths of the hidden state, with no measurement noise or blur, and start by default from
+        its law at the last reading. Under inertia they have 2d columns. It warns if any leaves the range of the data.
         """
         return simulation.predictive_paths(self._estimate, x0, steps, paths, dt, substeps, seed)
 
@@ -239,7 +260,7 @@ class Fit(BaseFit):
         The drift is given at `points`, by default a grid over the data. `log_likelihood=True` adds what `az.loo` needs,
         and `posterior_predictive=True` a replicate of each increment under each draw, for predictive checks.
         """
-        grid = self._estimate.grid() if points is None else _validate.points(points, self.series.dim)
+        grid = self._estimate.grid() if points is None else _validate.points(points, self._estimate.domain.dim)
         return groups.to_arviz(self._estimate, grid, log_likelihood, posterior_predictive)
 
 

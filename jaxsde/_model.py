@@ -1,11 +1,12 @@
 """A whole model, and the one that is used when none is given."""
 
 from collections.abc import Callable
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 from jaxsde import _validate
 from jaxsde._errors import InputError
+from jaxsde.effects._choice import AUTO, as_effects
 from jaxsde.kernels import Gaussian, Kernel, Matern
 from jaxsde.noise import Learned, Noise, Parametric
 from jaxsde.priors import Adaptive, Prior, StudentT
@@ -25,6 +26,8 @@ class Model:
         finite_step: correct for the length of the step. False gives the Euler-Maruyama likelihood.
         centers: how many of the points carry a weight. None puts one on every point if that is affordable, and on a
             well-spread subset otherwise; "all" insists on every point.
+        effects: how the record differs from a directly observed diffusion: names, instances from `jaxsde.effects`, and
+            "auto" for whatever else the data call for.
     """
 
     kernel: Kernel = Gaussian()
@@ -34,13 +37,16 @@ class Model:
     known_drift: Callable[..., Any] | None = field(default=None, metadata={"role": "known_drift"})
     finite_step: bool = False
     centers: int | str | None = None
+    effects: Any = ()
 
     def __post_init__(self) -> None:
         parts = {"kernel": (Kernel, "kernels"), "prior": (Prior, "priors"), "noise": (Noise, "noise")}
         for name, (kind, module) in {**parts, "trend": (Trend | None, "trends")}.items():
             if not isinstance(getattr(self, name), kind):
                 raise InputError(f"{name} must be an instance from jaxsde.{module}, not {getattr(self, name)!r}.")
-        _validate.store(self, finite_step=_validate.flag("finite_step", self.finite_step))
+        _validate.store(
+            self, finite_step=_validate.flag("finite_step", self.finite_step), effects=as_effects(self.effects)
+        )
         if self.known_drift is not None:
             _validate.function("known_drift", self.known_drift)
         if self.centers not in (None, "all"):
@@ -59,12 +65,13 @@ class Model:
     @classmethod
     def default(cls) -> "Model":
         """What `fit` uses when it is given no model. Vary it with `dataclasses.replace`."""
-        return cls(Gaussian("learn"), Adaptive(), Learned(), Polynomial(3), finite_step=True)
+        return cls(Gaussian("learn"), Adaptive(), Learned(), Polynomial(3), finite_step=True, effects=AUTO)
 
 
-def as_model(model: Any) -> Model:
+def as_model(model: Any, effects: Any = None) -> Model:
+    """`effects`, unless None, take the place of the model's own."""
     if model is None:
-        return Model.default()
+        model = Model.default()
     if not isinstance(model, Model):
         raise InputError(f"model must be a jaxsde.Model, not {model!r}.")
-    return model
+    return model if effects is None else replace(model, effects=effects)

@@ -8,16 +8,17 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxsde._data.arrays import as_series
 from jaxsde._data.series import Series
+from jaxsde._functions.domain import Domain
 from jaxsde._functions.field import Field
 from jaxsde._functions.noise_field import LearnedNoise, noise_shape, shaped
-from jaxsde._functions.tables import open_bounds
 from jaxsde._inference.protocol import Info, Job
-from jaxsde._model import Model, as_model
+from jaxsde._inputs import series_and_model
+from jaxsde._model import Model
 from jaxsde._planning.gibbs_job import GibbsDecoder
 from jaxsde._planning.part import Part
-from jaxsde._planning.plan import Plan, make_plan
+from jaxsde._planning.plan import Plan, plan_and_regression
+from jaxsde._planning.regression import Regression
 from jaxsde._running.chains import cast, one_blas_thread
 from jaxsde.noise import Parametric
 
@@ -33,11 +34,13 @@ class Sampler:
     """Pure functions of a key and a state, safe under the caller's `jit`, `vmap` and `grad`.
 
     They work in JAX's default precision at the time of `init`. With parametric noise the state has the fields `weights`
-    (m, d), `noise_cov` (d, d), `tau2`, `local` and `trend`.
+    (m, d), `noise_cov` (d, d), `tau2`, `local` and `trend`. Under effects, their parameters are integrated out of the
+    drift, and `noise_cov` is given them: `fit` has the posterior of both.
     """
 
     def __init__(self, series: Series, model: Model, plan: Plan) -> None:
-        self._series, self._model, self._plan = series, model, plan
+        self._model, self._plan = model, plan
+        self._domain = Domain.of(series, None if plan.hidden is None else plan.hidden.states)
 
     @property
     def centers(self) -> np.ndarray | None:
@@ -72,7 +75,7 @@ class Sampler:
         return value + (decoder.log_constant if isinstance(decoder, GibbsDecoder) else 0.0)
 
     def _points(self, points: Any, like: Array) -> Array:
-        return jnp.asarray(points, like.dtype).reshape(-1, self._series.dim)
+        return jnp.asarray(points, like.dtype).reshape(-1, self._domain.dim)
 
     def drift(self, state: Any, points: Any) -> Array:
         """(k, d): this state's drift."""
@@ -85,13 +88,11 @@ class Sampler:
         """(k, d, d): this state's σσᵀ."""
         if self._plan.noise is None:
             assert isinstance(self._model.noise, Parametric)
-            shape = noise_shape(self._model.noise.shape, self._points(points, state.noise_cov))
+            shape = noise_shape(self._model.noise.shape, self._points(points, state.noise_cov), len(state.noise_cov))
             return shaped(shape, state.noise_cov[None])
-        values, bounds = dense_coefficients(self._plan.noise, state.noise), self._series.bounds
+        values = dense_coefficients(self._plan.noise, state.noise)
         field = Field(self._plan.noise.decoder.basis, np.empty(0))
-        return LearnedNoise(field, open_bounds(bounds, self._series.periods)).evaluate(
-            values, self._points(points, values)
-        )
+        return LearnedNoise(field, self._domain.inside).evaluate(values, self._points(points, values))
 
 
 def drift_state(state: Any) -> Any:
@@ -112,9 +113,9 @@ def dense_coefficients(part: Part, state: Any) -> Array:
     return jnp.zeros((len(values), part.decoder.basis.size), values.dtype).at[rows, columns].add(values)
 
 
-def unpadded_plan(series: Series, model: Model) -> Plan:
+def unpadded_plan(series: Series, model: Model) -> tuple[Plan, Regression | None]:
     with one_blas_thread():
-        return make_plan(series, model, pad=False)
+        return plan_and_regression(series, model, pad=False)
 
 
 def sampler(
@@ -125,10 +126,11 @@ def sampler(
     model: Model | None = None,
     stride: int = 1,
     periods: Any = None,
+    effects: Any = None,
 ) -> Sampler:
     """`init` and `step` for these data and this model, in the manner of BlackJAX. The arguments are as for `fit`.
 
     This call reads the data, so make it outside `jit`.
     """
-    series, model = as_series(x, dt, times, stride=stride, periods=periods), as_model(model)
-    return Sampler(series, model, unpadded_plan(series, model))
+    series, model = series_and_model(x, dt, times, stride, periods, model, effects)
+    return Sampler(series, model, unpadded_plan(series, model)[0])

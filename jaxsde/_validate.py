@@ -54,6 +54,22 @@ def finite(name: str, value: Any) -> np.ndarray:
     return array
 
 
+def error_bars(value: Any) -> np.ndarray:
+    """(n, 1) or (n, d). NaN may stand where the reading is missing too."""
+    try:
+        bars = np.array(value, dtype=float)
+    except (TypeError, ValueError):
+        raise InputError("Error bars must be numbers, in the shape of the data.") from None
+    if bars.ndim not in (1, 2):
+        raise InputError(f"Error bars must have shape (n,) or (n, d), not {bars.shape}. Pass many paths as a list.")
+    if (wrong := (bars < 0) | np.isinf(bars)).any():
+        raise InputError(
+            f"The error bar at row {np.argwhere(wrong)[0, 0] + 1:,} is {bars[wrong][0]:g}. Error bars are standard "
+            "deviations, and cannot be negative or infinite: mark such a reading as missing."
+        )
+    return bars[:, None] if bars.ndim == 1 else bars
+
+
 def scale(name: str, value: Any, *, definite: bool = True) -> Scale:
     """A number, a diagonal or a symmetric positive matrix, as nested tuples so that it can be hashed."""
     if not isinstance(value, list | tuple) and np.ndim(value) == 0:

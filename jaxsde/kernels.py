@@ -117,7 +117,7 @@ class Custom:
     def __call__(self, x: Array, y: Array, periods: np.ndarray | None = None) -> Array:
         """(n, m) or (n, m, d, d)."""
         gram, dim = call_user("The kernel", self.function, x, y), x.shape[1]
-        if gram.shape[2:] not in ((), (1,), (dim, dim)):
+        if gram.shape[2:] not in ((), (1,), (dim, dim), (dim / 2, dim / 2)):  # the last is for inertia
             raise InputError(f"The kernel must return a scalar or a ({dim}, {dim}) matrix, not {gram.shape[2:]}.")
         return gram[..., 0] if gram.ndim == 3 else gram
 

@@ -4,7 +4,10 @@ from collections.abc import Callable
 from dataclasses import dataclass, field
 from typing import Any
 
+import numpy as np
+
 from jaxsde import _validate
+from jaxsde._errors import InputError
 
 __all__ = ["Learned", "Parametric"]
 
@@ -35,3 +38,10 @@ class Learned:
 
 
 Noise = Parametric | Learned
+
+
+def wishart_terms(noise: Parametric, dim: int) -> tuple[float, np.ndarray]:
+    noise_df = dim + 1.0 if noise.df is None else noise.df
+    if noise_df <= dim - 1:
+        raise InputError(f"The noise's df must exceed d - 1 = {dim - 1}, but it is {noise_df:g}. Use {dim + 1}.")
+    return noise_df, _validate.scale_matrix("The noise's scale", noise.scale, dim)

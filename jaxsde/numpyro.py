@@ -16,12 +16,12 @@ from numpyro.infer.mcmc import MCMCKernel
 from numpyro.util import is_prng_key
 
 from jaxsde import _memory, _validate
-from jaxsde._data.arrays import as_series
 from jaxsde._errors import ConvergenceWarning, InputError, NumericalError, warn
+from jaxsde._inputs import series_and_model
 from jaxsde._likelihood.collapse import Whitened
-from jaxsde._model import Model, as_model
+from jaxsde._likelihood.hidden.system import Layout
+from jaxsde._model import Model
 from jaxsde._planning.gibbs_job import GibbsDecoder
-from jaxsde._planning.plan import explicit_steps
 from jaxsde._planning.warm_start import at_weights
 from jaxsde._running.sampling import failures_allowed
 from jaxsde._sampler import Both, Sampler, dense_coefficients, drift_state, unpadded_plan
@@ -95,13 +95,16 @@ class GibbsKernel(MCMCKernel):
         points: Any = None,
         stride: int = 1,
         periods: Any = None,
+        effects: Any = None,
     ) -> None:
-        series, self._model = as_series(x, dt, times, stride=stride, periods=periods), as_model(model)
+        series, self._model = series_and_model(x, dt, times, stride, periods, model, effects)
         if points is None and isinstance(self._model.prior, Adaptive):
             raise InputError("The adaptive prior has no weights to return. Pass points=, at which to return the drift.")
-        self._plan = unpadded_plan(series, self._model)
+        self._plan = unpadded_plan(series, self._model)[0]
         self._pure = Sampler(series, self._model, self._plan)
-        self._points = None if points is None else _validate.points(points, series.dim)
+        self._points = (
+            None if points is None else _validate.points(points, Layout.of(series.dim, self._model.effects).arguments)
+        )
 
     def _started(self, state: Any, given: dict[str, Any]) -> Any:
         sites, own = _sites(self._pure, self._model, state, None), drift_state(state)
@@ -176,6 +179,7 @@ def model_function(
     stride: int = 1,
     periods: Any = None,
     pointwise: bool | None = None,
+    effects: Any = None,
 ) -> Callable[[], Callable[[Any], Array]]:
     """The model as a NumPyro model of no arguments, for NUTS, SVI, or a call inside a larger model.
 
@@ -185,8 +189,8 @@ def model_function(
     With `pointwise`, the site `increments` has a term for each increment, as `az.loo` needs. Without, it is one number,
     whose cost does not grow with the series. None takes a term for each up to 10,000.
     """
-    series, model = as_series(x, dt, times, stride=stride, periods=periods), as_model(model)
-    plan = unpadded_plan(series, model)
+    series, model = series_and_model(x, dt, times, stride, periods, model, effects)
+    plan, data = unpadded_plan(series, model)
     pure, (job, decoder), prior = Sampler(series, model, plan), plan.drift, model.prior
     if plan.noise is not None or isinstance(model.trend, Polynomial) or len(job.design.to_coefficients) > 1:
         raise InputError(
@@ -195,12 +199,12 @@ def model_function(
         )
     design, (count, dim), steps = job.design, job.start.weights.shape, None
     if series.num_increments <= _MOST_POINTWISE if pointwise is None else _validate.flag("pointwise", pointwise):
-        assert isinstance(decoder, GibbsDecoder)
+        assert isinstance(decoder, GibbsDecoder) and data is not None
         _memory.require(
             16.0 * series.values.size * decoder.basis.size, "A term for each increment", "Pass pointwise=False."
         )
-        steps = jax.tree.map(lambda *parts: np.concatenate(parts), *explicit_steps(series, model, decoder.basis))
-    grid = None if points is None else _validate.points(points, dim)
+        steps = jax.tree.map(lambda *parts: np.concatenate(parts), *data.steps(decoder.basis))
+    grid = None if points is None else _validate.points(points, Layout.of(dim, model.effects).arguments)
 
     def run() -> Callable[[Any], Array]:
         state = jax.tree.map(jnp.asarray, job.start)

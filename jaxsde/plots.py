@@ -1,6 +1,7 @@
 """Plots of a fit, in matplotlib. Each draws on `ax`, or on new axes, and returns them.
 
-`coordinate` is a column's name or its index from 0. For d > 1, a curve is a slice through the middle of the data.
+`coordinate` is a column's name or its index from 0; under inertia, x' is the velocity of x. For d > 1,
+a curve is a slice through the middle of the data.
 """
 
 from typing import Any
@@ -10,6 +11,7 @@ from matplotlib.axes import Axes
 from scipy.special import ndtri
 
 from jaxsde._checks.residuals import autocorrelation
+from jaxsde._data.series import increment_rows, spans
 from jaxsde._dynamics.stationary_law import coordinate_index, running_integral
 from jaxsde._errors import InputError
 from jaxsde._fitted import BaseFit, Fit, estimate_of, residuals_of
@@ -24,6 +26,7 @@ __all__ = [
     "residual_autocorrelation",
     "residual_quantiles",
     "residual_variance",
+    "states",
     "stationary",
     "trace",
 ]
@@ -46,18 +49,24 @@ def _axes(ax: Axes | None, xlabel: str, ylabel: str) -> Axes:
 
 
 def _column(fit: BaseFit, coordinate: Coordinate) -> tuple[int, str, np.ndarray]:
+    names = estimate_of(fit).domain.names
+    k = coordinate_index(names, coordinate)
+    return k, names[k], estimate_of(fit).states(200_000)[:, k]
+
+
+def _measured(fit: BaseFit, coordinate: Coordinate) -> tuple[int, str]:
     k = coordinate_index(fit.names, coordinate)
-    return k, fit.names[k], estimate_of(fit).states(200_000)[:, k]
+    return k, fit.names[k]
 
 
 def _slice(fit: BaseFit, k: int, size: int = 150) -> np.ndarray:
     """States along coordinate k, over all but the outermost data. The other coordinates follow its linear trend."""
-    states = estimate_of(fit).states(20_000)
-    grid = np.linspace(np.quantile(states[:, k], 0.001), np.quantile(states[:, k], 0.999), size)
-    covariance, periodic = np.atleast_2d(np.cov(states.T)), fit.series.periods > 0
+    visited = estimate_of(fit).states(20_000)
+    grid = np.linspace(np.quantile(visited[:, k], 0.001), np.quantile(visited[:, k], 0.999), size)
+    covariance, periodic = np.atleast_2d(np.cov(visited.T)), estimate_of(fit).domain.periods > 0
     slopes = np.where(periodic | periodic[k], 0, covariance[k] / covariance[k, k])
-    middle = np.where(periodic, estimate_of(fit).frame.center, states.mean(axis=0))
-    line = middle + np.outer(grid - states[:, k].mean(), slopes)
+    middle = np.where(periodic, estimate_of(fit).frame.center, visited.mean(axis=0))
+    line = middle + np.outer(grid - visited[:, k].mean(), slopes)
     line[:, k] = grid
     return line
 
@@ -86,30 +95,33 @@ def _per(fit: BaseFit) -> str:
 def drift(fit: BaseFit, coordinate: Coordinate = 0, *, prob: float = 0.9, ax: Axes | None = None) -> Axes:
     """The drift of one coordinate along that coordinate, with its band."""
     k, name, values = _column(fit, coordinate)
-    line, ax = _slice(fit, k), _axes(ax, name, f"drift of {name}{_per(fit)}")
-    band = [edge[:, k] for edge in fit.drift_interval(line, prob)] if isinstance(fit, Fit) else None
+    output = k % len(fit.names)
+    label = f"acceleration of {fit.names[output]}" if estimate_of(fit).layout.inertia else f"drift of {name}{_per(fit)}"
+    line, ax = _slice(fit, k), _axes(ax, name, label)
+    band = [edge[:, output] for edge in fit.drift_interval(line, prob)] if isinstance(fit, Fit) else None
     ax.axhline(0, color="0.6", linewidth=0.8)
-    _curve(ax, line[:, k], fit.drift(line)[:, k], band, prob)
+    _curve(ax, line[:, k], fit.drift(line)[:, output], band, prob)
     return _finish(ax, line[:, k], values)
 
 
 def diffusion(fit: BaseFit, coordinate: Coordinate = 0, *, prob: float = 0.9, ax: Axes | None = None) -> Axes:
     """One diagonal entry of σσᵀ along its coordinate, with its band."""
     k, name, values = _column(fit, coordinate)
-    line, ax = _slice(fit, k), _axes(ax, name, f"σ² of {name}{_per(fit)}")
-    band = [edge[:, k, k] for edge in fit.diffusion_interval(line, prob)] if isinstance(fit, Fit) else None
-    _curve(ax, line[:, k], fit.diffusion(line)[:, k, k], band, prob)
+    output, driven = k % len(fit.names), estimate_of(fit).domain.names[-len(fit.names) :]
+    line, ax = _slice(fit, k), _axes(ax, name, f"σ² of {driven[output]}{_per(fit)}")
+    band = [edge[:, output, output] for edge in fit.diffusion_interval(line, prob)] if isinstance(fit, Fit) else None
+    _curve(ax, line[:, k], fit.diffusion(line)[:, output, output], band, prob)
     ax.set_ylim(0, 1.25 * ax.get_ylim()[1])
     return _finish(ax, line[:, k], values)
 
 
 def potential(fit: BaseFit, *, prob: float = 0.9, ax: Axes | None = None) -> Axes:
-    """U = -∫ b dx, for d = 1. Each draw is levelled to the same mean over the data."""
+    """U = -∫ b dx, for d = 1; under inertia, at rest. Each draw is levelled to the same mean over the data."""
     if len(fit.names) > 1:
         raise InputError("A potential exists in general only in one dimension. Use phase_portrait.")
     _, name, values = _column(fit, 0)
     line, ax = _slice(fit, 0), _axes(ax, name, "potential")
-    grid = line[:, 0]
+    grid, line[:, 1:] = line[:, 0], 0
     draws = -running_integral(estimate_of(fit).drift.thinned(4_000).draws(line).reshape(-1, len(grid)), grid)
     visited = np.searchsorted(grid[:-1], np.quantile(values, np.linspace(0.02, 0.98, 49)))
     draws -= draws[:, visited].mean(axis=1, keepdims=True)
@@ -122,9 +134,9 @@ def potential(fit: BaseFit, *, prob: float = 0.9, ax: Axes | None = None) -> Axe
 def stationary(fit: BaseFit, coordinate: Coordinate = 0, *, prob: float = 0.9, ax: Axes | None = None) -> Axes:
     """The fitted SDE's stationary density against the data's histogram."""
     k, name, values = _column(fit, coordinate)
-    low, high = fit.series.bounds[:, k]
+    low, high = estimate_of(fit).domain.bounds[:, k]
     grid, ax = np.linspace(low, high, 200), _axes(ax, name, "stationary density")
-    ax.hist(values, 50, density=True, color=_DATA, label="data")
+    ax.hist(values, 50, density=True, color=_DATA, label="data" if estimate_of(fit).hidden is None else "hidden states")
     band = fit.stationary_interval(grid, prob, coordinate=k) if isinstance(fit, Fit) else None
     _curve(ax, grid, fit.stationary_density(grid, coordinate=k), band, prob)
     ax.autoscale_view()
@@ -139,17 +151,20 @@ def phase_portrait(
 
     For d > 2 it is the slice through the middle of the data, onto which the fixed points are projected.
     """
-    pair = [coordinate_index(fit.names, coordinate) for coordinate in coordinates] if len(fit.names) > 1 else []
+    names = estimate_of(fit).domain.names
+    pair = [coordinate_index(names, coordinate) for coordinate in coordinates] if len(names) > 1 else []
     if len(set(pair)) != 2:
         raise InputError("A phase portrait needs two different coordinates. In one dimension use drift or potential.")
-    ax, states = _axes(ax, *(fit.names[k] for k in pair)), estimate_of(fit).states(50_000)
-    ends = np.quantile(states[:, pair], [0.0005, 0.9995], axis=0)
+    ax, visited = _axes(ax, *(names[k] for k in pair)), estimate_of(fit).states(50_000)
+    ends = np.quantile(visited[:, pair], [0.0005, 0.9995], axis=0)
     across, up = np.linspace(ends[0], ends[1], 40).T
     plane = np.tile(estimate_of(fit).frame.center, (40, 40, 1))
     plane[..., pair[0]], plane[..., pair[1]] = np.meshgrid(across, up)
-    flow = fit.drift(plane.reshape(1600, -1)).reshape(plane.shape)
+    flow = np.concatenate(
+        [plane[..., len(fit.names) :], fit.drift(plane.reshape(1600, -1)).reshape(40, 40, -1)], axis=2
+    )
     # The flow is drawn only near data; elsewhere it is a guess.
-    x, y = states[:, pair].T
+    x, y = visited[:, pair].T
     counts = np.pad(np.histogram2d(y, x, 40, ends.T[::-1])[0], 2)
     empty = np.lib.stride_tricks.sliding_window_view(counts, (5, 5)).sum(axis=(2, 3)) == 0
     ax.scatter(thinned(x, 4000), thinned(y, 4000), s=4, color=_DATA, linewidths=0, rasterized=True)
@@ -164,7 +179,7 @@ def phase_portrait(
 
 def residual_quantiles(fit: BaseFit, coordinate: Coordinate = 0, *, ax: Axes | None = None) -> Axes:
     """Standardised residuals against normal quantiles. Ends that bend away from the line are heavy tails."""
-    k, name, _ = _column(fit, coordinate)
+    k, name = _measured(fit, coordinate)
     ordered, ax = np.sort(residuals_of(fit).values[:, k]), _axes(ax, "normal quantile", f"residual of {name}")
     ax.axline((0, 0), slope=1, color="0.6", linewidth=0.8)
     ax.plot(
@@ -175,7 +190,7 @@ def residual_quantiles(fit: BaseFit, coordinate: Coordinate = 0, *, ax: Axes | N
 
 def residual_autocorrelation(fit: BaseFit, coordinate: Coordinate = 0, *, ax: Axes | None = None) -> Axes:
     """The residuals' autocorrelation. Under the model, 95% of the bars stay in the grey band."""
-    k, name, _ = _column(fit, coordinate)
+    k, name = _measured(fit, coordinate)
     seen, lags, ax = residuals_of(fit), range(1, 21), _axes(ax, "lag (steps)", f"residual autocorrelation of {name}")
     limit = 1.96 / np.sqrt(len(seen.values))
     ax.axhspan(-limit, limit, color=_DATA, linewidth=0)
@@ -186,7 +201,7 @@ def residual_autocorrelation(fit: BaseFit, coordinate: Coordinate = 0, *, ax: Ax
 
 def residual_variance(fit: BaseFit, coordinate: Coordinate = 0, *, ax: Axes | None = None) -> Axes:
     """The residuals' variance along the record. Under the model, 95% of the points stay in the grey band."""
-    k, name, _ = _column(fit, coordinate)
+    k, name = _measured(fit, coordinate)
     seen, ax = residuals_of(fit), _axes(ax, "row, in time order", f"residual variance of {name}")
     parts = np.array_split(np.arange(len(seen.values)), np.clip(len(seen.values) // 80, 1, 40))
     limit = 1.96 * np.sqrt(2 / len(parts[0]))
@@ -202,7 +217,7 @@ def forecast(
     fit: BaseFit, steps: int = 100, coordinate: Coordinate = 0, *, prob: float = 0.9, ax: Axes | None = None
 ) -> Axes:
     """The end of the record, and the forecast from its last observation."""
-    k, name, _ = _column(fit, coordinate)
+    k, name = _measured(fit, coordinate)
     series, ahead = fit.series, fit.forecast(steps, prob=prob, paths=400)
     unit = f" ({series.time_unit})" if series.time_unit else ""
     last = np.flatnonzero(np.isfinite(series.values).all(axis=1))[-1]
@@ -215,13 +230,41 @@ def forecast(
     return ax
 
 
+def states(
+    fit: BaseFit, coordinate: Coordinate = 0, *, rows: slice | None = None, prob: float = 0.9, ax: Axes | None = None
+) -> Axes:
+    """The hidden path over the readings, with its band. By default it shows the first 300 `rows` that have data."""
+    k, name, _ = _column(fit, coordinate)
+    series, hidden = fit.series, fit.states(prob)
+    first = increment_rows(series)[0]
+    shown = np.arange(len(series.values))[slice(first, first + 300) if rows is None else rows]
+    if not len(shown):
+        raise InputError(f"rows selects nothing: the series has {len(series.values):,} rows.")
+    span = spans(series)[shown]
+    times = np.cumsum(np.append(0, np.nan_to_num(span[:-1], nan=3 * series.dt)))
+    ax = _axes(ax, "time" + (f" ({series.time_unit})" if series.time_unit else ""), name)
+    if k < series.dim:
+        ax.plot(times, series.values[shown, k], ".", color="0.45", markersize=3, label="readings")
+    # No line joins two paths, or the two ends of an angle's range.
+    period = estimate_of(fit).domain.periods[k] or np.inf
+    breaks = np.flatnonzero(np.isnan(span[:-1]) | (np.abs(np.diff(hidden.mean[shown, k])) > period / 2)) + 1
+    times, mean, *band = (np.insert(own, breaks, np.nan) for own in (times, *(part[shown, k] for part in hidden)))
+    _curve(ax, times, mean, band, prob)
+    ax.lines[-1].set(linewidth=1.0, label="hidden path")
+    ax.legend(frameon=False, fontsize="small", ncols=3, loc="lower center", bbox_to_anchor=(0.5, 1))
+    return ax
+
+
 def trace(fit: Fit, coordinate: Coordinate = 0, *, point: Any = None, ax: Axes | None = None) -> Axes:
     """Each chain's draws of the drift at `point`, by default a state in the flank of the data."""
     if not isinstance(fit, Fit):
         raise InputError("A MAP fit has no chains. Plot its loss_trace instead.")
     k, name, _ = _column(fit, coordinate)
     state = _slice(fit, k, 5)[3] if point is None else np.atleast_1d(point)
-    draws, ax = fit.drift_draws(state[None])[:, :, 0, k], _axes(ax, "draw", f"drift at {name} = {state[k]:.3g}")
+    draws, ax = (
+        fit.drift_draws(state[None])[:, :, 0, k % len(fit.names)],
+        _axes(ax, "draw", f"drift at {name} = {state[k]:.3g}"),
+    )
     every = -(-draws.shape[1] // 2000)
     ax.plot(np.arange(draws.shape[1])[::every], draws[:16, ::every].T, linewidth=0.4, alpha=0.7)
     return ax

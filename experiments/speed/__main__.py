@@ -1,8 +1,8 @@
 """Speed and memory, each beside its yardstick in one run.
 
-    python -m experiments.speed [--only sweep,floor,nuts,cold,chains,length,draws] [--write]
+    python -m experiments.speed [--only sweep,floor,nuts,cold,chains,length,noisy,draws] [--write]
 
-`cold` needs the `peers` extra for its yardstick. Run it on a quiet machine.
+`cold` and `noisy` need the `peers` extra for their yardstick. Run it on a quiet machine.
 """
 
 import argparse
@@ -11,9 +11,9 @@ import warnings
 from experiments.common import hardware, publish
 from experiments.speed.against_nuts import nuts
 from experiments.speed.sweeps import chains, floor, sweep
-from experiments.speed.whole import cold, draws, length
+from experiments.speed.whole import cold, draws, length, noisy
 
-SECTIONS = {section.__name__: section for section in (sweep, floor, nuts, cold, chains, length, draws)}
+SECTIONS = {section.__name__: section for section in (sweep, floor, nuts, cold, chains, length, noisy, draws)}
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)

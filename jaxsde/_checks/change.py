@@ -67,9 +67,9 @@ def _noise_change(estimate: Estimate, seen: Residuals) -> Iterator[Finding]:
 def _drift_change(estimate: Estimate, seen: Residuals) -> Iterator[Finding]:
     """A score test for a break or a ramp in the drift's level and slope, beyond any smooth function of the state."""
     (count, dim), frame = seen.values.shape, estimate.frame
-    smooth = Monomials.of(frame, seen.rows.start, _SMOOTH_DEGREE.get(dim, 1))(seen.rows.start)
+    smooth = Monomials.of(frame, seen.states, _SMOOTH_DEGREE.get(estimate.domain.dim, 1))(seen.states)
     smooth = np.linalg.qr(smooth)[0]
-    clock, axes = np.linspace(0, 1, count), frame.embed(seen.rows.start)
+    clock, axes = np.linspace(0, 1, count), frame.embed(seen.states)
     profiles = [clock, *(clock > cut for cut in _BREAKS)]
     clipped, best = np.clip(seen.values, -CLIP, CLIP), np.zeros(dim)
     for k in range(dim):
@@ -80,8 +80,7 @@ def _drift_change(estimate: Estimate, seen: Residuals) -> Iterator[Finding]:
     # Positive autocorrelation inflates such sums.
     size = np.maximum(autocorrelation(clipped, seen.position, 1)[0], 0)
     best *= np.maximum(1 - size, 0) / (1 + size)
-    variances = np.einsum("nkk->k", seen.pilot.covariance(estimate.states(500))) / len(estimate.states(500))
-    relative = best / seen.rows.dt.sum() * 4 * frame.scale**2 / variances
+    relative = best / seen.dt.sum() * 4 * frame.scale[-dim:] ** 2 / seen.variances()
     flagged = (best > chdtri(2, FALSE_ALARM / (_STRICTNESS * len(profiles) * dim))) & (relative > _SHIFT)
     if flagged.any():
         where, share = worst(estimate.series.names, flagged, relative)

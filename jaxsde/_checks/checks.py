@@ -8,11 +8,11 @@ from jaxsde._checks.change import change
 from jaxsde._checks.correlation import correlation
 from jaxsde._checks.finding import Findings
 from jaxsde._checks.residuals import Residuals
-from jaxsde._checks.resolution import rounding, step_length
+from jaxsde._checks.resolution import rounding, step_length, swamping
 from jaxsde._checks.tails import tails
 from jaxsde._results.estimate import Estimate
 
-CHECKS = (correlation, step_length, tails, rounding, change)
+CHECKS = (correlation, step_length, tails, rounding, swamping, change)
 
 
 def check(estimate: Estimate, seen: Residuals) -> Findings:

@@ -15,17 +15,25 @@ from jaxsde.priors import Horseshoe
 MAX_R_HAT = 1.03
 MIN_ESS = 200  # the ends of a 90% band are then good to a sixth of a standard deviation
 
+UNSETTLED = (
+    "not converged: the pilot about which the filter is linearised did not settle, and more draws will not help. Try "
+    "fewer effects, fix their parameters where you know them, or mark outliers as missing."
+)
+
 
 class Convergence(NamedTuple):
     r_hat: float  # the worst over the drift, the noise and τ²
     ess: float
     worst: str
+    settled: bool = True  # whether the pilot did
 
     @property
     def converged(self) -> bool:
-        return self.r_hat <= MAX_R_HAT and self.ess >= MIN_ESS
+        return self.settled and self.r_hat <= MAX_R_HAT and self.ess >= MIN_ESS
 
     def __str__(self) -> str:
+        if not self.settled:
+            return UNSETTLED
         if self.ess == 0:
             return "too few draws to judge convergence. Take more draws."
         figures = f"R-hat at most {self.r_hat:.3f}, bulk ESS at least {self.ess:,.0f}"
@@ -71,8 +79,9 @@ def bulk_ess(chains: np.ndarray) -> float:
 
 
 def convergence(estimate: Estimate) -> Convergence:
+    settled = estimate.hidden is None or estimate.hidden.settled
     if estimate.drift.coefficients.shape[1] < 8:
-        return Convergence(np.inf, 0.0, "")
+        return Convergence(np.inf, 0.0, "", settled)
     points = estimate.spread_states(7)
     traces = {
         "the drift": estimate.drift.draws(points),
@@ -87,4 +96,4 @@ def convergence(estimate: Estimate) -> Convergence:
         if np.ptp(trace) > 0
     ]
     _, ess, worst = min(rows, key=lambda row: row[1])
-    return Convergence(max(row[0] for row in rows), ess, worst)
+    return Convergence(max(row[0] for row in rows), ess, worst, settled)

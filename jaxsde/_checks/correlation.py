@@ -4,9 +4,14 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from jaxsde._checks.finding import CLIP, Finding, critical, worst
+from jaxsde._checks.finding import CLIP, Finding, critical, remedy, worst
 from jaxsde._checks.residuals import Residuals, autocorrelation
+from jaxsde._data.derived import derived_columns, inertia_advice
 from jaxsde._results.estimate import Estimate
+from jaxsde.effects._blur import Blur
+from jaxsde.effects._inertia import Inertia
+from jaxsde.effects._measurement_noise import MeasurementNoise
+from jaxsde.effects._memory import Memory
 
 _NOTICEABLE, _SERIOUS = 0.05, 0.12  # at lag 1, which biases σ² by twice as much: a tenth, and a quarter
 _LAGS = range(2, 11)
@@ -14,6 +19,29 @@ _LASTING, _SERIOUS_LASTING = 0.15, 0.3  # their sum, by twice which the long-run
 
 
 def correlation(estimate: Estimate, seen: Residuals) -> Iterator[Finding]:
+    """Inertia explains a correlation in full, so where it was found it is the one finding."""
+    if derived := derived_columns(estimate.series):
+        yield Finding(
+            "inertia",
+            True,
+            f"{derived[0]}.",
+            "A difference is a mean velocity over a step, so friction and noise come out about a third too small.",
+            inertia_advice(estimate.series, derived),
+        )
+    elif estimate.selection is not None and estimate.selection.inertia_odds:
+        yield Finding(
+            "inertia",
+            True,
+            "The series keeps its velocity from step to step: no other effect explains it as inertia does (log odds "
+            f"{estimate.selection.inertia_odds:,.0f}).",
+            "A first-order equation then gets both the forces and the noise wrong.",
+            'Fit the acceleration instead: --effects inertia,auto, or effects=["inertia", "auto"].',
+        )
+    else:
+        yield from _autocorrelation(estimate, seen)
+
+
+def _autocorrelation(estimate: Estimate, seen: Residuals) -> Iterator[Finding]:
     names, clipped = estimate.series.names, np.clip(seen.values, -CLIP, CLIP)
     size, score = autocorrelation(clipped, seen.position, 1)
     flagged = (np.abs(score) > critical(len(names))) & (np.abs(size) > _NOTICEABLE)
@@ -26,7 +54,7 @@ def correlation(estimate: Estimate, seen: Residuals) -> Iterator[Finding]:
             "measurement noise, or a fast hidden variable that the step is too coarse to follow, and the two cannot be "
             "told apart.",
             "Both the restoring drift and the noise come out too large.",
-            "Try a longer step (stride 2, 4, 8) until the estimates settle.",
+            "Try a longer step (stride 2, 4, 8) until the estimates settle." + remedy(estimate, MeasurementNoise),
         )
     if (flagged & (size > 0)).any():
         where, r = worst(names, flagged & (size > 0), size)
@@ -36,7 +64,8 @@ def correlation(estimate: Estimate, seen: Residuals) -> Iterator[Finding]:
             f"Each step of {where} tends to continue the one before (residual autocorrelation {r:.2f}): this is "
             "inertia, or smoothing or averaging of the record, and the two cannot be told apart.",
             "Both the restoring drift and the noise come out too small.",
-            "Try a longer step (stride 2, 4, 8), use the unsmoothed record, or add the velocity as a column.",
+            "Try a longer step (stride 2, 4, 8), or use the unsmoothed record."
+            + remedy(estimate, Inertia, Blur, Memory),
         )
     later = np.array([autocorrelation(clipped, seen.position, lag) for lag in _LAGS])
     size, score = later[:, 0].sum(axis=0), later[:, 1].sum(axis=0) / np.sqrt(len(_LAGS))
@@ -49,5 +78,5 @@ def correlation(estimate: Estimate, seen: Residuals) -> Iterator[Finding]:
             f"The steps of {where} remember the past (autocorrelations at lags 2 to 10 sum to {r:.2f}): a hidden "
             "variable, inertia or measurement noise is at work.",
             "The drift and noise hold for this step only, and forecasts further ahead will be off.",
-            "Try a longer step (stride 4, 8), or add the missing variable as a column.",
+            "Try a longer step (stride 4, 8), or add the missing variable as a column." + remedy(estimate, Memory),
         )

@@ -5,7 +5,10 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.special import ndtri
 
+from jaxsde._results.estimate import Estimate
 from jaxsde._text import printable
+from jaxsde.effects._choice import find
+from jaxsde.effects._effect import Effect
 
 FALSE_ALARM = 0.002  # of each test, over all columns
 CLIP = 4.0  # so that a few jumps do not set off the other checks
@@ -41,3 +44,13 @@ def worst(names: tuple[str, ...], flagged: np.ndarray, size: np.ndarray) -> tupl
     """The flagged columns in words, and the largest size among them."""
     sizes = size[flagged]
     return " and ".join(np.array(names)[flagged]), float(sizes[np.argmax(np.abs(sizes))])
+
+
+def remedy(estimate: Estimate, *kinds: type[Effect]) -> str:
+    """A sentence with the flag that adds those of these effects that the fit lacks, if it lacks any."""
+    lacking = [kind.name for kind in kinds if not find(estimate.effects, kind)]
+    if not lacking:
+        return ""
+    kept = [effect.name for effect in estimate.effects]
+    flags = " or ".join(f"--effects {','.join([*kept, name])}" for name in lacking)
+    return f" Or model it: {flags} (in Python, effects=[...])."

@@ -1,11 +1,15 @@
 """Standardised one-step residuals, which are independent N(0, I) if the model holds."""
 
+import math
 from typing import NamedTuple
 
 import numpy as np
 
 from jaxsde._data.series import Increments, increment_rows, increments
-from jaxsde._likelihood.transport import Pilot, as_steps
+from jaxsde._functions.frame import spread_blocks, thinned
+from jaxsde._likelihood.hidden.passes import filtered, joined
+from jaxsde._likelihood.hidden.system import relaxation_rates
+from jaxsde._likelihood.transport import Pilot, as_steps, step_size
 from jaxsde._results.estimate import Estimate
 
 # A longer series is sampled in blocks spread through it. This many steps already show any fault large enough to matter.
@@ -13,10 +17,17 @@ _MOST, _BLOCK = 40_000, 200
 
 
 class Residuals(NamedTuple):
-    values: np.ndarray  # (n, d)
-    rows: Increments
+    values: np.ndarray  # (n, d); under effects, the filter's innovations
     position: np.ndarray  # (n,), the row of the series
+    states: np.ndarray  # (n, s), where each step starts
+    dt: np.ndarray  # (n,)
     pilot: Pilot
+    step_size: float  # in relaxation times
+
+    def variances(self) -> np.ndarray:
+        """(d,): the noise's typical σ²."""
+        states = thinned(self.states, 2_000)
+        return np.einsum("nkk->k", self.pilot.covariance(states)) / len(states)
 
 
 def standardise(rows: Increments, pilot: Pilot, corrected: bool) -> np.ndarray:
@@ -25,26 +36,45 @@ def standardise(rows: Increments, pilot: Pilot, corrected: bool) -> np.ndarray:
     return np.linalg.solve(np.linalg.cholesky(steps.average(pilot.covariance)), errors[..., None])[..., 0]
 
 
+def _innovations(estimate: Estimate, most: int) -> Residuals:
+    tape, size = estimate.tape(most=most), estimate.domain.dim
+    values, starts, slopes = joined(
+        (chunk.outcome.innovation, chunk.outcome.before.mean[:, :size], chunk.outcome.slope)
+        for chunk in filtered(estimate.system, tape)
+    )
+    rows, ends = tape.rows, tape.ends >= 0
+    whole = (rows.counted & rows.seen.all(axis=1))[ends]
+    states, dt = estimate.domain.folded(starts[rows.opens][whole]), (rows.length + rows.remaining)[rows.opens][whole]
+    size_of_step = float(np.median(relaxation_rates(thinned(slopes, 1_000))) * np.median(dt))
+    return Residuals(
+        values[ends][whole], tape.ends[ends][whole], states, dt, estimate.pilot(12 * size * len(dt)), size_of_step
+    )
+
+
 def residuals(estimate: Estimate) -> Residuals:
-    series, most = estimate.series, _MOST // max(1, estimate.series.dim - 1)
-    chosen = np.arange(min(series.num_increments, most))
-    if series.num_increments > most:
-        firsts = np.linspace(0, series.num_increments - _BLOCK, most // _BLOCK).astype(int)
-        chosen = (firsts[:, None] + np.arange(_BLOCK)).ravel()
+    series, most, corrected = estimate.series, _MOST // max(1, estimate.series.dim - 1), estimate.model.finite_step
+    if estimate.hidden is not None:
+        return _innovations(estimate, most)
+    chosen = spread_blocks(series.num_increments, most, _BLOCK)
     rows, pilot = increments(series).take(chosen), estimate.pilot(12 * series.dim * len(chosen))
-    return Residuals(standardise(rows, pilot, estimate.model.finite_step), rows, increment_rows(series)[chosen], pilot)
+    position, size = increment_rows(series)[chosen], step_size(rows, pilot, corrected)
+    return Residuals(standardise(rows, pilot, corrected), position, rows.start, rows.dt, pilot, size)
 
 
 def predictive_residuals(estimate: Estimate, seen: Residuals, substeps: int = 10) -> np.ndarray:
     """The residuals of steps simulated from the fitted SDE, out of the data's own states."""
-    random, pilot = np.random.default_rng(0), seen.pilot
-    rows = seen.rows.take(random.integers(len(seen.values), size=8_000))
-    state, dt = rows.start, rows.dt[:, None] / substeps
+    random, pilot, dim = np.random.default_rng(0), seen.pilot, estimate.series.dim
+    chosen = random.integers(len(seen.values), size=8_000)
+    start, dt = seen.states[chosen], seen.dt[chosen]
+    substeps *= 1 if estimate.hidden is None else math.ceil(estimate.series.dt / estimate.hidden.longest / 4)
+    state, h = start, dt[:, None] / substeps
     for _ in range(substeps):
-        kick = np.linalg.cholesky(pilot.covariance(state)) @ random.normal(size=(*state.shape, 1))
-        state = state + pilot.drift(state) * dt + kick[..., 0] * np.sqrt(dt)
-    simulated = rows._replace(velocity=(state - rows.start) / rows.dt[:, None])
-    return standardise(simulated, pilot, estimate.model.finite_step)
+        kick = np.linalg.cholesky(pilot.covariance(state)) @ random.normal(size=(len(dt), dim, 1))
+        state = state + np.hstack([state[:, dim:] * h, pilot.drift(state) * h + kick[..., 0] * np.sqrt(h)])
+    simulated = Increments(start, (state - start)[:, -dim:] / dt[:, None], dt, np.ones(len(dt)))
+    return standardise(
+        simulated, pilot, not estimate.layout.inertia and (estimate.model.finite_step or estimate.hidden is not None)
+    )
 
 
 def autocorrelation(values: np.ndarray, position: np.ndarray, lag: int) -> tuple[np.ndarray, np.ndarray]:

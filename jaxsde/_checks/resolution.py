@@ -4,34 +4,33 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from jaxsde._checks.finding import Finding, worst
+from jaxsde._checks.finding import Finding, remedy, worst
 from jaxsde._checks.residuals import Residuals
-from jaxsde._likelihood.transport import as_steps
+from jaxsde._data.series import increments
+from jaxsde._functions.frame import spread_blocks
+from jaxsde._likelihood.transport import COARSE
 from jaxsde._results.estimate import Estimate
+from jaxsde.effects._measurement_noise import MeasurementNoise
 
 # Steps, in relaxation times.
-_COARSE, _TOO_COARSE = 0.7, 0.8  # where the finite-step correction begins to fall short
+_TOO_COARSE = 0.8  # where the finite-step correction plainly falls short
+_COARSE_FOR_THE_FILTER = 2.5, 3.0  # a step then keeps under a tenth, and a twentieth, of where it began
 _COARSE_FOR_EULER = 0.2  # its rates are then a tenth too small
-_BLURRING = 0.5  # a step that spans the drift's bends blurs them, and the typical rate then stays near 0.6
-_MOST_STEPS = 1_000  # enough for two quantiles of the rate
 
+_MOST_ROWS = 40_000
+_SWAMPED, _SERIOUSLY_SWAMPED = 0.8, 0.95  # the measurement noise's share of the readings' variance
 _UNMOVED, _SERIOUS_UNMOVED = 0.08, 0.15  # shares of steps that are exactly 0, as under the two spacings below
 _FEWEST_UNMOVED = 5  # fewer may be rows written twice
 _SPACING, _SERIOUS_SPACING = 0.25, 0.5  # of the levels, in steps' sds: rounding then adds 1% and 4% to σ²
 
 
 def step_length(estimate: Estimate, seen: Residuals) -> Iterator[Finding]:
-    rate = as_steps(seen.rows.take(slice(None, None, -(-len(seen.values) // _MOST_STEPS))), seen.pilot).rate
-    assert rate is not None
-    eigenvalues, corrected = np.linalg.eigvals(rate).astype(complex), estimate.model.finite_step
-    if not corrected:  # an Euler slope is exp(λΔ) - 1
-        eigenvalues = np.log(np.where(eigenvalues.real > -0.95, 1 + eigenvalues, 0.05))
-    typical, fast = np.quantile(np.abs(eigenvalues).max(axis=1), [0.5, 0.9])
-    size = float(fast if typical > _BLURRING else typical)
-    if size > _COARSE:
+    size, corrected = seen.step_size, estimate.model.finite_step or estimate.hidden is not None
+    coarse, too_coarse = (COARSE, _TOO_COARSE) if estimate.hidden is None else _COARSE_FOR_THE_FILTER
+    if size > coarse:
         yield Finding(
             "coarse_step",
-            size > _TOO_COARSE or not corrected,
+            size > too_coarse or not corrected,
             f"One step lasts {size:.1f} or more of the fastest relaxation time: the step is too coarse, or measurement "
             "noise swamps the signal, and the two cannot be told apart.",
             "Rates and noise are then little more than lower bounds, and the shape of the drift is blurred.",
@@ -48,14 +47,19 @@ def step_length(estimate: Estimate, seen: Residuals) -> Iterator[Finding]:
 
 
 def rounding(estimate: Estimate, seen: Residuals) -> Iterator[Finding]:
-    rows = seen.rows
-    unmoved = np.mean(rows.velocity == 0, axis=0)
-    step_size = np.sqrt(
-        np.einsum("nkk->k", seen.pilot.covariance(rows.start[:2_000])) / len(rows.start[:2_000]) * rows.dt.mean()
-    )
+    rows = increments(estimate.series)
+    rows = rows.take(spread_blocks(len(rows.dt), _MOST_ROWS, _MOST_ROWS // 100))
+    unmoved, step_size = np.mean(rows.velocity == 0, axis=0), np.sqrt(seen.variances() * rows.dt.mean())
+    if estimate.layout.inertia:
+        step_size = step_size * rows.dt.mean()
     levels = [np.unique(column) for column in rows.start.T]
     spacing = np.array([np.median(np.diff(own)) if 1 < len(own) < len(rows.dt) / 3 else 0.0 for own in levels])
     flagged = (unmoved > _UNMOVED) & (unmoved * len(rows.dt) > _FEWEST_UNMOVED) | (spacing > _SPACING * step_size)
+    if MeasurementNoise.name in estimate.effect_draws:
+        # Rounding is then part of the model, unless more steps are 0 than it would leave.
+        errors = estimate.effect_draws[MeasurementNoise.name]["sd"].mean(axis=(0, 1))
+        by_rounding = spacing / np.sqrt(2 * np.pi * np.mean((rows.velocity * rows.dt[:, None]) ** 2, axis=0))
+        flagged &= (errors < spacing / np.sqrt(12) / 2) | (unmoved > _UNMOVED + 1.5 * by_rounding)
     if flagged.any():
         where, share = worst(estimate.series.names, flagged, unmoved)
         yield Finding(
@@ -64,5 +68,22 @@ def rounding(estimate: Estimate, seen: Residuals) -> Iterator[Finding]:
             f"The values of {where} are rounded, or held over from the row before: "
             f"{share:.0%} of the steps are exactly 0.",
             "Rounding acts like measurement noise, and inflates the noise and the restoring drift.",
-            "Use values with more digits, or a longer step (stride), so that a typical step spans several levels.",
+            "Use values with more digits, or a longer step (stride), so that a typical step spans several levels."
+            + remedy(estimate, MeasurementNoise),
+        )
+
+
+def swamping(estimate: Estimate, seen: Residuals) -> Iterator[Finding]:
+    if MeasurementNoise.name not in estimate.effect_draws:
+        return
+    errors = estimate.effect_draws[MeasurementNoise.name]["sd"].mean(axis=(0, 1))
+    shares = errors**2 / np.nanvar(estimate.series.values, axis=0)
+    if (shares > _SWAMPED).any():
+        where, share = worst(estimate.series.names, shares > _SWAMPED, shares)
+        yield Finding(
+            "measurement_noise",
+            share > _SERIOUSLY_SWAMPED,
+            f"The measurement noise swamps the signal of {where}: it is {min(share, 1):.0%} of the readings' variance.",
+            "Only the slowest, linear part of the drift can be seen through it.",
+            "Sample more often, or average repeated readings.",
         )

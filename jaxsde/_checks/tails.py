@@ -35,7 +35,7 @@ def tails(estimate: Estimate, seen: Residuals) -> Iterator[Finding]:
         where, excess = worst(estimate.series.names, flagged, kurtosis)
         yield Finding(
             "jumps",
-            excess > _KURTOSIS_SLACK * expected.max() + _SERIOUS,
+            bool(excess > _KURTOSIS_SLACK * expected.max() + _SERIOUS),
             f"The steps of {where} have heavier tails than the fitted equation gives (excess kurtosis {excess:.1f}, "
             f"against {expected[flagged].max():.1f} in simulation; the largest is {largest[flagged].max():.0f} "
             "standard deviations): there are jumps or outliers, or a noise that varies in a way the model lacks.",

@@ -14,11 +14,15 @@ import platformdirs
 
 import jaxsde
 from jaxsde._cli import outputs, report
-from jaxsde._cli.config import build_part, load_config
+from jaxsde._cli.config import Config, build_part, load_config
 from jaxsde._data.arrays import as_series
 from jaxsde._data.series import Series
 from jaxsde._files import atomic
 from jaxsde._fitted import Fit, MapFit, estimate_of, note_origin
+from jaxsde._model import as_model
+from jaxsde.effects._choice import Effects, as_effects, find, named
+from jaxsde.effects._effect import Effect
+from jaxsde.effects._measurement_noise import MeasurementNoise
 
 
 def use_compilation_cache() -> None:
@@ -35,6 +39,19 @@ def _read(file: Path, stride: int, reading: dict[str, Any]) -> Series:
     series = as_series(jaxsde.read(file, **reading), stride=stride)
     click.echo(series)
     return series
+
+
+def _effects(flag: str | None, settings: Config, reading: dict[str, Any]) -> Effects | None:
+    """The flag names the effects, and the config may still fix their parameters. --errors implies measurement noise."""
+    chosen = settings.effects
+    if flag is not None:
+        fixed = {effect.name: effect for effect in named(settings.effects or ())}
+        chosen = tuple(fixed.get(own.name, own) if isinstance(own, Effect) else own for own in as_effects(flag))
+    if reading.get("errors") and not find(chosen or (), MeasurementNoise):
+        if flag is not None and not chosen:
+            raise jaxsde.InputError("--errors gives a measurement noise, and --effects none refuses it. Leave one out.")
+        return (*(chosen if chosen is not None else as_model(settings.model).effects), MeasurementNoise())
+    return chosen
 
 
 def _deliver(result: Fit | MapFit, out: Path, source: str) -> None:
@@ -59,6 +76,7 @@ def fit(
 ) -> None:
     settings = load_config(config)
     options = settings.sampler | {name: value for name, value in flags.items() if value is not None}
+    options["effects"] = _effects(flags["effects"], settings, reading)
     with outputs.checkpoint_folder(out, force=force, resume=resume) as checkpoint:
         series = _read(file, stride, reading)
         result = jaxsde.fit(
@@ -77,6 +95,7 @@ def fit_map(
     stride: int,
     penalty: str | None,
     strength: float | None,
+    effects: str | None,
     reading: dict[str, Any],
 ) -> None:
     settings = load_config(config)
@@ -86,7 +105,12 @@ def fit_map(
         if isinstance(chosen, jaxsde.penalties.StudentT | jaxsde.penalties.Custom):
             raise jaxsde.InputError("The student_t penalty has no strength. Set its df and scale in a config.")
         chosen = type(chosen)(strength)
-    _deliver(jaxsde.fit_map(_read(file, stride, reading), model=settings.model, penalty=chosen), out, file.name)
+    asked = _effects(effects, settings._replace(model=settings.model or jaxsde.Model()), reading)
+    _deliver(
+        jaxsde.fit_map(_read(file, stride, reading), model=settings.model, penalty=chosen, effects=asked),
+        out,
+        file.name,
+    )
 
 
 def demo(out: Path, force: bool, seed: int) -> None:
@@ -129,5 +153,5 @@ def simulate(path: Path, out: Path, force: bool, steps: int, dt: float | None, *
     rows = np.column_stack([index[0] + 1, index[1] * (dt or result.series.dt), paths.reshape(-1, paths.shape[2])])
     out.parent.mkdir(parents=True, exist_ok=True)
     with atomic(out) as scratch:
-        outputs.write_csv(scratch, ["path", "time", *result.names], rows)
+        outputs.write_csv(scratch, ["path", "time", *estimate_of(result).domain.names], rows)
     click.echo(f"Wrote {len(paths):,} path(s) of {steps:,} steps to {out}")

@@ -4,10 +4,11 @@ import dataclasses
 import tomllib
 from typing import Any, NamedTuple
 
-from jaxsde import kernels, noise, penalties, priors, trends
+from jaxsde import _validate, kernels, noise, penalties, priors, trends
 from jaxsde._errors import InputError
 from jaxsde._files import PathLike
 from jaxsde._model import Model
+from jaxsde.effects._choice import AUTO, EFFECT_KINDS, Effects, as_effects
 
 KINDS: dict[str, dict[str, Any]] = {
     "kernel": {"gaussian": kernels.Gaussian, "matern": kernels.Matern},
@@ -36,6 +37,7 @@ class Config(NamedTuple):
     model: Model | None
     sampler: dict[str, Any]
     penalty: penalties.Penalty | None
+    effects: Effects | None = None
 
 
 def _require_known(where: str, keys: Any, known: Any) -> None:
@@ -57,8 +59,21 @@ def build_part(section: str, entries: dict[str, Any]) -> Any:
     return part if matrix is None else kernels.Separable(part, matrix)
 
 
+def _build_effects(entries: dict[str, Any]) -> Effects:
+    """Each key is true, false, or a table of the parameters that are known."""
+    _require_known("[effects]", entries, [AUTO, *EFFECT_KINDS])
+    chosen: list[Any] = []
+    for name, value in entries.items():
+        if isinstance(value, dict) and name != AUTO:
+            _require_known(f"[effects.{name}]", value, [entry.name for entry in dataclasses.fields(EFFECT_KINDS[name])])
+            chosen.append(EFFECT_KINDS[name](**value))
+        elif _validate.flag(f"{name} in [effects]", value):
+            chosen.append(name)
+    return as_effects(chosen)
+
+
 def parse_config(tables: dict[str, Any]) -> Config:
-    _require_known("the config", tables, [*KINDS, *_PLAIN])
+    _require_known("the config", tables, [*KINDS, *_PLAIN, "effects"])
     for section, entries in tables.items():
         if not isinstance(entries, dict):
             raise InputError(f"{section} must be a table in the config: write [{section}], and its keys below.")
@@ -68,7 +83,8 @@ def parse_config(tables: dict[str, Any]) -> Config:
     penalty = parts.pop("penalty", None)
     parts |= tables.get("model", {})
     base = Model.default() if isinstance(parts.get("prior"), priors.Adaptive) else Model()
-    return Config(dataclasses.replace(base, **parts) if parts else None, tables.get("sampler", {}), penalty)
+    effects = _build_effects(tables["effects"]) if "effects" in tables else None
+    return Config(dataclasses.replace(base, **parts) if parts else None, tables.get("sampler", {}), penalty, effects)
 
 
 def load_config(path: PathLike | None) -> Config:

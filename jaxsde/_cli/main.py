@@ -12,7 +12,7 @@ from jaxsde._cli import options
 from jaxsde._errors import InputError, NumericalError
 from jaxsde._version import __version__
 
-_SAMPLING = ("chains", "warmup", "draws", "thin", "seed", "dtype", "checkpoint_seconds")
+_SAMPLING = ("chains", "warmup", "draws", "thin", "seed", "dtype", "checkpoint_seconds", "effects")
 
 
 def _actions() -> Any:
@@ -44,6 +44,7 @@ def cli() -> None:
         "fit series.csv --dt 0.05 --out result",
         "fit ice.csv --time Age --age --columns Ca --log --out ice",
         "fit spots.csv --track id --time frame --dt 0.00748 --columns x,y --out spots",
+        "fit cells.csv --track id --columns x --effects inertia,auto --out cells",
         "fit series.csv --dt 0.05 --out result --draws 5000 --resume",
     )
 )
@@ -51,6 +52,7 @@ def cli() -> None:
 @options.out_folder
 @options.reading
 @options.config
+@options.effects
 @click.option("--chains", type=int, help="[default: 4]")
 @click.option("--warmup", type=int, help="Draws that each chain discards.  [default: 500]")
 @click.option("--draws", type=int, help="Draws that each chain keeps.  [default: 1000]")
@@ -79,6 +81,7 @@ def fit(file: Path, out: Path, config: Path | None, force: bool, resume: bool, s
 @options.out_folder
 @options.reading
 @options.config
+@options.effects
 @click.option("--penalty", type=click.Choice(["ridge", "lasso", "group_lasso", "student_t"]), help="[default: ridge]")
 @click.option("--strength", type=float, help="The penalty's strength.  [default: 1]")
 @options.force
@@ -90,13 +93,14 @@ def map_(
     stride: int,
     penalty: str | None,
     strength: float | None,
+    effects: str | None,
     **rest: Any,
 ) -> None:
     """Find a penalised point estimate for FILE.
 
     Writes the same files as fit.
     """
-    _actions().fit_map(file, out, config, force, stride, penalty, strength, _given(rest))
+    _actions().fit_map(file, out, config, force, stride, penalty, strength, effects, _given(rest))
 
 
 @cli.command(epilog=_examples("demo --out demo"))

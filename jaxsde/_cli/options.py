@@ -44,6 +44,12 @@ _READING = [
     click.option(
         "--columns", metavar="A,B", callback=parsed(lambda text: text.split(","), ""), help="The columns to fit."
     ),
+    click.option(
+        "--errors",
+        metavar="COL",
+        callback=parsed(lambda text: text.lower() != "none" and text.split(","), ""),
+        help="The columns of error bars, or 'none'. By default, names such as x_err are looked for.",
+    ),
     click.option("--track", metavar="COL", help="The column that names each row's path."),
     click.option("--stride", type=int, default=1, help="Use one point in this many."),
     click.option("--rows", metavar="A:B", callback=parsed(_rows, "1:12000"), help="Use only these rows of data."),
@@ -69,6 +75,11 @@ _READING = [
 
 force = click.option("--force", is_flag=True, help="Replace a result that is already there.")
 out_folder = click.option("--out", metavar="DIR", type=PATH, required=True, help="The folder to write to.")
+effects = click.option(
+    "--effects",
+    metavar="A,B",
+    help="How the record differs from a plain diffusion: measurement_noise, blur, memory, inertia, auto; or none.",
+)
 config = click.option("--config", metavar="M.toml", type=PATH, help="A model. Flags override it.")
 
 

@@ -74,7 +74,7 @@ def _drift_table(fit: BaseFit) -> tuple[list[str], np.ndarray]:
     if isinstance(fit, Fit):
         columns["drift_lower"], columns["drift_upper"] = fit.drift_interval(grid)
     columns["diffusion"] = np.einsum("kjj->kj", fit.diffusion(grid))
-    header = [*fit.names, *(f"{kind}_{name}" for kind in columns for name in fit.names)]
+    header = [*estimate_of(fit).domain.names, *(f"{kind}_{name}" for kind in columns for name in fit.names)]
     return header, np.hstack([grid, *columns.values()])
 
 

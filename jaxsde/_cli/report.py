@@ -36,20 +36,28 @@ def _picture(caption: str, draw: Callable[..., Any]) -> Picture:
 
 
 def _fit_pictures(fit: BaseFit) -> Iterator[Picture]:
-    dim = len(fit.names)
+    estimate = estimate_of(fit)
+    names, dim, inertia = estimate.domain.names, estimate.domain.dim, estimate.layout.inertia
+    for k, name in enumerate(fit.names[:2] if estimate.effects else ()):
+        yield _picture(f"The start of the record of {name}, and the path behind it.", partial(plots.states, fit, k))
     where = "" if dim == 1 else ", on a line through the middle of the data"
-    for pair in islice(combinations(range(dim), 2), 3):
+    for pair in islice(enumerate(range(dim // 2, dim)) if inertia else combinations(range(dim), 2), 3):
         caption = "The flow over the data. Filled circles are stable fixed points, open ones unstable."
         yield _picture(
             caption + " The other coordinates are held at their middle." * (dim > 2),
             partial(plots.phase_portrait, fit, pair),
         )
-    for k, name in enumerate(fit.names):
-        yield _picture(f"The drift of {name}{where}.", partial(plots.drift, fit, k))
-        yield _picture(f"The noise of {name}, as variance per unit time{where}.", partial(plots.diffusion, fit, k))
+    for k, name in enumerate(names):
+        yield _picture(
+            f"The {'acceleration along' if inertia else 'drift of'} {name}{where}.", partial(plots.drift, fit, k)
+        )
+        yield _picture(
+            f"The noise {'along' if inertia else 'of'} {name}, as variance per unit time{where}.",
+            partial(plots.diffusion, fit, k),
+        )
         caption = f"Where the fitted equation would keep {name} in the long run, within the data's range."
         yield _picture(caption, partial(plots.stationary, fit, k))
-    if dim == 1:
+    if len(fit.names) == 1:
         yield _picture("The potential, whose downhill slope is the drift.", partial(plots.potential, fit))
     yield _picture(f"A forecast of {fit.names[0]}, with its median and band.", partial(plots.forecast, fit))
 
@@ -71,11 +79,11 @@ def verdict(fit: Fit | MapFit) -> tuple[str, str]:
     """A level (good, caution or bad), and a sentence."""
     findings = fit.check()
     if any(finding.serious for finding in findings):
-        return "bad", "Do not take this fit at face value: the series is not a simple diffusion at this step."
+        return "bad", "Do not take this fit at face value: the model does not describe the series at this step."
     if not fit.converged:
         return "bad", "Do not rely on this fit yet: it has not converged."
     if findings:
-        return "caution", "Use this fit with care: the series departs somewhat from a simple diffusion."
+        return "caution", "Use this fit with care: the series departs somewhat from the model."
     if fit.num_increments < 200:
         return (
             "caution",

@@ -9,7 +9,8 @@ from jaxsde._errors import InputError
 
 
 class Clock(NamedTuple):
-    steps: np.ndarray  # (n - 1,), NaN across a hole or between paths
+    steps: np.ndarray  # (n - 1,), NaN between paths
+    holes: np.ndarray  # (n - 1,), where a step is too long to be an increment
     even: float | None  # the step, if all are the same
 
 
@@ -68,4 +69,4 @@ def read_clock(times: np.ndarray, same_path: np.ndarray, place: Callable[[int], 
     if holes := int(np.sum(same_path & ~linked)):
         notes.append(f"{holes:,} hole(s) in time are gaps, which no increment spans")
     even = float(f"{step:.10g}") if step else None
-    return Clock(np.where(linked, even or gaps, np.nan), even)
+    return Clock(np.where(linked, even or gaps, gaps), same_path & ~linked, even)

@@ -13,7 +13,7 @@ from jaxsde._data.arrays import default_names
 from jaxsde._data.clock import read_clock
 from jaxsde._data.dates import date_numbers, parse_dates
 from jaxsde._data.formats import load_table
-from jaxsde._data.series import Series, make_series
+from jaxsde._data.series import Series, make_series, with_errors
 from jaxsde._data.table import Table
 from jaxsde._errors import DataWarning, InputError, warn
 from jaxsde._files import PathLike
@@ -39,6 +39,7 @@ def read(
     decimal: str | None = None,
     sheet: str | None = None,
     encoding: str | None = None,
+    errors: Column | Sequence[Column] | bool | None = None,
 ) -> Series:
     """Read a table for `fit`. Print the result to see what was used, assumed and left out.
 
@@ -58,6 +59,8 @@ def read(
         time_unit: for dates, the unit to count in (ms, s, min, h, d, yr); for numbers, the name of their unit.
         day_first: whether 01/02/2024 is in February.
         decimal: "." or ",".
+        errors: the columns of error bars, one for all or one for each of `columns`. None looks for names such as
+            x_err; False uses none.
     """
     if decimal not in (None, ".", ","):
         raise InputError(f"--decimal must be . or , and not {decimal!r}.")
@@ -70,7 +73,8 @@ def read(
     chosen = None if columns is None else [table.find(column) for column in _listed(columns)]
     track_index = table.track if track is None else table.find(track)
     tracks = _tracks(table, track_index)
-    taken = [index for index in (track_index, *(chosen or ())) if index is not None]
+    bars = [] if errors is None or errors is False else [table.find(column) for column in _listed(errors)]
+    taken = [index for index in (track_index, *(chosen or ()), *dict.fromkeys(bars)) if index is not None]
     if time is None:
         time_index = roles.guess_time(table, taken, tracks, (step or table.dt) is not None)
     else:
@@ -78,8 +82,10 @@ def read(
     if time_index is not None:
         taken += [index for index in (time_index, roles.joined_clock(table, time_index)) if index is not None]
     if len(set(taken)) < len(taken) or chosen == []:
-        raise InputError("Name at least one column, and each only once among --columns, --time and --track.")
-    chosen = chosen or roles.state_columns(table, taken)
+        raise InputError("Name at least one column, and each only once among --columns, --errors, --time and --track.")
+    found = roles.error_columns(table, taken) if errors is None else {}
+    chosen = chosen or roles.state_columns(table, [*taken, *found.values()])
+    bars = bars or roles.errors_of(table, chosen, found)
     values = np.column_stack([_numbers(table, index, markers) for index in chosen])
 
     if time_index is None:
@@ -89,26 +95,31 @@ def read(
             )
         order = np.flatnonzero(tracks >= 0)
         order = order[np.argsort(tracks[order], kind="stable")][:: -1 if age else 1]
-        steps, unit = np.full(len(order), _validate.positive("dt", step)), time_unit or ""
+        steps, holes, unit = np.full(len(order), _validate.positive("dt", step)), None, time_unit or ""
     else:
         _mind_age(table, time_index, age, guessed=time is None)
         times, unit = _times(table, time_index, markers, day_first, time_unit)
         order = _order(table, -times if age else times, tracks, values)
-        steps = _steps(table, (-times if age else times)[order], tracks[order], order, values, step)
+        steps, holes = _steps(table, (-times if age else times)[order], tracks[order], order, values, step)
         unit = unit if step is None else time_unit or ""
 
     names = _names(table, chosen)
     values = values[order]
     _mind_sentinels(table, chosen, values)
+    sds = _error_bars(table, chosen, bars, markers, order) if bars else None
     if log:
         values, names = _logarithm(table, chosen, values, order), tuple(f"log {name}" for name in names)
+        sds = None if sds is None else sds / np.exp(values)
     periods = _periods(table, chosen, values, periodic)
     if absent := int(np.isnan(values).any(axis=1).sum()):
         table.notes.append(f"{absent:,} of {len(values):,} rows lack a value")
     starts = np.flatnonzero(np.diff(tracks[order], prepend=-1))
     if lone := int(np.sum(np.diff(starts, append=len(order)) == 1)):
         table.notes.append(f"{lone:,} of {len(starts):,} tracks have one point, and so no increment")
-    return replace(make_series(values, steps, starts, names, periods), time_unit=unit, notes=tuple(table.notes))
+    series = replace(
+        make_series(values, steps, starts, names, periods, holes), time_unit=unit, notes=tuple(table.notes)
+    )
+    return series if sds is None else with_errors(series, sds)
 
 
 def _listed(value: Any) -> list[Any]:
@@ -133,6 +144,16 @@ def _numbers(table: Table, index: int, markers: list[str]) -> np.ndarray:
     return cells.to_numbers(
         table.columns[index], table.decimal, markers, lambda row: f"In {table.label(index)}, {table.place(row)}"
     )
+
+
+def _error_bars(table: Table, chosen: list[int], bars: list[int], markers: list[str], order: np.ndarray) -> np.ndarray:
+    if len(bars) not in (1, len(chosen)):
+        raise InputError(
+            f"--errors names {len(bars)} columns for {len(chosen)} coordinates. Give one, or one for each."
+        )
+    table.notes.append(f"error bars are {', '.join(map(table.label, bars))}")
+    sds = np.column_stack([_numbers(table, index, markers) for index in bars])
+    return _validate.error_bars(sds)[order]
 
 
 def _tracks(table: Table, index: int | None) -> np.ndarray:
@@ -199,7 +220,7 @@ def _order(table: Table, times: np.ndarray, tracks: np.ndarray, values: np.ndarr
 
 def _steps(
     table: Table, times: np.ndarray, tracks: np.ndarray, order: np.ndarray, values: np.ndarray, dt: float | None
-) -> np.ndarray:
+) -> tuple[np.ndarray, np.ndarray]:
     clock = read_clock(times, np.diff(tracks) == 0, lambda k: table.place(order[k]), table.notes)
     sharing = round(len(times) / (np.count_nonzero(np.diff(times)) + 1))
     if sharing > 1:
@@ -209,15 +230,16 @@ def _steps(
             raise InputError(
                 f"Times repeat, and the rows look like {sharing} interleaved paths. Name their column with --track."
             )
+    steps, holes = np.append(clock.steps, np.nan), np.append(clock.holes, False)
     if dt is None:
-        return np.append(clock.steps, np.nan)
+        return steps, holes
     if clock.even is None:
         raise InputError(
             "The time column is uneven, so one --dt cannot describe it. Leave --dt out, or add --time none."
         )
     if abs(dt / clock.even - 1) > 0.01:
         table.notes.append(f"a step of {clock.even:.6g} in the time column is taken as {dt:.6g}")
-    return np.append(np.where(np.isnan(clock.steps), np.nan, dt), np.nan)
+    return steps / clock.even * dt, holes
 
 
 def _names(table: Table, chosen: list[int]) -> tuple[str, ...]:

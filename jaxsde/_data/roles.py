@@ -18,6 +18,8 @@ _TIME = re.compile(
 )
 _COUNTER = re.compile(r"|index|idx|row|no\.?|n|#|step|sample", re.I)
 AGE = re.compile(r"(?:^|[\W_])(?:age|bp|b2k)(?:$|[\W_])", re.I)
+_ERROR_WORD = r"(?:err|errs|error|errors|e|sd|std|stdev|stderr|se|sem|sigma|unc|uncertainty)"
+_ERROR = re.compile(rf"(.+?)(?:[\W_]+{_ERROR_WORD}|err|error)|{_ERROR_WORD}[\W_]+(.+)")
 _UNIT = re.compile(r"[(\[]\s*([^)\]]+?)\s*[)\]]$|[_/ ](fs|ps|ns|us|µs|ms|s|min|h|d|yr|kyr)$")
 
 
@@ -105,3 +107,23 @@ def state_columns(table: Table, taken: Sequence[int]) -> list[int]:
             f"Choose with --columns, from {table.listing()}."
         )
     return chosen
+
+
+def error_columns(table: Table, taken: Sequence[int]) -> dict[int, int]:
+    """For each column that has one, the column that is named as its error bars, as x_err is for x."""
+    names, found = [_UNIT.sub("", name).strip().lower() for name in table.names], {}
+    for index, name in enumerate(names):
+        match = _ERROR.fullmatch(name)
+        owner = match and (match[1] or match[2])
+        if owner in names and index not in taken and cells.is_numbers(table.columns[index]):
+            found[names.index(owner)] = index
+    # A column of signed values is a residual, and no error bar.
+    return {owner: index for owner, index in found.items() if np.mean(np.append(_plain(table, index), 0) < 0) < 0.1}
+
+
+def errors_of(table: Table, chosen: Sequence[int], found: dict[int, int]) -> list[int]:
+    bars = [found[index] for index in chosen if index in found]
+    if 0 < len(bars) < len(chosen):
+        table.notes.append(f"only some columns have error bars, so {table.label(bars[0])} was left out")
+        return []
+    return bars

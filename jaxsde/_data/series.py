@@ -44,6 +44,8 @@ class Series:
     periods: np.ndarray  # (d,), 0 where not periodic
     time_unit: str = ""
     notes: tuple[str, ...] = ()  # what was assumed or left out on the way in
+    spans: np.ndarray | None = None  # (N,), the time to the next row across gaps too; None if that is `steps`
+    errors: np.ndarray | None = None  # (N, d), the sd of each reading
 
     @property
     def dim(self) -> int:
@@ -101,15 +103,41 @@ def increments(series: Series) -> Increments:
     return series._increments
 
 
+def spans(series: Series) -> np.ndarray:
+    """(N,): the time to the next row of the same path, whatever is missing."""
+    return series.steps if series.spans is None else series.spans
+
+
+def with_errors(series: Series, bars: np.ndarray) -> Series:
+    if len(bars) != len(series.values) or bars.shape[1] not in (1, series.dim):
+        raise InputError(
+            f"The error bars have shape {bars.shape}, but the data have {series.values.shape}. Give one a reading."
+        )
+    bars = np.broadcast_to(bars, series.values.shape)
+    if (lacking := np.isnan(bars) & np.isfinite(series.values)).any():
+        raise InputError(
+            f"The reading at row {np.argwhere(lacking)[0, 0] + 1:,} has no error bar. Give one, or mark it as missing."
+        )
+    return replace(series, errors=np.nan_to_num(bars))
+
+
 def increment_rows(series: Series) -> np.ndarray:
     """The row at which each increment starts. Consecutive rows are consecutive in time."""
     return series._rows
 
 
 def make_series(
-    values: np.ndarray, steps: np.ndarray, path_starts: np.ndarray, names: tuple[str, ...], periods: np.ndarray
+    values: np.ndarray,
+    steps: np.ndarray,
+    path_starts: np.ndarray,
+    names: tuple[str, ...],
+    periods: np.ndarray,
+    holes: np.ndarray | None = None,
 ) -> Series:
-    """Cut the steps that touch a missing value or join two paths, and refuse what cannot be fitted."""
+    """Cut the steps that touch a missing value or join two paths, and refuse what cannot be fitted.
+
+    `holes` marks the steps that are too long to be increments.
+    """
     dim = values.shape[1]
     if dim > MAX_DIM:
         raise InputError(
@@ -124,10 +152,12 @@ def make_series(
         if len(column) and np.isnan(column).all():
             raise InputError(f"Column {name!r} has no values. Leave it out.")
     missing = np.isnan(values).any(axis=1)
-    steps = np.where(missing | np.roll(missing, -1), np.nan, steps)
-    if len(steps):
-        steps[path_starts - 1] = np.nan
-    return usable(Series(values, steps, path_starts, names, periods))
+    whole, broken = np.array(steps), missing | np.roll(missing, -1) | (False if holes is None else holes)
+    if len(whole):
+        whole[path_starts - 1] = np.nan
+    if not (broken & np.isfinite(whole)).any():
+        return usable(Series(values, whole, path_starts, names, periods))
+    return usable(Series(values, np.where(broken, np.nan, whole), path_starts, names, periods, spans=whole))
 
 
 def usable(series: Series) -> Series:
@@ -158,6 +188,8 @@ def strided(series: Series, stride: int) -> Series:
             series,
             values=series.values[kept],
             steps=np.add.reduceat(series.steps, kept),
+            spans=None if series.spans is None else np.add.reduceat(series.spans, kept),
+            errors=None if series.errors is None else series.errors[kept],
             path_starts=np.searchsorted(kept, series.path_starts),
             notes=(*series.notes, f"stride {stride}: one point in {stride} is used"),
         )

@@ -13,8 +13,10 @@ from jaxsde import _memory, _validate
 from jaxsde._errors import DataWarning, InputError, NumericalError, warn
 from jaxsde._functions.field import known_drift
 from jaxsde._functions.noise_field import noise_shape
-from jaxsde._functions.tables import open_bounds
+from jaxsde._functions.tables import unbounded
+from jaxsde._likelihood.hidden.system import USUAL_STATES, Knobs, Layout
 from jaxsde._results.estimate import Estimate
+from jaxsde._results.states import last_law
 
 Coefficients = Callable[[Array], tuple[Array, Array]]  # states (paths, d) to b, and σ as (paths,) or (paths, d, d)
 
@@ -22,16 +24,14 @@ Coefficients = Callable[[Array], tuple[Array, Array]]  # states (paths, d) to b,
 def _paths(
     coefficients: Coefficients, start: Array, key: Array, dt: Any, steps: int, substeps: int, walls: Any = None
 ) -> Array:
-    """(paths, steps + 1, d). `walls` (2, d) reflect."""
+    """(paths, steps + 1, d). `walls` brings a state back inside."""
     h = dt / substeps
 
     def substep(state: Array, white: Array) -> tuple[Array, None]:
         drift, sigma = coefficients(state)
         kick = sigma[:, None] * white if sigma.ndim == 1 else jnp.sum(sigma * white[:, None, :], axis=2)
         state = state + drift * h + kick * jnp.sqrt(h)
-        if walls is not None:
-            state = jnp.clip(2 * jnp.clip(state, walls[:1], walls[1:]) - state, walls[:1], walls[1:])
-        return state, None
+        return state if walls is None else walls(state), None
 
     def step(state: Array, index: Array) -> tuple[Array, Array]:
         white = jax.random.normal(jax.random.fold_in(key, index), (substeps, *state.shape), state.dtype)
@@ -108,6 +108,31 @@ class _Constant(tuple):  # type: ignore[type-arg]
         return np.reshape(self[0], self[1])
 
 
+def _reflected(states: Array, walls: np.ndarray, velocities: int) -> Array:
+    inside = jnp.clip(states, walls[:1], walls[1:])
+    reflected = jnp.clip(2 * inside - states, walls[:1], walls[1:])
+    if not velocities:
+        return reflected
+    bounced = jnp.where(inside != states, -1, 1)[:, :velocities]
+    return reflected.at[:, velocities : 2 * velocities].multiply(bounced)
+
+
+def _moving(
+    layout: Layout, knobs: Knobs, usual: Array | None, states: Array, drift: Array, root: Array, h: float
+) -> tuple[Array, Array]:
+    """The drift and σ of the whole moving state, from those of the coordinates that they act on."""
+    size, whole = layout.arguments, jnp.zeros((len(states), layout.moving, layout.moving))
+    whole, parts = whole.at[:, layout.driven, layout.driven].set(root), [drift]
+    if layout.memory:
+        force, rate = states[:, size:], jnp.exp(-knobs.log_memory_time)
+        loudness = 1.0 if usual is None else jnp.sum(root**2, axis=2) / usual
+        parts, renewal = [drift + force, -rate * force], jnp.sqrt(2 * rate * knobs.memory_variance * loudness)
+        whole = whole.at[:, size:, size:].set(renewal[:, :, None] * jnp.eye(layout.dim)[None])
+    if layout.inertia:  # a position moves with the new velocity, or every oscillation would gain energy
+        parts = [states[:, layout.dim : size] + h * parts[0], *parts]
+    return jnp.concatenate(parts, axis=1), whole
+
+
 def fitted_paths(
     estimate: Estimate,
     start: np.ndarray,
@@ -119,44 +144,69 @@ def fitted_paths(
     *,
     walled: bool,
 ) -> np.ndarray:
-    """A path from each row of `start` under the draw of the same row. `walled` reflects at the data's range."""
-    series = estimate.series
-    steps, substeps = _sizes(steps, len(start), substeps, series.dim)
-    walls = open_bounds(series.bounds, series.periods)
+    """A path from each row of `start` under the draw of the same row. `walled` reflects at the data's range.
+
+    A hidden force that `start` lacks is drawn from its stationary law.
+    """
+    domain, layout = estimate.domain, estimate.layout
+    steps, substeps = _sizes(steps, len(start), substeps, layout.moving)
     # A polynomial runs away far from the data. Holding the drift there keeps such a path finite.
-    reach = walls + np.array([[-0.5], [0.5]]) * np.ptp(series.bounds, axis=0)
+    reach = domain.inside + np.array([[-0.5], [0.5]]) * np.ptp(domain.bounds, axis=0)
+    knobs = None if estimate.knobs is None else Knobs.of(estimate.knobs.reshape(estimate.drift.num_draws, -1)[draws])
+    if knobs is not None and start.shape[1] < layout.moving:
+        force = np.sqrt(knobs.memory_variance) * np.random.default_rng([seed, 1]).normal(size=(len(start), layout.dim))
+        start = np.hstack([start, force])
+    usual = None
+    if estimate.following:
+        drawn = estimate.noise.dense(draws)
+        probes = (np.tile(state, (len(draws), 1)) for state in estimate.states(USUAL_STATES // 8))
+        usual = np.mean([np.sum(estimate.noise.root(drawn, at) ** 2, axis=2) for at in probes], axis=0)
+    walls = np.hstack([domain.inside, unbounded(layout.moving - domain.dim)])
 
     def run(drift: Array, noise: Array, start: Array, key: Array) -> Array:
         def coefficients(states: Array) -> tuple[Array, Array]:
-            states = jnp.clip(states, reach[:1], reach[1:])
-            return estimate.drift.evaluate(drift, states), estimate.noise.root(noise, states)
+            arguments = jnp.clip(states[:, : domain.dim], reach[:1], reach[1:])
+            own = estimate.drift.evaluate(drift, arguments), estimate.noise.root(noise, arguments)
+            return own if knobs is None else _moving(layout, knobs, usual, states, *own, dt / substeps)
 
-        return _paths(coefficients, start, key, dt, steps, substeps, walls if walled else None)
+        reflect = partial(_reflected, walls=walls, velocities=domain.velocities) if walled else None
+        return _paths(coefficients, start, key, dt, steps, substeps, reflect)
 
     with jax.enable_x64(True):
         key = jax.random.key(_validate.whole("seed", seed, 0))
         paths = _finite(np.array(jax.jit(run)(estimate.drift.dense(draws), estimate.noise.dense(draws), start, key)))
-    return np.where(
-        series.periods > 0, series.bounds[0] + (paths - series.bounds[0]) % np.maximum(series.periods, 1e-300), paths
+    return domain.folded(paths[..., : domain.dim])
+
+
+def _starts(estimate: Estimate, x0: Any, paths: int, random: np.random.Generator) -> np.ndarray:
+    if x0 is None and estimate.hidden is not None:
+        mean, covariance = last_law(estimate)
+        spread = np.sqrt(np.maximum(np.diag(covariance), 1e-300))
+        values, vectors = np.linalg.eigh(np.clip(covariance / spread / spread[:, None], -1, 1))
+        return mean + spread * (random.normal(size=(paths, len(mean))) * np.sqrt(np.maximum(values, 0)) @ vectors.T)
+    values = estimate.series.values
+    start = _validate.points(
+        values[np.isfinite(values).all(axis=1)][-1] if x0 is None else x0, estimate.domain.dim, "x0"
     )
+    if len(start) not in (1, paths):
+        raise InputError(f"x0 holds {len(start)} states for {paths} paths. Give one, or one a path.")
+    return np.broadcast_to(start, (paths, start.shape[1]))
 
 
 def predictive_paths(
     estimate: Estimate, x0: Any, steps: int, paths: int, dt: Any, substeps: Any, seed: int
 ) -> np.ndarray:
-    series, paths = estimate.series, _validate.whole("paths", paths)
-    last = series.values[np.isfinite(series.values).all(axis=1)][-1]
-    start = _validate.points(last if x0 is None else x0, series.dim, "x0")
-    if len(start) not in (1, paths):
-        raise InputError(f"x0 holds {len(start)} states for {paths} paths. Give one, or one a path.")
+    series, paths, hidden = estimate.series, _validate.whole("paths", paths), estimate.hidden
     dt = series.dt if dt is None else _validate.positive("dt", dt)
     if substeps is None:  # an Euler fit describes the chain at the data's own step, and a corrected one the SDE
-        substeps = int(np.ceil(dt / series.dt - 1e-9)) * (8 if estimate.model.finite_step else 1)
-    draws = np.random.default_rng(_validate.whole("seed", seed, 0)).integers(estimate.drift.num_draws, size=paths)
+        rows = int(np.ceil(dt / (series.dt if hidden is None else hidden.longest) - 1e-9))
+        substeps = rows * (8 if estimate.model.finite_step or hidden is not None else 1)
+    random = np.random.default_rng(_validate.whole("seed", seed, 0))
+    draws = random.integers(estimate.drift.num_draws, size=paths)
     result = fitted_paths(
-        estimate, np.broadcast_to(start, (paths, series.dim)), draws, dt, steps, substeps, seed, walled=False
+        estimate, _starts(estimate, x0, paths, random), draws, dt, steps, substeps, seed, walled=False
     )
-    low, high = open_bounds(series.bounds, series.periods)
+    low, high = estimate.domain.inside
     if strayed := int(((result < low) | (result > high)).any(axis=(1, 2)).sum()):
         warn(
             f"{strayed} of {paths} paths leave the range that the data covered. Out there the drift and noise are "

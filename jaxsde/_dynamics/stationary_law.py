@@ -1,4 +1,4 @@
-"""The stationary law: by quadrature in one dimension, and by simulation above.
+"""The stationary law: by quadrature for one coordinate with no hidden ones, and otherwise by simulation.
 
 A fitted drift means nothing far from the data, and a pure kernel drift decays to 0 there. So the law is that of the
 process reflected at the ends of a stated range, by default the data's.
@@ -9,14 +9,16 @@ from typing import Any
 import numpy as np
 
 from jaxsde import _validate
-from jaxsde._data.series import increments, wrap
+from jaxsde._data.series import wrap
 from jaxsde._dynamics.simulation import fitted_paths
 from jaxsde._errors import InputError
 from jaxsde._functions.field import blocks
-from jaxsde._likelihood.transport import as_steps
+from jaxsde._likelihood.hidden.system import relaxation_rates
 from jaxsde._results.estimate import Estimate
+from jaxsde.effects._memory import Memory
 
 _NODES = 1025
+_NUDGE = 0.2  # standard deviations, for the slope that a path feels
 _QUADRATURE_DRAWS = 1000
 _SIMULATED_DRAWS, _PATHS_A_DRAW, _KEPT_A_PATH = 24, 16, 100
 
@@ -61,22 +63,27 @@ def _quadrature_draws(estimate: Estimate, grid: np.ndarray, bounds: Any) -> np.n
 
 def stationary_samples(estimate: Estimate, seed: int = 0) -> np.ndarray:
     """(draws, samples, d). Paths start on the data, and run for many times as long as it takes to cross them."""
-    random, rows = np.random.default_rng(seed), increments(estimate.series)
-    probe = rows.take(random.integers(len(rows.dt), size=300))
-    pilot = estimate.pilot(0)
-    rate = as_steps(probe, pilot).rate
-    assert rate is not None
-    fastest = np.quantile(np.abs(np.linalg.eigvals(rate)).max(axis=1) / probe.dt, 0.9)
-    spreading = np.einsum("nkk->k", pilot.covariance(probe.start)) / len(probe.dt) / estimate.frame.scale**2
+    random, states, layout = np.random.default_rng(seed), estimate.domain.states, estimate.layout
+    probe, pilot = states[random.integers(len(states), size=300)], estimate.pilot(0)
+    nudges = _NUDGE * np.diag(estimate.frame.scale)
+    slopes = np.stack(
+        [(pilot.drift(probe + own) - pilot.drift(probe - own)) / (2 * own.sum()) for own in nudges], axis=2
+    )
+    fastest = np.quantile(relaxation_rates(slopes), 0.9)
+    variances = np.einsum("nkk->k", pilot.covariance(probe)) / len(probe)
+    if layout.memory:
+        time, sd = (estimate.effect_draws[Memory.name][name].mean(axis=(0, 1)) for name in ("time", "sd"))
+        fastest, variances = max(fastest, 1 / time.min()), variances + 2 * sd**2 * np.minimum(time, 1 / fastest)
+    spreading = variances / estimate.frame.scale[layout.driven] ** 2
     step = 0.06 / max(fastest, spreading.max())
     substeps = int(np.clip(40 / spreading.min() / step / (2 * _KEPT_A_PATH), 1, 12))
     draws = np.repeat(random.integers(estimate.drift.num_draws, size=_SIMULATED_DRAWS), _PATHS_A_DRAW)
-    start = rows.start[random.integers(len(rows.dt), size=len(draws))]
+    start = states[random.integers(len(states), size=len(draws))]
     paths = fitted_paths(estimate, start, draws, step * substeps, 2 * _KEPT_A_PATH, substeps, seed, walled=True)
-    return paths[:, -_KEPT_A_PATH:].reshape(_SIMULATED_DRAWS, -1, estimate.series.dim)
+    return paths[:, -_KEPT_A_PATH:].reshape(_SIMULATED_DRAWS, -1, estimate.domain.dim)
 
 
-def smoothed(samples: np.ndarray, points: np.ndarray, periods: np.ndarray) -> np.ndarray:
+def kernel_density(samples: np.ndarray, points: np.ndarray, periods: np.ndarray) -> np.ndarray:
     """A Gaussian kernel density of each draw's samples, (draws, k), at two thirds of Scott's bandwidth."""
     dim = samples.shape[2]
     width = 2 / 3 * samples.std(axis=(0, 1)) * samples.shape[1] ** (-1 / (dim + 4))
@@ -89,20 +96,24 @@ def smoothed(samples: np.ndarray, points: np.ndarray, periods: np.ndarray) -> np
 
 def density_draws(estimate: Estimate, grid: Any, coordinate: Any, bounds: Any, samples: Any) -> np.ndarray:
     """(draws, k). `samples` is a function that gives `stationary_samples`, so that the caller can keep them."""
-    series = estimate.series
-    if series.dim == 1:
+    series, domain = estimate.series, estimate.domain
+    if estimate.layout.moving == 1:
         return _quadrature_draws(estimate, _validate.points(grid, 1, "grid")[:, 0], bounds)
     if bounds is not None:
-        raise InputError("bounds applies in one dimension only. Above that, the range is the data's.")
+        raise InputError(
+            "bounds applies in one dimension only, without inertia or memory. Otherwise the range is the data's."
+        )
+    if coordinate is None and series.dim == 1 and np.shape(grid)[1:] in ((), (1,)):
+        coordinate = 0
     if coordinate is None:
         if np.ndim(grid) < 2:
             raise InputError(
-                f"In {series.dim} dimensions, pass coordinate= for a marginal density on this grid, or states of shape "
-                f"(k, {series.dim}) for the joint one."
+                f"In {domain.dim} dimensions, pass coordinate= for a marginal density on this grid, or states of shape "
+                f"(k, {domain.dim}) for the joint one."
             )
-        return smoothed(samples(), _validate.points(grid, series.dim, "grid"), series.periods)
-    k = [coordinate_index(series.names, coordinate)]
-    return smoothed(samples()[..., k], _validate.points(grid, 1, "grid"), series.periods[k])
+        return kernel_density(samples(), _validate.points(grid, domain.dim, "grid"), domain.periods)
+    k = [coordinate_index(domain.names, coordinate)]
+    return kernel_density(samples()[..., k], _validate.points(grid, 1, "grid"), domain.periods[k])
 
 
 def coordinate_index(names: tuple[str, ...], coordinate: Any) -> int:

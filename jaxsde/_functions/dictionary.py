@@ -41,6 +41,8 @@ _RANK_ALONE, _RANK, _FINE_RANK = 40, 64, 160  # of a kernel: enough for the shor
 _LINEAR_SHARE = 5.0  # against each higher degree: nearly every drift has a linear part
 _RADIAL_WIDTH = 0.5  # a well in several coordinates at once needs data all round it, so none is narrower
 _RADIAL_REACH = 0.85  # the share of the data, from the middle out, on which those wells are placed
+_RESOLVED = 0.6  # the most doubt about a state, in lengthscales, at which a kernel can still be learned
+_NEXT_TO_NONE = 1e-200
 _LONG = 8_000  # increments, from which finer kernels in several dimensions can be told apart and are offered
 
 
@@ -91,6 +93,24 @@ class Catalogue(NamedTuple):
     whitening: np.ndarray  # (C, r, r), from those to features with independent N(0, 1) weights
     lengthscale: np.ndarray  # (C,)
     kernel_share: np.ndarray  # (C,)
+
+
+def resolvable(dictionary: Dictionary, catalogue: Catalogue, doubt: np.ndarray) -> Catalogue:
+    """With next to no prior weight on shapes and kernels that are narrower than `doubt` (s,), the sd of a state.
+
+    The data can hardly see those, and a few sigma points see them wrongly. They keep their places, so that sizes do
+    too.
+    """
+    variances = (doubt / dictionary.frame.scale)[dictionary.frame.owners] ** 2
+    ridges, axes = np.hstack([dictionary.steps, dictionary.kinks])[:-1], len(variances)
+    blur = np.concatenate(
+        [0 * dictionary.monomials.norms, variances @ ridges**2, variances @ dictionary.sections[:axes]]
+    )
+    share = np.where(blur > _RESOLVED**2, _NEXT_TO_NONE, 1.0)
+    return catalogue._replace(
+        share=catalogue.share * share[catalogue.atoms],
+        kernel_share=catalogue.kernel_share * share[catalogue.columns].min(axis=1),
+    )
 
 
 def _layout(dim: int) -> tuple[dict[int, dict[float, int]], int]:

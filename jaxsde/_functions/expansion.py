@@ -49,9 +49,10 @@ class KernelFeatures:
 @dataclass(frozen=True, eq=False)
 class UserTerms:
     function: Callable[..., Any] = field(metadata={"role": "basis"})
+    dim: int | None = None  # of the outputs; None means that of the points
 
     def __call__(self, points: Array) -> Array:
-        values, dim = call_user("The basis", self.function, points), points.shape[1]
+        values, dim = call_user("The basis", self.function, points), self.dim or points.shape[1]
         if values.ndim > 3 or values.ndim == 3 and values.shape[1] != dim:
             raise InputError(f"The basis must return shape (q,) or ({dim}, q), not {values.shape[1:]}.")
         return values if values.ndim == 3 and dim > 1 else values.reshape(len(points), -1)
@@ -87,8 +88,8 @@ class Expansion(NamedTuple):
 
 def gram_factor(kernel: Any, centers: np.ndarray, periods: np.ndarray, max_rank: int) -> tuple[Factor, KernelFeatures]:
     """Factorise the Gram matrix of a scalar kernel, or the md × md one of a user's matrix kernel."""
-    dim, matrix_valued = centers.shape[1], kernel(centers[:1], centers[:1], periods).ndim == 4
-    outputs = dim if matrix_valued else 1
+    probe = kernel(centers[:1], centers[:1], periods)
+    matrix_valued, outputs = probe.ndim == 4, probe.shape[-1]
     diagonal = np.ones(len(centers))
     if isinstance(kernel, Custom):
         values = call_user("The kernel", lambda x: kernel.function(x, x), centers)
@@ -124,28 +125,33 @@ def _place_centers(
     return states[np.sort(spread_subset(frame.embed(states), size))], "subset"
 
 
-def _candidates(kernel: Kernel, frame: Frame) -> tuple[list[Any], np.ndarray | None, np.ndarray | None]:
+def _candidates(kernel: Kernel, frame: Frame, dim: int) -> tuple[list[Any], np.ndarray | None, np.ndarray | None]:
     """The scalar part of the kernel at each lengthscale, those lengthscales if learned, and the root of B if any."""
-    dim, mixing = len(frame.scale), None
+    mixing = None
     if isinstance(kernel, Separable):
         values, vectors = np.linalg.eigh(_validate.scale_matrix("The kernel's matrix", kernel.matrix, dim))
         kernel, mixing = kernel.kernel, vectors * np.sqrt(np.maximum(values, 0)) @ vectors.T
     if isinstance(kernel, Custom) or not kernel._learned:
         return [kernel], None, mixing
-    lengthscales = np.outer(_LENGTHSCALES if dim == 1 else 2 * _LENGTHSCALES[:6], frame.scale)
+    lengthscales = np.outer(_LENGTHSCALES if len(frame.scale) == 1 else 2 * _LENGTHSCALES[:6], frame.scale)
     return [replace(kernel, lengthscale=tuple(lengths)) for lengths in lengthscales], lengthscales, mixing
 
 
-def build_expansion(model: Model, frame: Frame, states: np.ndarray, *, vector: bool, coupled: bool) -> Expansion:
-    """`vector` asks for a vector basis, and `coupled` says that the outputs will share one linear system."""
-    dim = states.shape[1]
-    kernels, lengthscales, mixing = _candidates(model.kernel, frame)
+def build_expansion(
+    model: Model, frame: Frame, states: np.ndarray, dim: int, *, vector: bool, coupled: bool
+) -> Expansion:
+    """For `dim` outputs. `vector` asks for a vector basis, and `coupled` says that they share one linear system."""
+    kernels, lengthscales, mixing = _candidates(model.kernel, frame, dim)
     trend: Monomials | UserTerms | None = None
     if isinstance(model.trend, Polynomial):
         trend = Monomials.of(frame, states, model.trend.degree, model.trend.origin)
     elif isinstance(model.trend, Basis):
-        trend = UserTerms(model.trend.function)
+        trend = UserTerms(model.trend.function, None if dim == states.shape[1] else dim)
     probe = states[:1]
+    if kernels[0](probe, probe).shape[2:] not in ((), (dim, dim)):
+        raise InputError(
+            f"The kernel must return a scalar or a ({dim}, {dim}) matrix, one row for each column of the data."
+        )
     if mixing is None and (vector or kernels[0](probe, probe).ndim == 4 or trend and trend(probe).ndim == 3):
         mixing = np.eye(dim)
 

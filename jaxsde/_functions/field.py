@@ -27,13 +27,14 @@ def blocks(points: np.ndarray, cost: int) -> Iterator[np.ndarray]:
     return (points[first : first + size] for first in range(0, max(len(points), 1), size))
 
 
-def known_drift(function: Callable[..., Any] | None, points: Array) -> Array:
+def known_drift(function: Callable[..., Any] | None, points: Array, dim: int | None = None) -> Array:
+    """(k, dim). `dim` counts the outputs; None means as many as the points have coordinates."""
     if function is None:
         return 0.0
-    values = call_user("known_drift", function, points)
-    if values.size != points.size:
-        raise InputError(f"known_drift must return shape ({points.shape[1]},), not {values.shape[1:]}.")
-    return values.reshape(points.shape)
+    values, dim = call_user("known_drift", function, points), dim or points.shape[1]
+    if values.size != len(points) * dim:
+        raise InputError(f"known_drift must return shape ({dim},), not {values.shape[1:]}.")
+    return values.reshape(-1, dim)
 
 
 def thinned_draws(draws: np.ndarray, most: int) -> np.ndarray:
@@ -89,7 +90,7 @@ class Field:
             values = (features @ coefficients.T).reshape(len(points), -1)
         else:
             values = xp.sum(features.reshape(len(points), -1, features.shape[-1]) * coefficients, axis=-1)
-        return values + known_drift(self.known, points)
+        return values + known_drift(self.known, points, values.shape[-1])
 
     def mean(self, points: np.ndarray) -> np.ndarray:
         parts = [self.evaluate(self.mean_coefficients, part) for part in blocks(points, 8 * self.basis.size)]
@@ -101,4 +102,5 @@ class Field:
         values = self._matrix @ features.reshape(-1, features.shape[-1]).T
         if features.ndim == 2:
             values = transposed(values.reshape(self.num_draws, -1, len(points)))
-        return values.reshape(*self.coefficients.shape[:2], len(points), -1) + known_drift(self.known, points)
+        values = values.reshape(*self.coefficients.shape[:2], len(points), -1)
+        return values + known_drift(self.known, points, values.shape[-1])

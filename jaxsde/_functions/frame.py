@@ -16,6 +16,13 @@ def thinned(rows: np.ndarray, most: int) -> np.ndarray:
     return rows[:: -(-len(rows) // most)]
 
 
+def spread_blocks(count: int, most: int, block: int) -> np.ndarray:
+    """About `most` of the numbers below `count`, in runs of `block` that are spread evenly."""
+    if count <= most:
+        return np.arange(count)
+    return (np.linspace(0, count - block, most // block).astype(int)[:, None] + np.arange(block)).ravel()
+
+
 @dataclass(frozen=True, eq=False)
 class Frame:
     center: np.ndarray  # (d,)

@@ -48,3 +48,11 @@ def spread_subset(points: np.ndarray, count: int) -> np.ndarray:
         distance = np.minimum(distance, to_pick) if chosen else to_pick
         chosen.append(pick)
     return candidates[chosen or [0]]
+
+
+def inverse_root(matrix: np.ndarray) -> np.ndarray:
+    """R with RRᵀ the pseudo-inverse. The diagonal is scaled first, so that units do not decide the rank."""
+    scale = 1 / np.sqrt(np.maximum(np.diag(matrix), 1e-300))
+    values, vectors = np.linalg.eigh(matrix * np.outer(scale, scale))
+    kept = values > 1e-13 * values.max(initial=0)
+    return scale[:, None] * vectors[:, kept] / np.sqrt(values[kept])

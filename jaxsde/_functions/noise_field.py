@@ -1,5 +1,6 @@
 """The two forms in which draws of σσᵀ are held."""
 
+import math
 from collections.abc import Callable
 from dataclasses import dataclass, field
 from typing import Any
@@ -11,9 +12,9 @@ from jaxsde._errors import InputError
 from jaxsde._functions.field import Field, blocks, thinned_draws
 
 
-def noise_shape(shape: Callable[..., Any] | None, points: Array) -> Array:
-    """σ₀ as (k,) where it is a scalar, and as (k, d, d) otherwise."""
-    xp, dim = namespace(points), points.shape[1]
+def noise_shape(shape: Callable[..., Any] | None, points: Array, dim: int | None = None) -> Array:
+    """σ₀ as (k,) where it is a scalar, and as (k, dim, dim) otherwise. `dim` is as for `known_drift`."""
+    xp, dim = namespace(points), dim or points.shape[1]
     if shape is None:
         return xp.ones(len(points), points.dtype)
     values = call_user("The noise's shape", shape, points)
@@ -45,11 +46,14 @@ class ShapedNoise:
         return self.noise_cov.reshape(-1, *self.noise_cov.shape[2:])[draws]
 
     def evaluate(self, noise_cov: Array, points: Array) -> Array:
-        return shaped(noise_shape(self.shape, points), noise_cov)
+        return shaped(noise_shape(self.shape, points, noise_cov.shape[-1]), noise_cov)
 
     def root(self, noise_cov: Array, points: Array) -> Array:
         """σ, for one ςςᵀ a point."""
-        shape, root = noise_shape(self.shape, points), namespace(noise_cov).linalg.cholesky(noise_cov)
+        shape, root = (
+            noise_shape(self.shape, points, noise_cov.shape[-1]),
+            namespace(noise_cov).linalg.cholesky(noise_cov),
+        )
         return shape[:, None, None] * root if shape.ndim == 1 else shape @ root
 
     def typical(self, points: np.ndarray) -> np.ndarray:
@@ -57,16 +61,23 @@ class ShapedNoise:
 
     mean = typical
 
+    def mean_parameters(self, points: np.ndarray) -> np.ndarray:
+        """(k, parameters) of ςςᵀ, as `covariance_root` takes them."""
+        return np.tile(covariance_parameters(self.noise_cov.mean(axis=(0, 1))), (len(points), 1))
+
+    def parameter_draws(self, points: np.ndarray) -> np.ndarray:
+        return np.repeat(covariance_parameters(self.noise_cov)[:, :, None], len(points), axis=2)
+
     def draws(self, points: np.ndarray) -> np.ndarray:
         return self.evaluate(self.noise_cov[:, :, None], points)
 
 
-def covariance_root(parameters: Array, dim: int) -> Array:
+def covariance_root(parameters: Array) -> Array:
     """The Cholesky factor of σσᵀ from d log variances and, row by row, atanh of the canonical partial correlations.
 
     Any real numbers give a positive definite σσᵀ, and the correlations are free of units.
     """
-    xp = namespace(parameters)
+    xp, dim = namespace(parameters), math.isqrt(2 * parameters.shape[-1])
     partial, rows = xp.tanh(xp.clip(parameters[..., dim:], -7, 7)), []
     for k in range(dim):
         rest, row = xp.exp(xp.clip(parameters[..., k], -600, 600) / 2), []
@@ -78,13 +89,14 @@ def covariance_root(parameters: Array, dim: int) -> Array:
     return xp.stack(rows, axis=-2)
 
 
-def covariance_parameters(covariance: np.ndarray) -> np.ndarray:
+def covariance_parameters(covariance: Array) -> Array:
     """The inverse of `covariance_root`, from σσᵀ."""
-    variances = np.einsum("...kk->...k", covariance)
-    root = np.linalg.cholesky(covariance) / np.sqrt(variances)[..., None]
-    rest = np.sqrt(np.cumsum(root[..., ::-1] ** 2, axis=-1))[..., ::-1]
+    xp = namespace(covariance)
+    variances = xp.einsum("...kk->...k", covariance)
+    root = xp.linalg.cholesky(covariance) / xp.sqrt(variances)[..., None]
     row, column = np.tril_indices(root.shape[-1], -1)
-    return np.concatenate([np.log(variances), np.arctanh(root[..., row, column] / rest[..., row, column])], axis=-1)
+    rest = xp.sqrt(xp.cumsum(root[..., ::-1] ** 2, axis=-1)[..., ::-1][..., row, column])
+    return xp.concatenate([xp.log(variances), xp.arctanh(root[..., row, column] / rest)], axis=-1)
 
 
 @dataclass(frozen=True, eq=False)
@@ -98,7 +110,7 @@ class LearnedNoise:
         return namespace(points).clip(points, self.bounds[:1], self.bounds[1:])
 
     def _covariance(self, parameters: Array) -> Array:
-        root = covariance_root(parameters, self.bounds.shape[1])
+        root = covariance_root(parameters)
         return root @ transposed(root)
 
     def thinned(self, most: int) -> "LearnedNoise":
@@ -111,14 +123,20 @@ class LearnedNoise:
         return self._covariance(self.parameters.evaluate(coefficients, self._inside(points)))
 
     def root(self, coefficients: Array, points: Array) -> Array:
-        return covariance_root(self.parameters.evaluate(coefficients, self._inside(points)), points.shape[1])
+        return covariance_root(self.parameters.evaluate(coefficients, self._inside(points)))
 
     def typical(self, points: np.ndarray) -> np.ndarray:
         """σσᵀ at the mean of its parameters: cheaper than its own mean, and close to it where there are data."""
-        return self._covariance(self.parameters.mean(self._inside(points)))
+        return self._covariance(self.mean_parameters(points))
+
+    def mean_parameters(self, points: np.ndarray) -> np.ndarray:
+        return self.parameters.mean(self._inside(points))
+
+    def parameter_draws(self, points: np.ndarray) -> np.ndarray:
+        return self.parameters.draws(self._inside(points))
 
     def draws(self, points: np.ndarray) -> np.ndarray:
-        return self._covariance(self.parameters.draws(self._inside(points)))
+        return self._covariance(self.parameter_draws(points))
 
     def mean(self, points: np.ndarray) -> np.ndarray:
         cost = self.parameters.num_draws * points.shape[1] ** 2

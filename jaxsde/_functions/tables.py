@@ -45,3 +45,7 @@ def tabulated(function: Callable[[np.ndarray], np.ndarray], bounds: np.ndarray, 
         return values
 
     return interpolate
+
+
+def unbounded(size: int) -> np.ndarray:
+    return np.outer([-np.inf, np.inf], np.ones(size))

@@ -15,6 +15,7 @@ from jax import Array
 
 from jaxsde import _validate, penalties
 from jaxsde._errors import InputError, NumericalError
+from jaxsde._functions.lowrank import inverse_root
 from jaxsde._inference.descent import CONVERGED, descend
 from jaxsde._inference.loss import penalty_value
 from jaxsde._inference.sparse import group_lasso
@@ -38,14 +39,6 @@ class Solution(NamedTuple):
     converged: bool
 
 
-def _inverse_root(matrix: np.ndarray) -> np.ndarray:
-    """R with RRᵀ the pseudo-inverse. The diagonal is scaled first, so that units do not decide the rank."""
-    scale = 1 / np.sqrt(np.maximum(np.diag(matrix), 1e-300))
-    values, vectors = np.linalg.eigh(matrix * np.outer(scale, scale))
-    kept = values > 1e-13 * values.max(initial=0)
-    return scale[:, None] * vectors[:, kept] / np.sqrt(values[kept])
-
-
 class _Reduced(NamedTuple):
     """A quadratic in θ with α eliminated: at its best, α = offset + follow w."""
 
@@ -57,7 +50,7 @@ class _Reduced(NamedTuple):
 
     @classmethod
     def of(cls, curvature: np.ndarray, pull: np.ndarray, size: int) -> "_Reduced":
-        root = _inverse_root(curvature[size:, size:])
+        root = inverse_root(curvature[size:, size:])
         follow, offset = -root @ root.T @ curvature[size:, :size], root @ root.T @ pull[size:]
         reduced = curvature[:size, :size] + curvature[:size, size:] @ follow
         return cls((reduced + reduced.T) / 2, pull[:size] + follow.T @ pull[size:], offset, follow, root)
@@ -94,9 +87,9 @@ def _of_norm(problem: Problem, penalty: penalties.Penalty, reduced: _Reduced) ->
         # Nothing else bounds the functions that the data hardly see, and their weights would be lost to rounding.
         values, vectors = np.linalg.eigh(reduced.curvature)
         seen = vectors[:, values > 1e-9 * values[-1]]
-        root = seen @ _inverse_root(seen.T @ (reduced.curvature + bend) @ seen)
+        root = seen @ inverse_root(seen.T @ (reduced.curvature + bend) @ seen)
     else:
-        root = _inverse_root(reduced.curvature + bend)
+        root = inverse_root(reduced.curvature + bend)
     return root.T @ reduced.pull, root, lambda root, z: (root @ z, None)
 
 

@@ -1,9 +1,11 @@
 """Sufficient statistics for the adaptive sampler: inner products of a dictionary's columns over the data."""
 
-from collections.abc import Iterable
-from typing import NamedTuple
+from collections.abc import Iterable, Sequence
+from typing import Any, NamedTuple
 
 import numpy as np
+
+from jaxsde._functions.lowrank import inverse_root
 
 _JITTER = 1e-11  # many atoms are nearly collinear; this keeps their Gram matrix positive definite despite rounding
 _LEAST_POWER = 1e-13  # of the largest: below it, an eigenvalue is rounding
@@ -25,46 +27,92 @@ class InnerProducts(NamedTuple):
     cross: np.ndarray
     power: np.ndarray
     to_columns: np.ndarray  # (equations, C, r, r), from each kernel's orthogonal features to its sections
-    rows: int
+    rows: np.ndarray  # (equations,)
 
 
 class Batch(NamedTuple):
     """Some rows of a stack of regressions."""
 
-    features: np.ndarray  # (n, Q)
+    features: np.ndarray  # (n, Q), or (n, equations, Q)
     response: np.ndarray  # (n, equations)
     weights: np.ndarray  # inverse variances: (n, equations), or (n, 1) if the equations share them
+    nuisance: np.ndarray | None = None  # (n, equations, p), the regressors of other parameters
+    pilot: np.ndarray | None = None  # (n, equations), the fitted values at which those parameters are at their best
 
 
-def inner_products(batches: Iterable[Batch], offer: Offer, unit: np.ndarray, offset: np.ndarray) -> InnerProducts:
-    """One pass over the rows, with each response counted in its `unit` from its `offset`."""
-    (atoms, slab, columns, whitening), equations = offer, len(unit)
-    size = len(atoms) + 2  # the empty atom and the response
+class _Columns(NamedTuple):
+    """Rows of the offer's columns, with their inner products."""
 
-    gram, cross = np.zeros((equations, size, size)), np.zeros((equations, len(columns), size, columns.shape[1]))
-    within, rows = np.zeros((equations, *whitening.shape)), 0
+    terms: np.ndarray
+    process: np.ndarray  # the features of every kernel, side by side
+    gram: np.ndarray
+    cross: np.ndarray
+    within: np.ndarray
+
+    @classmethod
+    def of(cls, terms: np.ndarray, kernels: Sequence[np.ndarray]) -> "_Columns":
+        process = np.hstack(kernels)
+        return cls(terms, process, terms.T @ terms, terms.T @ process, np.stack([part.T @ part for part in kernels]))
+
+
+class _Sums:
+    """One equation's inner products so far."""
+
+    def __init__(self, offer: Offer) -> None:
+        size, (kernels, rank) = len(offer.atoms) + 2, offer.columns.shape  # with the empty atom and the response
+        self.gram, self.cross = np.zeros((size, size)), np.zeros((kernels, size, rank))
+        self.within = np.zeros(offer.whitening.shape)
+        self._nuisance: list[Any] = [0.0] * 5
+
+    def add(self, own: _Columns, y: np.ndarray, sign: float = 1.0) -> None:
+        self.gram[:-2, :-2] += sign * own.gram
+        self.gram[-1] += sign * np.append(y @ own.terms, [0, y @ y])
+        with_process = np.vstack([own.cross, np.zeros(own.process.shape[1]), y @ own.process])
+        self.cross += sign * with_process.reshape(len(self.gram), len(self.cross), -1).swapaxes(0, 1)
+        self.within += sign * own.within
+
+    def add_nuisance(self, nuisance: np.ndarray, own: _Columns, y: np.ndarray, pilot: np.ndarray) -> None:
+        parts = own.terms, own.process, pilot, y - pilot, nuisance
+        self._nuisance = [total + nuisance.T @ part for total, part in zip(self._nuisance, parts, strict=True)]
+
+    def integrate_nuisance(self, precision: np.ndarray) -> None:
+        terms, process, pilot, residual, seen_here = self._nuisance
+        whiten = inverse_root(precision).T
+        self.add(_Columns.of(whiten @ terms, np.split(whiten @ process, len(self.cross), axis=1)), whiten @ pilot, -1.0)
+        # What the nuisance parameters cost elsewhere; it keeps the sum of squares positive.
+        self.gram[-1, -1] += np.sum((residual @ inverse_root(precision - seen_here)) ** 2)
+
+
+def inner_products(
+    batches: Iterable[Batch], offer: Offer, unit: np.ndarray, offset: np.ndarray, precision: np.ndarray | None = None
+) -> InnerProducts:
+    """One pass over the rows, with each response counted in its `unit` from its `offset`.
+
+    Nuisance parameters are integrated out. `precision` is theirs, from these rows and from all else.
+    """
+    sums, rows = [_Sums(offer) for _ in unit], np.zeros(len(unit))
     for batch in batches:
-        response, rows = (batch.response - offset) / unit, rows + len(batch.response)
-        shared = batch.weights.shape[1] == 1
-        for e in range(equations):
+        response, shared = (batch.response - offset) / unit, batch.weights.shape[1] == 1
+        rows += np.count_nonzero(batch.weights, axis=0)
+        for e, total in enumerate(sums):
             root = np.sqrt(batch.weights[:, 0 if shared else e, None]) * unit[0 if shared else e]
             if e == 0 or not shared:
-                terms = batch.features[:, atoms] * slab * root
-                process = [(batch.features[:, c] * root) @ w for c, w in zip(columns, whitening, strict=True)]
-                stacked = np.hstack(process)
-                terms_gram, terms_cross = terms.T @ terms, terms.T @ stacked
-                process_gram = np.stack([part.T @ part for part in process])
+                features = batch.features if batch.features.ndim == 2 else batch.features[:, e]
+                kernels = [(features[:, c] * root) @ w for c, w in zip(offer.columns, offer.whitening, strict=True)]
+                own = _Columns.of(features[:, offer.atoms] * offer.slab * root, kernels)
             y = response[:, e] * root[:, 0]
-            gram[e, :-2, :-2] += terms_gram
-            gram[e, -1] += np.append(y @ terms, [0, y @ y])
-            with_process = np.vstack([terms_cross, np.zeros(stacked.shape[1]), y @ stacked])
-            cross[e] += with_process.reshape(size, len(columns), -1).swapaxes(0, 1)
-            within[e] += process_gram
+            total.add(own, y)
+            if batch.nuisance is not None and batch.pilot is not None:
+                pilot = (batch.pilot[:, e] - offset[e]) / unit[e] * root[:, 0]
+                total.add_nuisance(batch.nuisance[:, e] * root / unit[e], own, y, pilot)
+    for total in sums if precision is not None else ():
+        total.integrate_nuisance(np.asarray(precision))
+    gram, cross, within = (np.stack([getattr(total, name) for total in sums]) for name in ("gram", "cross", "within"))
     gram[:, :, -1] = gram[:, -1]
-    gram *= 1 + _JITTER * np.eye(size)
+    gram *= 1 + _JITTER * np.eye(gram.shape[1])
 
     power, rotation = np.linalg.eigh(within)
     power = np.maximum(power, 0) + _LEAST_POWER * power[..., -1:]
     # An eigenvector's sign is an accident of rounding. Fixing it keeps the draws the same under a change of units.
     rotation = rotation * np.where(rotation.sum(axis=-2, keepdims=True) < 0, -1, 1)
-    return InnerProducts(gram, cross @ rotation, power, whitening @ rotation, rows)
+    return InnerProducts(gram, cross @ rotation, power, offer.whitening @ rotation, rows)

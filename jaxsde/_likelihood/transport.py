@@ -21,6 +21,9 @@ Function = Callable[[np.ndarray], np.ndarray]
 
 # Beyond this |J|Δ a step has forgotten its start, and a larger correction would only amplify noise.
 _MAX_RATE = 2.0
+COARSE = 0.7  # relaxation times a step, from which the correction falls short
+_BLURRING = 0.5  # a step that spans the drift's bends blurs them, and the typical rate then stays near 0.6
+_MOST_STEPS = 1_000  # enough for two quantiles of the rate
 _GAUSS_TIMES = 0.5 + np.array([-0.5, 0.5]) / np.sqrt(3)
 
 
@@ -54,7 +57,7 @@ def _exponential(matrices: np.ndarray) -> np.ndarray:
     return np.linalg.matrix_power(result, 4)
 
 
-def _normal_rule(dim: int) -> tuple[np.ndarray, np.ndarray]:
+def normal_rule(dim: int) -> tuple[np.ndarray, np.ndarray]:
     """Nodes and weights for N(0, I), exact for cubics, and up to d = 3 for the fourth power of a coordinate too."""
     reach = max(dim, 3)
     nodes, weights = np.sqrt(reach) * np.vstack([np.eye(dim), -np.eye(dim)]), np.full(2 * dim, 0.5 / reach)
@@ -70,7 +73,7 @@ def as_steps(rows: Increments, pilot: Pilot | None) -> Steps:
     if pilot is None:
         return Steps(rows, rows.start[None], np.ones(1))
     dim, dt = rows.start.shape[1], rows.dt[:, None]
-    unit_nodes, unit_weights = _normal_rule(dim)
+    unit_nodes, unit_weights = normal_rule(dim)
     root = np.linalg.cholesky(pilot.covariance(rows.start) * dt[:, :, None])
     root_inverse = np.linalg.inv(root)
 
@@ -108,3 +111,14 @@ def in_chunks(rows: Increments, pilot: Pilot | None, width: int) -> Iterator[Ste
     size = max(2 * width, 1_000_000 // width)
     for first in range(0, len(rows.dt), size):
         yield as_steps(rows.take(slice(first, first + size)), pilot)
+
+
+def step_size(rows: Increments, pilot: Pilot, corrected: bool) -> float:
+    """How many of the fastest relaxation times a step lasts, under a pilot that was `corrected` for it or not."""
+    rate = as_steps(rows.take(slice(None, None, -(-len(rows.dt) // _MOST_STEPS))), pilot).rate
+    assert rate is not None
+    eigenvalues = np.linalg.eigvals(rate).astype(complex)
+    if not corrected:  # an Euler slope is exp(λΔ) - 1
+        eigenvalues = np.log(np.where(eigenvalues.real > -0.95, 1 + eigenvalues, 0.05))
+    typical, fast = np.quantile(np.abs(eigenvalues).max(axis=1), [0.5, 0.9])
+    return float(fast if typical > _BLURRING else typical)

@@ -73,7 +73,9 @@ def adaptive_part(
     beliefs: Beliefs,
     unit: np.ndarray,
     offset: np.ndarray,
+    precision: np.ndarray | None = None,
 ) -> Part:
+    """The last three are as for `inner_products`."""
     alone = len(dictionary.frame.center) == 1
     slots = _SLOTS_ALONE if alone else _SPARE_SLOTS + int(np.ceil(_SLOTS_AN_ATOM * beliefs.atoms))
     atom_prior, kernel_prior = choice_priors(catalogue, beliefs, slots)
@@ -81,7 +83,7 @@ def adaptive_part(
     # A monomial is scaled to its root mean square, which for a power of 3 is nearly all in the tails.
     slab = beliefs.slab * np.where(catalogue.family == MONOMIAL, np.maximum(catalogue.width, 1), 1)[kept]
     offer = Offer(catalogue.atoms[kept], slab, catalogue.columns[kernels], catalogue.whitening[kernels])
-    products = inner_products(batches, offer, unit, offset)
+    products = inner_products(batches, offer, unit, offset, precision)
 
     def for_each(value: Any) -> np.ndarray:
         return np.stack([value] * len(unit))
@@ -95,7 +97,7 @@ def adaptive_part(
             log_kernel=for_each(np.log(kernel_prior[kernels])),
             log_amplitude=for_each(np.log(amplitude_prior(beliefs))),
             amplitudes=for_each(AMPLITUDES),
-            rows=for_each(float(products.rows)),
+            rows=products.rows,
             dispersion_shape=for_each(DISPERSION_SHAPE),
             dispersion_scale=for_each(DISPERSION_SCALE),
         )

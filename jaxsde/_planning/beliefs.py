@@ -61,7 +61,7 @@ def choice_priors(catalogue: Catalogue, beliefs: Beliefs, slots: int) -> tuple[n
     share = catalogue.share * allowed
     totals = np.bincount(catalogue.family, share)[catalogue.family]
     atoms = (
-        np.array([beliefs.families.get(kind, 0.0) for kind in catalogue.family]) * share / np.maximum(totals, 1e-300)
+        np.array([beliefs.families.get(kind, 0.0) for kind in catalogue.family]) * share / np.maximum(totals, 1e-100)
     )
     kernels = catalogue.kernel_share * (catalogue.lengthscale >= beliefs.finest)
     return atoms / atoms.sum() * beliefs.atoms / (slots - 1), kernels / kernels.sum()

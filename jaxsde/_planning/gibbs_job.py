@@ -1,26 +1,24 @@
 """An explicit model and its data, as a job for the Gibbs sampler."""
 
 from dataclasses import dataclass
-from typing import Any
 
 import jax
 import numpy as np
 
 from jaxsde import _validate
 from jaxsde._arrays import Array, namespace
-from jaxsde._data.series import Increments
 from jaxsde._errors import InputError, NumericalError
 from jaxsde._functions.expansion import Expansion, KernelBasis, build_expansion
-from jaxsde._functions.frame import Frame, Monomials, drift_unit, thinned
+from jaxsde._functions.frame import Monomials, thinned
 from jaxsde._inference.gibbs import Design, Draw, Gibbs, State
 from jaxsde._inference.moments import find_moments
 from jaxsde._inference.protocol import Job
 from jaxsde._inference.systems import Coupled, Kronecker, Split, System
-from jaxsde._likelihood.collapse import Shape, by_output, collapse, user_shape, whitened_steps
-from jaxsde._likelihood.transport import Pilot, as_steps
+from jaxsde._likelihood.collapse import by_output, collapse
 from jaxsde._model import Model
 from jaxsde._planning.part import Part
-from jaxsde.noise import Parametric
+from jaxsde._planning.regression import Regression
+from jaxsde.noise import wishart_terms
 from jaxsde.priors import Adaptive, Horseshoe, StudentT
 from jaxsde.trends import Basis
 
@@ -70,11 +68,11 @@ def _system(triangle: np.ndarray, loading: np.ndarray, dim: int, coupled: bool) 
     )
 
 
-def _trend_prior(model: Model, basis: KernelBasis, frame: Frame, rows: Increments) -> tuple[np.ndarray, np.ndarray]:
+def _trend_prior(model: Model, basis: KernelBasis, data: Regression) -> tuple[np.ndarray, np.ndarray]:
     """The variance of each coefficient of the trend, and its prior log odds of being in."""
     if basis.trend is None:
         return np.zeros(0), np.zeros(0)
-    unit, terms = drift_unit(frame, rows), basis.trend(thinned(rows.start, 20_000))
+    unit, terms = data.unit, basis.trend(thinned(data.states, 20_000))
     power = np.mean(terms**2, axis=0)
     if not power.reshape(-1, power.shape[-1]).any(axis=0).all():
         raise InputError("A term of the trend is 0 on all the data, so its coefficient cannot be learned. Remove it.")
@@ -97,35 +95,19 @@ def _padded(expansion: Expansion) -> np.ndarray:
     return np.pad(expansion.loadings, [(0, 0), (0, extra)] + [(0, 0)] * (expansion.loadings.ndim - 2))
 
 
-def gibbs_job(rows: Increments, model: Model, frame: Frame, pilot: Pilot | None, *, pad: bool) -> tuple[Part, str]:
-    """The drift's part, and a sentence on the method. `pilot` serves a finite step and learned noise."""
-    dim, prior, noise = rows.start.shape[1], model.prior, model.noise
+def gibbs_job(data: Regression, model: Model, *, pad: bool) -> tuple[Part, str]:
+    """The drift's part, and a sentence on the method."""
+    dim, prior, noise = len(data.unit), model.prior, data.noise
     assert not isinstance(prior, Adaptive)
-    shape: Shape
-    if isinstance(noise, Parametric):
-        shape = user_shape(noise.shape)
-    else:
-        # The learned σ serves as σ₀. What is left for ς is close to the identity.
-        def shape(steps: Any) -> np.ndarray:
-            assert pilot is not None
-            root = np.linalg.cholesky(steps.average(pilot.covariance))
-            return root[:, 0, 0] if dim == 1 else root
-
-        noise = Parametric(scale=1.0)
-    noise_df = dim + 1.0 if noise.df is None else noise.df
-    if noise_df <= dim - 1:
-        raise InputError(f"The noise's df must exceed d - 1 = {dim - 1}, but it is {noise_df:g}. Use {dim + 1}.")
-    noise_scale = _validate.scale_matrix("The noise's scale", noise.scale, dim)
+    noise_df, noise_scale = wishart_terms(noise, dim)
     scale = _validate.scale_matrix("The prior's scale", 1.0 if isinstance(prior, Horseshoe) else prior.scale, dim)
     matrix_scales = dim > 1 and (
         isinstance(prior, StudentT) and not prior.scalar or not np.array_equal(scale, scale[0, 0] * np.eye(dim))
     )
 
     coupled = matrix_scales or dim > 1 and model.trend is not None
-    vector = shape(as_steps(rows.take(slice(0, 2)), None)).ndim == 3
-    expansion = build_expansion(model, frame, rows.start, vector=vector, coupled=coupled)
-    steps = whitened_steps(rows, expansion.basis, shape, model.known_drift, pilot if model.finite_step else None)
-    collapsed = collapse(steps, expansion.basis, dim)
+    expansion = build_expansion(model, data.frame, data.states, dim, vector=data.vector, coupled=coupled)
+    collapsed = collapse(data.steps(expansion.basis), expansion.basis, dim)
     if not (np.abs(collapsed.triangles) < 1e150).all():
         raise NumericalError("The data overflow float64. Rescale them, or the time step, toward 1.")
     loadings, root = _padded(expansion) if pad else expansion.loadings, np.linalg.cholesky(scale)
@@ -136,15 +118,15 @@ def gibbs_job(rows: Increments, model: Model, frame: Frame, pilot: Pilot | None,
         np.moveaxis(loadings, -1, 1).copy(),
         (np.arange(count) < len(expansion.centers)).astype(float),
         root,
-        np.array(float(len(rows.dt))),
+        np.array(float(data.rows)),
         np.array(noise_df),
         noise_scale,
-        *_trend_prior(model, expansion.basis, frame, rows),
+        *_trend_prior(model, expansion.basis, data),
         find_moments(systems[0].loading) if len(systems) == 1 and loadings.ndim == 3 else None,
     )
 
     residual = np.asarray(systems[0].residual)
-    noise_cov = (noise_scale + residual) / (noise_df + len(rows.dt))
+    noise_cov = (noise_scale + residual) / (noise_df + data.rows)
     start = State(
         weights=np.zeros((count, dim)),
         noise_cov=noise_cov,

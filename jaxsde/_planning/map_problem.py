@@ -11,7 +11,7 @@ from jax import Array
 from jaxsde import _memory
 from jaxsde._data.series import Increments, Series, increments
 from jaxsde._errors import InputError
-from jaxsde._functions.expansion import Expansion, build_expansion
+from jaxsde._functions.expansion import Expansion, KernelBasis, build_expansion
 from jaxsde._functions.field import Field, known_drift
 from jaxsde._functions.frame import Frame, linear_fit
 from jaxsde._functions.noise_field import LearnedNoise, NoiseField, ShapedNoise, covariance_parameters, covariance_root
@@ -21,8 +21,6 @@ from jaxsde._inference.penalised import Problem, Solution
 from jaxsde._likelihood.collapse import by_output, collapse, user_shape, whitened_steps
 from jaxsde._likelihood.transport import Pilot, as_steps
 from jaxsde._model import Model
-from jaxsde._planning.plan import pilot_model
-from jaxsde._planning.rounds import run_rounds
 from jaxsde.kernels import Gaussian, Matern, Separable
 from jaxsde.noise import Parametric
 from jaxsde.trends import Polynomial
@@ -32,9 +30,10 @@ class MapPlan(NamedTuple):
     problem: Problem
     expansion: Expansion
     noise: Callable[[Solution], NoiseField]
+    knobs: Callable[[Solution], np.ndarray] | None = None  # where there is a filter
 
 
-def _problem(
+def map_problem(
     expansion: Expansion, loss: Any, data: Any, white: np.ndarray, target: np.ndarray, extra: np.ndarray
 ) -> Problem:
     """`white` and `target` are the features and responses in units of a rough noise."""
@@ -51,7 +50,7 @@ def _problem(
     )
 
 
-def _parametric(rows: Increments, model: Model, expansion: Expansion, pilot: Pilot | None) -> MapPlan:
+def parametric_plan(rows: Increments, model: Model, expansion: Expansion, pilot: Pilot | None) -> MapPlan:
     """For any drift the best ςςᵀ is the residuals' own scatter, so it is profiled out."""
     assert isinstance(model.noise, Parametric)
     (count, dim), shape = rows.start.shape, model.noise.shape
@@ -74,7 +73,7 @@ def _parametric(rows: Increments, model: Model, expansion: Expansion, pilot: Pil
         raise InputError("Some columns move in lockstep, so the best ςςᵀ is singular. Leave one of them out.")
     rough = most if 2 * features.shape[2] > count * dim else least + 1e-6 * most
     whiten = np.linalg.inv(np.linalg.cholesky(rough))
-    problem = _problem(
+    problem = map_problem(
         expansion, loss, (features, response), np.tensordot(whiten, features, 1), whiten @ response, np.zeros(0)
     )
     return MapPlan(
@@ -82,16 +81,29 @@ def _parametric(rows: Increments, model: Model, expansion: Expansion, pilot: Pil
     )
 
 
-def _joint(
-    series: Series, model: Model, frame: Frame, expansion: Expansion, pilot: Pilot | None, strength: float
-) -> MapPlan:
-    """The parameters of σσᵀ (see `covariance_root`) are each a free constant plus a kernel expansion under a ridge."""
-    rows, dim = increments(series), series.dim
+def noise_basis(model: Model, frame: Frame, states: np.ndarray, dim: int) -> KernelBasis:
     kernel = model.kernel.kernel if isinstance(model.kernel, Separable) else model.kernel
     if not isinstance(kernel, Gaussian | Matern):
         kernel = Gaussian(tuple(frame.scale))
     noise_model = Model(kernel, trend=Polynomial(0), centers=model.centers)
-    basis = build_expansion(noise_model, frame, rows.start, vector=False, coupled=False).basis
+    return build_expansion(noise_model, frame, states, dim, vector=False, coupled=False).basis
+
+
+def noise_coefficients(
+    basis: KernelBasis, information: np.ndarray, strength: float, offset: np.ndarray
+) -> Callable[[Any], Any]:
+    """The map from whitened parameters to the coefficients on `noise_basis`."""
+    penalised = np.arange(basis.size) < basis.rank
+    to_coefficients = np.linalg.inv(np.linalg.cholesky(information + 2 * strength * np.diag(penalised)))
+    return lambda white: white @ to_coefficients + np.outer(offset, ~penalised)
+
+
+def joint_plan(
+    series: Series, model: Model, frame: Frame, expansion: Expansion, pilot: Pilot | None, strength: float
+) -> MapPlan:
+    """The parameters of σσᵀ (see `covariance_root`) are each a free constant plus a kernel expansion under a ridge."""
+    rows, dim = increments(series), series.dim
+    basis = noise_basis(model, frame, rows.start, dim)
     _memory.require(
         40.0 * len(rows.dt) * (dim * expansion.basis.size + basis.size),
         "A MAP fit with learned noise",
@@ -104,17 +116,12 @@ def _joint(
         steps.rows.velocity - steps.average(lambda x: np.zeros_like(x) + known_drift(model.known_drift, x))
     ) * root_dt
     rough = linear_fit(frame, rows)[2]
-    offset, penalised = covariance_parameters(rough), np.arange(basis.size) < basis.rank
-    to_coefficients = np.linalg.inv(
-        np.linalg.cholesky(noise_features.T @ noise_features / 2 + 2 * strength * np.diag(penalised))
-    )
-
-    def coefficients(extra: Any) -> Any:
-        return extra @ to_coefficients + np.outer(offset, ~penalised)
+    offset = covariance_parameters(rough)
+    coefficients = noise_coefficients(basis, noise_features.T @ noise_features / 2, strength, offset)
 
     def loss(data: Any, theta: Array, extra: Array) -> Array:
         gamma = coefficients(extra)
-        density = gaussian_log_density(data[1] - data[0] @ theta, covariance_root(data[2] @ gamma.T, dim))
+        density = gaussian_log_density(data[1] - data[0] @ theta, covariance_root(data[2] @ gamma.T))
         return strength * jnp.sum(gamma[:, : basis.rank] ** 2) - jnp.sum(density) + dim * np.sum(np.log(root_dt))
 
     def noise(found: Solution) -> NoiseField:
@@ -123,18 +130,7 @@ def _joint(
         )
 
     whiten, extra = np.linalg.inv(np.linalg.cholesky(rough)), np.zeros((len(offset), basis.size))
-    problem = _problem(
+    problem = map_problem(
         expansion, loss, (features, response, noise_features), whiten @ features, response @ whiten.T, extra
     )
     return MapPlan(problem, expansion, noise)
-
-
-def map_plan(series: Series, model: Model, frame: Frame, noise_strength: float) -> MapPlan:
-    rows = increments(series)
-    expansion = build_expansion(model, frame, rows.start, vector=True, coupled=True)
-    if expansion.lengthscales is not None:
-        raise InputError("lengthscale='learn' needs fit. Give fit_map a number, or leave its model out.")
-    pilot = run_rounds(series, pilot_model(model), frame).pilot if model.finite_step else None
-    if isinstance(model.noise, Parametric):
-        return _parametric(rows, model, expansion, pilot)
-    return _joint(series, model, frame, expansion, pilot, noise_strength)

@@ -1,20 +1,27 @@
 """From a series and a model to the jobs that sample its posterior."""
 
-from collections.abc import Iterator
+import math
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import Any
 
+import numpy as np
+
+from jaxsde._data.derived import derived_columns
 from jaxsde._data.series import Series, increments
-from jaxsde._functions.expansion import KernelBasis
 from jaxsde._functions.frame import Frame
 from jaxsde._inference.gibbs import Gibbs
 from jaxsde._inference.protocol import Job
-from jaxsde._likelihood.collapse import Whitened, user_shape, whitened_steps
+from jaxsde._inference.truncated import Truncated
 from jaxsde._model import Model
 from jaxsde._planning.gibbs_job import gibbs_job
+from jaxsde._planning.hidden.rounds import HiddenRounds, Round
+from jaxsde._planning.hidden.selection import Selection, for_long_steps, select
 from jaxsde._planning.part import Part
-from jaxsde._planning.rounds import run_rounds
-from jaxsde.noise import Learned, Parametric
+from jaxsde._planning.regression import Regression, direct_regression, filtered_regression
+from jaxsde._planning.rounds import Rounds, catalogue_method, run_rounds
+from jaxsde.effects._effect import Effect
+from jaxsde.noise import Learned
 from jaxsde.priors import Adaptive, Horseshoe
 
 # In m r² operations: below these, a second and then a fourth sweep a draw cost less than running the chunk does.
@@ -23,11 +30,37 @@ _STICKY = 4_000  # increments, from which the adaptive chain passes less easily 
 
 
 @dataclass(frozen=True, eq=False)
+class Hidden:
+    """What it takes to run a fit's filter again."""
+
+    effects: tuple[Effect, ...]
+    longest: float  # row
+    states: np.ndarray  # (k, s), the hidden states of all or part of the record
+    scale: np.ndarray  # (s,), as in `Surroundings`
+    settled: bool
+    following: bool  # whether the effects' variances go in proportion with σ²
+
+    @classmethod
+    def of(cls, rounds: HiddenRounds) -> "Hidden":
+        return cls(
+            rounds.effects,
+            rounds.longest,
+            rounds.domain.states,
+            rounds.system.surroundings.scale,
+            rounds.settled,
+            rounds.system.following,
+        )
+
+
+@dataclass(frozen=True, eq=False)
 class Plan:
     drift: Part
     noise: Part | None  # where it is learned as a function
     method: str
     sweeps_a_draw: int
+    selection: Selection | None = None
+    hidden: Hidden | None = None
+    knobs: Truncated | None = None  # their posterior, and that of a parametric noise, wherever there is a filter
 
     @property
     def parts(self) -> list[Part]:
@@ -52,34 +85,57 @@ def _gibbs_sweeps(job: Job, model: Model) -> int:
     return 1 if not isinstance(model.prior, Horseshoe) or work > _CHEAP_SWEEP else 2 if work > _VERY_CHEAP_SWEEP else 4
 
 
-def _adaptive_sweeps(series: Series) -> int:
-    return 4 if series.num_increments >= _STICKY and series.dim <= 3 else 1 if series.dim == 1 else 2
-
-
-def make_plan(series: Series, model: Model, *, pad: bool = True) -> Plan:
-    """`pad` adds idle weights up to a round number."""
-    rows = increments(series)
-    frame = Frame.of(rows.start, series.periods)
-    if isinstance(model.prior, Adaptive):
-        rounds = run_rounds(series, model, frame)
-        return Plan(rounds.drift, rounds.noise, rounds.method, _adaptive_sweeps(series))
-    pilot = noise = None
-    if model.finite_step or isinstance(model.noise, Learned):
-        rounds = run_rounds(series, pilot_model(model), frame)
-        pilot, noise = rounds.pilot, rounds.noise if isinstance(model.noise, Learned) else None
-    drift, method = gibbs_job(rows, model, frame, pilot, pad=pad)
-    return Plan(drift, noise, method, _gibbs_sweeps(drift.job, model))
+def _adaptive_sweeps(steps: int, dim: int) -> int:
+    return 4 if steps >= _STICKY and dim <= 3 else 1 if dim == 1 else 2
 
 
 def pilot_model(model: Model) -> Model:
     """The default model gives the pilot of an explicit one too, since a pilot only has to be close to the truth."""
+    if isinstance(model.prior, Adaptive):
+        return model
     return replace(Model.default(), finite_step=model.finite_step, known_drift=model.known_drift)
 
 
-def explicit_steps(series: Series, model: Model, basis: KernelBasis) -> Iterator[Whitened]:
-    """The regression behind the plan of a model with parametric noise, row by row."""
-    assert isinstance(model.noise, Parametric)
-    rows, pilot = increments(series), None
-    if model.finite_step:
-        pilot = run_rounds(series, pilot_model(model), Frame.of(rows.start, series.periods)).pilot
-    return whitened_steps(rows, basis, user_shape(model.noise.shape), model.known_drift, pilot)
+def find_pilot(
+    series: Series, model: Model, *, wanted: bool, steady: bool = False
+) -> tuple[HiddenRounds | Rounds | None, Selection | None]:
+    """The filter's rounds if the series needs them; else the direct ones, if they are `wanted`. See `HiddenRounds`."""
+    hidden, selection = select(series, model, steady)
+    if hidden is not None or not wanted:
+        return hidden, selection
+    direct = run_rounds(series, pilot_model(model), Frame.of(increments(series).start, series.periods))
+    misspecified = selection is not None and (selection.inertia_odds or derived_columns(series))
+    return not misspecified and for_long_steps(series, model, direct.pilot) or direct, selection
+
+
+def plan_and_regression(series: Series, model: Model, *, pad: bool) -> tuple[Plan, Regression | None]:
+    """The second is what an explicit model was fitted to."""
+    rounds, selection = find_pilot(series, model, wanted=model.finite_step or isinstance(model.noise, Learned))
+    hidden = knobs = None
+    last: Round | Rounds | None
+    if isinstance(rounds, HiddenRounds):
+        last = rounds.finish()
+        hidden, knobs, dim = Hidden.of(rounds), last.posterior.law(), rounds.domain.dim
+        method = catalogue_method(rounds.catalogue)
+        through = (
+            f"; the likelihood is that of a filter at {math.ceil(series.dt / rounds.longest - 1e-6)} substep(s) a step"
+        )
+        regression = partial(filtered_regression, rounds, last)
+    else:
+        last, dim, method, through, rows = rounds, series.dim, rounds.method if rounds else "", "", increments(series)
+        frame = Frame.of(rows.start, series.periods)
+        regression = partial(direct_regression, rows, model, frame, rounds.pilot if rounds else None)
+    noise = last.noise if last is not None and isinstance(model.noise, Learned) else None
+    if isinstance(model.prior, Adaptive):
+        assert last is not None
+        data, drift, sweeps = None, last.drift, _adaptive_sweeps(series.num_increments, dim)
+    else:
+        data = regression()
+        drift, method = gibbs_job(data, model, pad=pad)
+        sweeps = _gibbs_sweeps(drift.job, model)
+    return Plan(drift, noise, method + through, sweeps, selection, hidden, knobs), data
+
+
+def make_plan(series: Series, model: Model, *, pad: bool = True) -> Plan:
+    """`pad` adds idle weights up to a round number."""
+    return plan_and_regression(series, model, pad=pad)[0]

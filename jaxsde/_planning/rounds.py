@@ -5,9 +5,10 @@ from typing import NamedTuple
 
 import numpy as np
 
+from jaxsde._data.derived import derived_columns, inertia_advice
 from jaxsde._data.series import Increments, Series, increments, require_increments
 from jaxsde._errors import InputError
-from jaxsde._functions.dictionary import Dictionary, build_dictionary
+from jaxsde._functions.dictionary import Catalogue, Dictionary, build_dictionary
 from jaxsde._functions.field import Field, known_drift
 from jaxsde._functions.frame import Frame, drift_unit, linear_fit
 from jaxsde._functions.noise_field import LearnedNoise, covariance_parameters
@@ -43,10 +44,15 @@ class _Stretch(NamedTuple):
     covariance: np.ndarray  # A[σσᵀ] under the pilot
 
 
-def _require_noise(series: Series, rows: Increments, noise: np.ndarray) -> None:
+def require_learnable(series: Series, frame: Frame) -> np.ndarray:
+    """Refuse data from which no pilot can be learned. Returns a rough σσᵀ."""
+    require_increments(series, max(_FEWEST, _FEWEST_A_COORDINATE * series.dim), "learning the model from the data")
+    rows, noise = increments(series).take(slice(200_000)), linear_fit(frame, increments(series))[2]
     total = np.mean(rows.velocity**2 * rows.dt[:, None], axis=0)
     for name, left, whole in zip(series.names, np.diag(noise), total, strict=True):
         if left <= _NO_NOISE * whole:
+            if derived := derived_columns(series):
+                raise InputError(f"{derived[0]}. {inertia_advice(series, derived)}")
             raise InputError(
                 f"Column {name!r} has no noise: its steps are exact. If it is a time or an index, leave it out."
             )
@@ -55,14 +61,17 @@ def _require_noise(series: Series, rows: Increments, noise: np.ndarray) -> None:
     if values[0] < _LOCKSTEP:
         tied = [repr(name) for name, weight in zip(series.names, vectors[:, 0], strict=True) if abs(weight) > 0.05]
         raise InputError(f"Columns {', '.join(tied)} move in lockstep, so σσᵀ is singular. Leave one of them out.")
+    return noise
+
+
+def catalogue_method(catalogue: Catalogue) -> str:
+    return f"adaptive: {len(catalogue.atoms)} candidate terms and {len(catalogue.columns)} kernels"
 
 
 def run_rounds(series: Series, model: Model, frame: Frame) -> Rounds:
     """Alternate between the drift and the noise. `model` has the adaptive prior."""
     dim, raw = series.dim, increments(series)
-    require_increments(series, max(_FEWEST, _FEWEST_A_COORDINATE * dim), "learning the model from the data")
-    unit, noise = drift_unit(frame, raw), linear_fit(frame, raw)[2]
-    _require_noise(series, raw.take(slice(200_000)), noise)
+    noise, unit = require_learnable(series, frame), drift_unit(frame, raw)
     everything = pooled(raw, frame)
     dictionary, catalogue = build_dictionary(model, frame, raw.start)
     offset = covariance_parameters(noise)
@@ -88,7 +97,7 @@ def run_rounds(series: Series, model: Model, frame: Frame) -> Rounds:
             tabulated(learned.typical, *table),
         )
 
-    method = f"adaptive: {len(catalogue.atoms)} candidate terms and {len(catalogue.columns)} kernels"
+    method = catalogue_method(catalogue)
     if everything is not raw:
         method += f", with every increment pooled into {len(everything.dt):,} fine cells"
     return Rounds(drift, noise_part, pilot, method)

@@ -1,9 +1,13 @@
 """From a plan and its draws to an estimate."""
 
+import numpy as np
+
+from jaxsde._arrays import transposed
 from jaxsde._data.series import Series
+from jaxsde._functions.domain import Domain
 from jaxsde._functions.fingerprint import function_values
-from jaxsde._functions.noise_field import LearnedNoise, NoiseField, ShapedNoise
-from jaxsde._functions.tables import open_bounds
+from jaxsde._functions.noise_field import LearnedNoise, NoiseField, ShapedNoise, covariance_root
+from jaxsde._likelihood.hidden.system import Knobs
 from jaxsde._model import Model
 from jaxsde._planning.adaptive_job import AdaptiveDecoder
 from jaxsde._planning.gibbs_job import GibbsDecoder
@@ -19,16 +23,23 @@ def assemble(series: Series, model: Model, plan: Plan, draws: Draws, settings: S
     own, decoder = draws[0], plan.drift.decoder
     drift = plan.drift.field(own, model.known_drift)
     noise: NoiseField
+    knobs, domain = None, Domain.of(series, None if plan.hidden is None else plan.hidden.states)
+    if plan.knobs is not None:
+        drawn = plan.knobs.draws(settings.seed, *drift.coefficients.shape[:2])
+        knobs, constants = np.split(drawn, [len(Knobs.off(series.dim, 1.0).flat)], axis=-1)
     if plan.noise is not None:
-        noise = LearnedNoise(plan.noise.field(draws[1]), open_bounds(series.bounds, series.periods))
+        noise = LearnedNoise(plan.noise.field(draws[1]), domain.inside)
     else:
         assert isinstance(model.noise, Parametric)
-        noise = ShapedNoise(own.noise_cov.astype(float), model.noise.shape)
+        noise_cov = own.noise_cov.astype(float)
+        if knobs is not None:
+            noise_cov = covariance_root(constants) @ transposed(covariance_root(constants))
+        noise = ShapedNoise(noise_cov, model.noise.shape)
     if isinstance(decoder, GibbsDecoder):
-        centers, named = decoder.centers, gibbs_variables(decoder, own, series)
+        centers, named = decoder.centers, gibbs_variables(decoder, own, series.dim, plan.drift.job.design.increments)
     else:
         assert isinstance(decoder, AdaptiveDecoder)
-        centers, named = None, adaptive_variables(decoder, own, drift, series)
+        centers, named = None, adaptive_variables(decoder, own, drift, series.dim)
     run = SamplerRun(
         settings.chains,
         settings.warmup,
@@ -38,4 +49,7 @@ def assemble(series: Series, model: Model, plan: Plan, draws: Draws, settings: S
         settings.dtype,
         versions=versions(),
     )
-    return Estimate(series, model, drift, noise, centers, *named, plan.method, run, function_values(model, series))
+    functions = function_values(model, series)
+    return Estimate(
+        series, model, drift, noise, centers, *named, plan.method, run, functions, plan.selection, plan.hidden, knobs
+    )

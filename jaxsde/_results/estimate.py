@@ -1,22 +1,42 @@
 """What a fit holds, apart from what can be asked of it."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from jaxsde._data.series import Series, increments
-from jaxsde._functions.dictionary import Dictionary
+from jaxsde._data.series import Series
+from jaxsde._functions.dictionary import Dictionary, build_dictionary
+from jaxsde._functions.domain import Domain
 from jaxsde._functions.expansion import KernelBasis
 from jaxsde._functions.field import Field
 from jaxsde._functions.frame import Frame, Monomials, thinned
 from jaxsde._functions.lowrank import spread_subset
-from jaxsde._functions.noise_field import NoiseField
-from jaxsde._functions.tables import held, open_bounds, tabulated, widened
+from jaxsde._functions.noise_field import NoiseField, ShapedNoise
+from jaxsde._functions.sketch import Sketcher
+from jaxsde._functions.tables import held, tabulated, widened
+from jaxsde._likelihood.hidden.system import (
+    USUAL_STATES,
+    HiddenSde,
+    Knobs,
+    Layout,
+    Surroundings,
+    recentred,
+    shape_sizes,
+)
+from jaxsde._likelihood.hidden.tape import Tape, bridged_steps, make_tape
 from jaxsde._likelihood.transport import Pilot
 from jaxsde._model import Model
+from jaxsde._planning.hidden.knobs import effect_parameters, read_under
+from jaxsde._planning.hidden.selection import Selection
+from jaxsde._planning.plan import Hidden
+from jaxsde.effects._choice import find
+from jaxsde.effects._effect import Effect
+from jaxsde.effects._measurement_noise import MeasurementNoise
 from jaxsde.penalties import Penalty
+
+_NEARBY = 0.2  # standard deviations: about as far from the states as the filter's sigma points go
 
 
 class Variable(NamedTuple):
@@ -66,10 +86,44 @@ class Estimate:
     method: str
     run: SamplerRun | MapRun
     function_values: dict[str, np.ndarray]
+    selection: Selection | None = None
+    hidden: Hidden | None = None
+    knobs: np.ndarray | None = None  # (chain, draw, knobs), wherever there is a filter
 
     @cached_property
+    def domain(self) -> Domain:
+        return Domain.of(self.series, None if self.hidden is None else self.hidden.states)
+
+    @property
     def frame(self) -> Frame:
-        return Frame.of(increments(self.series).start, self.series.periods)
+        return self.domain.frame
+
+    @property
+    def effects(self) -> tuple[Effect, ...]:
+        return () if self.hidden is None else self.hidden.effects
+
+    @property
+    def following(self) -> bool:
+        return self.hidden is not None and self.hidden.following
+
+    @property
+    def layout(self) -> Layout:
+        return Layout.of(self.series.dim, self.effects)
+
+    @cached_property
+    def num_steps(self) -> int:
+        return self.series.num_increments if self.hidden is None else len(bridged_steps(self.series)[0])
+
+    @cached_property
+    def effect_draws(self) -> dict[str, dict[str, np.ndarray]]:
+        """For each effect, each parameter as (chain, draw, ...). Error bars count by their root mean square."""
+        if self.knobs is None:
+            return {}
+        knobs, bars = Knobs.of(self.knobs), self.series.errors
+        if bars is not None and find(self.effects, MeasurementNoise):
+            squares = np.mean(bars**2, axis=0, where=np.isfinite(self.series.values))
+            knobs = knobs._replace(reading_variance=knobs.reading_variance + squares)
+        return effect_parameters(knobs, self.effects)
 
     @property
     def interrupted(self) -> bool:
@@ -84,7 +138,7 @@ class Estimate:
 
     def states(self, most: int) -> np.ndarray:
         """States of the data, as they are distributed."""
-        return thinned(increments(self.series).start, most)
+        return thinned(self.domain.states, most)
 
     def spread_states(self, count: int) -> np.ndarray:
         """States of the data, well apart, from the 95% nearest the middle."""
@@ -96,18 +150,43 @@ class Estimate:
 
     def grid(self) -> np.ndarray:
         """Where the drift is tabulated for a reader: even in one or two dimensions, and states of the data above."""
-        dim = self.series.dim
+        dim = self.domain.dim
         if dim > 2:
             return self.spread_states(100)
-        low, high = self.series.bounds
+        low, high = self.domain.bounds
         axes = np.linspace(low, high, 51 if dim == 1 else 11).T
         return np.stack(np.meshgrid(*axes, indexing="ij"), axis=-1).reshape(-1, dim)
 
     def pilot(self, uses: int) -> Pilot:
         """The point estimate, held constant a little beyond the data."""
-        bounds = widened(self.series.bounds)
-        limits, inside = open_bounds(bounds, self.series.periods), open_bounds(self.series.bounds, self.series.periods)
+        bounds = widened(self.domain.bounds)
         return Pilot(
-            tabulated(held(self.drift.mean, limits), bounds, uses),
-            tabulated(held(self.noise.typical, inside), bounds, uses),
+            tabulated(held(self.drift.mean, self.domain.reach), bounds, uses),
+            tabulated(held(self.noise.typical, self.domain.inside), bounds, uses),
         )
+
+    @cached_property
+    def system(self) -> HiddenSde:
+        """The point estimate, as the filter takes it."""
+        domain, basis, dim, states = self.domain, self.drift.basis, self.series.dim, self.states(20_000)
+        dictionary = (
+            basis if isinstance(basis, Dictionary) else build_dictionary(Model.default(), domain.frame, states)[0]
+        )
+        drift = replace(self.drift, known=None)
+        nearby = states + _NEARBY * domain.frame.scale * np.random.default_rng(0).normal(size=states.shape)
+        sketcher = Sketcher(domain, dictionary, np.vstack([states, nearby]), 1, self.series.dt)
+        shape = self.noise.shape if isinstance(self.noise, ShapedNoise) else None
+        values = np.hstack([drift.mean(sketcher.points), self.noise.mean_parameters(sketcher.points)])
+        sketch = sketcher(values, shape_sizes(shape, sketcher.points, dim))
+        knobs = Knobs.off(dim, self.series.dt) if self.knobs is None else Knobs.of(self.knobs.mean(axis=(0, 1)))
+        scale = domain.frame.scale if self.hidden is None else self.hidden.scale
+        surroundings = Surroundings(domain.frame.center, scale, self.series.periods)
+        system = HiddenSde(
+            sketch, knobs, surroundings, self.layout, np.full(dim, float(self.following)), self.drift.known, shape
+        )
+        return recentred(system, self.states(USUAL_STATES))
+
+    def tape(self, **options: Any) -> Tape:
+        """The options are `make_tape`'s."""
+        longest = self.series.dt if self.hidden is None else self.hidden.longest
+        return make_tape(read_under(self.series, self.effects), longest, self.layout.inertia, **options)

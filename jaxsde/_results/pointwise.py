@@ -6,10 +6,12 @@ from typing import NamedTuple
 import numpy as np
 
 from jaxsde import _memory
-from jaxsde._data.series import increments
+from jaxsde._data.series import increments, wrap
 from jaxsde._functions.field import blocks
+from jaxsde._likelihood.hidden.tape import bridged_steps
 from jaxsde._likelihood.transport import Steps, as_steps
 from jaxsde._results.estimate import Estimate
+from jaxsde._results.predictions import predictions
 
 
 class _Predicted(NamedTuple):
@@ -28,8 +30,27 @@ def _predictions(estimate: Estimate, what: str) -> Iterator[_Predicted]:
         yield _Predicted(steps, errors, steps.average(estimate.noise.draws))
 
 
+class Observed(NamedTuple):
+    start: np.ndarray
+    change: np.ndarray  # NaN where a coordinate was not read at both ends
+    dt: np.ndarray
+
+
+def observed_steps(estimate: Estimate) -> Observed:
+    """Those that the likelihood has a term for."""
+    series = estimate.series
+    if estimate.hidden is None:
+        rows = increments(series)
+        return Observed(rows.start, rows.velocity * rows.dt[:, None], rows.dt)
+    tape = estimate.tape()
+    first, last, length = (own[tape.rows.counted[tape.ends >= 0]] for own in bridged_steps(series))
+    return Observed(series.values[first], wrap(series.values[last] - series.values[first], series.periods), length)
+
+
 def pointwise_log_likelihood(estimate: Estimate) -> np.ndarray:
     """(chain, draw, increment): the log density of each ΔX."""
+    if estimate.hidden is not None:
+        return np.concatenate([own.log_density() for own in predictions(estimate)], axis=2)
     dim, parts = estimate.series.dim, []
     for steps, errors, covariance in _predictions(estimate, "The pointwise log-likelihood"):
         if dim == 1:
@@ -44,6 +65,10 @@ def pointwise_log_likelihood(estimate: Estimate) -> np.ndarray:
 
 def replicated_increments(estimate: Estimate, seed: int) -> np.ndarray:
     """(chain, draw, increment, d): a new ΔX from the start of each observed one."""
+    if estimate.hidden is not None:
+        stream = np.random.default_rng(seed)
+        changes = np.concatenate([own.replicated_change(stream) for own in predictions(estimate)], axis=2)
+        return observed_steps(estimate).change + changes
     random, rows, parts = np.random.default_rng(seed), increments(estimate.series), []
     for steps, errors, covariance in _predictions(estimate, "The posterior predictive draws"):
         change = np.linalg.cholesky(covariance) @ random.normal(size=(*errors.shape, 1)) - errors[..., None]

@@ -2,7 +2,6 @@
 
 import numpy as np
 
-from jaxsde._data.series import Series
 from jaxsde._functions.field import Field
 from jaxsde._functions.frame import Monomials
 from jaxsde._inference import adaptive, gibbs
@@ -19,36 +18,43 @@ def monomial_units(monomials: Monomials) -> np.ndarray:
     return monomials.norms * np.prod((frame.scale / radius)[frame.owners] ** monomials.powers, axis=1)
 
 
-def trend_variable(coefficients: np.ndarray, trend: object, series: Series) -> Variables:
-    """From the trend's flat coefficients, (chain, draw, ·)."""
+def argument_axis(states: np.ndarray, dim: int) -> str:
+    """The name of the last axis of `states`, which under inertia is longer than the series' own."""
+    return "coordinate" if states.shape[-1] == dim else "argument"
+
+
+def trend_variable(coefficients: np.ndarray, trend: object, dim: int, state: np.ndarray | None = None) -> Variables:
+    """From the trend's flat coefficients, (chain, draw, ·). A user's own trend is tried on `state`, (1, s)."""
     if isinstance(trend, Monomials):
-        by_output = coefficients.reshape(*coefficients.shape[:2], series.dim, -1)
+        by_output = coefficients.reshape(*coefficients.shape[:2], dim, -1)
         return {"trend": Variable(("coordinate", "term"), by_output / monomial_units(trend))}
     assert callable(trend)
-    if trend(series.values[np.isfinite(series.steps)][:1]).ndim == 3:
+    if trend(state).ndim == 3:
         return {"trend": Variable(("term",), coefficients)}
-    return {"trend": Variable(("coordinate", "term"), coefficients.reshape(*coefficients.shape[:2], series.dim, -1))}
+    return {"trend": Variable(("coordinate", "term"), coefficients.reshape(*coefficients.shape[:2], dim, -1))}
 
 
-def gibbs_variables(decoder: GibbsDecoder, raw: gibbs.Draw, series: Series) -> tuple[Variables, Variables]:
+def gibbs_variables(decoder: GibbsDecoder, raw: gibbs.Draw, dim: int, rows: float) -> tuple[Variables, Variables]:
     variables: Variables = {}
     if raw.tau2 is not None:
         variables["tau2"] = Variable((), raw.tau2.astype(float))
     if decoder.lengthscales is not None:
-        variables["lengthscale"] = Variable(("coordinate",), decoder.lengthscales[raw.lengthscale_index])
+        variables["lengthscale"] = Variable(
+            (argument_axis(decoder.centers, dim),), decoder.lengthscales[raw.lengthscale_index]
+        )
     if raw.trend is not None:
-        variables |= trend_variable(raw.trend.astype(float), decoder.basis.trend, series)
+        variables |= trend_variable(raw.trend.astype(float), decoder.basis.trend, dim, decoder.centers[:1])
     if raw.beta is not None:
         weights = raw.beta[:, :, : len(decoder.centers)].astype(float, copy=False)
         variables["beta"] = Variable(("center", "coordinate"), weights)
     noise_cov = raw.noise_cov.astype(float)
     misfit = np.trace(np.linalg.solve(noise_cov, raw.scatter), axis1=-2, axis2=-1)
-    total = decoder.log_constant - 0.5 * (series.num_increments * np.linalg.slogdet(noise_cov)[1] + misfit)
+    total = decoder.log_constant - 0.5 * (rows * np.linalg.slogdet(noise_cov)[1] + misfit)
     return variables, {"total_log_likelihood": Variable((), total)}
 
 
 def adaptive_variables(
-    decoder: AdaptiveDecoder, raw: adaptive.Draw, drift: Field, series: Series
+    decoder: AdaptiveDecoder, raw: adaptive.Draw, drift: Field, dim: int
 ) -> tuple[Variables, Variables]:
     assert drift.columns is not None
     monomials, slots = decoder.basis.monomials, raw.atoms.shape[-1]
@@ -56,7 +62,7 @@ def adaptive_variables(
     trend = np.zeros((*columns.shape[:3], len(monomials.norms)))
     chosen = np.nonzero((columns < len(monomials.norms)) & (values != 0))
     trend[(*chosen[:3], columns[chosen])] = values[chosen]
-    variables = trend_variable(trend, monomials, series)
+    variables = trend_variable(trend, monomials, dim)
     variables["tau2"] = Variable(("coordinate",), (AMPLITUDES[raw.amplitude] * decoder.unit) ** 2)
     if len(decoder.lengthscale) > 1:
         variables["relative_lengthscale"] = Variable(("coordinate",), decoder.lengthscale[raw.kernel])

@@ -4,10 +4,9 @@ Sweep t of chain c always uses the key fold_in(key_c, t), and a group always has
 do not depend on how a run is cut into chunks, nor on where its groups are sent.
 """
 
-import os
 from collections.abc import Sequence
 from concurrent.futures import ThreadPoolExecutor
-from functools import cache, partial
+from functools import partial
 from typing import Any, NamedTuple
 
 import jax
@@ -16,8 +15,10 @@ import numpy as np
 from jax import Array, lax
 from threadpoolctl import threadpool_limits
 
+from jaxsde._compiling import tuned_jit
 from jaxsde._inference.protocol import Job, Transition
 from jaxsde._inference.variates import threefry
+from jaxsde._threads import cores
 
 SLOTS = 250  # the most draws in a chunk
 _CPU_GROUP = 2  # wider groups fall out of the cache, and leave cores idle
@@ -58,29 +59,6 @@ def run_chunk(sampler: Transition, design: Any, states: Any, keys: Array, first:
         return jax.vmap(chain)(states, keys)
 
 
-@cache
-def _compiled(platform: str, brief: bool) -> Any:
-    # Wide vectors, and no threads inside an operation, since the groups already fill the cores.
-    wanted: dict[str, Any] = {
-        "xla_cpu_prefer_vector_width": 512,
-        "xla_cpu_multi_thread_eigen": False,
-        "xla_disable_hlo_passes": "cpu-parallel-task-assigner",
-        "xla_cpu_copy_insertion_use_region_analysis": True,
-    }
-    if brief:
-        wanted["xla_cpu_use_fusion_emitters"] = False
-    options = {name: value for name, value in wanted.items() if platform == "cpu" and _is_option(name, value)}
-    return jax.jit(run_chunk, static_argnums=0, compiler_options=options or None)
-
-
-def _is_option(name: str, value: Any) -> bool:
-    try:
-        jax.jit(lambda: None).lower().compile({name: value})
-    except jax.errors.JaxRuntimeError:  # XLA retires options from time to time, and these only buy speed
-        return False
-    return True
-
-
 def chain_keys(seed: int, stream: int, chains: int) -> np.ndarray:
     """(chains, 2) words. Chain c has the same key however many chains there are."""
     return np.stack([np.random.SeedSequence(seed, spawn_key=(stream, c)).generate_state(2) for c in range(chains)])
@@ -98,10 +76,6 @@ def draw_shapes(job: Job, dtype: Any) -> Any:
 def one_blas_thread() -> Any:
     """A scope for a fit. The matrices are small and the chains fill the cores, so BLAS threads only get in the way."""
     return threadpool_limits(1, user_api="blas")
-
-
-def cores() -> int:
-    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
 
 
 class Chains:
@@ -140,7 +114,7 @@ class Chains:
     def advance(self, states: Sequence[Any], first: int, counts: np.ndarray) -> list[Chunk]:
         padded = np.pad(counts, (0, SLOTS - len(counts))).astype(np.int32)
         platform = self._devices[0].platform
-        programs = [_compiled(platform, job.sampler.brief) for job in self._jobs]
+        programs = [tuned_jit(run_chunk, platform, job.sampler.brief, 0) for job in self._jobs]
 
         def run(task: tuple[int, int]) -> Chunk:
             job, group = task

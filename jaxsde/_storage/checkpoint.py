@@ -10,6 +10,7 @@ import zipfile
 import zlib
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
+from dataclasses import replace
 from itertools import pairwise
 from pathlib import Path
 from typing import Any
@@ -17,7 +18,7 @@ from typing import Any
 import jax
 import numpy as np
 
-from jaxsde._data.series import Series
+from jaxsde._data.series import Series, spans
 from jaxsde._errors import InputError
 from jaxsde._files import FolderInUse, PathLike, atomic, exclusive, remove_leftovers
 from jaxsde._functions.fingerprint import changed_function, function_values, user_functions
@@ -30,6 +31,7 @@ from jaxsde._storage.kinds import Kind, expect
 from jaxsde._storage.migrations import format_version, require_readable
 from jaxsde._storage.schema import Beginning, Identity, Options, Progress
 from jaxsde._storage.trees import DAMAGE, decode, digest, encode, require_backed
+from jaxsde.effects._choice import AUTO
 
 
 def _meet() -> None:
@@ -64,7 +66,8 @@ class Checkpoint(ExitStack):
         self.folder = Path(folder)
         self._functions = user_functions(model)
         data = digest(repr(series.names), {"v": series.values, "s": series.steps, "p": series.periods})
-        self._identity = Identity(data, model, function_values(model, series), options)
+        extras = digest("", {"s": spans(series), "e": np.zeros(0) if series.errors is None else series.errors})
+        self._series, self._identity = series, Identity(data, model, function_values(model, series), options, extras)
         self._ends: tuple[int, ...] = ()  # the number of draws after each file
         self._plan: Plan
         # Every process must look after the last run's final write, and before this run's first.
@@ -116,14 +119,16 @@ class Checkpoint(ExitStack):
         self._plan = plan
         self._write("plan.npz", schema.PLAN_FILE, Beginning(self._identity, plan))
 
-    def stored_plan(self) -> Plan:
-        """The plan of the stored run, if that is this run."""
+    def stored_plan(self) -> tuple[Plan, Model]:
+        """The plan and the model of the stored run, if that is this run."""
         self._claim()
         with self._reading("plan.npz"):
             before, self._plan = self._read("plan.npz", schema.PLAN_FILE)
         now = self._identity
-        if before.data != now.data:
-            self._refuse("other data (values, times, columns or stride)")
+        if before.extras is None and now.model.effects == (AUTO,):  # the same call, from when it chose nothing
+            now = now._replace(model=replace(now.model, effects=()))
+        if before.data != now.data or before.extras not in (None, now.extras):
+            self._refuse("other data (values, times, error bars, columns or stride)")
         if encode(schema.MODEL, before.model)[0] != encode(schema.MODEL, now.model)[0]:
             self._refuse("another model")
         if role := changed_function(before.functions, now.functions):
@@ -132,10 +137,10 @@ class Checkpoint(ExitStack):
             if stored != value:
                 self._refuse(f"another {name} ({stored}, not {value})")
         with self._reading("plan.npz"):
-            rules.serves(self._plan, now.model)
+            rules.serves(self._plan, self._series, now.model)
         if not jax.process_index():
             remove_leftovers(self.folder)
-        return self._plan
+        return self._plan, now.model
 
     def _refuse(self, difference: str) -> None:
         raise InputError(

@@ -5,8 +5,19 @@ from collections.abc import Callable
 from jaxsde._errors import InputError
 from jaxsde._storage.kinds import Node, expect
 
+
+def _with_effects(node: Node) -> Node:
+    """Format 2 has effects. Before it, no model had any; all else that is new is optional."""
+    if isinstance(node, list):
+        return [_with_effects(part) for part in node]
+    if not isinstance(node, dict):
+        return node
+    node = {key: _with_effects(part) for key, part in node.items()}
+    return {**node, "fields": {**node["fields"], "effects": []}} if node.get("class") == "Model" else node
+
+
 # Entry k takes any file's tree from format k + 1 to format k + 2.
-MIGRATIONS: tuple[Callable[[Node], Node], ...] = ()
+MIGRATIONS: tuple[Callable[[Node], Node], ...] = (_with_effects,)
 
 
 def format_version() -> int:

@@ -5,7 +5,7 @@ from typing import Any
 import jax
 import numpy as np
 
-from jaxsde._data.series import MAX_DIM, Series, usable
+from jaxsde._data.series import MAX_DIM, Series, spans, usable
 from jaxsde._functions.dictionary import Dictionary
 from jaxsde._functions.expansion import KernelBasis, KernelFeatures, UserTerms
 from jaxsde._functions.field import Field, FunctionBasis
@@ -13,15 +13,19 @@ from jaxsde._functions.frame import Monomials
 from jaxsde._functions.noise_field import LearnedNoise, ShapedNoise
 from jaxsde._inference import adaptive, gibbs
 from jaxsde._inference.protocol import Job
+from jaxsde._likelihood.hidden.system import Knobs, Layout
 from jaxsde._model import Model
 from jaxsde._planning.adaptive_job import AdaptiveDecoder
 from jaxsde._planning.beliefs import AMPLITUDES
 from jaxsde._planning.gibbs_job import GibbsDecoder
+from jaxsde._planning.hidden.knobs import MOST_ROWS_A_STEP
 from jaxsde._planning.part import Part
-from jaxsde._planning.plan import Plan
+from jaxsde._planning.plan import Hidden, Plan
 from jaxsde._results.estimate import Estimate, MapRun
 from jaxsde._running.chains import draw_shapes
 from jaxsde._storage.kinds import expect
+from jaxsde.effects._choice import as_effects
+from jaxsde.effects._inertia import Inertia
 from jaxsde.kernels import Custom
 from jaxsde.noise import Learned
 from jaxsde.priors import Adaptive, Horseshoe
@@ -35,6 +39,7 @@ def series(own: Series) -> None:
     expect(len(starts) and starts[0] == 0 and (np.diff(starts) >= 0).all() and starts[-1] <= count, "paths are amiss")
     used, present = np.isfinite(own.steps), np.isfinite(own.values).all(axis=1)
     expect(not (used & ~(present & np.append(present[1:], False))).any(), "a step touches a missing value")
+    expect(np.isnan(spans(own)[-1]) and np.array_equal(spans(own)[used], own.steps[used]), "the times disagree")
     usable(own)
 
 
@@ -91,11 +96,12 @@ def learned_noise(own: LearnedNoise) -> None:
 
 def _variables(own: Estimate) -> None:
     sizes = {"coordinate": own.series.dim, "center": 0 if own.centers is None else len(own.centers)}
+    sizes["argument"] = own.layout.arguments
     if own.monomials is not None:
         sizes["term"] = len(own.monomials.norms)
     for name, (dims, values) in (own.variables | own.statistics).items():
         expect(name.isidentifier() and len(set(dims)) == len(dims) == values.ndim - 2, f"{name!r} has the wrong axes")
-        expect(set(dims) <= {"coordinate", "center", "term"}, f"{name} has an unknown axis")
+        expect(set(dims) <= {"coordinate", "argument", "center", "term"}, f"{name} has an unknown axis")
         wanted = tuple(sizes.setdefault(dim, size) for dim, size in zip(dims, values.shape[2:], strict=True))
         expect(values.shape == own.drift.coefficients.shape[:2] + wanted, f"{name} has the wrong shape")
     basis = own.drift.basis
@@ -108,9 +114,31 @@ def _variables(own: Estimate) -> None:
         expect("tau2" in own.variables or not isinstance(own.model.prior, Horseshoe), "tau2 is missing")
 
 
+def _hidden(own: Hidden, series: Series, model: Model) -> None:
+    layout = Layout.of(series.dim, as_effects(own.effects))
+    expect(layout.inertia == (Inertia() in model.effects), "inertia is not the model's")
+    expect(len(own.states) > 1 and own.states.shape[1] == layout.arguments, "the hidden states are misshapen")
+    expect(series.dt / MOST_ROWS_A_STEP <= own.longest <= series.dt, "the filter's substep is out of range")
+
+
 def estimate(own: Estimate) -> None:
     dim = own.series.dim
-    expect(_outputs(own.drift) == dim == _arguments(own.drift.basis), "the drift does not match the series")
+    expect(
+        _outputs(own.drift) == dim and _arguments(own.drift.basis) == own.layout.arguments,
+        "the drift does not match the series",
+    )
+    expect((own.hidden is None) == (own.knobs is None), "the filter and its parameters do not go together")
+    if own.hidden is not None and own.knobs is not None:
+        _hidden(own.hidden, own.series, own.model)
+        knobs = Knobs.of(own.knobs)
+        expect(
+            own.knobs.shape[2] == 3 * dim + 1 and knobs.exposure.max() <= 1,
+            "the effects' parameters are amiss",
+        )
+        expect(
+            min(knobs.reading_variance.min(), knobs.exposure.min(), knobs.memory_variance.min()) >= 0,
+            "a size is negative",
+        )
     if isinstance(own.noise, LearnedNoise):
         expect(_outputs(own.noise.parameters) == dim * (dim + 1) // 2, "the noise does not match the series")
     explicit = isinstance(own.run, MapRun) or not isinstance(own.model.prior, Adaptive)
@@ -167,7 +195,12 @@ def plan(own: Plan) -> None:
         _part(part)
 
 
-def serves(own: Plan, model: Model) -> None:
+def serves(own: Plan, series: Series, model: Model) -> None:
+    expect((own.hidden is None) == (own.knobs is None), "the filter and its parameters do not go together")
+    if own.hidden is not None and own.knobs is not None:
+        _hidden(own.hidden, series, model)
+        count = 3 * series.dim + 1 + (own.noise is None) * series.dim * (series.dim + 1) // 2
+        expect(len(own.knobs.mean) == count and own.knobs.root.any(axis=0).all(), "the effects' posterior is amiss")
     expect((own.noise is not None) == isinstance(model.noise, Learned), "the noise is not the model's")
     expect(
         isinstance(own.drift.decoder, AdaptiveDecoder) == isinstance(model.prior, Adaptive),

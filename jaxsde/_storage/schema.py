@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from jaxsde import kernels, noise, penalties, priors, trends
+from jaxsde import effects, kernels, noise, penalties, priors, trends
 from jaxsde._data.series import Series
 from jaxsde._functions.dictionary import Dictionary
 from jaxsde._functions.expansion import KernelBasis, KernelFeatures, UserTerms
@@ -19,11 +19,13 @@ from jaxsde._functions.noise_field import LearnedNoise, ShapedNoise
 from jaxsde._inference import adaptive, gibbs, systems
 from jaxsde._inference.moments import Moments
 from jaxsde._inference.protocol import Job
+from jaxsde._inference.truncated import Truncated
 from jaxsde._model import Model
 from jaxsde._planning.adaptive_job import AdaptiveDecoder
 from jaxsde._planning.gibbs_job import GibbsDecoder
+from jaxsde._planning.hidden.selection import Selection
 from jaxsde._planning.part import Decoder, Part
-from jaxsde._planning.plan import Plan
+from jaxsde._planning.plan import Hidden, Plan
 from jaxsde._results.estimate import Estimate, MapRun, SamplerRun, Variable
 from jaxsde._storage import rules
 from jaxsde._storage.kinds import (
@@ -76,6 +78,13 @@ TREND = OneOf(
     Record("trends.Polynomial", trends.Polynomial, {"degree": WHOLE, "origin": optional(Many(NUMBER))}),
     Record("trends.Basis", trends.Basis, {"function": Function("basis"), "scale": optional(NUMBER)}),
 )
+EACH = optional(OneOf(NUMBER, Many(NUMBER)))
+EFFECT = OneOf(
+    Record("effects.MeasurementNoise", effects.MeasurementNoise, {"sd": EACH}),
+    Record("effects.Blur", effects.Blur, {"exposure": optional(NUMBER)}),
+    Record("effects.Memory", effects.Memory, {"time": EACH, "sd": EACH}),
+    Record("effects.Inertia", effects.Inertia, {}),
+)
 MODEL = Record(
     "Model",
     Model,
@@ -87,6 +96,7 @@ MODEL = Record(
         "known_drift": KNOWN_DRIFT,
         "finite_step": FLAG,
         "centers": optional(OneOf(COUNT, words("all"))),
+        "effects": Many(OneOf(EFFECT, words("auto"))),
     },
 )
 PENALTY = OneOf(
@@ -136,12 +146,13 @@ KERNEL_FEATURES = Record(
     },
     rules.kernel_features,
 )
+USER_TERMS = Record("UserTerms", UserTerms, {"function": Function("basis"), "dim": optional(COUNT)}, optional=("dim",))
 KERNEL_BASIS = Record(
     "KernelBasis",
     KernelBasis,
     {
         "blocks": Many(KERNEL_FEATURES),
-        "trend": optional(OneOf(MONOMIALS, Record("UserTerms", UserTerms, {"function": Function("basis")}))),
+        "trend": optional(OneOf(MONOMIALS, USER_TERMS)),
         "mixing": optional(Numbers("d d")),
         "rank": COUNT,
         "size": COUNT,
@@ -177,8 +188,24 @@ SERIES = Record(
         "periods": not_negative("d"),
         "time_unit": TEXT,
         "notes": Many(TEXT),
+        "spans": Numbers("n", lambda spans: ~np.isinf(spans) & ~(spans <= 0)),
+        "errors": not_negative("n d"),
     },
     rules.series,
+    optional=("spans", "errors"),
+)
+SELECTION = Record("Selection", Selection, {"gains": Named(NUMBER), "rivals": Many(TEXT), "inertia_odds": NUMBER})
+HIDDEN = Record(
+    "Hidden",
+    Hidden,
+    {
+        "effects": Many(EFFECT),
+        "longest": NUMBER,
+        "states": Numbers("K s"),
+        "scale": positive("s"),
+        "settled": FLAG,
+        "following": FLAG,
+    },
 )
 DTYPE = words("float64", "float32")
 VARIABLES = Named(
@@ -211,8 +238,12 @@ FIT = Record(
         "method": TEXT,
         "run": OneOf(SAMPLER_RUN, MAP_RUN),
         "function_values": FUNCTION_VALUES,
+        "selection": SELECTION,
+        "hidden": HIDDEN,
+        "knobs": Numbers("chain draw Knobs"),
     },
     rules.estimate,
+    optional=("selection", "hidden", "knobs"),
 )
 
 # A checkpoint. States and draws are checked against the plan that they belong to, by `rules.like`.
@@ -337,12 +368,12 @@ def _by_job(kind: Kind) -> Kind:
 
 def _split_plan(plan: Plan) -> dict[str, Any]:
     decoders = {"drift": plan.drift.decoder, "noise": plan.noise and plan.noise.decoder}
-    return {"jobs": plan.jobs, **decoders, "method": plan.method, "sweeps_a_draw": plan.sweeps_a_draw}
+    return {**vars(plan), "jobs": plan.jobs, **decoders}
 
 
-def _join_plan(jobs: list[Job], drift: Decoder, noise: Decoder | None, method: str, sweeps_a_draw: int) -> Plan:
+def _join_plan(jobs: list[Job], drift: Decoder, noise: Decoder | None, **rest: Any) -> Plan:
     parts = [Part(*pair) for pair in zip(jobs, [drift] if noise is None else [drift, noise], strict=True)]
-    return Plan(parts[0], None if noise is None else parts[1], method, sweeps_a_draw)
+    return Plan(parts[0], None if noise is None else parts[1], **rest)
 
 
 PLAN = Record(
@@ -354,8 +385,16 @@ PLAN = Record(
         "noise": optional(ADAPTIVE_DECODER),
         "method": TEXT,
         "sweeps_a_draw": COUNT,
+        "selection": SELECTION,
+        "hidden": HIDDEN,
+        "knobs": Record(
+            "Truncated",
+            Truncated,
+            {"mean": Numbers("P"), "root": Numbers("P Q"), "box": not_nan("2 P"), "start": Numbers("Q")},
+        ),
     },
     rules.plan,
+    optional=("selection", "hidden", "knobs"),
     split=_split_plan,
     join=_join_plan,
 )
@@ -378,6 +417,7 @@ class Identity(NamedTuple):
     model: Model
     functions: dict[str, np.ndarray]
     settings: Options
+    extras: str | None = None  # a digest of the gaps' lengths and the error bars; None in a run from before effects
 
 
 class Beginning(NamedTuple):
@@ -404,7 +444,12 @@ OPTIONS = Record(
         "start": optional(TEXT),
     },
 )
-IDENTITY = Record(None, Identity, {"data": TEXT, "model": MODEL, "functions": FUNCTION_VALUES, "settings": OPTIONS})
+IDENTITY = Record(
+    None,
+    Identity,
+    {"data": TEXT, "model": MODEL, "functions": FUNCTION_VALUES, "settings": OPTIONS, "extras": TEXT},
+    optional=("extras",),
+)
 PLAN_FILE = Record(None, Beginning, {"identity": IDENTITY, "plan": PLAN})
 STATE_FILE = Record(None, Progress, {"states": _by_job(STATE), "sweeps": WHOLE, "ends": Many(COUNT)})
 DRAWS_FILE = _by_job(DRAW)

@@ -61,7 +61,7 @@ def _share_left(features: np.ndarray, mean: np.ndarray) -> float:
 
 
 def _polynomial(estimate: Estimate, monomials: Monomials, k: int, states: np.ndarray, drifts: np.ndarray) -> Equation:
-    names, frame, mean = estimate.series.names, monomials.frame, drifts.mean(axis=0)
+    names, frame, mean = estimate.domain.names, monomials.frame, drifts.mean(axis=0)
     own = estimate.variables["trend"].values[:, :, k].reshape(-1, len(monomials.norms))
     chance, features = np.mean(own != 0, axis=0), monomials(states) * monomial_units(monomials)
     chosen = chance > 0.5
@@ -116,8 +116,8 @@ def equations(estimate: Estimate) -> tuple[Equation, ...]:
     if "trend" not in estimate.variables:
         return tuple(Equation(name, _formula((), 1.0, estimate.drift.known is not None), (), (), 1.0) for name in names)
     states = estimate.states(800)
-    drifts = estimate.drift.thinned(2_000).draws(states) - known_drift(estimate.drift.known, states)
-    by_output = np.moveaxis(drifts.reshape(-1, *states.shape), 2, 0)
+    drifts = estimate.drift.thinned(2_000).draws(states) - known_drift(estimate.drift.known, states, len(names))
+    by_output = np.moveaxis(drifts.reshape(-1, len(states), len(names)), 2, 0)
     if monomials is None:
         return tuple(_user_basis(estimate, k, states, own) for k, own in enumerate(by_output))
     return tuple(_polynomial(estimate, monomials, k, states, own) for k, own in enumerate(by_output))

@@ -1,6 +1,7 @@
 """Zeros of the fitted drift within the data, with their stability."""
 
-from dataclasses import dataclass
+from collections.abc import Callable
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -19,11 +20,28 @@ class FixedPoint:
     eigenvalues: np.ndarray  # of the Jacobian, slowest to relax first
     time: float  # 1 / |Re λ| of the first: to relax if stable, otherwise to leave
     time_interval: np.ndarray  # (2,)
+    # Under inertia, ω and γ of x″ = -ω²x - γv, each with its 90% interval; for d > 1, means over the modes.
+    frequency: float | None = None  # angular; None unless the point is a well
+    damping: float | None = None
+    frequency_interval: np.ndarray | None = None
+    damping_interval: np.ndarray | None = None
 
 
 def _stencil(points: np.ndarray, scale: np.ndarray) -> np.ndarray:
     offsets = np.vstack([np.zeros(len(scale)), np.diag(scale), -np.diag(scale)]) * _STEP
     return (points[:, None] + offsets).reshape(-1, len(scale))
+
+
+def _flow(drift: Callable[[np.ndarray], np.ndarray], points: np.ndarray) -> np.ndarray:
+    """The rate of change of every coordinate: under inertia, the velocities and then the drift."""
+    values = drift(points)
+    velocities = points[:, values.shape[-1] :]
+    return np.concatenate([np.broadcast_to(velocities, (*values.shape[:-1], velocities.shape[1])), values], axis=-1)
+
+
+def _oscillation(eigenvalues: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """ω and γ, along the last axis."""
+    return np.abs(np.prod(eigenvalues, axis=-1)) ** (1 / eigenvalues.shape[-1]), -2 * eigenvalues.real.mean(axis=-1)
 
 
 def _linearise(values: np.ndarray, scale: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -40,13 +58,13 @@ def _newton_step(value: np.ndarray, jacobian: np.ndarray) -> np.ndarray:
 def _zeros(estimate: Estimate) -> list[np.ndarray]:
     frame, states = estimate.frame, estimate.states(4_000)
     points = estimate.spread_states(48)
-    low, high = estimate.series.bounds
+    low, high = estimate.domain.bounds
     for _ in range(30):
-        value, jacobian = _linearise(estimate.drift.mean(_stencil(points, frame.scale)), frame.scale)
+        value, jacobian = _linearise(_flow(estimate.drift.mean, _stencil(points, frame.scale)), frame.scale)
         step = _newton_step(value, jacobian)
         length = np.linalg.norm(step, axis=1, keepdims=True)
         points = points + step / np.maximum(1, length / 0.3) * frame.scale
-        points = np.where(frame.periods > 0, low + (points - low) % np.maximum(frame.periods, 1e-300), points)
+        points = estimate.domain.folded(points)
     found: list[np.ndarray] = []
     cloud = frame.embed(states)
     settled = (length[:, 0] < 1e-4) & (np.linalg.norm(value, axis=1) <= 1e-3 * np.linalg.norm(jacobian, axis=(1, 2)))
@@ -67,7 +85,7 @@ def _kind(eigenvalues: np.ndarray) -> np.ndarray:
 def fixed_points(estimate: Estimate) -> tuple[FixedPoint, ...]:
     scale, drift, points = estimate.frame.scale, estimate.drift.thinned(20_000), []
     for location in _zeros(estimate):
-        values, jacobians = _linearise(drift.draws(_stencil(location[None], scale)), scale)
+        values, jacobians = _linearise(_flow(drift.draws, _stencil(location[None], scale)), scale)
         mean = jacobians.mean(axis=0)
         eigenvalues = np.linalg.eigvals(mean)
         eigenvalues = eigenvalues[np.argsort(-eigenvalues.real)]
@@ -86,4 +104,12 @@ def fixed_points(estimate: Estimate) -> tuple[FixedPoint, ...]:
                 np.array([1 / rate if rate else np.inf for rate in rates]),
             )
         )
+        if estimate.domain.velocities:
+            (frequency, damping), bands = (
+                _oscillation(eigenvalues),
+                np.quantile(_oscillation(drawn), [0.05, 0.95], axis=1).T,
+            )
+            points[-1] = replace(points[-1], damping=float(damping), damping_interval=bands[1])
+            if kind != "saddle":
+                points[-1] = replace(points[-1], frequency=float(frequency), frequency_interval=bands[0])
     return tuple(points)

@@ -5,12 +5,11 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from jaxsde import _memory
-from jaxsde._data.series import increments
 from jaxsde._functions.field import blocks
 from jaxsde._functions.noise_field import ShapedNoise
 from jaxsde._results.estimate import Estimate, SamplerRun, Variable, Variables
-from jaxsde._results.pointwise import pointwise_log_likelihood, replicated_increments
-from jaxsde._results.variables import term_labels
+from jaxsde._results.pointwise import observed_steps, pointwise_log_likelihood, replicated_increments
+from jaxsde._results.variables import argument_axis, term_labels
 from jaxsde._version import __version__
 
 
@@ -21,11 +20,11 @@ class Group(NamedTuple):
 
 def _group(estimate: Estimate, variables: Variables, points: np.ndarray, *, drawn: bool = True) -> Group:
     names, monomials = np.array(estimate.series.names), estimate.monomials
-    labels = {"coordinate": names, "other_coordinate": names}
+    labels = {"coordinate": names, "other_coordinate": names, "argument": np.array(estimate.domain.names)}
     if points.shape[1] == 1:
         labels["point"] = points[:, 0]
     if monomials is not None:
-        labels["term"] = np.array(term_labels(monomials, estimate.series.names, monomials.frame.center))
+        labels["term"] = np.array(term_labels(monomials, estimate.domain.names, monomials.frame.center))
     variables = {name: Variable(("chain", "draw") * drawn + dims, values) for name, (dims, values) in variables.items()}
     sizes = {dim: size for dims, values in variables.values() for dim, size in zip(dims, values.shape, strict=True)}
     return Group(variables, {dim: labels.get(dim, np.arange(size)) for dim, size in sizes.items()})
@@ -43,9 +42,19 @@ def draw_groups(estimate: Estimate, points: np.ndarray) -> dict[str, Group]:
         "drift": Variable(("point", "coordinate"), estimate.drift.draws(points)),
         "noise_cov": Variable(("coordinate", "other_coordinate"), noise_cov),
     }
-    constants: Variables = {"grid": Variable(("point", "coordinate"), points)}
+    for effect, parameters in estimate.effect_draws.items():
+        learned = {
+            name: draws
+            for name, draws in parameters.items()
+            if draws.size == draws[0, 0].size or np.ptp(draws, axis=(0, 1)).any()
+        }
+        posterior |= {
+            f"{effect}_{name}": Variable(("coordinate",) * (own.ndim - 2), own) for name, own in learned.items()
+        }
+    axis = argument_axis(points, estimate.series.dim)
+    constants: Variables = {"grid": Variable(("point", axis), points)}
     if estimate.centers is not None:
-        constants["centers"] = Variable(("center", "coordinate"), estimate.centers)
+        constants["centers"] = Variable(("center", axis), estimate.centers)
     return {
         "posterior": _group(estimate, posterior | estimate.variables, points),
         "sample_stats": _group(estimate, estimate.statistics, points),
@@ -57,8 +66,8 @@ def to_arviz(estimate: Estimate, points: np.ndarray, log_likelihood: bool, poste
     import arviz
     import xarray
 
-    rows, groups = increments(estimate.series), draw_groups(estimate, points)
-    observed: Variables = {"increment": Variable(("step", "coordinate"), rows.velocity * rows.dt[:, None])}
+    rows, groups = observed_steps(estimate), draw_groups(estimate, points)
+    observed: Variables = {"increment": Variable(("step", "coordinate"), rows.change)}
     groups["observed_data"] = _group(estimate, observed, points, drawn=False)
     given: Variables = {"state": Variable(("step", "coordinate"), rows.start), "dt": Variable(("step",), rows.dt)}
     groups["constant_data"] = _group(estimate, groups["constant_data"].variables | given, points, drawn=False)

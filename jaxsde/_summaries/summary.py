@@ -6,6 +6,7 @@ import numpy as np
 
 from jaxsde._data.series import describe
 from jaxsde._results.estimate import Estimate
+from jaxsde._summaries.effects import effect_sentences, interval
 from jaxsde._summaries.equation import Equation, Term, equations
 from jaxsde._summaries.fixed_points import FixedPoint, fixed_points
 from jaxsde._text import printable
@@ -28,21 +29,17 @@ class NoiseLevel:
 
     @property
     def text(self) -> str:
-        level = f"{self.mean:.3g}{_interval(self.lower, self.upper)}"
+        level = f"{self.mean:.3g}{interval(self.lower, self.upper)}"
         if self.constant > 0.5:
             return f"σ² = {level}, constant"
         verb = "depends" if self.constant < 0.1 else "may depend"
         return f"σ² averages {level} and {verb} on the state, from {self.least:.3g} to {self.most:.3g}"
 
 
-def _interval(lower: float, upper: float) -> str:
-    return f" [{lower:.3g}, {upper:.3g}]" if lower != upper else ""
-
-
 def _table(terms: tuple[Term, ...], *, probabilities: bool) -> list[str]:
     width = max((len(term.label) for term in terms), default=0)
     return [
-        f"      {t.label:<{width}}  {t.value:>10.3g}{_interval(t.lower, t.upper):<24}".rstrip(" " * (not probabilities))
+        f"      {t.label:<{width}}  {t.value:>10.3g}{interval(t.lower, t.upper):<24}".rstrip(" " * (not probabilities))
         + f"  probability {t.probability:.2f}" * probabilities
         for t in terms
     ]
@@ -60,22 +57,33 @@ class Summary:
     correlations: dict[tuple[str, str], float]
     convergence: str
     time_unit: str
+    effects: tuple[str, ...] = ()  # in sentences
+    inertia: bool = False
+
+    def left_side(self, equation: Equation) -> str:
+        return f"{equation.name}''" if self.inertia else f"b[{equation.name}]"
 
     def describe(self, point: FixedPoint) -> str:
         place = ", ".join(
-            f"{equation.name} = {value:.4g}{_interval(*interval)}"
-            for equation, value, interval in zip(self.equations, point.location, point.interval.T, strict=True)
+            f"{equation.name} = {value:.4g}{interval(*ends)}"
+            for equation, value, ends in zip(self.equations, point.location, point.interval.T, strict=False)
         )
         verb = "relaxation" if point.kind.startswith("stable") else "escape"
         unit = f" {self.time_unit}" if self.time_unit else ""
         sure = f" (probability {point.probability:.2f})" if point.probability < 0.995 else ""
-        time = f"{verb} time {point.time:.3g}{_interval(*point.time_interval)}{unit}, rate {1 / point.time:.3g}"
+        time = f"{verb} time {point.time:.3g}{interval(*point.time_interval)}{unit}, rate {1 / point.time:.3g}"
+        if point.frequency is not None and point.frequency_interval is not None:
+            time += f", natural frequency {point.frequency:.3g}{interval(*point.frequency_interval)} (angular)"
+        if point.damping is not None and point.damping_interval is not None:
+            time += f", damping {point.damping:.3g}{interval(*point.damping_interval)}"
         return f"{place}: {point.kind}{sure}, {time}"
 
     def __str__(self) -> str:
-        lines = ["Data", *(f"  {line}" for line in self.data.splitlines()), "Drift (90% intervals in brackets)"]
+        lines = ["Data", *(f"  {line}" for line in self.data.splitlines())]
+        lines += ["Effects", *(f"  {line}" for line in self.effects)] * bool(self.effects)
+        lines.append("Drift (90% intervals in brackets)")
         for equation in self.equations:
-            lines.append(f"  b[{equation.name}] = {equation.formula}")
+            lines.append(f"  {self.left_side(equation)} = {equation.formula}")
             if equation.terms:
                 lines += [f"    share left to the kernel: {equation.kernel_share:.0%}", "    terms of the trend:"]
                 lines += _table(equation.terms, probabilities=True)
@@ -113,4 +121,6 @@ def summarise(estimate: Estimate, convergence: str) -> Summary:
         {pair: value for pair, value in pairs.items() if abs(value) >= 0.1 or len(pairs) == 1},
         convergence,
         estimate.series.time_unit,
+        effect_sentences(estimate),
+        estimate.layout.inertia,
     )

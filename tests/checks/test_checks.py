@@ -10,7 +10,7 @@ from tests.support import QUICK, linear_path
 @pytest.mark.parametrize("fault", FAULTS)
 def test_each_fault_is_found(fault):
     kind, make = FAULTS[fault]
-    assert kind in [finding.kind for finding in jaxsde.fit(make("linear", 0), 0.05, **QUICK).check()]
+    assert kind in [finding.kind for finding in jaxsde.fit(make("linear", 0), 0.05, effects=[], **QUICK).check()]
 
 
 @pytest.mark.parametrize("name", SOUND)
@@ -20,13 +20,15 @@ def test_a_sound_series_raises_nothing(name):
 
 def test_fit_shows_a_serious_finding_and_a_stride_mends_it():
     path = linear_path(20_000, 0, dt=0.002) + 0.04 * linear_path(20_000, 1, rate=0.5, dt=100)
-    with pytest.warns(jaxsde.DataWarning, match="measurement noise.*too large.*stride"):
-        assert jaxsde.fit(path, 0.002, **QUICK).diffusion([0.0]).item() > 2
+    with pytest.warns(jaxsde.DataWarning, match="measurement noise.*too large.*stride.*--effects"):
+        assert jaxsde.fit(path, 0.002, effects=[], **QUICK).diffusion([0.0]).item() > 2
     with warnings.catch_warnings():
         warnings.simplefilter("error", jaxsde.DataWarning)
-        assert jaxsde.fit(path, 0.002, stride=25, **QUICK).diffusion([0.0]).item() == pytest.approx(1, abs=0.2)
+        assert jaxsde.fit(path, 0.002, stride=25, effects=[], **QUICK).diffusion([0.0]).item() == pytest.approx(
+            1, abs=0.2
+        )
 
 
-def test_the_bead_in_water_relaxes_at_its_exact_rate(real_data):
-    (point,) = jaxsde.fit(jaxsde.read(real_data / "Water.txt"), **QUICK).summary().fixed_points
+def test_the_bead_as_a_plain_diffusion_has_the_rate_of_its_first_lag(real_data):
+    (point,) = jaxsde.fit(jaxsde.read(real_data / "Water.txt"), effects=[], **QUICK).summary().fixed_points
     assert 1 / point.time == pytest.approx(40.1, rel=0.04)

@@ -19,6 +19,7 @@ from jaxsde._functions import expansion
 from jaxsde._functions.frame import Frame, Monomials
 from jaxsde._inference import gibbs
 from jaxsde._planning.gibbs_job import gibbs_job
+from jaxsde._planning.regression import direct_regression
 from tests.inference.dense_twin import gaussian_blocks
 
 DT, STEPS, RUNS, SWEEPS = 0.2, 12, 500, 60
@@ -75,7 +76,9 @@ def smallest_p_value(monkeypatch, prior, dim, *, extras=False, right_end=False):
         rows = increments(as_series(np.array(path), DT))
         jobs.append(
             gibbs_job.gibbs_job(
-                rows._replace(start=np.array(path)[1:]) if right_end else rows, model, frame, None, pad=False
+                direct_regression(rows._replace(start=np.array(path)[1:]) if right_end else rows, model, frame, None),
+                model,
+                pad=False,
             )[0].job
         )
         fixed = {"weights": weights, "noise_cov": noise_cov, "tau2": tau2, "lengthscale_index": np.int32(index)}

@@ -56,6 +56,6 @@ def test_transport_is_nearly_exact_for_a_linear_flow():
 def test_scores_step_toward_the_true_covariance():
     parameters = np.array([0.3, -1.0, 2.0, 0.5, -0.4, 0.7])
     shift = 1e-4 * np.array([1.0, -2.0, 0.5, 3.0, -1.0, 2.0])
-    pilot, truth = (root @ root.T for root in (covariance_root(p, 3) for p in (parameters, parameters + shift)))
+    pilot, truth = (root @ root.T for root in (covariance_root(p) for p in (parameters, parameters + shift)))
     np.testing.assert_allclose(covariance_parameters(pilot), parameters)
     np.testing.assert_allclose(scoring.scores(truth[None], pilot[None], np.ones(1))[0], shift, rtol=1e-2)

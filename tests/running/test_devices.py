@@ -12,9 +12,8 @@ import pytest
 
 import jaxsde
 from jaxsde._data.arrays import as_series
-from jaxsde._functions.frame import Frame
 from jaxsde._inference.descent import descend
-from jaxsde._planning.map_problem import map_plan
+from jaxsde._planning.map_plan import map_plan
 from jaxsde._planning.plan import make_plan
 from jaxsde._running import chains
 from tests.running.worker import drawn
@@ -86,7 +85,7 @@ def test_every_sampler_lowers_for_cuda(x64, well, plane, name):
 @pytest.mark.parametrize("noise", [jaxsde.noise.Parametric(), jaxsde.noise.Learned()], ids=["parametric", "learned"])
 def test_the_map_step_lowers_for_cuda(x64, plane, noise):
     series = as_series(plane[:30], 0.05)
-    problem = map_plan(series, jaxsde.Model(noise=noise), Frame.of(series.values, series.periods), 1.0).problem
+    problem = map_plan(series, jaxsde.Model(noise=noise), 1.0).plan.problem
 
     def run(data, theta, extra):
         return descend(lambda both: problem.loss(data, *both) + both[0] @ both[0], (theta, extra), None, 5).parameters

@@ -7,6 +7,7 @@ import psutil
 import pytest
 
 import jaxsde
+from jaxsde._compiling import tuned_jit
 from jaxsde._running import chains, sampling
 from jaxsde._storage import checkpoint
 from tests.support import QUICK, largest_z, paper_model
@@ -43,7 +44,7 @@ def test_weights_are_kept_on_request_and_too_much_is_refused(well):
 @pytest.mark.parametrize("model", [HORSESHOE, None], ids=["horseshoe", "default"])
 def test_series_of_similar_length_share_their_compiled_sampler(well, model):
     run(well, model)
-    compiled = chains._compiled("cpu", model is None)
+    compiled = tuned_jit(chains.run_chunk, "cpu", model is None, 0)
     before = compiled._cache_size()
     run(well[:-13], model, draws=77, warmup=31, thin=2, chains=4)
     assert compiled._cache_size() == before > 0

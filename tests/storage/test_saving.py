@@ -8,7 +8,7 @@ import pytest
 
 import jaxsde
 from tests.stored import make
-from tests.support import QUICK, paper_model
+from tests.support import QUICK, linear_path, paper_model
 
 GRID = np.linspace(-2, 2, 7)
 STORED = Path(make.__file__).parent
@@ -75,18 +75,29 @@ def test_a_failed_save_leaves_the_earlier_file(default_fit, tmp_path, monkeypatc
     assert [file.read_text() for file in tmp_path.iterdir()] == ["earlier"]
 
 
-@pytest.mark.parametrize("name", ["default", "horseshoe", "moments", "map"])
-def test_fits_of_format_1_still_open(name):
-    fit = jaxsde.load(STORED / "format1" / f"{name}.nc")
-    np.testing.assert_allclose(make.answers(fit), np.loadtxt(STORED / "format1" / f"{name}.txt"), rtol=1e-7)
+def stored(pattern):
+    return [f"{file.parent.name}/{file.stem}" for file in sorted(STORED.glob(pattern))]
+
+
+@pytest.mark.parametrize("name", stored("format*/*.nc"))
+def test_fits_of_every_format_still_open(name):
+    fit = jaxsde.load(STORED / f"{name}.nc")
+    np.testing.assert_allclose(make.answers(fit), np.loadtxt(STORED / f"{name}.txt"), rtol=1e-7)
     assert "Fixed points" in str(fit.summary())
 
 
-@pytest.mark.parametrize("name", ["default", "horseshoe", "moments"])
-def test_checkpoints_of_format_1_still_resume(name, tmp_path):
-    shutil.copytree(STORED / "format1" / name, tmp_path / name)
-    before = jaxsde.load(STORED / "format1" / f"{name}.nc")
+@pytest.mark.parametrize("name", stored("format*/*/"))
+def test_checkpoints_of_every_format_still_resume(name, tmp_path):
+    shutil.copytree(STORED / name, tmp_path / name)
+    before = jaxsde.load(STORED / f"{name}.nc")
     longer = jaxsde.fit(
         before.series, model=before.model, checkpoint=tmp_path / name, resume=True, **make.RUN | {"draws": 20}
     )
+    np.testing.assert_allclose(longer.drift_draws(GRID)[:, :10], before.drift_draws(GRID), rtol=1e-7)
+
+
+def test_a_released_call_resumes_its_checkpoint_although_the_default_now_has_effects(tmp_path):
+    shutil.copytree(STORED / "format1" / "default", tmp_path / "run")
+    longer = jaxsde.fit(linear_path(60, 0), 0.05, checkpoint=tmp_path / "run", resume=True, **make.RUN | {"draws": 20})
+    before = jaxsde.load(STORED / "format1" / "default.nc")
     np.testing.assert_allclose(longer.drift_draws(GRID)[:, :10], before.drift_draws(GRID), rtol=1e-7)

@@ -1,0 +1,1 @@
+"""The likelihood of a diffusion that is seen through its effects: a filter, and its linearisation."""

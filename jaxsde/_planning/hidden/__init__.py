@@ -1,0 +1,1 @@
+"""Plans for a diffusion that is seen through its effects."""

@@ -1,0 +1,202 @@
+"""Which effects the readings call for, by the likelihood of whole models less a price for each effect."""
+
+import itertools
+from collections.abc import Iterable, Sequence
+from functools import cache
+from typing import NamedTuple
+
+import numpy as np
+
+from jaxsde._data.derived import derived_columns
+from jaxsde._data.series import Series, increments
+from jaxsde._errors import InputError
+from jaxsde._functions.frame import Frame
+from jaxsde._likelihood.hidden.screen import Fitted, Guess, best_fit, columns, correlation_scores
+from jaxsde._likelihood.hidden.system import Knobs
+from jaxsde._planning.hidden.knobs import given_knobs
+from jaxsde.effects._blur import Blur
+from jaxsde.effects._choice import AUTO, Effects, as_effects, find, named
+from jaxsde.effects._effect import Effect
+from jaxsde.effects._inertia import Inertia
+from jaxsde.effects._measurement_noise import MeasurementNoise
+from jaxsde.effects._memory import Memory
+
+# Log prior odds against each effect. At these, about one sound series in a hundred gets one by chance.
+PRICES = {"measurement_noise": 3.2, "blur": 3.2, "memory": 6.0, "inertia": 5.2}
+_PRICE_A_COORDINATE = 0.8  # for each further parameter: a little over what it gains by chance
+_LEAST_GAIN = 3e-4  # a step: an effect that gains less moves σ² by under 5%, however long the series
+_WORTH_A_LOOK = 4.0  # a squared score; below it, no effect can earn its price
+_CLOSE = 2.0  # in log odds: a rival so near cannot be told apart
+_FEWEST_PAIRS = 30  # of consecutive increments, to see a correlation at all
+_SIGNAL = 3.0  # standard errors of the correlation between one reading and the next
+_LEAST_NOISE = 0.01  # of what a memory gives a step: scoring cannot lift a log variance that starts at nothing
+_SLOW = 16.0  # relaxation times, from which the state only trails a memory
+_LASTING = 0.25  # the sum of the correlations at lags 2 to 10, from which the long-run variance is off by half
+_HIDDEN = (MeasurementNoise(), Blur(), Memory())
+
+
+class Choice(NamedTuple):
+    effects: tuple[Effect, ...]  # those asked for, and those nominated
+    nominated: dict[str, float]  # what each of the latter gains in log-likelihood
+    knobs: Knobs  # rough values
+    noise: np.ndarray  # (d,), a rough σ²
+    retained: np.ndarray  # (d,), the share of a displacement, or of a velocity, that outlasts a step
+    inflation: float  # of evidence, by a noise that changes
+    rivals: tuple[str, ...] = ()  # other sets of effects that do nearly as well
+    inertia_odds: float = 0.0  # the log odds for inertia over the best without it, where they favour it
+    lasting: bool = False  # whether a memory was added for a correlation that matters and that nothing else removes
+
+
+def price(name: str, series: Series, steps: int) -> float:
+    further = (series.dim - 1) * {"blur": 1, "memory": 2}.get(name, 1)
+    return PRICES[name] + _PRICE_A_COORDINATE * further + max(0.0, _LEAST_GAIN * steps - min(PRICES.values()))
+
+
+class _Screen:
+    def __init__(self, series: Series, asked: tuple[Effect, ...]) -> None:
+        self.series, self.asked, self.columns = series, asked, columns(series)
+        scores, inflations = np.array([correlation_scores(column) for column in self.columns]).T
+        self.score, self.inflation = scores.max(), float(inflations.mean())
+        self.pairs = int(np.sum(self.columns[0].place > 0))
+        self.fits = cache(self._find)
+
+    def _units(self, inertia: bool) -> tuple[np.ndarray, np.ndarray]:
+        """The square of each column's unit of length, and of force."""
+        length = np.array([column.unit for column in self.columns]) ** 2
+        return length, length / self.series.dt ** (4 if inertia else 2)
+
+    def _renames(self, added: frozenset[Effect]) -> bool:
+        """Whether an added memory is so slow that it is the system itself, with the state as its noisy reading."""
+        spans = (-np.log(np.clip(own.retained, 0.01, 1)) * own.guess.memory_time for own in self.fits(added))
+        return Memory() in added and any(span > _SLOW for span in spans)
+
+    def lasts(self, added: frozenset[Effect]) -> bool:
+        return any(abs(own.lasting) > _LASTING for own in self.fits(added))
+
+    def _eligible(self, tried: list[frozenset[Effect]]) -> list[frozenset[Effect]]:
+        """Best first. Such a memory is a last resort, for a correlation that matters and that nothing else removes."""
+        ranked = sorted(tried, key=self.odds, reverse=True)
+        plain = [own for own in ranked if not self._renames(own)]
+        return ranked if self.lasts(plain[0]) else plain
+
+    def _find(self, added: frozenset[Effect]) -> list[Fitted]:
+        effects, dt = (*self.asked, *added), self.series.dt
+        knobs, inertia = given_knobs(effects, self.series.dim, dt), Inertia() in effects
+        length, force = self._units(inertia)
+        each = zip(
+            knobs.reading_variance / length,
+            np.exp(knobs.log_memory_time) / dt,
+            knobs.memory_variance / force,
+            strict=True,
+        )
+        return [
+            best_fit(column, Guess(np.nan, error, knobs.exposure[0], time, variance), inertia)
+            for column, (error, time, variance) in zip(self.columns, each, strict=True)
+        ]
+
+    def odds(self, added: frozenset[Effect], skip: int = 0) -> float:
+        """Up to a constant, given the first `skip` increments of each run."""
+        rows = self.columns[0].place >= skip
+        total = sum(np.nansum(own.log_density[rows]) for own in self.fits(added))
+        return total / self.inflation - sum(price(effect.name, self.series, len(rows)) for effect in added)
+
+    def ranked(self, options: Sequence[Effect], base: frozenset[Effect] = frozenset()) -> list[frozenset[Effect]]:
+        """The sets that were tried, best first. One effect can hide another, so all pairs are tried."""
+        tried = [base | frozenset(own) for size in range(3) for own in itertools.combinations(options, size)]
+        if len(options) > 2 and len(self._eligible(tried)[0] - base) == 2:
+            tried.append(base | frozenset(options))
+        return self._eligible(tried)
+
+    def choice(self, added: frozenset[Effect]) -> Choice:
+        effects = named(as_effects([*self.asked, *added]))
+        noise, error, exposure, time, variance = np.array([own.guess for own in self.fits(added)]).T
+        (length, force), dt = self._units(Inertia() in effects), self.series.dt
+        knobs = Knobs(error * length, exposure.mean(keepdims=True), np.log(time * dt), variance * force)
+        steps = len(self.columns[0].place)
+        nominated = {
+            effect.name: self.odds(added) - self.odds(added - {effect}) + price(effect.name, self.series, steps)
+            for effect in effects
+            if effect in added
+        }
+        return Choice(
+            effects,
+            nominated,
+            knobs,
+            np.maximum(noise, _LEAST_NOISE * np.minimum(variance, 1)) * force * dt,
+            np.array([own.retained for own in self.fits(added)]),
+            self.inflation,
+        )
+
+
+def _in_words(effects: Iterable[Effect]) -> str:
+    return " + ".join(effect.name for effect in named(as_effects(list(effects)))) or "none"
+
+
+def _asked(series: Series, effects: Effects) -> tuple[Effect, ...]:
+    """With error bars, the measurement noise is theirs and nothing more."""
+    asked = named(effects)
+    if series.errors is None or find(asked, MeasurementNoise) not in (None, MeasurementNoise()):
+        return asked
+    return (*(effect for effect in asked if effect != MeasurementNoise()), MeasurementNoise(0.0))
+
+
+def as_given(series: Series, effects: tuple[Effect, ...]) -> Choice:
+    return _Screen(series, effects).choice(frozenset())
+
+
+def choose(series: Series, effects: Effects) -> Choice:
+    asked, nothing = _asked(series, effects), frozenset[Effect]()
+    screen = _Screen(series, asked)
+    _require_visible(series, asked, screen.pairs)
+    idle = not asked and (screen.score < _WORTH_A_LOOK or derived_columns(series) or not has_signal(series))
+    if AUTO not in effects or screen.pairs < _FEWEST_PAIRS or idle:
+        return screen.choice(nothing)
+    options = [effect for effect in _HIDDEN if not find(asked, type(effect))]
+    best, *others = screen.ranked(options)
+    close = [own for own in others if screen.odds(own) > screen.odds(best) - _CLOSE and not own > best]
+    if not find(asked, Inertia):
+        inertial = screen.ranked([own for own in options if isinstance(own, MeasurementNoise)], frozenset([Inertia()]))
+        odds = screen.odds(inertial[0], 1) - screen.odds(best, 1)
+        # A memory with no other noise is inertia under another name. Against all else, a tie is no reason to advise it.
+        standing_in = Memory() in best and not find((*asked, *best), MeasurementNoise)
+        if odds > (0 if standing_in else 2 * _CLOSE):
+            return screen.choice(nothing if Memory() in best else best)._replace(inertia_odds=odds)
+        close += inertial[:1] * bool(odds > -_CLOSE)
+    rivals = tuple(_in_words([*asked, *own]) for own in close if best)
+    return screen.choice(best)._replace(rivals=rivals, lasting=Memory() in best and screen.lasts(best - {Memory()}))
+
+
+def has_signal(series: Series) -> bool:
+    """Whether every coordinate's readings have anything to do with the ones before."""
+    rows = increments(series).take(slice(None, None, -(-series.num_increments // 100_000)))
+    frame = Frame.of(rows.start, series.periods)
+    before, after = (
+        own - own.mean(axis=0) for own in map(frame.embed, (rows.start, rows.start + rows.velocity * rows.dt[:, None]))
+    )
+    scores = before.T @ after / np.sqrt(np.maximum(before.T**2 @ after**2, 1e-300))
+    return bool(len(before) < _FEWEST_PAIRS or (np.abs(scores).max(axis=0)[: series.dim] > _SIGNAL).all())
+
+
+def _require_visible(series: Series, asked: tuple[Effect, ...], pairs: int) -> None:
+    """Refuse effects that these data cannot show."""
+    if Inertia() in asked and pairs < _FEWEST_PAIRS:
+        raise InputError(
+            "The paths are too short for inertia: an acceleration takes three readings in a row, and the data have "
+            f"{pairs} such triples where {_FEWEST_PAIRS} are needed. Give longer paths, or leave inertia out."
+        )
+    if not find(asked, MeasurementNoise):
+        return
+    if not has_signal(series):
+        raise InputError(
+            "The measurement noise swamps the signal: no reading says anything of the next, so there is no path to "
+            "follow. Sample more often, or average repeated readings."
+        )
+    stated = np.nan_to_num(given_knobs(asked, series.dim, series.dt).reading_variance)
+    stated = stated + (0 if series.errors is None else np.median(series.errors, axis=0) ** 2)
+    for name, error, spread in zip(series.names, np.sqrt(stated), np.nanstd(series.values, axis=0), strict=True):
+        if error > spread:
+            raise InputError(
+                f"The measurement noise swamps the signal: its sd is given as {error:.3g}, and the readings of "
+                f"{name!r} themselves only have {spread:.3g}. Check its units, and that it is no variance; "
+                "or leave it to be learned."
+            )

@@ -1,0 +1,145 @@
+"""From a rough guess to a first pilot, by Fisher scoring on monomials, and to the units of the prior."""
+
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+
+from jaxsde._data.series import Series, increments
+from jaxsde._errors import NumericalError
+from jaxsde._functions.domain import Domain
+from jaxsde._functions.frame import Monomials, thinned
+from jaxsde._functions.sketch import Sketch, monomial_columns
+from jaxsde._likelihood.hidden.passes import filtered, joined
+from jaxsde._likelihood.hidden.smoother import smoothed
+from jaxsde._likelihood.hidden.system import (
+    USUAL_STATES,
+    HiddenSde,
+    Knobs,
+    Layout,
+    Surroundings,
+    recentred,
+    relaxation_rates,
+    shape_sizes,
+)
+from jaxsde._likelihood.hidden.tape import Tape, make_tape
+from jaxsde._model import Model
+from jaxsde._planning.hidden.choice import Choice
+from jaxsde._planning.hidden.knobs import MOST_ROWS_A_STEP, given_knobs, knob_box, longest_row
+from jaxsde._planning.hidden.scoring import Setting, scored, small_sizes
+from jaxsde.effects._measurement_noise import MeasurementNoise
+from jaxsde.effects._memory import Memory
+from jaxsde.noise import Parametric
+
+_PILOT_STEPS = 8_000  # of a series over twice as long, pilots take this many
+_SURVEY_STEPS = 50_000
+_SCORING_STEPS = 20
+_FOLLOWING = 10.0  # in log-likelihood: the price of effects that follow the noise, which users do not expect
+_RATE_A_ROW = 0.5  # relaxation times, at the fastest tenth of the states: the midpoint rule then errs by about 1%
+_MOST_ROWS_UNDER_INERTIA = 4  # a velocity that relaxes faster leaves no trace in the readings
+_SLIGHTLY = 1.2  # a row that is too long by less is left as it is
+
+
+class FirstPilot(NamedTuple):
+    system: HiddenSde
+    setting: Setting
+    domain: Domain  # of the hidden states
+    longest: float  # row
+
+
+def is_long(series: Series) -> bool:
+    return series.num_increments > 2 * _PILOT_STEPS
+
+
+def pilot_tape(series: Series, longest: float, layout: Layout) -> Tape:
+    return make_tape(series, longest, layout.inertia, most=_PILOT_STEPS if is_long(series) else None)
+
+
+def survey_tape(series: Series, longest: float, layout: Layout) -> Tape:
+    """Enough of the series to show everywhere that it goes."""
+    return make_tape(series, longest, layout.inertia, most=_SURVEY_STEPS)
+
+
+def row_length(series: Series, system: HiddenSde, longest: float) -> float:
+    """`longest`, or less if the pilot's drift is too fast for that."""
+    tape = pilot_tape(series, longest, system.layout)
+    slopes = thinned(joined(chunk.outcome.slope for chunk in filtered(system, tape)), 2_000)
+    wanted = series.dt * np.quantile(relaxation_rates(slopes), 0.9) / _RATE_A_ROW
+    if wanted <= _SLIGHTLY * series.dt / longest:
+        return longest
+    most = _MOST_ROWS_UNDER_INERTIA if system.layout.inertia else MOST_ROWS_A_STEP
+    return min(longest, series.dt / min(np.ceil(wanted), most))
+
+
+def _setting(
+    series: Series, model: Model, choice: Choice, domain: Domain, unit: np.ndarray
+) -> tuple[Setting, Monomials]:
+    parametric = model.noise if isinstance(model.noise, Parametric) else None
+    small, monomials = small_sizes(domain.frame, domain.states, series.dim, parametric is not None)
+    free = np.isnan(given_knobs(choice.effects, series.dim, series.dt).flat)
+    return Setting(
+        small, free, knob_box(series, bool(domain.velocities)), unit, parametric, thinned(domain.states, USUAL_STATES)
+    ), monomials
+
+
+def _start(series: Series, model: Model, choice: Choice) -> FirstPilot:
+    """A linear drift, on the readings themselves."""
+    layout, dim, rows = Layout.of(series.dim, choice.effects), series.dim, increments(series)
+    domain = Domain.of(
+        series, thinned(np.hstack([rows.start, rows.velocity]) if layout.inertia else rows.start, 20_000)
+    )
+    frame = domain.frame
+    # Nothing is known of the drift yet, but it is no more than the steps themselves.
+    steepest = np.sqrt(np.mean(rows.velocity**2, axis=0)) / (series.dt if layout.inertia else 1)
+    setting, monomials = _setting(series, model, choice, domain, steepest)
+    shape = None if setting.noise_prior is None else setting.noise_prior.shape
+    weights = np.zeros((setting.small.drift_terms, dim + len(setting.small.noise)))
+    weights[0, dim : 2 * dim] = np.log(choice.noise / shape_sizes(shape, setting.states, dim))
+    driven, rate = np.arange(domain.dim)[layout.driven], np.log(np.clip(choice.retained, 0.2, 1)) / series.dt
+    weights[1 + driven, np.arange(dim)] = rate * frame.scale[driven] * monomials.norms[1 + driven]
+    sketch = Sketch.of(frame, monomial_columns(monomials), weights, domain.reach)
+    given = given_knobs(choice.effects, dim, series.dt).flat
+    knobs = Knobs.of(np.where(setting.free, np.clip(choice.knobs.flat, *setting.box), given))
+    surroundings = Surroundings(frame.center, frame.scale, series.periods)
+    system = HiddenSde(sketch, knobs, surroundings, layout, np.zeros(dim), model.known_drift, shape)
+    return FirstPilot(system, setting, domain, longest_row(choice.effects, series.dt))
+
+
+def _following(setting: Setting, system: HiddenSde, tape: Tape, choice: Choice, level: float) -> HiddenSde:
+    """Where the noise comes and goes with the state, the readings' errors and the hidden force may do so too."""
+    sized = [own for own in choice.effects if isinstance(own, MeasurementNoise | Memory)]
+    if not sized or any(own.sd is not None for own in sized):
+        return system
+    trial = recentred(replace(system, usual_noise=np.ones(system.layout.dim)), setting.states)
+    trial, reached = scored(setting, trial, tape, _SCORING_STEPS)
+    return trial if reached > level + _FOLLOWING * choice.inflation else system
+
+
+def first_pilot(series: Series, model: Model, choice: Choice, steady: bool) -> FirstPilot:
+    system, setting, rough, longest = _start(series, model, choice)
+    layout, tape = system.layout, pilot_tape(series, longest, system.layout)
+    # The drift goes first, or a memory would take its place.
+    system = scored(replace(setting, free=np.zeros_like(setting.free)), system, tape, 2)[0]
+    for _ in range(3):
+        system, level = scored(setting, system, tape, _SCORING_STEPS)
+        if not np.isfinite(level):
+            raise NumericalError(
+                "The filter failed on this series: it has too little noise for float64 to resolve, or extreme "
+                "outliers. Mark outliers as NaN, or pass effects=[]."
+            )
+        if longest == (longest := row_length(series, system, longest)):
+            break
+        tape = pilot_tape(series, longest, layout)
+    system = system if steady else _following(setting, system, tape, choice, level)
+
+    hidden = smoothed(system, survey_tape(series, longest, layout))
+    domain = Domain.of(series, rough.folded(hidden.mean[:, : layout.arguments]))
+    frame, (drift, covariance) = domain.frame, system.coefficients(domain.states, system.values(domain.states))
+    linear = np.column_stack([np.ones(len(drift)), frame.embed(domain.states)])
+    visible = np.sqrt(np.mean((linear @ np.linalg.lstsq(linear, drift)[0]) ** 2, axis=0))
+    unit = np.hypot(
+        np.einsum("nkk->k", covariance) / len(drift) / frame.scale[layout.driven], visible
+    )  # as `drift_unit`
+    scale = np.sqrt(frame.scale**2 + np.median(hidden.variance[:, : layout.arguments], axis=0))
+    system = replace(system, surroundings=Surroundings(frame.center, scale, series.periods))
+    return FirstPilot(system, _setting(series, model, choice, domain, unit)[0], domain, longest)

@@ -1,0 +1,90 @@
+"""Whether a series needs the filter, and with which effects."""
+
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+
+from jaxsde._data.series import Series, increments
+from jaxsde._errors import NumericalError
+from jaxsde._functions.frame import Frame
+from jaxsde._likelihood.hidden.tape import bridged_steps
+from jaxsde._likelihood.transport import COARSE, Pilot, step_size
+from jaxsde._model import Model
+from jaxsde._planning.hidden.choice import Choice, as_given, choose, has_signal, price
+from jaxsde._planning.hidden.first_pilot import is_long
+from jaxsde._planning.hidden.knobs import read_under
+from jaxsde._planning.hidden.rounds import HiddenRounds
+from jaxsde._planning.hidden.scoring import scored
+from jaxsde._planning.rounds import require_learnable
+from jaxsde.effects._choice import AUTO
+from jaxsde.noise import Parametric
+
+_WORTH_BRIDGING = 1.1  # times as many steps as the gaps leave
+_BEYOND_DOUBT, _BEYOND_DOUBT_A_STEP = 50.0, 0.01  # gains that no misfit of the quick likelihood could give
+_BENEFIT = 1.0  # off an effect's price at its second trial, or the two together would be stricter than either
+_TRIAL_STEPS, _TRIAL_SCORING = 24_000, 3
+
+
+class Selection(NamedTuple):
+    """What "auto" made of a series."""
+
+    gains: dict[str, float]  # in log-likelihood, for each effect that it added
+    rivals: tuple[str, ...]  # other sets of effects that do nearly as well
+    inertia_odds: float  # the log odds for inertia, where they favour it, and otherwise 0
+
+
+class _Trial:
+    """A set of effects whose rounds have begun."""
+
+    def __init__(self, series: Series, model: Model, choice: Choice, steady: bool = False) -> None:
+        self.rounds = HiddenRounds(series, model, choice, steady or isinstance(model.noise, Parametric))
+        self.rounds.settle(whole=False)
+
+    @cached_property
+    def log_likelihood(self) -> float:
+        """A few steps of scoring take out the pilot's own wandering."""
+        return scored(self.rounds.setting, self.rounds.system, self.rounds.tape(_TRIAL_STEPS), _TRIAL_SCORING)[1]
+
+
+def _worth_bridging(series: Series) -> bool:
+    return series.spans is not None and len(bridged_steps(series)[0]) > _WORTH_BRIDGING * series.num_increments
+
+
+def select(series: Series, model: Model, steady: bool) -> tuple[HiddenRounds | None, Selection | None]:
+    """Rounds that have begun, unless the series can do without the filter; and what "auto" found, if it was asked.
+
+    The quick likelihood nominates effects. Each that it leaves in doubt must then earn its price under the filter,
+    against a whole fit without it.
+    """
+    if not model.effects:
+        return None, None
+    series = series if AUTO in model.effects else read_under(series, model.effects)
+    require_learnable(series, Frame.of(increments(series).start, series.periods))
+    choice, bridging = choose(series, model.effects), _worth_bridging(series)
+    gains, rivals, steps = dict(choice.nominated), choice.rivals, min(series.num_increments, _TRIAL_STEPS)
+    kept = _Trial(series, model, choice, steady) if choice.effects or bridging else None
+    # Trials of a long series fit only part of it, and are rougher than so plain a correlation.
+    for name in [] if choice.lasting and is_long(series) else sorted(gains, key=lambda name: gains[name]):
+        if kept is None or gains[name] > max(_BEYOND_DOUBT, _BEYOND_DOUBT_A_STEP * steps / choice.inflation):
+            continue
+        try:
+            others = tuple(own for own in kept.rounds.effects if own.name != name)
+            without = _Trial(series, model, as_given(series, others), steady)
+        except NumericalError:
+            continue
+        if np.isfinite(without.log_likelihood):
+            gains[name] = (kept.log_likelihood - without.log_likelihood) / choice.inflation
+        if not gains[name] > price(name, series, steps) - _BENEFIT:
+            del gains[name]
+            kept, rivals = without if without.rounds.effects or bridging else None, ()
+    selection = Selection(gains, rivals, choice.inertia_odds) if AUTO in model.effects else None
+    return None if kept is None else kept.rounds, selection
+
+
+def for_long_steps(series: Series, model: Model, pilot: Pilot) -> HiddenRounds | None:
+    """Rounds that have begun, if the steps are too long for the correction that gave `pilot`."""
+    if not model.finite_step or step_size(increments(series), pilot, True) <= COARSE or not has_signal(series):
+        return None
+    series = read_under(series, ())
+    return _Trial(series, model, as_given(series, ())).rounds

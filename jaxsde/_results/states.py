@@ -1,0 +1,59 @@
+"""The hidden path of a fit, under its point estimate."""
+
+from typing import NamedTuple
+
+import numpy as np
+from scipy.special import ndtri
+
+from jaxsde._data.series import wrap
+from jaxsde._errors import NumericalError
+from jaxsde._likelihood.hidden.kalman import Law
+from jaxsde._likelihood.hidden.passes import filtered
+from jaxsde._likelihood.hidden.smoother import smoothed
+from jaxsde._planning.hidden.knobs import read_under
+from jaxsde._results.estimate import Estimate
+
+_TAIL = 4_000  # steps, after which the filter has forgotten where it began
+
+
+class States(NamedTuple):
+    """The hidden path at each row of the series, with a band. Each is (rows, d), or (rows, 2d) under inertia."""
+
+    mean: np.ndarray
+    lower: np.ndarray
+    upper: np.ndarray
+
+
+def _unlinked(estimate: Estimate) -> tuple[np.ndarray, np.ndarray]:
+    """Means and variances for rows with no neighbour: the reading if there is one, else the states at large."""
+    series, system = estimate.series, estimate.system
+    errors = read_under(series, estimate.effects).errors
+    variance = system.knobs.reading_variance + (np.zeros_like(series.values) if errors is None else errors**2)
+    wider = (0, 0), (0, estimate.domain.velocities)
+    values = np.pad(series.values, wider, constant_values=np.nan)
+    center, scale, _ = system.surroundings
+    return np.where(np.isnan(values), center, values), np.where(np.isnan(values), scale**2, np.pad(variance, wider))
+
+
+def hidden_states(estimate: Estimate, prob: float) -> States:
+    series, size = estimate.series, estimate.domain.dim
+    if estimate.hidden is None and not np.isnan(series.values).any():
+        return States(*(series.values.copy() for _ in range(3)))
+    (mean, variance), found = _unlinked(estimate), smoothed(estimate.system, estimate.tape(every_row=True))
+    mean[found.rows], variance[found.rows] = found.mean[:, :size], found.variance[:, :size]
+    if not np.isfinite(mean + variance).all():
+        raise NumericalError("The filter lost the path. Check the series for extreme outliers, and mark them as NaN.")
+    # An angle stays in the turn of its reading.
+    turned = series.values + wrap(mean[:, : series.dim] - series.values, series.periods)
+    mean = estimate.domain.folded(mean)
+    mean[:, : series.dim] = np.where(np.isnan(turned), mean[:, : series.dim], turned)
+    reach = ndtri((1 + prob) / 2) * np.sqrt(variance)
+    return States(mean, mean - reach, mean + reach)
+
+
+def last_law(estimate: Estimate) -> Law:
+    """Of the moving state, at the last reading that ends a step."""
+    size = estimate.layout.moving
+    *_, chunk = filtered(estimate.system, estimate.tape(tail=_TAIL))
+    mean, covariance = chunk.outcome.after
+    return Law(mean[-1, :size], covariance[-1, :size, :size])

@@ -1,0 +1,48 @@
+"""From what a user passes as `effects` to one form."""
+
+import difflib
+from typing import Any, Literal, TypeVar
+
+from jaxsde._errors import InputError
+from jaxsde.effects._blur import Blur
+from jaxsde.effects._effect import Effect
+from jaxsde.effects._inertia import Inertia
+from jaxsde.effects._measurement_noise import MeasurementNoise
+from jaxsde.effects._memory import Memory
+
+AUTO: Literal["auto"] = "auto"
+EFFECT_KINDS: dict[str, type[Effect]] = {kind.name: kind for kind in (Inertia, MeasurementNoise, Blur, Memory)}
+Effects = tuple[Effect | Literal["auto"], ...]
+EffectT = TypeVar("EffectT", bound=Effect)
+
+
+def _one(entry: Any) -> Effect:
+    if isinstance(entry, Effect):
+        return entry
+    if isinstance(entry, str) and entry in EFFECT_KINDS:
+        return EFFECT_KINDS[entry]()
+    near = difflib.get_close_matches(str(entry).lower(), EFFECT_KINDS, 1, 0.4) if isinstance(entry, str) else []
+    raise InputError(
+        f"Unknown effect {entry!r}.{f' Did you mean {near[0]}?' if near else ''} Choose from auto, "
+        f"{', '.join(EFFECT_KINDS)}, or pass an instance from jaxsde.effects."
+    )
+
+
+def as_effects(value: Any) -> Effects:
+    """Instances in a fixed order, and then "auto" if it was asked for. Text is as on the command line."""
+    if isinstance(value, str):
+        value = [] if value.strip() == "none" else [name.strip() for name in value.split(",")]
+    entries = list(value) if isinstance(value, list | tuple | set | frozenset) else [value]
+    given = [_one(entry) for entry in entries if not (isinstance(entry, str) and entry == AUTO)]
+    by_name = {effect.name: effect for effect in given}
+    if len(by_name) < len(given):
+        raise InputError("effects names one effect twice. Give each once.")
+    return (*(by_name[name] for name in EFFECT_KINDS if name in by_name), *[AUTO] * (len(given) < len(entries)))
+
+
+def named(effects: Effects) -> tuple[Effect, ...]:
+    return tuple(effect for effect in effects if isinstance(effect, Effect))
+
+
+def find(effects: Effects, kind: type[EffectT]) -> EffectT | None:
+    return next((effect for effect in effects if isinstance(effect, kind)), None)

@@ -1,0 +1,128 @@
+"""Records with an effect give the parameters and the drift that made them."""
+
+from pathlib import Path
+
+import jax.numpy as jnp
+import numpy as np
+import pytest
+
+import jaxsde
+from experiments.records import RECORDS
+from jaxsde.effects import Blur, MeasurementNoise
+from tests.support import QUICK, linear_path
+
+CASES = Path(__file__).parent / "cases"
+TRACKS = {"track": "particle", "dt": 0.01}
+
+
+def case(name, effects=None, **flags):
+    return jaxsde.fit(jaxsde.read(CASES / f"{name}.csv", **flags), effects=effects, **QUICK)
+
+
+def variance(fit):
+    states = fit.states().mean
+    return np.einsum("nkk->n", fit.diffusion(states[::10])).mean() / fit.series.dim
+
+
+def test_localisation_error_is_told_from_diffusion():
+    fit = case("locerr", **TRACKS)
+    assert list(fit.effects) == ["measurement_noise"]
+    assert fit.effects["measurement_noise"].sd.mean() == pytest.approx(0.1, rel=0.07)
+    assert variance(fit) == pytest.approx(2, rel=0.1)
+    assert "blur" in str(fit)  # free motion cannot tell noise alone from more noise and some blur
+
+
+def test_an_open_shutter_is_found():
+    fit = case("blur", **TRACKS)
+    assert list(fit.effects) == ["blur"] and fit.effects["blur"]["exposure"].mean() > 0.8
+    assert variance(fit) == pytest.approx(2, rel=0.07)
+
+
+def test_missing_frames_are_bridged():
+    fit = case("blinking", **TRACKS)
+    assert fit.num_increments == 1142 and not fit.effects
+    assert variance(fit) == pytest.approx(2, rel=0.1)
+
+
+def test_a_column_of_error_bars_is_used_as_such():
+    fit = case("errorbars")
+    assert fit.names == ("x",) and variance(fit) == pytest.approx(0.4, rel=0.15)
+
+
+def test_a_difference_is_named_and_inertia_gives_the_true_friction():
+    (finding, *_) = case("velocity_by_differences").check()
+    assert finding.serious and "'v'" in finding.seen and "--effects inertia" in str(finding)
+    alone = case("velocity_by_differences", columns="x")
+    assert "inertia" not in alone.effects and any(f.kind == "inertia" and f.serious for f in alone.check())
+    fit = case("velocity_by_differences", ["inertia", "auto"], columns="x")
+    assert np.diff(fit.drift([[0, 0.5], [0, -0.5]])[:, 0]).item() == pytest.approx(1, abs=0.15)
+    assert variance(fit) == pytest.approx(1, rel=0.07) and not fit.check()
+
+
+@pytest.mark.parametrize(
+    ("name", "effects", "most"),
+    [
+        ("well, noise", ["measurement_noise"], 0.15),
+        ("well, blur", ["blur"], 0.15),
+        ("well, long steps", [], 0.45),
+        ("memory", ["memory"], 0.45),
+    ],
+)
+def test_auto_recovers_a_double_well(name, effects, most):
+    """A plain diffusion's error is 1 to 4 on each."""
+    ((readings, states),), record = RECORDS[name].paths(1), RECORDS[name]
+    fit = jaxsde.fit(readings, record.dt, **QUICK)
+    assert list(fit.effects) == effects and fit.converged
+    assert np.mean((fit.drift(states) - record.true_drift(states)) ** 2) < most
+
+
+def test_a_sound_series_is_fitted_as_a_plain_diffusion(well, default_fit):
+    plain = jaxsde.fit(well, 0.05, effects=[], progress=False)
+    assert not default_fit.effects
+    np.testing.assert_array_equal(default_fit.drift_draws([0.5]), plain.drift_draws([0.5]))
+    np.testing.assert_array_equal(default_fit.states().mean[:, 0], well)
+
+
+def test_fixed_parameters_stay_fixed():
+    readings = RECORDS["well, blur"]._replace(noise=0.1).paths(1)[0].readings
+    fit = jaxsde.fit(readings, 0.05, effects=[MeasurementNoise(), Blur(exposure=0.8)], **QUICK)
+    np.testing.assert_allclose(fit.effects["blur"].exposure, 0.8)
+    assert fit.effects["measurement_noise"].sd.shape == (2, 300, 1)
+    assert fit.effects["measurement_noise"].sd.mean() == pytest.approx(0.1, rel=0.1)
+    assert variance(fit) == pytest.approx(1, rel=0.1)
+
+
+def test_error_bars_keep_their_readings_under_a_stride():
+    random = np.random.default_rng(0)
+    bars = np.where(np.arange(6001) % 4 == 0, 0.5, 0.05)
+    readings = linear_path(6000, 0) + bars * random.normal(size=6001)
+    fit = jaxsde.fit(readings, 0.05, stride=2, effects=[MeasurementNoise(sd=bars)], **QUICK)
+    _, lower, upper = fit.states()
+    assert np.all((upper - lower)[2:-2:2] > 2 * (upper - lower)[3:-1:2])
+    assert variance(fit) == pytest.approx(1, rel=0.1)
+
+
+def test_a_noisy_angle_with_holes():
+    random = np.random.default_rng(0)
+    angle = jaxsde.simulate(lambda x: 1 - 1.5 * jnp.sin(x), 1.0, 0.0, dt=0.05, steps=4000, seed=4)[:, 0]
+    readings = (angle + 0.2 * random.normal(size=4001)) % (2 * np.pi)
+    readings[random.random(4001) < 0.1] = np.nan
+    fit = jaxsde.fit(readings, 0.05, periods=2 * np.pi, **QUICK)
+    assert np.mean((fit.drift(angle)[:, 0] - 1 + 1.5 * np.sin(angle)) ** 2) < 0.1
+    assert np.mean(np.sin(fit.states().mean[:, 0] - angle) ** 2) < 0.6 * 0.2**2
+
+
+def test_rows_that_lack_a_coordinate_are_used(plane):
+    random = np.random.default_rng(0)
+    readings = plane + 0.1 * random.normal(size=plane.shape)
+    readings[1::2, 1] = np.nan
+    fit = jaxsde.fit(readings, 0.05, effects=["measurement_noise"], **QUICK)
+    mean, lower, upper = fit.states()
+    assert fit.num_increments == 2000 and np.mean((lower < plane) & (plane < upper)) == pytest.approx(0.9, abs=0.04)
+    np.testing.assert_allclose(fit.diffusion([[0, 0]])[0], [[1, 0.3], [0.3, 0.34]], atol=0.12)
+
+
+def test_the_bead_in_water_is_blurred_and_relaxes_at_its_true_rate(real_data):
+    fit = jaxsde.fit(jaxsde.read(real_data / "Water.txt"), **QUICK)
+    (point,) = fit.summary().fixed_points
+    assert "blur" in fit.effects and 1 / point.time == pytest.approx(55, rel=0.07)
