@@ -13,6 +13,7 @@ import jaxsde
 from experiments.common import publish, table
 from experiments.faults import DRIFTS, DT, FAULTS, SOUND
 
+CELLS = "trajectories_x_pattern5.txt"
 REAL = {
     "ectropus.csv": ("Polarisation of a fish school (Jhawar et al., 2020)", {"dt": 0.12}),
     "Water.txt": ("Bead in optical tweezers (Gieseler et al.)", {}),
@@ -27,6 +28,8 @@ REAL = {
         {"columns": ["x", "y"], "track": "trajectory", "time": "frame", "dt": 0.00748},
     ),
     "COLVAR": ("Alanine dipeptide (Bonati, PLUMED Masterclass 22.05)", {"columns": ["phi", "psi"]}),
+    "gold_on_PTK2.csv": ("Gold particles on a membrane (Reina et al., 2021)", {"track": "id"}),
+    CELLS: ("Cells between two islands (Brückner et al., 2019); a path a row, at 1/6 h, with inertia", {}),
 }
 
 
@@ -47,33 +50,39 @@ def simulated(count):
     return table(["Series", "Finding", "Raised in"], rows)
 
 
-def real(folder):
-    rows = []
-    for name, (about, options) in REAL.items():
-        fit = jaxsde.fit(jaxsde.read(folder / name, **options), progress=False)
-        states = fit._estimate.states(5_000)
-        slopes = [np.polyfit(column, drift, 1)[0] for column, drift in zip(states.T, fit.drift(states).T, strict=True)]
-        flags = " ".join(
-            f"--{key}" if value is True else f"--{key} {','.join(map(str, np.ravel(value)))}"
-            for key, value in options.items()
-        )
-        serious, minor = (dict.fromkeys(f.kind for f in fit.check() if f.serious == level) for level in (True, False))
-        found = [
-            ", ".join(kind for kind in group if group is serious or kind not in serious) for group in (serious, minor)
-        ]
-        rows.append(
-            [
-                about,
-                f"`{name} {flags}".strip() + "`",
-                f"{fit.num_increments:,}",
-                ", ".join(f"{s:.3g}" for s in slopes),
-                *found,
-                "yes" if fit.converged else "no",
-            ]
-        )
-    return table(
-        ["Series", "File and flags", "Increments", "Mean slope of the drift", "Serious", "Minor", "Converged"], rows
+def real_fit(folder, name):
+    if name == CELLS:
+        return jaxsde.fit(list(np.loadtxt(folder / name)), 1 / 6, effects="inertia,auto", progress=False)
+    return jaxsde.fit(jaxsde.read(folder / name, **REAL[name][1]), progress=False)
+
+
+def real_row(name, fit):
+    (about, options), states = REAL[name], fit._estimate.states(5_000)
+    driven = states[:, -fit.series.dim :]  # under inertia, the velocities
+    slopes = [np.polyfit(column, drift, 1)[0] for column, drift in zip(driven.T, fit.drift(states).T, strict=True)]
+    flags = " ".join(
+        f"--{key}" if value is True else f"--{key} {','.join(map(str, np.ravel(value)))}"
+        for key, value in options.items()
     )
+    serious = dict.fromkeys(finding.kind for finding in fit.check() if finding.serious)
+    minor = dict.fromkeys(finding.kind for finding in fit.check() if finding.kind not in serious)
+    lists = (fit.effects, (f"{slope:.3g}" for slope in slopes), serious, minor)
+    head = [about, f"`{name} {flags}".strip() + "`", f"{fit.num_increments:,}"]
+    return [*head, *map(", ".join, lists), "yes" if fit.converged else "no"]
+
+
+def real(folder):
+    header = [
+        "Series",
+        "File and flags",
+        "Steps",
+        "Effects",
+        "Mean slope of the drift",
+        "Serious",
+        "Minor",
+        "Converged",
+    ]
+    return table(header, [real_row(name, real_fit(folder, name)) for name in REAL])
 
 
 if __name__ == "__main__":

@@ -112,6 +112,7 @@ def test_a_resumed_run_is_the_longer_run(noisy, tmp_path):
 
 def test_rounds_that_do_not_settle_are_reported(monkeypatch):
     monkeypatch.setattr(rounds, "_SETTLED", 0.0)
+    monkeypatch.setattr(rounds, "_WITHIN", 0.0)
     with pytest.warns(jaxsde.ConvergenceWarning, match="settle"):
         assert not jaxsde.fit(READINGS, 0.05, **QUICK).converged
 

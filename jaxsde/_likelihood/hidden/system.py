@@ -181,8 +181,12 @@ def suited(system: HiddenSde, tape: Tape) -> HiddenSde:
     return replace(system, layout=layout)
 
 
-def relaxation_rates(slopes: np.ndarray) -> np.ndarray:
-    """The fastest rate at each of the drift's slopes (k, d, s). With s = 2d they are those of an acceleration."""
+def modes(slopes: np.ndarray) -> np.ndarray:
+    """The eigenvalues at each of the drift's slopes (k, d, s). With s = 2d they are those of an acceleration."""
     count, dim, size = slopes.shape
     coasting = np.broadcast_to(np.eye(size - dim, size, dim), (count, size - dim, size))
-    return np.abs(np.linalg.eigvals(np.nan_to_num(np.concatenate([coasting, slopes], axis=1)))).max(axis=1)
+    return np.linalg.eigvals(np.nan_to_num(np.concatenate([coasting, slopes], axis=1)))
+
+
+def relaxation_rates(slopes: np.ndarray) -> np.ndarray:
+    return np.abs(modes(slopes)).max(axis=1)

@@ -18,6 +18,7 @@ from jaxsde._likelihood.hidden.system import (
     Knobs,
     Layout,
     Surroundings,
+    modes,
     recentred,
     relaxation_rates,
     shape_sizes,
@@ -36,7 +37,6 @@ _SURVEY_STEPS = 50_000
 _SCORING_STEPS = 20
 _FOLLOWING = 10.0  # in log-likelihood: the price of effects that follow the noise, which users do not expect
 _RATE_A_ROW = 0.5  # relaxation times, at the fastest tenth of the states: the midpoint rule then errs by about 1%
-_MOST_ROWS_UNDER_INERTIA = 4  # a velocity that relaxes faster leaves no trace in the readings
 _SLIGHTLY = 1.2  # a row that is too long by less is left as it is
 
 
@@ -64,11 +64,15 @@ def row_length(series: Series, system: HiddenSde, longest: float) -> float:
     """`longest`, or less if the pilot's drift is too fast for that."""
     tape = pilot_tape(series, longest, system.layout)
     slopes = thinned(joined(chunk.outcome.slope for chunk in filtered(system, tape)), 2_000)
-    wanted = series.dt * np.quantile(relaxation_rates(slopes), 0.9) / _RATE_A_ROW
+    rates = relaxation_rates(slopes)
+    if system.layout.inertia:
+        # The readings hardly tell a strong friction with a strong noise from both stronger still. Rows short enough for
+        # that would let the two run off together; so only swings count in full, beside half the usual friction.
+        rates = np.maximum(modes(slopes).imag.max(axis=1), np.median(rates) / 2)
+    wanted = series.dt * np.quantile(rates, 0.9) / _RATE_A_ROW
     if wanted <= _SLIGHTLY * series.dt / longest:
         return longest
-    most = _MOST_ROWS_UNDER_INERTIA if system.layout.inertia else MOST_ROWS_A_STEP
-    return min(longest, series.dt / min(np.ceil(wanted), most))
+    return min(longest, series.dt / min(np.ceil(wanted), MOST_ROWS_A_STEP))
 
 
 def _setting(

@@ -33,6 +33,7 @@ _MOST_ROUNDS = 10
 # The pilot's move, in squared standard errors for each equation. A short run's mean wanders by about 1, and over many
 # terms by more, which shows as moves that no longer shrink, or that neither gain nor lose likelihood.
 _STILL, _SETTLED = 4.0, 25.0
+_WITHIN = 0.5  # of a posterior draw's squared distance from the mean
 _CLOSING = 0.8  # of the last move
 _IDLE = 4.0  # in log-likelihood, for each equation
 # The likelihood that a round may lose. A posterior mean fits less closely than a maximum, by about one for each
@@ -53,6 +54,12 @@ class Round(NamedTuple):
     def nuisance(self) -> np.ndarray:
         """The small parameters that the drift's regression allows for."""
         return np.append(self.posterior.knobs, self.linear.small.noise)
+
+
+def _mean_and_stray(part: Part, points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    field = pilot_run(part)
+    mean = field.mean(points)
+    return mean, field.thinned(4).draws(points)[0, -1] - mean
 
 
 class HiddenRounds:
@@ -85,14 +92,22 @@ class HiddenRounds:
         return self._last
 
     def settle(self, *, whole: bool) -> None:
-        """Rounds until the pilot stays put, or is seen not to. Unless `whole`, they take part of a long series."""
-        self._distance = np.inf
+        """Rounds until the pilot stays put, or is seen not to. Unless `whole`, they take part of a long series.
+
+        If they do not settle, the one that came nearest stands.
+        """
+        self._distance, nearest = np.inf, np.nan
         for _ in range(_MOST_ROUNDS):
             pilot, longest = self.system, self.longest
-            self._last = self._round(self.tape() if whole else pilot_tape(self.series, longest, pilot.layout))
+            found = self._round(self.tape() if whole else pilot_tape(self.series, longest, pilot.layout))
+            if self.settled or not self._distance >= nearest:
+                self._last, nearest = found, self._distance
             self.longest = row_length(self.series, self.system, longest)
             if self.longest == longest and (self.still or self.system is pilot):
                 break
+        if not self.settled:
+            self.system = self._last.posterior.system
+            self._aim = self.system.values(self._sketcher.points)
 
     def _with_values(self, system: HiddenSde, values: np.ndarray) -> HiddenSde:
         return recentred(replace(system, values=self._sketcher(values, self._shape)), self.setting.states)
@@ -100,24 +115,26 @@ class HiddenRounds:
     def _part(self, batches: Iterable[Batch], beliefs: Beliefs, *units_and_precision: np.ndarray) -> Part:
         return adaptive_part(batches, self.dictionary, self.catalogue, beliefs, *units_and_precision)
 
-    def _noise_part(self, linear: Linearised, before: np.ndarray) -> tuple[Part, np.ndarray]:
-        """And the values that it asks of the pilot."""
+    def _noise_part(self, linear: Linearised, before: np.ndarray) -> tuple[Part, np.ndarray, np.ndarray]:
+        """And the values that it asks of the pilot, and how far one draw strays from them."""
         dim, posterior = self.series.dim, Posterior(self.setting, self.system, linear.robust)
         nuisance, offset = np.append(posterior.knobs, linear.small.drift), np.median(before, axis=0)
         batches = noise_batches(linear, self.dictionary, posterior.step(nuisance), nuisance, self.domain.states)
         part = self._part(batches, NOISE_BELIEFS, score_units(dim), offset, posterior.precision(nuisance))
-        rise = pilot_run(part).mean(np.clip(self._sketcher.points, *self.domain.inside)) - before
+        mean, stray = _mean_and_stray(part, np.clip(self._sketcher.points, *self.domain.inside))
+        rise = mean - before
         # Scoring asks of a log variance the ratio less 1, and so overshoots wherever the variance is far too low.
         rise[:, :dim] = np.minimum(rise[:, :dim], np.log1p(np.maximum(rise[:, :dim], 0)))
-        return part, before + rise
+        return part, before + rise, stray
 
     def _round(self, tape: Tape) -> Round:
         """Each function is sampled with the other's monomials integrated out, which stand for the doubt about it."""
         setting, small, dim, points = self.setting, self.setting.small, self.series.dim, self._sketcher.points
         first = linear = Linearised(self.system, tape, small, setting.states)
         aim, noise = self.system.values(points), None
+        stray = np.zeros(aim.shape)
         if setting.noise_prior is None:
-            noise, aim[:, dim:] = self._noise_part(linear, aim[:, dim:])
+            noise, aim[:, dim:], stray[:, dim:] = self._noise_part(linear, aim[:, dim:])
             linear = first.after(self._with_values(self.system, aim))[0]
 
         widths = np.clip(aim[:, dim:].std(axis=0), _STEADY_NOISE, SHAPE_WIDTH)[:, None]
@@ -133,7 +150,7 @@ class HiddenRounds:
             with_squares=dim == 1 and informative,
         )
         drift = self._part(batches, beliefs, setting.unit, np.zeros(dim), posterior.precision(nuisance))
-        aim[:, :dim] = pilot_run(drift).mean(points)
+        aim[:, :dim], stray[:, :dim] = _mean_and_stray(drift, points)
 
         # The noise's level and the knobs follow, so that the new pilot hangs together.
         following, distance = first.after(self._with_values(self.system, aim))
@@ -142,14 +159,18 @@ class HiddenRounds:
         distance += change @ (first.robust.curvature @ change + 2 * (first.robust.gradient - following.robust.gradient))
         aim[:, dim:] += change[small.noise[:, 0]]
         change[small.noise] = 0
+        near = bool(distance < _SETTLED * first.dispersion * aim.shape[1])
+        # Over many terms the posterior itself may be wider than the move, and further rounds would only wander.
+        within = not near and distance < first.after(self._with_values(self.system, self._aim + stray))[1] * _WITHIN
+        self.settled = near or bool(within)
         self._go_toward(aim, change, float(distance) / aim.shape[1], first)
+        self.still |= bool(within)
         return Round(linear, posterior, drift, noise)
 
     def _go_toward(self, aim: np.ndarray, knobs: np.ndarray, distance: float, linear: Linearised) -> None:
         """By the largest share of the way that the filter's likelihood allows, and by less if the rounds swing."""
         start, last, slack = self.system, self._aim, (_SLACK + linear.small.size) * linear.dispersion
         swinging, self._distance, self.still = distance > _CLOSING * self._distance, distance, distance < _STILL
-        self.settled = distance < _SETTLED * linear.dispersion
         for share in _SHARES[swinging:]:
             values = last + share * (aim - last)
             trial = self._with_values(moved(self.setting, start, share * knobs), values)
