@@ -161,13 +161,18 @@ def fitted_paths(
         drawn = estimate.noise.dense(draws)
         probes = (np.tile(state, (len(draws), 1)) for state in estimate.states(USUAL_STATES // 8))
         usual = np.mean([np.sum(estimate.noise.root(drawn, at) ** 2, axis=2) for at in probes], axis=0)
+    # In a corner that the states never visit, σ can be anything. No step can cross more than their whole range.
+    loudest = np.ptp(domain.bounds, axis=0)[None, layout.driven] / np.sqrt(estimate.series.dt)
     walls = np.hstack([domain.inside, unbounded(layout.moving - domain.dim)])
 
     def run(drift: Array, noise: Array, start: Array, key: Array) -> Array:
         def coefficients(states: Array) -> tuple[Array, Array]:
             arguments = jnp.clip(states[:, : domain.dim], reach[:1], reach[1:])
             own = estimate.drift.evaluate(drift, arguments), estimate.noise.root(noise, arguments)
-            return own if knobs is None else _moving(layout, knobs, usual, states, *own, dt / substeps)
+            if knobs is None:
+                return own
+            root = own[1] * jnp.minimum(1, loudest / jnp.linalg.norm(own[1], axis=2))[:, :, None]
+            return _moving(layout, knobs, usual, states, own[0], root, dt / substeps)
 
         reflect = partial(_reflected, walls=walls, velocities=domain.velocities) if walled else None
         return _paths(coefficients, start, key, dt, steps, substeps, reflect)
