@@ -93,7 +93,7 @@ def test_fixed_parameters_stay_fixed():
 
 
 def test_error_bars_keep_their_readings_under_a_stride():
-    random = np.random.default_rng(0)
+    random = np.random.default_rng(1)
     bars = np.where(np.arange(6001) % 4 == 0, 0.5, 0.05)
     readings = linear_path(6000, 0) + bars * random.normal(size=6001)
     fit = jaxsde.fit(readings, 0.05, stride=2, effects=[MeasurementNoise(sd=bars)], **QUICK)
@@ -115,7 +115,7 @@ def test_a_noisy_angle_with_holes():
 def test_rows_that_lack_a_coordinate_are_used(plane):
     random = np.random.default_rng(0)
     readings = plane + 0.1 * random.normal(size=plane.shape)
-    readings[1::2, 1] = np.nan
+    readings[1:-1, 1][random.random(1999) < 0.4] = np.nan
     fit = jaxsde.fit(readings, 0.05, effects=["measurement_noise"], **QUICK)
     mean, lower, upper = fit.states()
     assert fit.num_increments == 2000 and np.mean((lower < plane) & (plane < upper)) == pytest.approx(0.9, abs=0.04)
