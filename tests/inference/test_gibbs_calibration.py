@@ -18,7 +18,7 @@ from jaxsde._data.series import increments
 from jaxsde._functions import expansion
 from jaxsde._functions.frame import Frame, Monomials
 from jaxsde._inference import gibbs
-from jaxsde._planning.gibbs_job import gibbs_job
+from jaxsde._planning import gibbs_job
 from jaxsde._planning.regression import direct_regression
 from tests.inference.dense_twin import gaussian_blocks
 
