@@ -44,6 +44,7 @@ def fit(
     checkpoint_seconds: float = 3.0,
     resume: bool = False,
     effects: Any = None,
+    inputs: Any = None,
 ) -> Fit:
     """Sample the posterior of dX = b(X) dt + σ(X) dW.
 
@@ -65,8 +66,9 @@ def fit(
         resume: go on from `checkpoint`, if it holds a run. More `draws` extend a finished one.
         effects: how the record differs from a directly observed diffusion: a list of names, of instances from
             `jaxsde.effects`, and "auto" for whatever the data call for. None takes the model's: "auto" for the default.
+        inputs: measured drivers, (n,) or (n, p), or a list of them for many paths. Each acts until the next row.
     """
-    series, model = series_and_model(x, dt, times, stride, periods, model, effects)
+    series, model = series_and_model(x, dt, times, stride, periods, model, effects, inputs)
     settings = Settings(chains, warmup, draws, 1 if thin is None else thin, seed, dtype, progress, checkpoint_seconds)
     if keep_weights is not None:
         _validate.flag("keep_weights", keep_weights)

@@ -53,7 +53,7 @@ def fit_map(
     if not isinstance(noise_penalty, Ridge):
         raise InputError(f"noise_penalty must be a penalties.Ridge, not {noise_penalty!r}.")
     with one_blas_thread(), jax.enable_x64(True):
-        plan, model, selection, hidden = map_plan(series, model, noise_penalty.strength, scaled=scaled)
+        plan, model, selection, hidden, extras = map_plan(series, model, noise_penalty.strength, scaled=scaled)
         found = minimise(plan.problem, penalty, optimizer, _validate.whole("max_steps", max_steps))
     basis = plan.expansion.basis
     variables: Variables = {"beta": Variable(("center", "coordinate"), found.weights[None, None])}
@@ -73,5 +73,20 @@ def fit_map(
     knobs = None if plan.knobs is None else plan.knobs(found)[None, None]
     noise = plan.noise(found)
     return MapFit(
-        Estimate(series, model, drift, noise, centers, variables, {}, method, run, functions, selection, hidden, knobs)
+        Estimate(
+            series,
+            model,
+            drift,
+            noise,
+            centers,
+            variables,
+            {},
+            method,
+            run,
+            functions,
+            selection,
+            hidden,
+            knobs,
+            extras,
+        )
     )

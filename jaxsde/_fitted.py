@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Mapping
 from dataclasses import replace
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -17,9 +17,13 @@ from jaxsde._dynamics import simulation, stationary_law
 from jaxsde._errors import InputError, NumericalError
 from jaxsde._files import PathLike
 from jaxsde._functions.field import blocks
+from jaxsde._inputs import like_fitted
 from jaxsde._model import Model
 from jaxsde._planning.plan import make_plan
+from jaxsde._results.circumstances import Circumstances
 from jaxsde._results.estimate import Estimate, MapRun, SamplerRun
+from jaxsde._results.score import step_scores
+from jaxsde._results.stability import stability_draws
 from jaxsde._results.states import States, hidden_states
 from jaxsde._running.sampling import Settings, require_room, sample
 from jaxsde._storage import fit_file
@@ -95,23 +99,69 @@ class BaseFit:
         """The hidden path at each row of the series, given all the readings: its `mean`, `lower` and `upper`."""
         return hidden_states(self._estimate, _validate.probability(prob))
 
-    def _at(self, points: Any, function: Callable[[np.ndarray], np.ndarray]) -> np.ndarray:
+    def _at(
+        self, points: Any, time: Any, inputs: Any, function: Callable[..., np.ndarray], cost: int, axis: int
+    ) -> np.ndarray:
+        """`function` takes circumstances, states and their numbers, and needs `cost` numbers for each state."""
         states = _validate.points(points, self._estimate.domain.dim)
         if not len(states):
             raise InputError("points is empty. Give at least one state.")
+        if len(states) == 1:  # one state along the record
+            states = np.repeat(
+                states, max(np.size(time), np.size(inputs) // max(len(self.series.input_names), 1), 1), axis=0
+            )
+        at = Circumstances.of(self._estimate, time, inputs, len(states))
         with np.errstate(over="ignore", invalid="ignore"):
-            values = function(states)
+            values = np.concatenate(
+                [function(at, states[part], part) for part in blocks(np.arange(len(states)), cost)], axis
+            )
         if not np.isfinite(values).all():
             raise NumericalError("The fit overflows at these points, far from the data. Check their units.")
         return values
 
-    def drift(self, points: Any) -> np.ndarray:
-        """(k, d): b, as the posterior mean or the MAP estimate."""
-        return self._at(points, self._estimate.drift.mean)
+    @property
+    def _cost(self) -> int:
+        """Of the draws at one state."""
+        return self._estimate.drift.num_draws * self.series.dim**2
 
-    def diffusion(self, points: Any) -> np.ndarray:
-        """(k, d, d): σσᵀ, as the posterior mean or the MAP estimate."""
-        return self._at(points, self._estimate.noise.mean)
+    def drift(self, points: Any, *, time: Any = None, inputs: Any = None) -> np.ndarray:
+        """(k, d): b, as the posterior mean or the MAP estimate.
+
+        `time` counts from the first row. It and `inputs` are one for all the points, or one for each. Without them, the
+        result is the average over the record.
+        """
+        cost = 1 if time is None and inputs is None else 2_000
+        return self._at(points, time, inputs, partial(Circumstances.drift, mean=True), cost, 0)
+
+    def diffusion(self, points: Any, *, time: Any = None, inputs: Any = None) -> np.ndarray:
+        """(k, d, d): σσᵀ, with no jumps or measurement noise. Otherwise it is as `drift`."""
+        return self._at(
+            points, time, inputs, partial(Circumstances.diffusion, mean=True), 1 if inputs is None else self._cost, 0
+        )
+
+    def stability(self, times: Any) -> np.ndarray:
+        """(chain, draw, k): the restoring rate at the stable point near which the system was at each time.
+
+        It is that of the slowest mode, and falls to 0 as a tipping point nears. `times` count from the first row.
+        """
+        when = _validate.finite("times", times).ravel()
+        if not len(when) or np.asarray(times).dtype.kind in "mM":
+            raise InputError("times must hold at least one number: the time since the first row, in the series' unit.")
+        return stability_draws(self._estimate, when)
+
+    def score(
+        self, x: Any, dt: float | None = None, *, times: Any = None, inputs: Any = None, time: float | None = None
+    ) -> float:
+        """The mean log density of a step of other data, given the steps before it, under the point estimate.
+
+        Higher is better, and fits with any effects can be compared. The data are given as to `fit`. `time` is that of
+        their first row, on this fit's clock. By default it comes from the stamps, if both series have them; or else one
+        path is taken to go on after the fitted one, and many paths to start at 0.
+        """
+        other = like_fitted(self.series, x, dt, times, inputs)
+        return float(
+            step_scores(self._estimate, other, None if time is None else float(_validate.finite("time", time))).mean()
+        )
 
     @cached_property
     def _stationary_samples(self) -> np.ndarray:
@@ -137,13 +187,18 @@ class BaseFit:
         dt: float | None = None,
         substeps: int | None = None,
         seed: int = 0,
+        time: float | None = None,
+        inputs: Any = None,
     ) -> np.ndarray:
         """(paths, steps + 1, d): paths from `x0`, by default the last observation, each under its own posterior draw.
 
         Under effects they are paths of the hidden state, with no measurement noise or blur, and start by default from
         its law at the last reading. Under inertia they have 2d columns. It warns if any leaves the range of the data.
+
+        They jump, and follow a forcing and a changing noise. They start at `time`, by default the record's end, beyond
+        which a changing drift stays as it was. A fit with inputs needs their values: one row, or one for each step.
         """
-        return simulation.predictive_paths(self._estimate, x0, steps, paths, dt, substeps, seed)
+        return simulation.predictive_paths(self._estimate, x0, steps, paths, dt, substeps, seed, time, inputs)
 
     def forecast(
         self,
@@ -154,9 +209,11 @@ class BaseFit:
         paths: int = 1000,
         dt: float | None = None,
         seed: int = 0,
+        time: float | None = None,
+        inputs: Any = None,
     ) -> Forecast:
         """The median and a band of `simulate`'s paths, which carry the noise and the uncertainty of the fit."""
-        simulated = self.simulate(steps, x0=x0, paths=paths, dt=dt, seed=seed)
+        simulated = self.simulate(steps, x0=x0, paths=paths, dt=dt, seed=seed, time=time, inputs=inputs)
         times = np.arange(steps + 1) * (self.series.dt if dt is None else dt)
         return Forecast(times, np.median(simulated, axis=0), *_band(simulated, prob, 0))
 
@@ -197,27 +254,31 @@ class BaseFit:
 class Fit(BaseFit):
     """A posterior over the drift and the noise."""
 
-    def drift_draws(self, points: Any) -> np.ndarray:
+    def drift_draws(self, points: Any, *, time: Any = None, inputs: Any = None) -> np.ndarray:
         """(chain, draw, k, d)."""
-        size = 16.0 * self._estimate.drift.num_draws * np.size(points)
+        size = 16.0 * self._estimate.drift.num_draws * max(np.size(points), np.size(time), np.size(inputs))
         _memory.require(size, "These draws", "Ask for fewer points at a time, or use drift_interval.")
-        return self._at(points, self._estimate.drift.draws)
+        return self._at(points, time, inputs, partial(Circumstances.drift, mean=False), 1, 2)
 
-    def _interval(self, field: Any, points: Any, prob: float) -> tuple[np.ndarray, np.ndarray]:
-        def bands(states: np.ndarray) -> np.ndarray:
-            parts = blocks(states, self._estimate.drift.num_draws * self.series.dim**2)
-            return np.concatenate([_band(field.draws(part), prob, (0, 1)) for part in parts], axis=1)
-
-        lower, upper = self._at(points, bands)
+    def _interval(
+        self, draws: Callable[..., np.ndarray], points: Any, prob: float, time: Any, inputs: Any
+    ) -> tuple[np.ndarray, np.ndarray]:
+        lower, upper = self._at(
+            points, time, inputs, lambda *own: _band(draws(*own, mean=False), prob, (0, 1)), self._cost, 1
+        )
         return lower, upper
 
-    def drift_interval(self, points: Any, prob: float = 0.9) -> tuple[np.ndarray, np.ndarray]:
+    def drift_interval(
+        self, points: Any, prob: float = 0.9, *, time: Any = None, inputs: Any = None
+    ) -> tuple[np.ndarray, np.ndarray]:
         """(lower, upper), each (k, d): the pointwise, equal-tailed credible band of b."""
-        return self._interval(self._estimate.drift, points, prob)
+        return self._interval(Circumstances.drift, points, prob, time, inputs)
 
-    def diffusion_interval(self, points: Any, prob: float = 0.9) -> tuple[np.ndarray, np.ndarray]:
+    def diffusion_interval(
+        self, points: Any, prob: float = 0.9, *, time: Any = None, inputs: Any = None
+    ) -> tuple[np.ndarray, np.ndarray]:
         """(lower, upper), each (k, d, d): the band of each entry of σσᵀ."""
-        return self._interval(self._estimate.noise, points, prob)
+        return self._interval(Circumstances.diffusion, points, prob, time, inputs)
 
     def stationary_interval(
         self, grid: Any, prob: float = 0.9, *, coordinate: int | str | None = None, bounds: Any = None

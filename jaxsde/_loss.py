@@ -16,12 +16,12 @@ from jaxsde._errors import InputError
 from jaxsde._functions import field
 from jaxsde._functions.noise_field import covariance_parameters, noise_shape
 from jaxsde._inference.loss import gaussian_log_density, penalty_value
-from jaxsde._likelihood.hidden import kalman
+from jaxsde._likelihood.hidden.passes import log_density
 from jaxsde._likelihood.hidden.system import HiddenSde, Layout
 from jaxsde._likelihood.hidden.traced_tape import traced_rows
 from jaxsde._planning.hidden.knobs import SHORTEST_MEMORY, given_knobs
 from jaxsde.effects._blur import Blur
-from jaxsde.effects._choice import AUTO, as_effects, find, named
+from jaxsde.effects._choice import AUTO, SHOCKS, TIMED, among, as_effects, find, named
 from jaxsde.effects._effect import Effect
 from jaxsde.effects._inertia import Inertia
 from jaxsde.effects._measurement_noise import MeasurementNoise
@@ -94,6 +94,8 @@ class _Expansion(NamedTuple):
 
 def _fixed_effects(effects: Any) -> tuple[Effect, ...]:
     effects = as_effects(effects)
+    if other := among(effects, (*SHOCKS, *TIMED)):
+        raise InputError(f"This likelihood does not take {other[0].name}. Use fit, and Fit.score for a likelihood.")
     if AUTO in effects or any(value is None for own in named(effects) for value in vars(own).values()):
         raise InputError(
             "A likelihood needs the value of each effect's parameters, as in effects.MeasurementNoise(sd=0.2). "
@@ -133,7 +135,7 @@ def _filtered(
         return jnp.concatenate([drift.at(points), jnp.broadcast_to(parameters, (len(points), len(parameters)))], axis=1)
 
     knobs = jax.tree.map(jnp.asarray, given_knobs(effects, dim, 1.0))
-    return kalman.log_density(HiddenSde(values, knobs, surroundings, layout, jnp.zeros(dim), **functions), rows)
+    return log_density(HiddenSde(values, knobs, surroundings, layout, jnp.zeros(dim), **functions), rows)
 
 
 def log_likelihood(

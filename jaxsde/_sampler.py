@@ -9,15 +9,15 @@ import numpy as np
 from jax import Array
 
 from jaxsde._data.series import Series
-from jaxsde._functions.domain import Domain
-from jaxsde._functions.field import Field
+from jaxsde._functions.field import Field, FunctionBasis
 from jaxsde._functions.noise_field import LearnedNoise, noise_shape, shaped
+from jaxsde._functions.products import Products, mean_columns
 from jaxsde._inference.protocol import Info, Job
 from jaxsde._inputs import series_and_model
 from jaxsde._model import Model
 from jaxsde._planning.gibbs_job import GibbsDecoder
 from jaxsde._planning.part import Part
-from jaxsde._planning.plan import Plan, plan_and_regression
+from jaxsde._planning.plan import Plan, domain_of, plan_and_regression
 from jaxsde._planning.regression import Regression
 from jaxsde._running.chains import cast, one_blas_thread
 from jaxsde.noise import Parametric
@@ -40,7 +40,7 @@ class Sampler:
 
     def __init__(self, series: Series, model: Model, plan: Plan) -> None:
         self._model, self._plan = model, plan
-        self._domain = Domain.of(series, None if plan.hidden is None else plan.hidden.states)
+        self._domain = domain_of(series, plan.hidden)
 
     @property
     def centers(self) -> np.ndarray | None:
@@ -77,11 +77,21 @@ class Sampler:
     def _points(self, points: Any, like: Array) -> Array:
         return jnp.asarray(points, like.dtype).reshape(-1, self._domain.dim)
 
+    def _averaged(self, part: Part, state: Any) -> tuple[FunctionBasis, Array]:
+        """A state's function over the record: its basis, and its coefficients (rows, Q)."""
+        basis, values = part.decoder.basis, dense_coefficients(part, state)
+        if not isinstance(basis, Products):
+            return basis, values
+        means = mean_columns(basis.driver, self._domain.drivers)[basis.pairs[1]].astype(values.dtype)
+        return basis.state, jnp.zeros((len(values), basis.state.size), values.dtype).at[:, basis.pairs[0]].add(
+            values * means
+        )
+
     def drift(self, state: Any, points: Any) -> Array:
         """(k, d): this state's drift."""
         with jax.default_matmul_precision("highest"):
-            values = dense_coefficients(self._plan.drift, drift_state(state))
-            field = Field(self._plan.drift.decoder.basis, np.empty(0), None, self._model.known_drift)
+            basis, values = self._averaged(self._plan.drift, drift_state(state))
+            field = Field(basis, np.empty(0), None, self._model.known_drift)
             return field.evaluate(values, self._points(points, values))
 
     def diffusion(self, state: Any, points: Any) -> Array:
@@ -90,8 +100,8 @@ class Sampler:
             assert isinstance(self._model.noise, Parametric)
             shape = noise_shape(self._model.noise.shape, self._points(points, state.noise_cov), len(state.noise_cov))
             return shaped(shape, state.noise_cov[None])
-        values = dense_coefficients(self._plan.noise, state.noise)
-        field = Field(self._plan.noise.decoder.basis, np.empty(0))
+        basis, values = self._averaged(self._plan.noise, state.noise)
+        field = Field(basis, np.empty(0))
         return LearnedNoise(field, self._domain.inside).evaluate(values, self._points(points, values))
 
 

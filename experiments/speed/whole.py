@@ -60,13 +60,13 @@ def _noisy(paths):
     return paths + 0.2 * np.random.default_rng(0).normal(size=paths.shape)
 
 
-def noisy(longest=100):
-    """Beside SFI's likelihood fit, which allows for measurement noise too. `longest` counts paths of 10,000 steps."""
-    paths, rows = _noisy(WELL.paths(longest, steps=10_000, substeps=5)), []
+def noisy():
+    """Beside SFI's likelihood fit, which allows for measurement noise too."""
+    paths, rows = _noisy(WELL.paths(100, steps=10_000, substeps=5)), []
     program = SFI.replace("infer_force_linear", "infer_force").replace(', preset="clean"', "")
     before = in_new_process(program, paths[:1, :4001])[0] if importlib.util.find_spec("SFI") else np.nan
     rows.append(["SFI's `infer_force`, cubic basis", "4,000", f"{before:.1f} s", "", "", ""])
-    for part in [paths[:1, :4001], *(paths[:count] for count in (10, 100) if count <= longest)]:
+    for part in [paths[:1, :4001], paths[:10], paths]:
         seconds, found = in_new_process(OURS, part)
         facts = [f"{seconds / before:.2f}", f"{found['peak']:.2f} GiB", "yes" if found["converged"] else "no"]
         rows.append(["jaxsde, default fit", f"{found['increments']:,}", f"{seconds:.1f} s", *facts])

@@ -5,10 +5,15 @@ from collections.abc import Iterator
 import numpy as np
 from scipy.special import chdtri
 
-from jaxsde._checks.finding import CLIP, FALSE_ALARM, Finding, critical, worst
+from jaxsde._checks.finding import CLIP, FALSE_ALARM, Finding, critical, remedy, worst
 from jaxsde._checks.residuals import Residuals, autocorrelation
+from jaxsde._data.series import natural_periods, row_times
 from jaxsde._functions.frame import Monomials
+from jaxsde._likelihood.signals import Errors, Periodic, Slow, periodic_signal, slow_signal
 from jaxsde._results.estimate import Estimate
+from jaxsde.effects._changing_drift import ChangingDrift
+from jaxsde.effects._changing_noise import ChangingNoise
+from jaxsde.effects._forcing import Forcing
 
 _FEWEST_A_COORDINATE = 60  # residuals: ten in each part
 _PARTS = 6  # few enough that each has a steady variance, and enough to see a break near an end
@@ -24,7 +29,66 @@ _SHIFT, _SERIOUS_SHIFT = 0.05, 0.15  # squared, against the drift that confines 
 def change(estimate: Estimate, seen: Residuals) -> Iterator[Finding]:
     if len(seen.values) >= _FEWEST_A_COORDINATE * estimate.series.dim:
         yield from _noise_change(estimate, seen)
-        yield from _drift_change(estimate, seen)
+        times, errors = _timed_errors(estimate, seen)
+        periodic = periodic_signal(errors, times, estimate.series.dt, natural_periods(estimate.series))
+        if periodic is not None and periodic.odds > 0:
+            yield from _forcing(estimate, seen, periodic)
+        yield from list(_drift_change(estimate, seen)) or _slow_signal(
+            estimate, seen, slow_signal(errors, times, estimate.series.dt), periodic
+        )
+
+
+def _timed_errors(estimate: Estimate, seen: Residuals) -> tuple[np.ndarray, list[Errors]]:
+    """Beyond any smooth function of the state, since the fit has bent the drift to take up what it could."""
+    smooth = Monomials.of(estimate.frame, seen.states, _SMOOTH_DEGREE.get(estimate.domain.dim, 1))(seen.states)
+    weight, axes = np.sqrt(seen.dt / estimate.series.dt), estimate.frame.embed(seen.states)
+    errors = [
+        Errors.of(own, smooth * weight[:, None], weight, axes[:, k])
+        for k, own in enumerate(np.clip(seen.values, -CLIP, CLIP).T)
+    ]
+    return row_times(estimate.series)[seen.position], errors
+
+
+def _relative(estimate: Estimate, seen: Residuals, gain: float) -> float:
+    """A signal's mean square, against that of the drift that confines the noise."""
+    dim = estimate.series.dim
+    return float(2 * gain / seen.dt.sum() * 4 * np.mean(estimate.frame.scale[-dim:] ** 2 / seen.variances()))
+
+
+def _forcing(estimate: Estimate, seen: Residuals, found: Periodic) -> Iterator[Finding]:
+    # A fast push moves the state little, but inflates the noise by its share of each step.
+    size = max(
+        _relative(estimate, seen, found.gain)
+        / (1 + (found.frequency * np.median(seen.dt) / max(seen.step_size, 1e-9)) ** 2) ** 0.5,
+        2 * found.gain / len(seen.dt),
+    )
+    if size > _SHIFT / 2:
+        yield Finding(
+            "forcing",
+            size > _SERIOUS_SHIFT,
+            f"The steps follow a cycle that the model lacks, with a period of {2 * np.pi / found.frequency:.4g} {estimate.series.time_unit}".rstrip()
+            + ".",
+            "The state follows the push, so the restoring force comes out too weak, and forecasts miss the cycle.",
+            "Remove the cycle first, or pass what causes it as an input." + remedy(estimate, Forcing),
+        )
+
+
+def _slow_signal(estimate: Estimate, seen: Residuals, found: Slow, periodic: Periodic | None) -> Iterator[Finding]:
+    size = _relative(estimate, seen, found.gain)
+    correlation = max(float(autocorrelation(seen.values, seen.position, 1)[0].max()), 0)
+    odds = found.odds - found.gain * 2 * correlation / (1 + correlation)
+    if odds > max(periodic.odds if periodic else 0, 0) and size > _SHIFT:
+        yield _changing_drift(estimate, " and ".join(estimate.series.names), size)
+
+
+def _changing_drift(estimate: Estimate, where: str, share: float) -> Finding:
+    return Finding(
+        "nonstationary",
+        share > _SERIOUS_SHIFT,
+        f"The drift of {where} changes over time: the same state is pushed differently in different parts of the record.",
+        "The fit is an average over regimes, and may show a moving level as extra wells or a weak restoring force.",
+        "Fit the parts separately, or remove the trend first." + remedy(estimate, ChangingDrift),
+    )
 
 
 def _noise_change(estimate: Estimate, seen: Residuals) -> Iterator[Finding]:
@@ -47,7 +111,7 @@ def _noise_change(estimate: Estimate, seen: Residuals) -> Iterator[Finding]:
             f"The noise of {where} changes over time: at the same state, its variance differs {factor:.1f}-fold "
             "between parts of the record.",
             effect,
-            "Fit the parts separately.",
+            "Fit the parts separately." + remedy(estimate, ChangingNoise),
         )
         return
     size, score = autocorrelation(np.abs(clipped), seen.position, 1)
@@ -60,7 +124,7 @@ def _noise_change(estimate: Estimate, seen: Residuals) -> Iterator[Finding]:
             f"Large steps of {where} come in runs (their sizes have autocorrelation {r:.2f}): the noise changes over "
             "time, or differs from path to path.",
             effect,
-            "Fit quiet and active stretches, or slow and fast paths, separately.",
+            "Fit quiet and active stretches, or slow and fast paths, separately." + remedy(estimate, ChangingNoise),
         )
 
 
@@ -83,12 +147,4 @@ def _drift_change(estimate: Estimate, seen: Residuals) -> Iterator[Finding]:
     relative = best / seen.dt.sum() * 4 * frame.scale[-dim:] ** 2 / seen.variances()
     flagged = (best > chdtri(2, FALSE_ALARM / (_STRICTNESS * len(profiles) * dim))) & (relative > _SHIFT)
     if flagged.any():
-        where, share = worst(estimate.series.names, flagged, relative)
-        yield Finding(
-            "nonstationary",
-            share > _SERIOUS_SHIFT,
-            f"The drift of {where} changes over time: the same state is pushed differently in different parts "
-            "of the record.",
-            "The fit is an average over regimes, and may show a moving level as extra wells or a weak restoring force.",
-            "Fit the parts separately, or remove the trend first.",
-        )
+        yield _changing_drift(estimate, *worst(estimate.series.names, flagged, relative))

@@ -16,7 +16,7 @@ CLIP = 4.0  # so that a few jumps do not set off the other checks
 
 @dataclass(frozen=True)
 class Finding:
-    kind: str  # measurement_noise, inertia, memory, coarse_step, jumps, rounding or nonstationary
+    kind: str  # measurement_noise, inertia, memory, coarse_step, jumps, rounding, forcing or nonstationary
     serious: bool
     seen: str
     effect: str

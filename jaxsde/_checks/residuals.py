@@ -6,8 +6,11 @@ from typing import NamedTuple
 import numpy as np
 
 from jaxsde._data.series import Increments, increment_rows, increments
+from jaxsde._functions.field import blocks
 from jaxsde._functions.frame import spread_blocks, thinned
 from jaxsde._likelihood.hidden.passes import filtered, joined
+from jaxsde._likelihood.hidden.shocks import Reading, Shocks
+from jaxsde._likelihood.hidden.switching import Components, Switching, readings
 from jaxsde._likelihood.hidden.system import relaxation_rates
 from jaxsde._likelihood.transport import Pilot, as_steps, step_size
 from jaxsde._results.estimate import Estimate
@@ -17,7 +20,7 @@ _MOST, _BLOCK = 40_000, 200
 
 
 class Residuals(NamedTuple):
-    values: np.ndarray  # (n, d); under effects, the filter's innovations
+    values: np.ndarray  # (n, d); under effects, the filter's innovations, or under shocks their normal scores
     position: np.ndarray  # (n,), the row of the series
     states: np.ndarray  # (n, s), where each step starts
     dt: np.ndarray  # (n,)
@@ -36,6 +39,15 @@ def standardise(rows: Increments, pilot: Pilot, corrected: bool) -> np.ndarray:
     return np.linalg.solve(np.linalg.cholesky(steps.average(pilot.covariance)), errors[..., None])[..., 0]
 
 
+def _normal_scores(shocks: Shocks, seen: Reading) -> np.ndarray:
+    """Each reading's rank in the mixture that was expected of it."""
+    before = Switching(seen).chances(shocks)[0]
+    parts = blocks(np.arange(len(before)), 8 * before[0].size * seen.seen.shape[1])
+    return np.concatenate(
+        [Components.of(shocks, Reading(*(own[part] for own in seen)), before[part]).normal_scores() for part in parts]
+    )
+
+
 def _innovations(estimate: Estimate, most: int) -> Residuals:
     tape, size = estimate.tape(most=most), estimate.domain.dim
     values, starts, slopes = joined(
@@ -43,6 +55,8 @@ def _innovations(estimate: Estimate, most: int) -> Residuals:
         for chunk in filtered(estimate.system, tape)
     )
     rows, ends = tape.rows, tape.ends >= 0
+    if estimate.shocks is not None:
+        values[ends] = _normal_scores(estimate.shocks, readings(estimate.system, tape))
     whole = (rows.counted & rows.seen.all(axis=1))[ends]
     states, dt = estimate.domain.folded(starts[rows.opens][whole]), (rows.length + rows.remaining)[rows.opens][whole]
     size_of_step = float(np.median(relaxation_rates(thinned(slopes, 1_000))) * np.median(dt))

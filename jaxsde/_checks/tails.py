@@ -4,9 +4,12 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from jaxsde._checks.finding import Finding, critical, worst
+from jaxsde._checks.finding import Finding, critical, remedy, worst
 from jaxsde._checks.residuals import Residuals, predictive_residuals
 from jaxsde._results.estimate import Estimate
+from jaxsde.effects._changing_noise import ChangingNoise
+from jaxsde.effects._jumps import Jumps
+from jaxsde.effects._outliers import Outliers
 
 _NOTICEABLE, _SERIOUS = 0.5, 1.5  # excess kurtosis; 1.5 is that of a t with 8 degrees of freedom
 _STANDARD_ERRORS = 6  # the sample kurtosis is far from normal, so the usual 3 would raise false alarms
@@ -40,5 +43,6 @@ def tails(estimate: Estimate, seen: Residuals) -> Iterator[Finding]:
             f"against {expected[flagged].max():.1f} in simulation; the largest is {largest[flagged].max():.0f} "
             "standard deviations): there are jumps or outliers, or a noise that varies in a way the model lacks.",
             "The noise is an average over quiet and violent steps, and large moves are likelier than forecasts say.",
-            "Mark outliers as missing, take logarithms of a positive quantity, or try a longer step (stride).",
+            "Mark outliers as missing, take logarithms of a positive quantity, or try a longer step (stride)."
+            + remedy(estimate, Jumps, Outliers, ChangingNoise),
         )

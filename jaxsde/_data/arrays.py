@@ -25,21 +25,22 @@ def as_series(x: Any, dt: Any = None, times: Any = None, *, stride: int = 1, per
             if dt is None
             else "Pass dt= or times=, not both."
         )
-    many = _is_list_of_paths(x)
+    many = is_list_of_paths(x)
     paths = list(x) if many else [x]
     values, names = _stack(paths)
+    clock: dict[str, Any] = {}
     if times is None:
-        steps, unit = np.full(sum(map(len, values)), _validate.positive("dt", dt)), ""
+        steps = np.full(sum(map(len, values)), _validate.positive("dt", dt))
     else:
-        clocks = times if many and _is_list_of_paths(times) else [times] * len(paths)
+        clocks = times if many and is_list_of_paths(times) else [times] * len(paths)
         if len(clocks) != len(paths):
             raise InputError(f"There are {len(paths)} paths but {len(clocks)} arrays of times. Give one for each.")
-        measured = [_steps(clock, len(path)) for clock, path in zip(clocks, values, strict=True)]
-        steps, unit = np.concatenate([step for step, _ in measured]), measured[0][1]
+        steps = np.concatenate([_steps(own, len(path)) for own, path in zip(clocks, values, strict=True)])
+        clock = _clock([plain_times(own) for own in clocks if len(own)])
     lengths = np.array([len(path) for path in values])
     starts = (np.cumsum(lengths) - lengths)[lengths > 0]
     series = make_series(np.concatenate(values), steps, starts, names, period_array(periods, names))
-    return strided(replace(series, time_unit=unit) if unit else series, stride)
+    return strided(replace(series, **clock) if clock else series, stride)
 
 
 def default_names(dim: int) -> tuple[str, ...]:
@@ -63,7 +64,7 @@ def _has_rows(x: Any) -> bool:
     return np.iterable(x) and not isinstance(x, str)
 
 
-def _is_list_of_paths(x: Any) -> bool:
+def is_list_of_paths(x: Any) -> bool:
     if not isinstance(x, list | tuple) or not x or not _has_rows(x[0]):
         return False
     if all(isinstance(row, list | tuple) and len(row) == len(x[0]) for row in x) and len(x[0]) <= MAX_DIM < len(x):
@@ -75,7 +76,7 @@ def _is_list_of_paths(x: Any) -> bool:
 
 
 def _stack(paths: list[Any]) -> tuple[list[np.ndarray], tuple[str, ...]]:
-    values = [_values(path) for path in paths]
+    values = [path_values(path) for path in paths]
     dim = values[0].shape[1]
     if any(path.shape[1] != dim for path in values):
         raise InputError("The paths have different numbers of columns. Give each the same coordinates.")
@@ -93,7 +94,7 @@ def _stack(paths: list[Any]) -> tuple[list[np.ndarray], tuple[str, ...]]:
     return values, names
 
 
-def _values(path: Any) -> np.ndarray:
+def path_values(path: Any, name: str = "x") -> np.ndarray:
     kinds = [dtype.kind for dtype in path.dtypes] if hasattr(path, "columns") else [np.asarray(path).dtype.kind]
     try:
         if set(kinds) & set("cmM"):
@@ -102,7 +103,9 @@ def _values(path: Any) -> np.ndarray:
             path = path.to_numpy(dtype=float, na_value=np.nan)
         values: np.ndarray = np.ma.filled(np.ma.asarray(path, dtype=float), np.nan)
     except (TypeError, ValueError):
-        raise InputError("x must hold real numbers only. Leave out text and dates; pass times as times=.") from None
+        raise InputError(
+            f"{name} must hold real numbers only. Leave out text and dates; pass times as times=."
+        ) from None
     if values.ndim not in (1, 2) or values.shape[1:] == (0,):
         raise InputError(f"A path must have shape (n,) or (n, d), not {values.shape}. Pass many paths as a list.")
     return values[:, None] if values.ndim == 1 else values
@@ -114,12 +117,29 @@ def plain_times(times: Any) -> np.ndarray:
     return np.asarray(getattr(times, "dt", times).tz_convert(None) if zoned else times)
 
 
-def _steps(times: Any, length: int) -> tuple[np.ndarray, str]:
-    stamps, unit = plain_times(times), ""
+def seconds_since_1970(stamps: np.ndarray) -> np.ndarray | None:
+    """None for anything but dates."""
+    return (stamps - np.datetime64(0, "s")) / np.timedelta64(1, "s") if stamps.dtype.kind == "M" else None
+
+
+def _clock(stamps: list[np.ndarray]) -> dict[str, Any]:
+    """The fields of a series that say when its paths were recorded."""
+    kinds = {own.dtype.kind for own in stamps}
+    if not kinds & set("mM"):
+        return {"origins": np.array([own[0] for own in stamps], dtype=float)}
+    if len(kinds) > 1:
+        raise InputError("The times of some paths are dates, and of others not. Give them all in one form.")
+    dates = seconds_since_1970(np.concatenate(stamps))
+    origins = np.array([own[0] - (own[0] * 0 if dates is None else stamps[0][0]) for own in stamps])
+    return {"origins": origins / np.timedelta64(1, "s"), "dates": dates, "time_unit": "s"}
+
+
+def _steps(times: Any, length: int) -> np.ndarray:
+    stamps = plain_times(times)
     if stamps.shape != (length,):
         raise InputError(f"times has shape {stamps.shape}, but the path has {length} rows. Give one time a row.")
     if stamps.dtype.kind in "mM":
-        stamps, unit = (stamps - stamps[:1]) / np.timedelta64(1, "s"), "s"
+        stamps = (stamps - stamps[:1]) / np.timedelta64(1, "s")
     elif stamps.dtype.kind in "iu":  # large counters lose their last digits as floats
         stamps = stamps.astype(np.int64) - stamps[:1].astype(np.int64)
     steps = np.diff(_validate.finite("times", stamps))
@@ -129,4 +149,4 @@ def _steps(times: Any, length: int) -> tuple[np.ndarray, str]:
             f"times {'repeat' if steps[row] == 0 else 'run backward'} at row {row + 2}. They must increase: sort the "
             "rows, pass separate paths as a list, or pass dt= if the stamps are only rounded."
         )
-    return np.append(steps, np.nan)[:length], unit
+    return np.append(steps, np.nan)[:length]

@@ -9,10 +9,11 @@ import pandas as pd
 
 from jaxsde import _validate
 from jaxsde._data import cells, roles
-from jaxsde._data.arrays import default_names
+from jaxsde._data.arrays import default_names, seconds_since_1970
 from jaxsde._data.clock import read_clock
 from jaxsde._data.dates import date_numbers, parse_dates
 from jaxsde._data.formats import load_table
+from jaxsde._data.inputs import with_inputs
 from jaxsde._data.series import Series, make_series, with_errors
 from jaxsde._data.table import Table
 from jaxsde._errors import DataWarning, InputError, warn
@@ -40,6 +41,7 @@ def read(
     sheet: str | None = None,
     encoding: str | None = None,
     errors: Column | Sequence[Column] | bool | None = None,
+    inputs: Column | Sequence[Column] = (),
 ) -> Series:
     """Read a table for `fit`. Print the result to see what was used, assumed and left out.
 
@@ -61,6 +63,7 @@ def read(
         decimal: "." or ",".
         errors: the columns of error bars, one for all or one for each of `columns`. None looks for names such as
             x_err; False uses none.
+        inputs: the columns of measured drivers.
     """
     if decimal not in (None, ".", ","):
         raise InputError(f"--decimal must be . or , and not {decimal!r}.")
@@ -74,7 +77,8 @@ def read(
     track_index = table.track if track is None else table.find(track)
     tracks = _tracks(table, track_index)
     bars = [] if errors is None or errors is False else [table.find(column) for column in _listed(errors)]
-    taken = [index for index in (track_index, *(chosen or ()), *dict.fromkeys(bars)) if index is not None]
+    drivers = [table.find(column) for column in _listed(inputs)]
+    taken = [index for index in (track_index, *(chosen or ()), *drivers, *dict.fromkeys(bars)) if index is not None]
     if time is None:
         time_index = roles.guess_time(table, taken, tracks, (step or table.dt) is not None)
     else:
@@ -82,7 +86,9 @@ def read(
     if time_index is not None:
         taken += [index for index in (time_index, roles.joined_clock(table, time_index)) if index is not None]
     if len(set(taken)) < len(taken) or chosen == []:
-        raise InputError("Name at least one column, and each only once among --columns, --errors, --time and --track.")
+        raise InputError(
+            "Name at least one column, and each only once among --columns, --inputs, --errors, --time and --track."
+        )
     found = roles.error_columns(table, taken) if errors is None else {}
     chosen = chosen or roles.state_columns(table, [*taken, *found.values()])
     bars = bars or roles.errors_of(table, chosen, found)
@@ -96,11 +102,14 @@ def read(
         order = np.flatnonzero(tracks >= 0)
         order = order[np.argsort(tracks[order], kind="stable")][:: -1 if age else 1]
         steps, holes, unit = np.full(len(order), _validate.positive("dt", step)), None, time_unit or ""
+        times = dates = None
     else:
         _mind_age(table, time_index, age, guessed=time is None)
-        times, unit = _times(table, time_index, markers, day_first, time_unit)
+        times, unit, dates = _times(table, time_index, markers, day_first, time_unit)
         order = _order(table, -times if age else times, tracks, values)
-        steps, holes = _steps(table, (-times if age else times)[order], tracks[order], order, values, step)
+        times, dates = (-times if age else times)[order], None if dates is None or age else dates[order]
+        steps, holes, stretch = _steps(table, times, tracks[order], order, values, step)
+        times = times * stretch
         unit = unit if step is None else time_unit or ""
 
     names = _names(table, chosen)
@@ -117,8 +126,17 @@ def read(
     if lone := int(np.sum(np.diff(starts, append=len(order)) == 1)):
         table.notes.append(f"{lone:,} of {len(starts):,} tracks have one point, and so no increment")
     series = replace(
-        make_series(values, steps, starts, names, periods, holes), time_unit=unit, notes=tuple(table.notes)
+        make_series(values, steps, starts, names, periods, holes),
+        time_unit=unit,
+        notes=tuple(table.notes),
+        origins=None if times is None else times[starts],
+        dates=dates,
     )
+    if drivers:
+        measured = np.column_stack([_numbers(table, index, markers) for index in drivers])[order]
+        _mind_sentinels(table, drivers, measured)
+        labels = tuple(table.names[index] or f"u{k + 1}" for k, index in enumerate(drivers))
+        series = with_inputs(replace(series, notes=tuple(table.notes)), measured, labels)
     return series if sds is None else with_errors(series, sds)
 
 
@@ -177,7 +195,8 @@ def _mind_age(table: Table, index: int, age: bool, *, guessed: bool) -> None:
 
 def _times(
     table: Table, index: int, markers: list[str], day_first: bool | None, unit: str | None
-) -> tuple[np.ndarray, str]:
+) -> tuple[np.ndarray, str, np.ndarray | None]:
+    """The times, their unit, and the dates if it holds any."""
     column, clock = table.columns[index], roles.joined_clock(table, index)
     if clock is not None:
         column = cells.as_text(column).str.removesuffix(" 00:00:00") + " " + cells.as_text(table.columns[clock])
@@ -187,14 +206,14 @@ def _times(
         month, day = present // 100 % 100, present % 100
         packed = (abs(present - 1.85e7) < 3.5e6) & np.isin(month, range(1, 13)) & np.isin(day, range(1, 32))  # yyyymmdd
         if not (len(present) and packed.all() and (len(present) > 31 or "date" in table.names[index].lower())):
-            return times, unit or roles.unit_in(table.names[index])
+            return times, unit or roles.unit_in(table.names[index]), None
         column = pd.Series(times).map(
             lambda n: f"{n // 10_000:.0f}-{n // 100 % 100:02.0f}-{n % 100:02.0f}", na_action="ignore"
         )
     stamps = parse_dates(column, day_first, lambda row: f"In {table.label(index)}, {table.place(row)}")
     times = np.full(len(stamps), np.nan)
     times[~np.isnat(stamps)], unit = date_numbers(stamps[~np.isnat(stamps)], unit, table.notes)
-    return times, unit
+    return times, unit, seconds_since_1970(stamps)
 
 
 def _order(table: Table, times: np.ndarray, tracks: np.ndarray, values: np.ndarray) -> np.ndarray:
@@ -220,7 +239,8 @@ def _order(table: Table, times: np.ndarray, tracks: np.ndarray, values: np.ndarr
 
 def _steps(
     table: Table, times: np.ndarray, tracks: np.ndarray, order: np.ndarray, values: np.ndarray, dt: float | None
-) -> tuple[np.ndarray, np.ndarray]:
+) -> tuple[np.ndarray, np.ndarray, float]:
+    """The steps, which of them are holes, and the factor that `dt` puts on the times."""
     clock = read_clock(times, np.diff(tracks) == 0, lambda k: table.place(order[k]), table.notes)
     sharing = round(len(times) / (np.count_nonzero(np.diff(times)) + 1))
     if sharing > 1:
@@ -232,14 +252,14 @@ def _steps(
             )
     steps, holes = np.append(clock.steps, np.nan), np.append(clock.holes, False)
     if dt is None:
-        return steps, holes
+        return steps, holes, 1.0
     if clock.even is None:
         raise InputError(
             "The time column is uneven, so one --dt cannot describe it. Leave --dt out, or add --time none."
         )
     if abs(dt / clock.even - 1) > 0.01:
         table.notes.append(f"a step of {clock.even:.6g} in the time column is taken as {dt:.6g}")
-    return steps / clock.even * dt, holes
+    return steps / clock.even * dt, holes, dt / clock.even
 
 
 def _names(table: Table, chosen: list[int]) -> tuple[str, ...]:

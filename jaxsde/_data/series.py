@@ -46,6 +46,10 @@ class Series:
     notes: tuple[str, ...] = ()  # what was assumed or left out on the way in
     spans: np.ndarray | None = None  # (N,), the time to the next row across gaps too; None if that is `steps`
     errors: np.ndarray | None = None  # (N, d), the sd of each reading
+    origins: np.ndarray | None = None  # the time stamp of each path's first row; None if each starts at 0
+    dates: np.ndarray | None = None  # (N,), in seconds since 1970
+    inputs: np.ndarray | None = None  # (N, p), each held until the next row
+    input_names: tuple[str, ...] = ()
 
     @property
     def dim(self) -> int:
@@ -93,6 +97,7 @@ def describe(series: Series) -> str:
     ]
     lines = [
         f"columns: {', '.join(columns)}",
+        *[f"inputs: {', '.join(series.input_names)}"] * bool(series.input_names),
         f"step: {series.dt:.6g}{unit}{uneven}",
         f"paths: {np.count_nonzero(np.diff(path)) + 1:,}, gaps: {gaps:,}, increments: {len(rows):,}",
     ]
@@ -106,6 +111,45 @@ def increments(series: Series) -> Increments:
 def spans(series: Series) -> np.ndarray:
     """(N,): the time to the next row of the same path, whatever is missing."""
     return series.steps if series.spans is None else series.spans
+
+
+def row_times(series: Series) -> np.ndarray:
+    """(N,): the time of each row, counted from the first. Paths with no stamps of their own all start at 0."""
+    times, starts = np.roll(spans(series), 1), series.path_starts
+    times[np.isnan(times)] = 0
+    np.cumsum(times, out=times)
+    origins = 0.0 if series.origins is None else series.origins - series.origins[0]
+    times += np.repeat(origins - times[starts.clip(max=len(times) - 1)], np.diff(starts, append=len(times)))
+    return times
+
+
+def row_inputs(series: Series) -> np.ndarray:
+    """(N, p), with p = 0 if there are none."""
+    return np.zeros((len(series.values), 0)) if series.inputs is None else series.inputs
+
+
+def time_a_second(series: Series) -> float | None:
+    """In the series' own unit, if it has dates. A calendar of weekdays or months makes it an average."""
+    if series.dates is None:
+        return None
+    return float(np.ptp(row_times(series)) / np.ptp(series.dates))
+
+
+def natural_periods(series: Series) -> list[float]:
+    """The day, the week and the year in the series' unit, if it has dates."""
+    if (unit := time_a_second(series)) is None:
+        return []
+    steps = 86_400 * np.array([1, 7, 365.2425]) * unit / series.dt
+    # Five weekdays and twelve months are exact, though the seconds in them are not.
+    whole = (steps < 13) & (np.abs(steps - steps.round()) < 0.01 * steps)
+    return list(np.where(whole, steps.round(), steps) * series.dt)
+
+
+def only_steps(series: Series, kept: np.ndarray) -> Series:
+    """With only the increments that start at the rows `kept`."""
+    steps = np.full(len(series.steps), np.nan)
+    steps[kept] = series.steps[kept]
+    return replace(series, steps=steps, spans=spans(series))
 
 
 def with_errors(series: Series, bars: np.ndarray) -> Series:
@@ -183,6 +227,7 @@ def strided(series: Series, stride: int) -> Series:
     row = np.arange(len(series.steps))
     run_start = np.maximum.accumulate(np.where(np.isnan(np.roll(series.steps, 1)), row, 0))
     kept = np.flatnonzero((row - run_start) % stride == 0)
+    merged = np.diff(kept, append=len(row))
     return usable(
         replace(
             series,
@@ -190,6 +235,8 @@ def strided(series: Series, stride: int) -> Series:
             steps=np.add.reduceat(series.steps, kept),
             spans=None if series.spans is None else np.add.reduceat(series.spans, kept),
             errors=None if series.errors is None else series.errors[kept],
+            dates=None if series.dates is None else series.dates[kept],
+            inputs=None if series.inputs is None else np.add.reduceat(series.inputs, kept) / merged[:, None],
             path_starts=np.searchsorted(kept, series.path_starts),
             notes=(*series.notes, f"stride {stride}: one point in {stride} is used"),
         )

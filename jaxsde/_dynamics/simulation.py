@@ -1,6 +1,7 @@
 """Euler-Maruyama paths: of any SDE, and of the draws of a fit."""
 
 from collections.abc import Callable
+from dataclasses import replace
 from functools import partial
 from typing import Any
 
@@ -10,40 +11,51 @@ import numpy as np
 from jax import Array, lax
 
 from jaxsde import _memory, _validate
+from jaxsde._dynamics.outside import Outside, Schedule, outside
 from jaxsde._errors import DataWarning, InputError, NumericalError, warn
 from jaxsde._functions.field import known_drift
 from jaxsde._functions.noise_field import noise_shape
 from jaxsde._functions.tables import unbounded
 from jaxsde._likelihood.hidden.system import USUAL_STATES, Knobs, Layout
+from jaxsde._results.circumstances import checked_inputs
 from jaxsde._results.estimate import Estimate
+from jaxsde._results.score import time_after
 from jaxsde._results.states import last_law
 
-Coefficients = Callable[[Array], tuple[Array, Array]]  # states (paths, d) to b, and σ as (paths,) or (paths, d, d)
+# From states (paths, d), what is given for their step, and their substep: to b, and σ as (paths,) or (paths, d, d).
+Coefficients = Callable[[Array, Any, Array], tuple[Array, Array]]
 
 
 def _paths(
-    coefficients: Coefficients, start: Array, key: Array, dt: Any, steps: int, substeps: int, walls: Any = None
+    coefficients: Coefficients,
+    start: Array,
+    key: Array,
+    dt: Any,
+    steps: int,
+    substeps: int,
+    walls: Any = None,
+    given: Any = None,
 ) -> Array:
     """(paths, steps + 1, d). `walls` brings a state back inside."""
     h = dt / substeps
 
-    def substep(state: Array, white: Array) -> tuple[Array, None]:
-        drift, sigma = coefficients(state)
+    def substep(own: Any, state: Array, each: tuple[Array, Array]) -> tuple[Array, None]:
+        (drift, sigma), white = coefficients(state, own, each[0]), each[1]
         kick = sigma[:, None] * white if sigma.ndim == 1 else jnp.sum(sigma * white[:, None, :], axis=2)
         state = state + drift * h + kick * jnp.sqrt(h)
         return state if walls is None else walls(state), None
 
-    def step(state: Array, index: Array) -> tuple[Array, Array]:
-        white = jax.random.normal(jax.random.fold_in(key, index), (substeps, *state.shape), state.dtype)
-        state = lax.scan(substep, state, white)[0]
+    def step(state: Array, each: tuple[Array, Any]) -> tuple[Array, Array]:
+        white = jax.random.normal(jax.random.fold_in(key, each[0]), (substeps, *state.shape), state.dtype)
+        state = lax.scan(partial(substep, each[1]), state, (jnp.arange(substeps), white))[0]
         return state, state
 
-    return jnp.concatenate([start[None], lax.scan(step, start, jnp.arange(steps))[1]]).swapaxes(0, 1)
+    return jnp.concatenate([start[None], lax.scan(step, start, (jnp.arange(steps), given))[1]]).swapaxes(0, 1)
 
 
 @partial(jax.jit, static_argnums=(0, 1, 5, 6))
 def _user_paths(drift: Any, sigma: Any, start: Array, key: Array, dt: float, steps: int, substeps: int) -> Array:
-    return _paths(lambda x: (known_drift(drift, x), noise_shape(sigma, x)), start, key, dt, steps, substeps)
+    return _paths(lambda x, *_: (known_drift(drift, x), noise_shape(sigma, x)), start, key, dt, steps, substeps)
 
 
 def _sizes(steps: Any, paths: int, substeps: Any, dim: int) -> tuple[int, int]:
@@ -141,6 +153,7 @@ def fitted_paths(
     steps: int,
     substeps: int,
     seed: int,
+    schedule: Schedule,
     *,
     walled: bool,
 ) -> np.ndarray:
@@ -165,21 +178,33 @@ def fitted_paths(
     loudest = np.ptp(domain.bounds, axis=0)[None, layout.driven] / np.sqrt(estimate.series.dt)
     walls = np.hstack([domain.inside, unbounded(layout.moving - domain.dim)])
 
-    def run(drift: Array, noise: Array, start: Array, key: Array) -> Array:
-        def coefficients(states: Array) -> tuple[Array, Array]:
-            arguments = jnp.clip(states[:, : domain.dim], reach[:1], reach[1:])
-            own = estimate.drift.evaluate(drift, arguments), estimate.noise.root(noise, arguments)
+    fields = (
+        (estimate.drift, estimate.noise) if estimate.driven is None else (estimate.driven.drift, estimate.driven_noise)
+    )
+    unknown = replace(fields[0], known=None)
+
+    def run(drift: Array, noise: Array, start: Array, key: Array, given: Outside) -> Array:
+        def coefficients(states: Array, own: Outside, substep: Array) -> tuple[Array, Array]:
+            points = arguments = jnp.clip(states[:, : domain.dim], reach[:1], reach[1:])
+            if own.drivers is not None:
+                points = jnp.hstack([arguments, own.drivers[:, 0] + own.drivers[:, 1] * (substep + 0.5) / substeps])
+            push = unknown.evaluate(drift, points) + known_drift(fields[0].known, arguments, layout.dim)
+            root = fields[1].root(noise, points)
             if knobs is None:
-                return own
-            root = own[1] * jnp.minimum(1, loudest / jnp.linalg.norm(own[1], axis=2))[:, :, None]
-            return _moving(layout, knobs, usual, states, own[0], root, dt / substeps)
+                return push, root
+            if own.jump is not None and own.jump_time is not None:
+                push += own.jump * (jnp.floor(own.jump_time * substeps) == substep)[:, None] * substeps / dt
+            root = root * jnp.minimum(1, loudest / jnp.linalg.norm(root, axis=2))[:, :, None]
+            push, root = _moving(layout, knobs, usual, states, push, root, dt / substeps)
+            return push, root if own.level is None else root * jnp.sqrt(own.level)[:, None, None]
 
         reflect = partial(_reflected, walls=walls, velocities=domain.velocities) if walled else None
-        return _paths(coefficients, start, key, dt, steps, substeps, reflect)
+        return _paths(coefficients, start, key, dt, steps, substeps, reflect, given)
 
     with jax.enable_x64(True):
         key = jax.random.key(_validate.whole("seed", seed, 0))
-        paths = _finite(np.array(jax.jit(run)(estimate.drift.dense(draws), estimate.noise.dense(draws), start, key)))
+        given = outside(estimate, schedule, draws, dt, steps, seed)
+        paths = _finite(np.array(jax.jit(run)(*(own.dense(draws) for own in fields), start, key, given)))
     return domain.folded(paths[..., : domain.dim])
 
 
@@ -198,8 +223,30 @@ def _starts(estimate: Estimate, x0: Any, paths: int, random: np.random.Generator
     return np.broadcast_to(start, (paths, start.shape[1]))
 
 
+def _schedule(estimate: Estimate, steps: int, paths: int, time: Any, inputs: Any, from_last: bool) -> Schedule:
+    names = estimate.series.input_names
+    if names and inputs is None:
+        raise InputError(
+            f"This fit has inputs ({', '.join(names)}), so its paths depend on their future values. Give inputs: one "
+            "row for all the steps, or one for each."
+        )
+    values = np.zeros((1, 0)) if inputs is None else checked_inputs(estimate, inputs, (steps, steps + 1), "steps")
+    start = time_after(estimate.series) if time is None else _validate.finite("time", time)
+    if np.ndim(start):
+        raise InputError("time must be one number: when the paths start, counted from the first row.")
+    return Schedule(np.full(paths, start), values[:steps, None], from_last and time is None)
+
+
 def predictive_paths(
-    estimate: Estimate, x0: Any, steps: int, paths: int, dt: Any, substeps: Any, seed: int
+    estimate: Estimate,
+    x0: Any,
+    steps: int,
+    paths: int,
+    dt: Any,
+    substeps: Any,
+    seed: int,
+    time: Any = None,
+    inputs: Any = None,
 ) -> np.ndarray:
     series, paths, hidden = estimate.series, _validate.whole("paths", paths), estimate.hidden
     dt = series.dt if dt is None else _validate.positive("dt", dt)
@@ -208,8 +255,9 @@ def predictive_paths(
         substeps = rows * (8 if estimate.model.finite_step or hidden is not None else 1)
     random = np.random.default_rng(_validate.whole("seed", seed, 0))
     draws = random.integers(estimate.drift.num_draws, size=paths)
+    schedule = _schedule(estimate, _validate.whole("steps", steps), paths, time, inputs, x0 is None)
     result = fitted_paths(
-        estimate, _starts(estimate, x0, paths, random), draws, dt, steps, substeps, seed, walled=False
+        estimate, _starts(estimate, x0, paths, random), draws, dt, steps, substeps, seed, schedule, walled=False
     )
     low, high = estimate.domain.inside
     if strayed := int(((result < low) | (result > high)).any(axis=(1, 2)).sum()):

@@ -1,4 +1,4 @@
-"""The stationary law: by quadrature for one coordinate with no hidden ones, and otherwise by simulation.
+"""The stationary law: by quadrature for a plain diffusion in one coordinate, and otherwise by simulation.
 
 A fitted drift means nothing far from the data, and a pure kernel drift decays to 0 there. So the law is that of the
 process reflected at the ends of a stated range, by default the data's.
@@ -9,12 +9,16 @@ from typing import Any
 import numpy as np
 
 from jaxsde import _validate
-from jaxsde._data.series import wrap
+from jaxsde._data.series import row_inputs, row_times, wrap
+from jaxsde._dynamics.outside import Schedule
 from jaxsde._dynamics.simulation import fitted_paths
 from jaxsde._errors import InputError
 from jaxsde._functions.field import blocks
 from jaxsde._likelihood.hidden.system import relaxation_rates
 from jaxsde._results.estimate import Estimate
+from jaxsde.effects._changing_noise import ChangingNoise
+from jaxsde.effects._choice import among
+from jaxsde.effects._jumps import Jumps
 from jaxsde.effects._memory import Memory
 
 _NODES = 1025
@@ -61,6 +65,16 @@ def _quadrature_draws(estimate: Estimate, grid: np.ndarray, bounds: Any) -> np.n
     return np.array([np.interp(grid, nodes, density, left=0, right=0) for density in densities])
 
 
+def _replayed(estimate: Estimate, paths: int, dt: float, random: np.random.Generator) -> Schedule:
+    """Each path is driven as the record was, from some row on."""
+    series = estimate.series
+    if estimate.hidden is None:
+        return Schedule(np.zeros(paths), np.zeros(0), False)
+    first = random.integers(len(series.values), size=paths)
+    rows = (first + (np.arange(2 * _KEPT_A_PATH)[:, None] * dt / series.dt).astype(int)) % len(series.values)
+    return Schedule(row_times(series)[first], row_inputs(series)[rows], sequel=False, frozen=True)
+
+
 def stationary_samples(estimate: Estimate, seed: int = 0) -> np.ndarray:
     """(draws, samples, d). Paths start on the data, and run for many times as long as it takes to cross them."""
     random, states, layout = np.random.default_rng(seed), estimate.domain.states, estimate.layout
@@ -74,12 +88,17 @@ def stationary_samples(estimate: Estimate, seed: int = 0) -> np.ndarray:
     if layout.memory:
         time, sd = (estimate.effect_draws[Memory.name][name].mean(axis=(0, 1)) for name in ("time", "sd"))
         fastest, variances = max(fastest, 1 / time.min()), variances + 2 * sd**2 * np.minimum(time, 1 / fastest)
+    if estimate.drive is not None and estimate.drive.periodic:
+        fastest = max(fastest, float(estimate.drive.frequency) / 4)
     spreading = variances / estimate.frame.scale[layout.driven] ** 2
     step = 0.06 / max(fastest, spreading.max())
     substeps = int(np.clip(40 / spreading.min() / step / (2 * _KEPT_A_PATH), 1, 12))
     draws = np.repeat(random.integers(estimate.drift.num_draws, size=_SIMULATED_DRAWS), _PATHS_A_DRAW)
     start = states[random.integers(len(states), size=len(draws))]
-    paths = fitted_paths(estimate, start, draws, step * substeps, 2 * _KEPT_A_PATH, substeps, seed, walled=True)
+    schedule = _replayed(estimate, len(draws), step * substeps, random)
+    paths = fitted_paths(
+        estimate, start, draws, step * substeps, 2 * _KEPT_A_PATH, substeps, seed, schedule, walled=True
+    )
     return paths[:, -_KEPT_A_PATH:].reshape(_SIMULATED_DRAWS, -1, estimate.domain.dim)
 
 
@@ -97,11 +116,11 @@ def kernel_density(samples: np.ndarray, points: np.ndarray, periods: np.ndarray)
 def density_draws(estimate: Estimate, grid: Any, coordinate: Any, bounds: Any, samples: Any) -> np.ndarray:
     """(draws, k). `samples` is a function that gives `stationary_samples`, so that the caller can keep them."""
     series, domain = estimate.series, estimate.domain
-    if estimate.layout.moving == 1:
+    if estimate.layout.moving == 1 and estimate.drive is None and not among(estimate.effects, (Jumps, ChangingNoise)):
         return _quadrature_draws(estimate, _validate.points(grid, 1, "grid")[:, 0], bounds)
     if bounds is not None:
         raise InputError(
-            "bounds applies in one dimension only, without inertia or memory. Otherwise the range is the data's."
+            "bounds applies in one dimension only, and with no effect on the state itself. Otherwise the range is the data's."
         )
     if coordinate is None and series.dim == 1 and np.shape(grid)[1:] in ((), (1,)):
         coordinate = 0

@@ -18,7 +18,7 @@ from jaxsde._model import Model
 from jaxsde.kernels import Gaussian, Matern
 from jaxsde.trends import Polynomial
 
-MONOMIAL, STEP, KINK, WELL, BUMP = range(5)
+MONOMIAL, STEP, KINK, WELL, BUMP, DRIVEN = range(6)  # the last are made in `products`
 _LENGTHS_ALONE = (
     2.8,
     2.0,
@@ -67,6 +67,13 @@ class Dictionary:
     def size(self) -> int:
         return len(self.monomials.norms) + self.steps.shape[1] + self.kinks.shape[1] + self.sections.shape[1]
 
+    @property
+    def involved(self) -> np.ndarray:
+        """(size, coordinates): whether each column depends on each."""
+        axes = len(self.frame.owners)
+        slopes = np.hstack([self.monomials.powers.T, self.steps[:axes], self.kinks[:axes], self.sections[:axes]])
+        return (slopes.T != 0) @ np.eye(len(self.frame.center), dtype=bool)[self.frame.owners]
+
     def __call__(self, points: Array) -> Array:
         xp, u = namespace(points), self.frame.embed(points)
         affine = xp.concatenate([u, xp.ones_like(u[:, :1])], axis=1)
@@ -93,6 +100,16 @@ class Catalogue(NamedTuple):
     whitening: np.ndarray  # (C, r, r), from those to features with independent N(0, 1) weights
     lengthscale: np.ndarray  # (C,)
     kernel_share: np.ndarray  # (C,)
+
+
+class Menu(NamedTuple):
+    """What a dictionary is to hold."""
+
+    along: dict[int, dict[float, int]]  # how many shapes of each family and width lie along a coordinate
+    radial: int
+    kernels: list[tuple[list[tuple[int, ...]], float, float]]  # as from `_kernels`
+    rank: int
+    last_steps: np.ndarray | None = None  # further columns for t
 
 
 def resolvable(dictionary: Dictionary, catalogue: Catalogue, doubt: np.ndarray) -> Catalogue:
@@ -144,6 +161,11 @@ def _kernels(dim: int, learned: bool, fine: bool) -> list[tuple[list[tuple[int, 
     return kernels + [(everything, length, 1 / 4) for length in _LENGTHS_OF_ALL + _FINE_LENGTHS_OF_ALL * fine]
 
 
+def _state_menu(dim: int, learned: bool, rows: int) -> Menu:
+    fine = dim > 1 and rows >= _LONG
+    return Menu(*_layout(dim), _kernels(dim, learned, fine), _RANK_ALONE if dim == 1 else _FINE_RANK if fine else _RANK)
+
+
 def _affine(axis: int, centers: np.ndarray, width: float) -> np.ndarray:
     """Columns for t = (u[axis] - center[axis]) / width."""
     slopes = np.zeros(centers.T.shape)
@@ -167,10 +189,11 @@ def _along(frame: Frame, states: np.ndarray, k: int, count: int) -> np.ndarray:
     return frame.embed(places)
 
 
-def _local_shapes(frame: Frame, states: np.ndarray) -> dict[int, list[tuple[np.ndarray, np.ndarray, float]]]:
+def _local_shapes(
+    frame: Frame, states: np.ndarray, menu: Menu
+) -> dict[int, list[tuple[np.ndarray, np.ndarray, float]]]:
     """For each family, batches of: columns for t, columns for the squared distance, and the width."""
-    dim = len(frame.center)
-    along, radial = _layout(dim)
+    dim, along, radial = len(frame.center), menu.along, menu.radial
     shapes: dict[int, list[tuple[np.ndarray, np.ndarray, float]]] = {STEP: [], KINK: [], WELL: [], BUMP: []}
     for k, kind in itertools.product(range(dim), shapes):
         for width, count in along[kind].items():
@@ -186,18 +209,22 @@ def _local_shapes(frame: Frame, states: np.ndarray) -> dict[int, list[tuple[np.n
         distance = _squared_distance(places, np.full(cloud.shape[1], 1 / _RADIAL_WIDTH))
         shapes[WELL] += [(_affine(k, places, _RADIAL_WIDTH), distance, _RADIAL_WIDTH) for k in range(dim)]
         shapes[BUMP].append((np.empty(0), distance, _RADIAL_WIDTH))
+    if menu.last_steps is not None:
+        shapes[STEP].append((menu.last_steps, np.empty(0), 1.0))
     return shapes
 
 
-def build_dictionary(model: Model, frame: Frame, states: np.ndarray) -> tuple[Dictionary, Catalogue]:
+def build_dictionary(
+    model: Model, frame: Frame, states: np.ndarray, menu: Menu | None = None
+) -> tuple[Dictionary, Catalogue]:
     kernel, trend = model.kernel, model.trend or Polynomial(0)
     assert isinstance(kernel, Gaussian | Matern) and isinstance(trend, Polynomial)
-    sample = thinned(states, 20_000)
+    sample, menu = thinned(states, 20_000), menu or _state_menu(len(frame.center), kernel._learned, len(states))
     monomials = Monomials.of(frame, sample, trend.degree, trend.origin)
     degrees = monomials.powers.sum(axis=1)
     family, width = [np.full(len(degrees), MONOMIAL)], [degrees.astype(float)]
     share = [np.where(degrees == 1, _LINEAR_SHARE, degrees > 0) / np.bincount(degrees)[degrees]]
-    shapes = _local_shapes(frame, sample)
+    shapes = _local_shapes(frame, sample, menu)
     for kind, batches in shapes.items():
         for affine, distance, length in batches:
             count = max(affine.shape[-1], distance.shape[-1])
@@ -215,26 +242,23 @@ def build_dictionary(model: Model, frame: Frame, states: np.ndarray) -> tuple[Di
         np.hstack([batch[1] for batch in shapes[WELL] + shapes[BUMP]]),
     )
     atoms = np.arange(dictionary.size)
-    dictionary, processes = _add_processes(dictionary, kernel, frame.embed(states))
+    dictionary, processes = _add_processes(dictionary, kernel, frame.embed(states), menu)
     return dictionary, Catalogue(
         atoms, np.concatenate(family), np.concatenate(width), np.concatenate(share), *processes
     )
 
 
 def _add_processes(
-    dictionary: Dictionary, kernel: Gaussian | Matern, cloud: np.ndarray
+    dictionary: Dictionary, kernel: Gaussian | Matern, cloud: np.ndarray, menu: Menu
 ) -> tuple[Dictionary, tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray]]:
     """Append the sections that each kernel's low-rank factor needs."""
-    frame, dim = dictionary.frame, len(dictionary.frame.center)
-    fine = dim > 1 and len(cloud) >= _LONG
-    rank = _RANK_ALONE if dim == 1 else _FINE_RANK if fine else _RANK
+    frame, dim, kernels, rank = dictionary.frame, len(dictionary.frame.center), menu.kernels, menu.rank
     cloud = cloud[spread_subset(cloud, 8 * rank)]
     stretch = np.ones(len(frame.owners))
     if not kernel._learned:
         if np.shape(kernel.lengthscale) not in ((), (dim,)):
             raise InputError(f"The kernel has {len(kernel.lengthscale)} lengthscales for {dim} column(s).")
         stretch = (np.asarray(kernel.lengthscale) / frame.scale)[frame.owners]
-    kernels = _kernels(dim, kernel._learned, fine)
     columns, whitening = np.zeros((len(kernels), rank), dtype=int), np.zeros((len(kernels), rank, rank))
     sections, used = [dictionary.sections], dictionary.size
     for c, (summands, length, _) in enumerate(kernels):

@@ -6,7 +6,8 @@ from functools import cached_property
 import numpy as np
 
 from jaxsde._data.series import Series, increments
-from jaxsde._functions.frame import Frame
+from jaxsde._functions.drive import Drive
+from jaxsde._functions.frame import Frame, thinned
 from jaxsde._functions.tables import open_bounds, widened
 
 _WILD = 0.002
@@ -20,16 +21,35 @@ class Domain:
     bounds: np.ndarray  # (2, s)
     periods: np.ndarray  # (s,)
     names: tuple[str, ...]
-    velocities: int = 0  # how many of the coordinates are
+    velocities: int  # how many of the coordinates are
+    drivers: np.ndarray  # (n, p), beside the states
+    driver_bounds: np.ndarray  # (2, p)
 
     @classmethod
-    def of(cls, series: Series, states: np.ndarray | None = None) -> "Domain":
-        """`states` stand in for the series' own, where it only shows them in part."""
+    def of(cls, series: Series, states: np.ndarray | None = None, *, outliers: bool = False) -> "Domain":
+        """`states` stand in for the series' own, where it only shows them in part, or where it has `outliers`."""
         states = increments(series).start if states is None else states
         velocities = states[:, series.dim :]
-        bounds = np.hstack([series.bounds, np.stack([velocities.min(axis=0), velocities.max(axis=0)])])
+        unread = states if outliers else velocities
+        bounds = np.hstack(
+            [series.bounds[:, : 0 if outliers else None], np.stack([unread.min(axis=0), unread.max(axis=0)])]
+        )
         names = series.names + tuple(f"{name}'" for name in series.names[: velocities.shape[1]])
-        return cls(states, bounds, np.pad(series.periods, (0, velocities.shape[1])), names, velocities.shape[1])
+        periods = np.pad(series.periods, (0, velocities.shape[1]))
+        return cls(states, bounds, periods, names, velocities.shape[1], states[:, :0], bounds[:, :0])
+
+    def driven(self, drive: Drive | None, drivers: np.ndarray | None) -> "Domain":
+        if drive is None or drivers is None:
+            return self
+        return replace(self, drivers=drivers, driver_bounds=drive.bounds(drivers))
+
+    def points(self, most: int) -> np.ndarray:
+        """Some of the states, each followed by its drivers."""
+        if not self.drivers.size:
+            return thinned(self.states, most)
+        # At even intervals they might all fall on one phase.
+        chosen = np.sort(np.random.default_rng(0).permutation(len(self.states))[:most])
+        return np.hstack([self.states[chosen], self.drivers[chosen]])
 
     @property
     def dim(self) -> int:
@@ -45,6 +65,10 @@ class Domain:
     @property
     def inside(self) -> np.ndarray:
         return open_bounds(self.bounds, self.periods)
+
+    @property
+    def inside_with_drivers(self) -> np.ndarray:
+        return np.hstack([self.inside, self.driver_bounds])
 
     @cached_property
     def reach(self) -> np.ndarray:

@@ -98,9 +98,12 @@ class Field:
 
     def draws(self, points: np.ndarray) -> np.ndarray:
         """(chain, draw, k, outputs)."""
-        features = self.basis(points)
+        values = self.combined(self.basis(points))
+        return values + known_drift(self.known, points, values.shape[-1])
+
+    def combined(self, features: np.ndarray) -> np.ndarray:
+        """`draws` less any known part, from the basis's values."""
         values = self._matrix @ features.reshape(-1, features.shape[-1]).T
         if features.ndim == 2:
-            values = transposed(values.reshape(self.num_draws, -1, len(points)))
-        values = values.reshape(*self.coefficients.shape[:2], len(points), -1)
-        return values + known_drift(self.known, points, values.shape[-1])
+            values = transposed(values.reshape(self.num_draws, -1, len(features)))
+        return values.reshape(*self.coefficients.shape[:2], len(features), -1)

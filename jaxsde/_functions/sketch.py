@@ -3,7 +3,7 @@
 Its sizes depend only on the dimension, and it is a pytree, so one compiled filter serves every pilot and every series.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
 import jax
@@ -14,10 +14,12 @@ from jaxsde._functions.dictionary import Dictionary
 from jaxsde._functions.domain import Domain
 from jaxsde._functions.frame import Frame, Monomials
 from jaxsde._functions.lowrank import spread_subset
+from jaxsde._functions.products import Products
 from jaxsde._functions.tables import unbounded
 
 _COLUMNS = {1: 24, 2: 80, 3: 96}  # by the number of axes: enough for a drift and a noise that both have some detail
 _COLUMNS_AN_AXIS = 28  # beyond
+_DRIVEN_COLUMNS = 24  # more, where there are drivers
 _POINTS_A_COORDINATE = 500  # at which a copy is fitted; a fifth as many again are taken from far out
 _FAR_WEIGHT = 0.1  # of those, which only have to keep the copy from running wild
 _TOLERANCE = 5e-4  # the root mean square error, in the sds of one step
@@ -57,59 +59,108 @@ def monomial_columns(monomials: Monomials) -> Columns:
     return Columns(factors, np.zeros((2 * axes + 1, count)), np.zeros(count))
 
 
-def dictionary_columns(dictionary: Dictionary, states: np.ndarray) -> Columns:
+def dictionary_columns(dictionary: Dictionary, cubics: Monomials) -> Columns:
     """Cubics, and the dictionary's steps and sections."""
     (size, steps), sections = dictionary.steps.shape, dictionary.sections.shape[1]
     stepped, enveloped = np.zeros((3, size, steps)), np.zeros((3, size, sections))
     stepped[0], enveloped[:, -1] = dictionary.steps, 1
     enveloped[0, :, : dictionary.wells.shape[1]] = dictionary.wells
     return _joined(
-        monomial_columns(Monomials.of(dictionary.frame, states, 3)),
+        monomial_columns(cubics),
         Columns(stepped, np.zeros((2 * size - 1, steps)), np.ones(steps)),
         Columns(enveloped, dictionary.sections, np.zeros(sections)),
     )
 
 
+def _places(dictionary: Dictionary, columns: Columns) -> np.ndarray:
+    """Where each column of a dictionary is among its `dictionary_columns`; -1 for those that are left out."""
+    monomials, steps, sections = (
+        len(dictionary.monomials.norms),
+        dictionary.steps.shape[1],
+        dictionary.sections.shape[1],
+    )
+    cubics = len(columns.step) - steps - sections
+    own = np.where(np.arange(monomials) < cubics, np.arange(monomials), -1)
+    return np.concatenate(
+        [own, cubics + np.arange(steps), np.full(dictionary.kinks.shape[1], -1), cubics + steps + np.arange(sections)]
+    )
+
+
 @dataclass(frozen=True)
-class Sketch:
+class Terms:
+    """Columns, as functions of points in the user's units."""
+
     center: Array
     scale: Array
     columns: Columns
-    weights: Array  # (K, outputs)
-    bounds: Array  # (2, s), beyond which it is constant
-    limits: Array  # (2, outputs)
+    bounds: Array  # (2, coordinates), beyond which they are constant
     periods: tuple[float, ...]
 
     @classmethod
+    def of(cls, frame: Frame, columns: Columns, bounds: np.ndarray) -> "Terms":
+        return cls(frame.center, frame.scale, columns, bounds, tuple(frame.periods.tolist()))
+
+    def take(self, chosen: np.ndarray) -> "Terms":
+        return replace(self, columns=self.columns.take(chosen))
+
+    def __call__(self, points: Array) -> Array:
+        inside = namespace(self, points).clip(points, self.bounds[:1], self.bounds[1:])
+        return self.columns(Frame(self.center, self.scale, np.array(self.periods)).embed(inside))
+
+
+@dataclass(frozen=True)
+class Sketch:
+    """Its points are states, followed by their drivers if there are any."""
+
+    state: Terms
+    driver: Terms | None  # each multiplies one of the state's
+    weights: Array  # (K, outputs)
+    limits: Array  # (2, outputs)
+
+    @classmethod
     def of(
-        cls, frame: Frame, columns: Columns, weights: np.ndarray, bounds: np.ndarray, limits: np.ndarray | None = None
+        cls,
+        state: Terms,
+        driver: Terms | None,
+        pairs: np.ndarray,
+        weights: np.ndarray,
+        limits: np.ndarray | None = None,
     ) -> "Sketch":
+        """`pairs` (2, K) chooses from the two."""
         limits = unbounded(weights.shape[1]) if limits is None else limits
-        spare = max(0, _size(frame) - len(weights))
-        columns = columns.take(np.pad(np.arange(len(weights)), (0, spare)))
-        weights = np.pad(weights, ((0, spare), (0, 0)))
-        return cls(frame.center, frame.scale, columns, weights, bounds, limits, tuple(frame.periods.tolist()))
+        spare = max(0, _size(state, driver) - len(weights))
+        first, second = np.pad(pairs, ((0, 0), (0, spare)))
+        return cls(state.take(first), driver and driver.take(second), np.pad(weights, ((0, spare), (0, 0))), limits)
 
-    def inside(self, points: Array) -> Array:
-        return namespace(self, points).clip(points, self.bounds[:1], self.bounds[1:])
-
-    def _embed(self, points: Array) -> Array:
-        return Frame(self.center, self.scale, np.array(self.periods)).embed(self.inside(points))
+    def inside(self, points: np.ndarray) -> np.ndarray:
+        return np.clip(points, *np.hstack([own.bounds for own in (self.state, self.driver) if own]))
 
     def terms(self, points: np.ndarray, count: int) -> np.ndarray:
         """The first columns, which are monomials."""
-        return self.columns.take(np.arange(count))(self._embed(points))
+        return _features(self.state.take(np.arange(count)), self.driver and self.driver.take(np.arange(count)), points)
 
     def __call__(self, points: Array) -> Array:
-        values = product(self.columns(self._embed(points)), self.weights)
+        values = product(_features(self.state, self.driver, points), self.weights)
         return namespace(values).clip(values, self.limits[:1], self.limits[1:])
 
 
-jax.tree_util.register_dataclass(Sketch, ["center", "scale", "columns", "weights", "bounds", "limits"], ["periods"])
+jax.tree_util.register_dataclass(Terms, ["center", "scale", "columns", "bounds"], ["periods"])
+jax.tree_util.register_dataclass(Sketch, ["state", "driver", "weights", "limits"], [])
 
 
-def _size(frame: Frame) -> int:
-    return _COLUMNS.get(len(frame.owners), _COLUMNS_AN_AXIS * len(frame.owners))
+def _features(state: Terms, driver: Terms | None, points: Array) -> Array:
+    size = len(state.periods)
+    return state(points) if driver is None else state(points[:, :size]) * driver(points[:, size:])
+
+
+def _size(state: Terms, driver: Terms | None) -> int:
+    axes = len(state.periods) + int(np.count_nonzero(state.periods))
+    return _COLUMNS.get(axes, _COLUMNS_AN_AXIS * axes) + (driver is not None) * _DRIVEN_COLUMNS
+
+
+def driver_terms(dictionary: Dictionary, bounds: np.ndarray) -> Terms:
+    """A dictionary of drivers has all the cubics, so its monomials and steps keep their places."""
+    return Terms.of(dictionary.frame, dictionary_columns(dictionary, dictionary.monomials), bounds)
 
 
 def _greedy(features: np.ndarray, targets: np.ndarray, least: int, most: int) -> list[int]:
@@ -138,32 +189,48 @@ def _greedy(features: np.ndarray, targets: np.ndarray, least: int, most: int) ->
 class Sketcher:
     """Makes sketches of a drift and a noise from their values at its `points`: b, then the parameters of σσᵀ.
 
-    An error counts by the likelihood that it costs. Each sketch begins with the first `least` monomials.
+    An error counts by the likelihood that it costs. Each sketch begins with the `leading` (2, m) products.
     """
 
-    def __init__(self, domain: Domain, dictionary: Dictionary, visited: np.ndarray, least: int, dt: float) -> None:
+    def __init__(
+        self, domain: Domain, dictionary: Dictionary | Products, visited: np.ndarray, leading: np.ndarray, dt: float
+    ) -> None:
         """`visited` is where the sketches will be used."""
-        self._domain, self._least, self._dt = domain, least, dt
-        visited, typical = np.clip(visited, *domain.reach), _POINTS_A_COORDINATE * min(domain.dim, 6)
-        far = spread_subset(domain.frame.embed(visited), typical // 5)
+        self._domain, self._least, self._dt = domain, leading.shape[1], dt
+        own = dictionary.state if isinstance(dictionary, Products) else dictionary
+        columns = dictionary_columns(own, Monomials.of(own.frame, domain.states, 3))
+        self._state, self._driver = Terms.of(domain.frame, columns, domain.reach), None
+        pairs = np.outer([1, 0], np.arange(len(columns.step)))
+        visited = np.hstack([np.clip(visited[:, : domain.dim], *domain.reach), visited[:, domain.dim :]])
+        cloud = domain.frame.embed(visited[:, : domain.dim])
+        if isinstance(dictionary, Products):
+            self._driver = driver_terms(dictionary.driver, domain.driver_bounds)
+            first, second = dictionary.pairs[:, own.size :]
+            mixed = np.stack([_places(own, columns)[first], _places(dictionary.driver, self._driver.columns)[second]])
+            pairs = np.hstack([leading, pairs, mixed[:, mixed.min(axis=0) >= 0]])
+            cloud = np.hstack([cloud, dictionary.driver.frame.embed(visited[:, domain.dim :])])
+        typical = _POINTS_A_COORDINATE * min(visited.shape[1], 6)
+        far = spread_subset(cloud, typical // 5)
         self.points = visited[np.append(np.random.default_rng(0).integers(len(visited), size=typical), far)]
         self._weights = np.where(np.arange(len(self.points)) < typical, 1.0, _FAR_WEIGHT)[:, None]
-        self._candidates = dictionary_columns(dictionary, domain.states)
-        self._features = self._candidates(domain.frame.embed(self.points))
+        self._pairs = pairs
+        self._features = _features(
+            self._state.take(pairs[0]), self._driver and self._driver.take(pairs[1]), self.points
+        )
 
     def __call__(self, targets: np.ndarray, shape: Any = 1.0) -> Sketch:
         """`shape` is the typical factor on each σ² that the parameters leave out."""
-        frame, dim = self._domain.frame, self._domain.dim - self._domain.velocities
+        dim = self._domain.dim - self._domain.velocities
         levels = targets[:, dim : 2 * dim]
         usual = np.median(levels, axis=0)
         units = np.append(np.sqrt(shape * np.exp(usual) / self._dt), np.full(targets.shape[1] - dim, np.sqrt(2)))
         quiet = np.exp(np.clip(np.mean(usual - levels, axis=1, keepdims=True) / 2, -1, 1))
         weights, middle = self._weights * quiet, np.median(targets, axis=0)
         features, wanted = self._features * weights, (targets - middle) * weights
-        chosen = _greedy(features, wanted / units, self._least, _size(frame))
+        chosen = _greedy(features, wanted / units, self._least, _size(self._state, self._driver))
         norms = np.maximum(np.linalg.norm(features[:, chosen], axis=0), 1e-300)
         coefficients = np.linalg.lstsq(features[:, chosen] / norms, wanted, rcond=1e-10)[0] / norms[:, None]
         coefficients[0] += middle
         margin = _OVERSHOOT * np.ptp(targets, axis=0) + units
         limits = np.stack([targets.min(axis=0) - margin, targets.max(axis=0) + margin])
-        return Sketch.of(frame, self._candidates.take(np.array(chosen)), coefficients, self._domain.reach, limits)
+        return Sketch.of(self._state, self._driver, self._pairs[:, chosen], coefficients, limits)

@@ -19,6 +19,11 @@ class Offer(NamedTuple):
     columns: np.ndarray  # (C, r), the sections of each kernel
     whitening: np.ndarray  # (C, r, r)
 
+    @property
+    def used(self) -> np.ndarray:
+        """(C, r). A kernel of lower rank is padded with zeros, on which no work is spent."""
+        return self.whitening.any(axis=1)
+
 
 class InnerProducts(NamedTuple):
     """For each equation. The atoms are followed by an empty one and the response; see `adaptive.Design`."""
@@ -47,29 +52,36 @@ class _Columns(NamedTuple):
     process: np.ndarray  # the features of every kernel, side by side
     gram: np.ndarray
     cross: np.ndarray
-    within: np.ndarray
+    within: list[np.ndarray]
 
     @classmethod
     def of(cls, terms: np.ndarray, kernels: Sequence[np.ndarray]) -> "_Columns":
         process = np.hstack(kernels)
-        return cls(terms, process, terms.T @ terms, terms.T @ process, np.stack([part.T @ part for part in kernels]))
+        return cls(terms, process, terms.T @ terms, terms.T @ process, [part.T @ part for part in kernels])
 
 
 class _Sums:
     """One equation's inner products so far."""
 
     def __init__(self, offer: Offer) -> None:
-        size, (kernels, rank) = len(offer.atoms) + 2, offer.columns.shape  # with the empty atom and the response
-        self.gram, self.cross = np.zeros((size, size)), np.zeros((kernels, size, rank))
+        size, self._used = len(offer.atoms) + 2, offer.used  # with the empty atom and the response
+        self.gram, self._cross = np.zeros((size, size)), np.zeros((size, self._used.sum()))
         self.within = np.zeros(offer.whitening.shape)
         self._nuisance: list[Any] = [0.0] * 5
 
     def add(self, own: _Columns, y: np.ndarray, sign: float = 1.0) -> None:
         self.gram[:-2, :-2] += sign * own.gram
         self.gram[-1] += sign * np.append(y @ own.terms, [0, y @ y])
-        with_process = np.vstack([own.cross, np.zeros(own.process.shape[1]), y @ own.process])
-        self.cross += sign * with_process.reshape(len(self.gram), len(self.cross), -1).swapaxes(0, 1)
-        self.within += sign * own.within
+        self._cross[:-2] += sign * own.cross
+        self._cross[-1] += sign * (y @ own.process)
+        for total, used, part in zip(self.within, self._used, own.within, strict=True):
+            total[np.ix_(used, used)] += sign * part
+
+    @property
+    def cross(self) -> np.ndarray:
+        padded = np.zeros((len(self.gram), *self._used.shape))
+        padded[:, self._used] = self._cross
+        return padded.swapaxes(0, 1)
 
     def add_nuisance(self, nuisance: np.ndarray, own: _Columns, y: np.ndarray, pilot: np.ndarray) -> None:
         parts = own.terms, own.process, pilot, y - pilot, nuisance
@@ -78,7 +90,11 @@ class _Sums:
     def integrate_nuisance(self, precision: np.ndarray) -> None:
         terms, process, pilot, residual, seen_here = self._nuisance
         whiten = inverse_root(precision).T
-        self.add(_Columns.of(whiten @ terms, np.split(whiten @ process, len(self.cross), axis=1)), whiten @ pilot, -1.0)
+        self.add(
+            _Columns.of(whiten @ terms, np.split(whiten @ process, np.cumsum(self._used.sum(axis=1))[:-1], axis=1)),
+            whiten @ pilot,
+            -1.0,
+        )
         # What the nuisance parameters cost elsewhere; it keeps the sum of squares positive.
         self.gram[-1, -1] += np.sum((residual @ inverse_root(precision - seen_here)) ** 2)
 
@@ -91,6 +107,9 @@ def inner_products(
     Nuisance parameters are integrated out. `precision` is theirs, from these rows and from all else.
     """
     sums, rows = [_Sums(offer) for _ in unit], np.zeros(len(unit))
+    factors = [
+        (c[used], w[np.ix_(used, used)]) for c, w, used in zip(offer.columns, offer.whitening, offer.used, strict=True)
+    ]
     for batch in batches:
         response, shared = (batch.response - offset) / unit, batch.weights.shape[1] == 1
         rows += np.count_nonzero(batch.weights, axis=0)
@@ -98,8 +117,9 @@ def inner_products(
             root = np.sqrt(batch.weights[:, 0 if shared else e, None]) * unit[0 if shared else e]
             if e == 0 or not shared:
                 features = batch.features if batch.features.ndim == 2 else batch.features[:, e]
-                kernels = [(features[:, c] * root) @ w for c, w in zip(offer.columns, offer.whitening, strict=True)]
-                own = _Columns.of(features[:, offer.atoms] * offer.slab * root, kernels)
+                features = features * root
+                kernels = [features.take(c, axis=1) @ w for c, w in factors]
+                own = _Columns.of(features.take(offer.atoms, axis=1) * offer.slab, kernels)
             y = response[:, e] * root[:, 0]
             total.add(own, y)
             if batch.nuisance is not None and batch.pilot is not None:

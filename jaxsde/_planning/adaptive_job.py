@@ -11,6 +11,7 @@ from jaxsde._arrays import Array, namespace
 from jaxsde._errors import NumericalError
 from jaxsde._functions.dictionary import MONOMIAL, Catalogue, Dictionary
 from jaxsde._functions.field import Field
+from jaxsde._functions.products import Products
 from jaxsde._inference.adaptive import EMPTY, Design, Draw, Regressions, State
 from jaxsde._inference.protocol import Job
 from jaxsde._likelihood.regression import Batch, Offer, inner_products
@@ -34,7 +35,7 @@ _PILOT_SWEEPS = np.array([60] + [1] * 60)  # the first entry is warm-up; a pilot
 class AdaptiveDecoder:
     """From the sampler's numbering and units to the dictionary's columns and the user's units."""
 
-    basis: Dictionary
+    basis: Dictionary | Products
     atoms: np.ndarray  # (P,) columns
     slab: np.ndarray  # (P,), 0 for the empty atom
     columns: np.ndarray  # (C, r)
@@ -68,7 +69,7 @@ def _start(design: Design, slots: int) -> State:
 
 def adaptive_part(
     batches: Iterable[Batch],
-    dictionary: Dictionary,
+    dictionary: Dictionary | Products,
     catalogue: Catalogue,
     beliefs: Beliefs,
     unit: np.ndarray,
@@ -76,7 +77,8 @@ def adaptive_part(
     precision: np.ndarray | None = None,
 ) -> Part:
     """The last three are as for `inner_products`."""
-    alone = len(dictionary.frame.center) == 1
+    state = dictionary.state if isinstance(dictionary, Products) else dictionary
+    alone = len(state.frame.center) == 1 and dictionary.size == state.size
     slots = _SLOTS_ALONE if alone else _SPARE_SLOTS + int(np.ceil(_SLOTS_AN_ATOM * beliefs.atoms))
     atom_prior, kernel_prior = choice_priors(catalogue, beliefs, slots)
     kept, kernels = (atom_prior > 0) | (catalogue.atoms == 0) | alone, (kernel_prior > 0) | alone

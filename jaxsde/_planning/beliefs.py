@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jaxsde._functions.dictionary import BUMP, KINK, MONOMIAL, STEP, WELL, Catalogue
+from jaxsde._functions.dictionary import BUMP, DRIVEN, KINK, MONOMIAL, STEP, WELL, Catalogue
 
 # In the unit of each equation. The first entry switches the Gaussian process off.
 AMPLITUDES = np.append(0.0, 2.0 ** np.arange(-3.0, 8.5, 0.5))
@@ -45,6 +45,12 @@ NOISE_BELIEFS = Beliefs(
     finest=0.45,  # squared residuals are skewed: a narrow shape would chase the odd large one
     degree=2,  # the exponential of a cubic runs away
 )
+
+
+def with_driven_atoms(beliefs: Beliefs, expected: float) -> Beliefs:
+    """So many more, beside those of the state."""
+    families = beliefs.families | {DRIVEN: expected / beliefs.atoms}
+    return beliefs._replace(families=families, atoms=beliefs.atoms + expected)
 
 
 def amplitude_prior(beliefs: Beliefs) -> np.ndarray:

@@ -10,6 +10,7 @@ from jaxsde._errors import InputError
 from jaxsde._functions.expansion import build_expansion
 from jaxsde._functions.frame import Frame, drift_unit
 from jaxsde._model import Model
+from jaxsde._planning.hidden.extras import extras_law
 from jaxsde._planning.hidden.map_problem import filtered_plan
 from jaxsde._planning.hidden.rounds import HiddenRounds
 from jaxsde._planning.hidden.selection import Selection
@@ -28,6 +29,7 @@ class Planned(NamedTuple):
     model: Model
     selection: Selection | None
     hidden: Hidden | None
+    extras: np.ndarray | None  # the pilot's, which the penalised problem leaves as they are
 
 
 def _scaled(model: Model, frame: Frame, unit: np.ndarray) -> Model:
@@ -43,10 +45,11 @@ def map_plan(series: Series, model: Model, noise_strength: float, *, scaled: boo
     if isinstance(model.noise, Parametric):
         unbiased = replace(unbiased, noise=replace(model.noise, df=series.dim, scale=1e-300))
     rounds, selection = find_pilot(series, unbiased, wanted=model.finite_step, steady=True)
-    rows, hidden = increments(series), None
+    rows, hidden, law = increments(series), None, None
     if isinstance(rounds, HiddenRounds):
         last = rounds.finish()
-        data, hidden = filtered_regression(rounds, last), Hidden.of(rounds)
+        data, hidden = filtered_regression(rounds, last), Hidden.of(rounds, last)
+        law = extras_law(rounds, last)
         frame, states, unit = data.frame, data.states, data.unit
     else:
         frame, states = Frame.of(rows.start, series.periods), rows.start
@@ -61,4 +64,4 @@ def map_plan(series: Series, model: Model, noise_strength: float, *, scaled: boo
         plan = parametric_plan(rows, model, expansion, rounds.pilot if rounds else None)
     else:
         plan = joint_plan(series, model, frame, expansion, rounds.pilot if rounds else None, noise_strength)
-    return Planned(plan, model, selection, hidden)
+    return Planned(plan, model, selection, hidden, law and law.mean[None, None])

@@ -9,18 +9,23 @@ import numpy as np
 
 from jaxsde._data.derived import derived_columns
 from jaxsde._data.series import Series, increments
+from jaxsde._functions.domain import Domain
+from jaxsde._functions.drive import Drive
 from jaxsde._functions.frame import Frame
 from jaxsde._inference.gibbs import Gibbs
 from jaxsde._inference.protocol import Job
 from jaxsde._inference.truncated import Truncated
+from jaxsde._likelihood.hidden.shocks import Shocks
 from jaxsde._model import Model
 from jaxsde._planning.gibbs_job import gibbs_job
+from jaxsde._planning.hidden.extras import extras_law
 from jaxsde._planning.hidden.rounds import HiddenRounds, Round
 from jaxsde._planning.hidden.selection import Selection, for_long_steps, select
 from jaxsde._planning.part import Part
 from jaxsde._planning.regression import Regression, direct_regression, filtered_regression
 from jaxsde._planning.rounds import Rounds, catalogue_method, run_rounds
 from jaxsde.effects._effect import Effect
+from jaxsde.effects._outliers import Outliers
 from jaxsde.noise import Learned
 from jaxsde.priors import Adaptive, Horseshoe
 
@@ -39,9 +44,13 @@ class Hidden:
     scale: np.ndarray  # (s,), as in `Surroundings`
     settled: bool
     following: bool  # whether the effects' variances go in proportion with σ²
+    shocks: Shocks | None = None
+    drive: Drive | None = None
+    drivers: np.ndarray | None = None  # (k, p), beside `states`
 
     @classmethod
-    def of(cls, rounds: HiddenRounds) -> "Hidden":
+    def of(cls, rounds: HiddenRounds, last: Round) -> "Hidden":
+        pilot = last.posterior.system
         return cls(
             rounds.effects,
             rounds.longest,
@@ -49,7 +58,16 @@ class Hidden:
             rounds.system.surroundings.scale,
             rounds.settled,
             rounds.system.following,
+            pilot.shocks,
+            pilot.drive,
+            pilot.drive and rounds.domain.drivers,
         )
+
+
+def domain_of(series: Series, hidden: Hidden | None) -> Domain:
+    if hidden is None:
+        return Domain.of(series)
+    return Domain.of(series, hidden.states, outliers=Outliers() in hidden.effects).driven(hidden.drive, hidden.drivers)
 
 
 @dataclass(frozen=True, eq=False)
@@ -61,6 +79,7 @@ class Plan:
     selection: Selection | None = None
     hidden: Hidden | None = None
     knobs: Truncated | None = None  # their posterior, and that of a parametric noise, wherever there is a filter
+    extras: Truncated | None = None
 
     @property
     def parts(self) -> list[Part]:
@@ -111,11 +130,16 @@ def find_pilot(
 def plan_and_regression(series: Series, model: Model, *, pad: bool) -> tuple[Plan, Regression | None]:
     """The second is what an explicit model was fitted to."""
     rounds, selection = find_pilot(series, model, wanted=model.finite_step or isinstance(model.noise, Learned))
-    hidden = knobs = None
+    hidden = knobs = extras = None
     last: Round | Rounds | None
     if isinstance(rounds, HiddenRounds):
         last = rounds.finish()
-        hidden, knobs, dim = Hidden.of(rounds), last.posterior.law(), rounds.domain.dim
+        hidden, knobs, dim = (
+            Hidden.of(rounds, last),
+            last.posterior.law(),
+            rounds.domain.dim + rounds.domain.drivers.shape[1],
+        )
+        extras = extras_law(rounds, last)
         method = catalogue_method(rounds.catalogue)
         through = (
             f"; the likelihood is that of a filter at {math.ceil(series.dt / rounds.longest - 1e-6)} substep(s) a step"
@@ -133,7 +157,7 @@ def plan_and_regression(series: Series, model: Model, *, pad: bool) -> tuple[Pla
         data = regression()
         drift, method = gibbs_job(data, model, pad=pad)
         sweeps = _gibbs_sweeps(drift.job, model)
-    return Plan(drift, noise, method + through, sweeps, selection, hidden, knobs), data
+    return Plan(drift, noise, method + through, sweeps, selection, hidden, knobs, extras), data
 
 
 def make_plan(series: Series, model: Model, *, pad: bool = True) -> Plan:

@@ -9,13 +9,16 @@ import numpy as np
 from jaxsde._data.series import Series
 from jaxsde._functions.dictionary import Dictionary, build_dictionary
 from jaxsde._functions.domain import Domain
+from jaxsde._functions.drive import Drive
 from jaxsde._functions.expansion import KernelBasis
 from jaxsde._functions.field import Field
 from jaxsde._functions.frame import Frame, Monomials, thinned
 from jaxsde._functions.lowrank import spread_subset
-from jaxsde._functions.noise_field import NoiseField, ShapedNoise
+from jaxsde._functions.noise_field import LearnedNoise, NoiseField, ShapedNoise
+from jaxsde._functions.products import Products, of_drivers
 from jaxsde._functions.sketch import Sketcher
 from jaxsde._functions.tables import held, tabulated, widened
+from jaxsde._likelihood.hidden.shocks import Shocks
 from jaxsde._likelihood.hidden.system import (
     USUAL_STATES,
     HiddenSde,
@@ -28,14 +31,18 @@ from jaxsde._likelihood.hidden.system import (
 from jaxsde._likelihood.hidden.tape import Tape, bridged_steps, make_tape
 from jaxsde._likelihood.transport import Pilot
 from jaxsde._model import Model
-from jaxsde._planning.hidden.knobs import effect_parameters, read_under
+from jaxsde._planning.hidden.extras import Extras, extra_parameters
+from jaxsde._planning.hidden.knobs import knob_parameters, read_under
 from jaxsde._planning.hidden.selection import Selection
-from jaxsde._planning.plan import Hidden
+from jaxsde._planning.plan import Hidden, domain_of
+from jaxsde._results.history import History
 from jaxsde.effects._choice import find
 from jaxsde.effects._effect import Effect
+from jaxsde.effects._forcing import Forcing
 from jaxsde.effects._measurement_noise import MeasurementNoise
 from jaxsde.penalties import Penalty
 
+_PHASES, _OTHER_DRIVERS = 72, 64
 _NEARBY = 0.2  # standard deviations: about as far from the states as the filter's sigma points go
 
 
@@ -74,6 +81,13 @@ class MapRun(Run):
     converged: bool
 
 
+class Driven(NamedTuple):
+    """Functions of the state and its drivers. An estimate's own drift and noise are their means over the record."""
+
+    drift: Field
+    noise: Field  # of `covariance_root`'s parameters
+
+
 @dataclass(frozen=True, eq=False)
 class Estimate:
     series: Series
@@ -89,10 +103,12 @@ class Estimate:
     selection: Selection | None = None
     hidden: Hidden | None = None
     knobs: np.ndarray | None = None  # (chain, draw, knobs), wherever there is a filter
+    extras: np.ndarray | None = None  # (chain, draw, extras), under shocks or a forcing
+    driven: Driven | None = None
 
     @cached_property
     def domain(self) -> Domain:
-        return Domain.of(self.series, None if self.hidden is None else self.hidden.states)
+        return domain_of(self.series, self.hidden)
 
     @property
     def frame(self) -> Frame:
@@ -105,6 +121,23 @@ class Estimate:
     @property
     def following(self) -> bool:
         return self.hidden is not None and self.hidden.following
+
+    @property
+    def shocks(self) -> Shocks | None:
+        return self.hidden and self.hidden.shocks
+
+    @property
+    def drive(self) -> Drive | None:
+        return self.hidden and self.hidden.drive
+
+    @cached_property
+    def history(self) -> History:
+        return History.of(self.system, self.tape())
+
+    @property
+    def driven_noise(self) -> LearnedNoise:
+        assert self.driven is not None
+        return LearnedNoise(self.driven.noise, self.domain.inside_with_drivers)
 
     @property
     def layout(self) -> Layout:
@@ -123,7 +156,23 @@ class Estimate:
         if bars is not None and find(self.effects, MeasurementNoise):
             squares = np.mean(bars**2, axis=0, where=np.isfinite(self.series.values))
             knobs = knobs._replace(reading_variance=knobs.reading_variance + squares)
-        return effect_parameters(knobs, self.effects)
+        every = knob_parameters(knobs) | ({} if self.extras is None else extra_parameters(Extras.of(self.extras)))
+        if find(self.effects, Forcing):
+            every[Forcing.name]["amplitude"] = np.ptp(self.forcing_draws(), axis=2) / 2
+        return {effect.name: every.get(effect.name, {}) for effect in self.effects}
+
+    def forcing_draws(self) -> np.ndarray:
+        """(chain, draw, phase, d): the drift over one period from phase 0, less its mean, over states and other drivers."""
+        assert self.driven is not None
+        field, others = (
+            of_drivers(self.driven.drift, self.states(2_000)),
+            self.domain.points(_OTHER_DRIVERS)[:, self.domain.dim :],
+        )
+        phases = np.linspace(0, 2 * np.pi, _PHASES, endpoint=False)
+        table = np.stack(
+            [field.basis(np.column_stack([others[:, :-1], np.full(len(others), own)])).mean(axis=0) for own in phases]
+        )
+        return field.combined(table - table.mean(axis=0))
 
     @property
     def interrupted(self) -> bool:
@@ -168,23 +217,27 @@ class Estimate:
     @cached_property
     def system(self) -> HiddenSde:
         """The point estimate, as the filter takes it."""
-        domain, basis, dim, states = self.domain, self.drift.basis, self.series.dim, self.states(20_000)
-        dictionary = (
-            basis if isinstance(basis, Dictionary) else build_dictionary(Model.default(), domain.frame, states)[0]
+        domain, dim, points = self.domain, self.series.dim, self.domain.points(20_000)
+        drift, noise = (self.drift, self.noise) if self.driven is None else (self.driven.drift, self.driven_noise)
+        dictionary = drift.basis
+        if not isinstance(dictionary, Dictionary | Products):
+            dictionary = build_dictionary(Model.default(), domain.frame, points)[0]
+        nearby = points.copy()
+        nearby[:, : domain.dim] += (
+            _NEARBY * domain.frame.scale * np.random.default_rng(0).normal(size=(len(points), domain.dim))
         )
-        drift = replace(self.drift, known=None)
-        nearby = states + _NEARBY * domain.frame.scale * np.random.default_rng(0).normal(size=states.shape)
-        sketcher = Sketcher(domain, dictionary, np.vstack([states, nearby]), 1, self.series.dt)
-        shape = self.noise.shape if isinstance(self.noise, ShapedNoise) else None
-        values = np.hstack([drift.mean(sketcher.points), self.noise.mean_parameters(sketcher.points)])
+        sketcher = Sketcher(domain, dictionary, np.vstack([points, nearby]), np.zeros((2, 1), int), self.series.dt)
+        shape = noise.shape if isinstance(noise, ShapedNoise) else None
+        values = np.hstack([replace(drift, known=None).mean(sketcher.points), noise.mean_parameters(sketcher.points)])
         sketch = sketcher(values, shape_sizes(shape, sketcher.points, dim))
         knobs = Knobs.off(dim, self.series.dt) if self.knobs is None else Knobs.of(self.knobs.mean(axis=(0, 1)))
         scale = domain.frame.scale if self.hidden is None else self.hidden.scale
-        surroundings = Surroundings(domain.frame.center, scale, self.series.periods)
-        system = HiddenSde(
-            sketch, knobs, surroundings, self.layout, np.full(dim, float(self.following)), self.drift.known, shape
+        surroundings, usual = (
+            Surroundings(domain.frame.center, scale, self.series.periods),
+            np.full(dim, float(self.following)),
         )
-        return recentred(system, self.states(USUAL_STATES))
+        system = HiddenSde(sketch, knobs, surroundings, self.layout, usual, drift.known, shape, self.drive, self.shocks)
+        return recentred(system, domain.points(USUAL_STATES))
 
     def tape(self, **options: Any) -> Tape:
         """The options are `make_tape`'s."""

@@ -11,7 +11,7 @@ from jaxsde._functions.field import blocks
 from jaxsde._likelihood.hidden.tape import bridged_steps
 from jaxsde._likelihood.transport import Steps, as_steps
 from jaxsde._results.estimate import Estimate
-from jaxsde._results.predictions import predictions
+from jaxsde._results.predictions import mixed_changes, predictions
 
 
 class _Predicted(NamedTuple):
@@ -67,6 +67,8 @@ def replicated_increments(estimate: Estimate, seed: int) -> np.ndarray:
     """(chain, draw, increment, d): a new ΔX from the start of each observed one."""
     if estimate.hidden is not None:
         stream = np.random.default_rng(seed)
+        if estimate.shocks is not None:
+            return observed_steps(estimate).change + mixed_changes(estimate, stream)
         changes = np.concatenate([own.replicated_change(stream) for own in predictions(estimate)], axis=2)
         return observed_steps(estimate).change + changes
     random, rows, parts = np.random.default_rng(seed), increments(estimate.series), []

@@ -9,6 +9,8 @@ import numpy as np
 from jaxsde import _memory
 from jaxsde._likelihood.hidden.linearised import injected
 from jaxsde._likelihood.hidden.passes import Derivatives, carried, derivatives, filtered, squares
+from jaxsde._likelihood.hidden.shocks import OUTLIER_DF
+from jaxsde._likelihood.hidden.switching import Components, Switching, readings
 from jaxsde._results.estimate import Estimate
 
 _BLOCK_NUMBERS = 4e6
@@ -46,7 +48,10 @@ def predictions(estimate: Estimate) -> Iterator[Predictions]:
         "Each draw's predictions",
         "Fit fewer draws, or a part of the series.",
     )
-    drift, knobs = replace(estimate.drift, known=None), (estimate.knobs - system.knobs.flat).reshape(count, -1).T
+    fields = (
+        (estimate.drift, estimate.noise) if estimate.driven is None else (estimate.driven.drift, estimate.driven_noise)
+    )
+    drift, knobs = replace(fields[0], known=None), (estimate.knobs - system.knobs.flat).reshape(count, -1).T
     row, column = np.tril_indices(dim)
     state, size = None, max(1, int(_BLOCK_NUMBERS / count / estimate.domain.dim**2))
     for chunk in filtered(system, estimate.tape()):
@@ -55,11 +60,11 @@ def predictions(estimate: Estimate) -> Iterator[Predictions]:
             block = slice(first, first + size)
             own, nodes, counted = (
                 Derivatives(*(part[block] for part in whole)),
-                outcome.nodes[block],
+                chunk.points[block],
                 chunk.rows.counted[block],
             )
             points = system.values.inside(nodes.reshape(-1, nodes.shape[2]))
-            draws = np.concatenate([drift.draws(points), estimate.noise.parameter_draws(points)], axis=-1)
+            draws = np.concatenate([drift.draws(points), fields[1].parameter_draws(points)], axis=-1)
             changes = np.moveaxis((draws - system.values(points)).reshape(count, *nodes.shape[:2], -1), 0, -1)
             noise = np.einsum("j,njpc->npc", system.layout.rule[2], changes[:, :, dim:])
             direct = injected(own.drift, changes[:, :, :dim]) + own.noise @ noise + own.knobs @ knobs
@@ -68,7 +73,29 @@ def predictions(estimate: Estimate) -> Iterator[Predictions]:
             spread = np.zeros((*moved.shape[:3], dim, dim))  # taken as a change of the covariance's logarithm
             spread[..., row, column] = moved[..., dim:] / squares(np.ones((dim, dim)))
             innovation, whitening = outcome.innovation[block][counted], outcome.whitening[block][counted]
+            if chunk.mixed is not None:  # the mixture's own score and information
+                innovation = own.residual[counted, :dim]
             constant = outcome.log_density[block][counted] + 0.5 * np.sum(innovation**2, axis=1)
             yield Predictions(
                 innovation - moved[..., :dim], *np.linalg.eigh(spread), np.linalg.pinv(whitening), constant
             )
+
+
+def mixed_changes(estimate: Estimate, random: np.random.Generator) -> np.ndarray:
+    """As `replicated_change`, from the mixture that shocks make of each reading's law under the posterior mean."""
+    assert estimate.shocks is not None
+    tape, leading = estimate.tape(), estimate.drift.coefficients.shape[:2]
+    _memory.require(64.0 * estimate.drift.num_draws * estimate.series.values.size, "The replicates", "Fit fewer draws.")
+    seen = readings(estimate.system, tape)
+    every = Components.of(estimate.shocks, seen, Switching(seen).chances(estimate.shocks)[0])
+    counted = tape.rows.counted[tape.ends >= 0]
+    chances, errors, scales = (own[counted].reshape(-1, *own.shape[3:]) for own in every)
+    chosen = np.searchsorted(
+        np.cumsum(chances), np.arange(counted.sum()) + random.random((*leading, counted.sum()))
+    ).clip(max=len(chances) - 1)
+    variances = np.einsum("nkk->nk", seen.spread[counted, 0])
+    root = np.linalg.cholesky(seen.spread[counted, 0] / np.sqrt(variances[:, None] * variances[..., None]))
+    white = (root @ random.normal(size=(*chosen.shape, len(root.T), 1)))[..., 0]
+    is_outlier = (chosen + 1) % every.chances.shape[2] == 0
+    white /= np.where(is_outlier, np.sqrt(random.chisquare(OUTLIER_DF, chosen.shape) / OUTLIER_DF), 1)[..., None]
+    return white * scales[chosen] - errors[chosen]

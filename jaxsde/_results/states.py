@@ -7,8 +7,8 @@ from scipy.special import ndtri
 
 from jaxsde._data.series import wrap
 from jaxsde._errors import NumericalError
-from jaxsde._likelihood.hidden.kalman import Law
 from jaxsde._likelihood.hidden.passes import filtered
+from jaxsde._likelihood.hidden.small_matrices import Law
 from jaxsde._likelihood.hidden.smoother import smoothed
 from jaxsde._planning.hidden.knobs import read_under
 from jaxsde._results.estimate import Estimate

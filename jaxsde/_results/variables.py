@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from jaxsde._functions.dictionary import Dictionary
 from jaxsde._functions.field import Field
 from jaxsde._functions.frame import Monomials
 from jaxsde._inference import adaptive, gibbs
@@ -57,11 +58,12 @@ def adaptive_variables(
     decoder: AdaptiveDecoder, raw: adaptive.Draw, drift: Field, dim: int
 ) -> tuple[Variables, Variables]:
     assert drift.columns is not None
-    monomials, slots = decoder.basis.monomials, raw.atoms.shape[-1]
+    assert isinstance(drift.basis, Dictionary)
+    monomials, slots = drift.basis.monomials, raw.atoms.shape[-1]
     columns, values = drift.columns[..., :slots], drift.coefficients[..., :slots]
     trend = np.zeros((*columns.shape[:3], len(monomials.norms)))
     chosen = np.nonzero((columns < len(monomials.norms)) & (values != 0))
-    trend[(*chosen[:3], columns[chosen])] = values[chosen]
+    np.add.at(trend, (*chosen[:3], columns[chosen]), values[chosen])
     variables = trend_variable(trend, monomials, dim)
     variables["tau2"] = Variable(("coordinate",), (AMPLITUDES[raw.amplitude] * decoder.unit) ** 2)
     if len(decoder.lengthscale) > 1:

@@ -66,7 +66,8 @@ class Checkpoint(ExitStack):
         self.folder = Path(folder)
         self._functions = user_functions(model)
         data = digest(repr(series.names), {"v": series.values, "s": series.steps, "p": series.periods})
-        extras = digest("", {"s": spans(series), "e": np.zeros(0) if series.errors is None else series.errors})
+        beside = {"s": spans(series), "e": np.zeros(0) if series.errors is None else series.errors}
+        extras = digest("", beside if series.inputs is None else beside | {"i": series.inputs})
         self._series, self._identity = series, Identity(data, model, function_values(model, series), options, extras)
         self._ends: tuple[int, ...] = ()  # the number of draws after each file
         self._plan: Plan
@@ -127,8 +128,10 @@ class Checkpoint(ExitStack):
         now = self._identity
         if before.extras is None and now.model.effects == (AUTO,):  # the same call, from when it chose nothing
             now = now._replace(model=replace(now.model, effects=()))
-        if before.data != now.data or before.extras not in (None, now.extras):
-            self._refuse("other data (values, times, error bars, columns or stride)")
+        if before.data != now.data or before.extras not in (
+            (None, now.extras) if self._series.inputs is None else (now.extras,)
+        ):
+            self._refuse("other data (values, times, error bars, inputs, columns or stride)")
         if encode(schema.MODEL, before.model)[0] != encode(schema.MODEL, now.model)[0]:
             self._refuse("another model")
         if role := changed_function(before.functions, now.functions):

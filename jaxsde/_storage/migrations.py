@@ -16,8 +16,13 @@ def _with_effects(node: Node) -> Node:
     return {**node, "fields": {**node["fields"], "effects": []}} if node.get("class") == "Model" else node
 
 
+def _with_shocks_and_drivers(node: Node) -> Node:
+    """Format 3 has further effects, inputs and time stamps, all of them optional."""
+    return node
+
+
 # Entry k takes any file's tree from format k + 1 to format k + 2.
-MIGRATIONS: tuple[Callable[[Node], Node], ...] = (_with_effects,)
+MIGRATIONS: tuple[Callable[[Node], Node], ...] = (_with_effects, _with_shocks_and_drivers)
 
 
 def format_version() -> int:

@@ -5,12 +5,13 @@ from typing import Any
 import jax
 import numpy as np
 
-from jaxsde._data.series import MAX_DIM, Series, spans, usable
+from jaxsde._data.series import MAX_DIM, Series, row_inputs, spans, usable
 from jaxsde._functions.dictionary import Dictionary
 from jaxsde._functions.expansion import KernelBasis, KernelFeatures, UserTerms
 from jaxsde._functions.field import Field, FunctionBasis
 from jaxsde._functions.frame import Monomials
 from jaxsde._functions.noise_field import LearnedNoise, ShapedNoise
+from jaxsde._functions.products import Products
 from jaxsde._inference import adaptive, gibbs
 from jaxsde._inference.protocol import Job
 from jaxsde._likelihood.hidden.system import Knobs, Layout
@@ -18,13 +19,16 @@ from jaxsde._model import Model
 from jaxsde._planning.adaptive_job import AdaptiveDecoder
 from jaxsde._planning.beliefs import AMPLITUDES
 from jaxsde._planning.gibbs_job import GibbsDecoder
+from jaxsde._planning.hidden.extras import Extras
 from jaxsde._planning.hidden.knobs import MOST_ROWS_A_STEP
 from jaxsde._planning.part import Part
 from jaxsde._planning.plan import Hidden, Plan
 from jaxsde._results.estimate import Estimate, MapRun
 from jaxsde._running.chains import draw_shapes
 from jaxsde._storage.kinds import expect
-from jaxsde.effects._choice import as_effects
+from jaxsde.effects._changing_drift import ChangingDrift
+from jaxsde.effects._choice import SHOCKS, among, as_effects, find
+from jaxsde.effects._forcing import Forcing
 from jaxsde.effects._inertia import Inertia
 from jaxsde.kernels import Custom
 from jaxsde.noise import Learned
@@ -40,6 +44,8 @@ def series(own: Series) -> None:
     used, present = np.isfinite(own.steps), np.isfinite(own.values).all(axis=1)
     expect(not (used & ~(present & np.append(present[1:], False))).any(), "a step touches a missing value")
     expect(np.isnan(spans(own)[-1]) and np.array_equal(spans(own)[used], own.steps[used]), "the times disagree")
+    expect(len(own.input_names) == row_inputs(own).shape[1] <= MAX_DIM, "the names do not match the inputs")
+    expect(own.dates is None or np.ptp(own.dates) > 0, "the dates stand still")
     usable(own)
 
 
@@ -50,8 +56,14 @@ def monomials(own: Monomials) -> None:
 
 def dictionary(own: Dictionary) -> None:
     axes = len(own.frame.owners)
+    expect(own.monomials.powers.shape[1] == axes, "the monomials do not match the coordinates")
     expect(len(own.steps) == axes + 1 and len(own.sections) == 2 * axes + 1, "the shapes do not match the coordinates")
     expect(own.wells.shape[1] <= own.sections.shape[1], "there are more wells than envelopes")
+
+
+def products(own: Products) -> None:
+    sizes = own.state.size, own.driver.size
+    expect(own.size >= sizes[0] and (own.pairs.max(axis=1) < sizes).all(), "a column is out of range")
 
 
 def kernel_features(own: KernelFeatures) -> None:
@@ -114,6 +126,22 @@ def _variables(own: Estimate) -> None:
         expect("tau2" in own.variables or not isinstance(own.model.prior, Horseshoe), "tau2 is missing")
 
 
+def _outside(own: Hidden, series: Series, extras: int | None) -> None:
+    """`extras` counts those parameters, if there are any."""
+    drive, periodic = own.drive, find(own.effects, Forcing) is not None
+    expect(bool(among(own.effects, SHOCKS)) == (own.shocks is not None), "the shocks are not those of the effects")
+    wanted = len(series.input_names), ChangingDrift() in own.effects, periodic
+    expect(
+        wanted == ((drive.inputs, drive.changing, drive.periodic) if drive else (0, False, False)),
+        "the drivers are not those of the effects",
+    )
+    expect(
+        (drive and drive.size) == (None if own.drivers is None else own.drivers.shape[1]), "the drivers are misshapen"
+    )
+    expect(not drive or drive.span[0] < drive.span[1] and (drive.frequency > 0) == periodic, "the clock is amiss")
+    expect(extras == (Extras.size(series.dim) if own.shocks or periodic else None), "the effects' parameters are amiss")
+
+
 def _hidden(own: Hidden, series: Series, model: Model) -> None:
     layout = Layout.of(series.dim, as_effects(own.effects))
     expect(layout.inertia == (Inertia() in model.effects), "inertia is not the model's")
@@ -130,6 +158,7 @@ def estimate(own: Estimate) -> None:
     expect((own.hidden is None) == (own.knobs is None), "the filter and its parameters do not go together")
     if own.hidden is not None and own.knobs is not None:
         _hidden(own.hidden, own.series, own.model)
+        _outside(own.hidden, own.series, None if own.extras is None else own.extras.shape[2])
         knobs = Knobs.of(own.knobs)
         expect(
             own.knobs.shape[2] == 3 * dim + 1 and knobs.exposure.max() <= 1,
@@ -139,6 +168,12 @@ def estimate(own: Estimate) -> None:
             min(knobs.reading_variance.min(), knobs.exposure.min(), knobs.memory_variance.min()) >= 0,
             "a size is negative",
         )
+    expect((own.driven is None) == (own.drive is None), "the drivers and their functions do not go together")
+    expect(own.hidden is not None or own.series.inputs is None and own.extras is None, "the filter is missing")
+    expect(
+        own.driven is None or list(map(_outputs, own.driven)) == [dim, dim * (dim + 1) // 2],
+        "the driven functions are misshapen",
+    )
     if isinstance(own.noise, LearnedNoise):
         expect(_outputs(own.noise.parameters) == dim * (dim + 1) // 2, "the noise does not match the series")
     explicit = isinstance(own.run, MapRun) or not isinstance(own.model.prior, Adaptive)
@@ -199,8 +234,14 @@ def serves(own: Plan, series: Series, model: Model) -> None:
     expect((own.hidden is None) == (own.knobs is None), "the filter and its parameters do not go together")
     if own.hidden is not None and own.knobs is not None:
         _hidden(own.hidden, series, model)
+        _outside(own.hidden, series, own.extras and len(own.extras.mean))
+        expect(own.extras is None or own.extras.root.any(axis=0).all(), "the effects' posterior is amiss")
         count = 3 * series.dim + 1 + (own.noise is None) * series.dim * (series.dim + 1) // 2
         expect(len(own.knobs.mean) == count and own.knobs.root.any(axis=0).all(), "the effects' posterior is amiss")
+    driven = own.hidden is not None and own.hidden.drive is not None
+    expect(
+        all(isinstance(part.decoder.basis, Products) == driven for part in own.parts), "the drivers are not the plan's"
+    )
     expect((own.noise is not None) == isinstance(model.noise, Learned), "the noise is not the model's")
     expect(
         isinstance(own.drift.decoder, AdaptiveDecoder) == isinstance(model.prior, Adaptive),

@@ -5,6 +5,7 @@ record a `split` and a `join`. To change what a file holds, add a function to `m
 ever built, so a file runs no code.
 """
 
+from dataclasses import replace
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -12,21 +13,24 @@ import numpy as np
 from jaxsde import effects, kernels, noise, penalties, priors, trends
 from jaxsde._data.series import Series
 from jaxsde._functions.dictionary import Dictionary
+from jaxsde._functions.drive import Drive
 from jaxsde._functions.expansion import KernelBasis, KernelFeatures, UserTerms
 from jaxsde._functions.field import Field
 from jaxsde._functions.frame import Frame, Monomials
 from jaxsde._functions.noise_field import LearnedNoise, ShapedNoise
+from jaxsde._functions.products import Products
 from jaxsde._inference import adaptive, gibbs, systems
 from jaxsde._inference.moments import Moments
 from jaxsde._inference.protocol import Job
 from jaxsde._inference.truncated import Truncated
+from jaxsde._likelihood.hidden.shocks import Shocks
 from jaxsde._model import Model
 from jaxsde._planning.adaptive_job import AdaptiveDecoder
 from jaxsde._planning.gibbs_job import GibbsDecoder
 from jaxsde._planning.hidden.selection import Selection
 from jaxsde._planning.part import Decoder, Part
 from jaxsde._planning.plan import Hidden, Plan
-from jaxsde._results.estimate import Estimate, MapRun, SamplerRun, Variable
+from jaxsde._results.estimate import Driven, Estimate, MapRun, SamplerRun, Variable
 from jaxsde._storage import rules
 from jaxsde._storage.kinds import (
     COUNT,
@@ -84,6 +88,11 @@ EFFECT = OneOf(
     Record("effects.Blur", effects.Blur, {"exposure": optional(NUMBER)}),
     Record("effects.Memory", effects.Memory, {"time": EACH, "sd": EACH}),
     Record("effects.Inertia", effects.Inertia, {}),
+    Record("effects.Jumps", effects.Jumps, {}),
+    Record("effects.Outliers", effects.Outliers, {}),
+    Record("effects.ChangingNoise", effects.ChangingNoise, {}),
+    Record("effects.Forcing", effects.Forcing, {"period": optional(NUMBER)}),
+    Record("effects.ChangingDrift", effects.ChangingDrift, {}),
 )
 MODEL = Record(
     "Model",
@@ -113,26 +122,30 @@ PENALTY = OneOf(
 )
 FUNCTION_VALUES = Named(Numbers(None))
 
-# Functions. `d` counts the series' columns, and `s` the coordinates that a function takes.
+# Functions. `d` counts the series' columns, and `s` the coordinates that a function takes, and `p` its drivers.
 
-FRAME = Record("Frame", Frame, {"center": Numbers("s"), "scale": positive("s"), "periods": not_negative("s")})
-MONOMIALS = Record(
-    "Monomials", Monomials, {"frame": FRAME, "powers": indices("Q axes"), "norms": positive("Q")}, rules.monomials
-)
-DICTIONARY = Record(
-    "Dictionary",
-    Dictionary,
-    {
-        "frame": FRAME,
-        "monomials": MONOMIALS,
+
+def _dictionary(size: str) -> tuple[Kind, Kind]:
+    """The records of monomials and of a dictionary, in as many coordinates as `size` names."""
+    frame = Record("Frame", Frame, {"center": Numbers(size), "scale": positive(size), "periods": not_negative(size)})
+    fields = {"frame": frame, "powers": indices("Q Axes"), "norms": positive("Q")}
+    monomials = Record("Monomials", Monomials, fields, rules.monomials)
+    fields = {
+        "frame": frame,
+        "monomials": monomials,
         "kernel": STATIONARY,
         "steps": Numbers("Affine Steps"),
         "kinks": Numbers("Affine Kinks"),
         "kink_widths": positive("Kinks"),
         "wells": Numbers("Affine Wells"),
         "sections": Numbers("Quadratic Sections"),
-    },
-    rules.dictionary,
+    }
+    return monomials, Record("Dictionary", Dictionary, fields, rules.dictionary)
+
+
+MONOMIALS, DICTIONARY = _dictionary("s")
+PRODUCTS = Record(
+    "Products", Products, {"state": DICTIONARY, "driver": _dictionary("p")[1], "pairs": indices("2 Q")}, rules.products
 )
 KERNEL_FEATURES = Record(
     "KernelFeatures",
@@ -170,6 +183,7 @@ FIELD = Record(
     },
     rules.field,
 )
+DRIVEN_FIELD = replace(FIELD, fields={**FIELD.fields, "basis": PRODUCTS, "columns": indices("chain draw Rows J")})
 NOISE_FIELD = OneOf(
     Record("ShapedNoise", ShapedNoise, {"noise_cov": Numbers("chain draw d d"), "shape": SHAPE}, rules.shaped_noise),
     Record("LearnedNoise", LearnedNoise, {"parameters": FIELD, "bounds": not_nan("2 s")}, rules.learned_noise),
@@ -190,11 +204,40 @@ SERIES = Record(
         "notes": Many(TEXT),
         "spans": Numbers("n", lambda spans: ~np.isinf(spans) & ~(spans <= 0)),
         "errors": not_negative("n d"),
+        "origins": Numbers("Paths"),
+        "dates": Numbers("n", lambda dates: np.abs(dates) < 1e15),
+        "inputs": Numbers("n Inputs"),
+        "input_names": Many(TEXT),
     },
     rules.series,
-    optional=("spans", "errors"),
+    optional=("spans", "errors", "origins", "dates", "inputs", "input_names"),
 )
 SELECTION = Record("Selection", Selection, {"gains": Named(NUMBER), "rivals": Many(TEXT), "inertia_odds": NUMBER})
+SHOCKS = Record(
+    "Shocks",
+    Shocks,
+    {
+        **dict.fromkeys(("rate", "season_frequency"), not_negative("")),
+        **dict.fromkeys(("share", "wander", "renewal"), Numbers("", lambda own: (own >= 0) & (own < 1))),
+        **dict.fromkeys(("jump_sd", "outlier_scale"), positive("d")),
+        "jump_mean": Numbers("d"),
+        "center": Numbers("", lambda own: np.abs(own) < 50),
+        "spread": Numbers("", lambda own: (own >= 0) & (own < 10)),
+        "season": Numbers("4", lambda own: np.abs(own) < 10),
+    },
+)
+DRIVE = Record(
+    "Drive",
+    Drive,
+    {
+        "span": Numbers("2"),
+        "anchor": Numbers(""),
+        "frequency": not_negative(""),
+        "inputs": WHOLE,
+        "changing": FLAG,
+        "periodic": FLAG,
+    },
+)
 HIDDEN = Record(
     "Hidden",
     Hidden,
@@ -205,7 +248,11 @@ HIDDEN = Record(
         "scale": positive("s"),
         "settled": FLAG,
         "following": FLAG,
+        "shocks": SHOCKS,
+        "drive": DRIVE,
+        "drivers": Numbers("K p"),
     },
+    optional=("shocks", "drive", "drivers"),
 )
 DTYPE = words("float64", "float32")
 VARIABLES = Named(
@@ -241,9 +288,11 @@ FIT = Record(
         "selection": SELECTION,
         "hidden": HIDDEN,
         "knobs": Numbers("chain draw Knobs"),
+        "extras": Numbers("chain draw Extras"),
+        "driven": Record("Driven", Driven, {"drift": DRIVEN_FIELD, "noise": DRIVEN_FIELD}),
     },
     rules.estimate,
-    optional=("selection", "hidden", "knobs"),
+    optional=("selection", "hidden", "knobs", "extras", "driven"),
 )
 
 # A checkpoint. States and draws are checked against the plan that they belong to, by `rules.like`.
@@ -332,7 +381,7 @@ ADAPTIVE_DECODER = Record(
     "adaptive.Decoder",
     AdaptiveDecoder,
     {
-        "basis": DICTIONARY,
+        "basis": OneOf(DICTIONARY, PRODUCTS),
         "atoms": indices("P"),
         "slab": not_negative("P"),
         "columns": indices("C R"),
@@ -376,6 +425,9 @@ def _join_plan(jobs: list[Job], drift: Decoder, noise: Decoder | None, **rest: A
     return Plan(parts[0], None if noise is None else parts[1], **rest)
 
 
+TRUNCATED = Record(
+    "Truncated", Truncated, {"mean": Numbers("P"), "root": Numbers("P Q"), "box": not_nan("2 P"), "start": Numbers("Q")}
+)
 PLAN = Record(
     "Plan",
     Plan,
@@ -387,14 +439,11 @@ PLAN = Record(
         "sweeps_a_draw": COUNT,
         "selection": SELECTION,
         "hidden": HIDDEN,
-        "knobs": Record(
-            "Truncated",
-            Truncated,
-            {"mean": Numbers("P"), "root": Numbers("P Q"), "box": not_nan("2 P"), "start": Numbers("Q")},
-        ),
+        "knobs": TRUNCATED,
+        "extras": TRUNCATED,
     },
     rules.plan,
-    optional=("selection", "hidden", "knobs"),
+    optional=("selection", "hidden", "knobs", "extras"),
     split=_split_plan,
     join=_join_plan,
 )
@@ -417,7 +466,9 @@ class Identity(NamedTuple):
     model: Model
     functions: dict[str, np.ndarray]
     settings: Options
-    extras: str | None = None  # a digest of the gaps' lengths and the error bars; None in a run from before effects
+    extras: str | None = (
+        None  # a digest of the gaps' lengths, the error bars and the inputs; None in a run from before effects
+    )
 
 
 class Beginning(NamedTuple):

@@ -5,18 +5,29 @@ from collections.abc import Iterator
 import numpy as np
 
 from jaxsde._results.estimate import Estimate
+from jaxsde._summaries.events import Event
 from jaxsde.effects._blur import Blur
+from jaxsde.effects._changing_drift import ChangingDrift
+from jaxsde.effects._changing_noise import ChangingNoise
 from jaxsde.effects._choice import find
 from jaxsde.effects._measurement_noise import MeasurementNoise
 
+_LISTED = 5
 
-def interval(lower: float, upper: float) -> str:
-    return f" [{lower:.3g}, {upper:.3g}]" if lower != upper else ""
+
+def interval(lower: float, upper: float, digits: int = 3) -> str:
+    return f" [{lower:.{digits}g}, {upper:.{digits}g}]" if lower != upper else ""
 
 
 def _in_words(draws: np.ndarray, names: tuple[str, ...]) -> str:
     lower, middle, upper = np.quantile(draws.reshape(-1, *draws.shape[2:] or (1,)), [0.05, 0.5, 0.95], axis=0)
-    each = [f"{value:.3g}{interval(low, high)}" for low, value, high in zip(lower, middle, upper, strict=True)]
+    # A period may be known to many digits, or given.
+    widths = np.maximum((upper - lower) / np.maximum(np.abs(middle), 1e-300), 1e-300)
+    digits = int(np.clip(1.7 - np.log10(widths.max()), 3, 7))
+    each = [
+        f"{value:.{digits}g}{interval(low, high, digits)}"
+        for low, value, high in zip(lower, middle, upper, strict=True)
+    ]
     return each[0] if len(each) == 1 else ", ".join(f"{own} for {name}" for own, name in zip(each, names, strict=True))
 
 
@@ -34,6 +45,8 @@ def _caveats(estimate: Estimate) -> Iterator[str]:
             "measurement noise and blur offset each other, and the data show little more than what is left of the two; "
             "if you know the exposure, give it"
         )
+    if estimate.drive is not None or ChangingNoise() in estimate.effects:
+        yield "the drift, the fixed points and the noise below are averages over the record"
     if estimate.following:
         yield "the effects' variances go with the state, in proportion to σ²; each sd above is a root mean square"
     if selection is not None and selection.rivals:
@@ -42,13 +55,37 @@ def _caveats(estimate: Estimate) -> Iterator[str]:
         yield f"{bridged:,} further step(s) span a short gap, or lack a coordinate"
 
 
-def effect_sentences(estimate: Estimate) -> tuple[str, ...]:
+def _details(
+    estimate: Estimate, name: str, found: tuple[Event, ...], trend: tuple[np.ndarray, np.ndarray] | None
+) -> Iterator[str]:
+    series, unit = estimate.series, f" {estimate.series.time_unit}".rstrip()
+    if own := [event for event in found if f"{event.kind}s" == name]:
+        largest = sorted(
+            own, key=lambda event: -np.linalg.norm(np.divide(event.size, estimate.frame.scale[: series.dim]))
+        )
+        yield f"{len(own):,} probable {own[0].kind}(s), the largest at {'; '.join(map(str, largest[:_LISTED]))}"
+    if name == ChangingNoise.name and estimate.shocks is not None:
+        low, high = np.quantile(estimate.history.level, [0.05, 0.95])
+        season = estimate.shocks.season_frequency
+        yield f"the level is from {low:.2g} to {high:.2g} in 90% of the record" + (
+            f", with a season of {2 * np.pi / season:.4g}{unit}" if season else ""
+        )
+    if name == ChangingDrift.name and trend is not None:
+        first, last = (_in_words(own[None], ()) for own in trend)
+        yield f"the restoring rate goes from {first} to {last}; the probability that it is falling is {np.mean(trend[1] < trend[0]):.2f}"
+
+
+def effect_sentences(
+    estimate: Estimate, found: tuple[Event, ...], trend: tuple[np.ndarray, np.ndarray] | None
+) -> tuple[str, ...]:
+    """`trend` is from `stability_trend`."""
     series, selection, lines = estimate.series, estimate.selection, []
     for effect in estimate.effects:
         values = {name: _in_words(draws, series.names) for name, draws in estimate.effect_draws[effect.name].items()}
         gain = selection.gains.get(effect.name) if selection else None
         evidence = "" if gain is None else f" (chosen: it adds {gain:,.0f} to the log-likelihood)"
         lines.append(f"{effect.name}: {effect.sentence(values, series.time_unit)}{evidence}")
+        lines += [f"{effect.name}: {own}" for own in _details(estimate, effect.name, found, trend)]
     if selection is not None and not lines:
         lines.append("none added; inertia is advised by the checks" if selection.inertia_odds else "none is called for")
     return (*lines, *(f"note: {caveat}" for caveat in _caveats(estimate)))

@@ -1,14 +1,12 @@
 """Zeros of the fitted drift within the data, with their stability."""
 
-from collections.abc import Callable
 from dataclasses import dataclass, replace
 
 import numpy as np
 
 from jaxsde._data.series import wrap
 from jaxsde._results.estimate import Estimate
-
-_STEP = 0.1  # of a central difference, in standard deviations: the slope that a path feels, not that of a wiggle
+from jaxsde._results.slopes import flow, linearise, stencil
 
 
 @dataclass(frozen=True, eq=False)
@@ -27,28 +25,9 @@ class FixedPoint:
     damping_interval: np.ndarray | None = None
 
 
-def _stencil(points: np.ndarray, scale: np.ndarray) -> np.ndarray:
-    offsets = np.vstack([np.zeros(len(scale)), np.diag(scale), -np.diag(scale)]) * _STEP
-    return (points[:, None] + offsets).reshape(-1, len(scale))
-
-
-def _flow(drift: Callable[[np.ndarray], np.ndarray], points: np.ndarray) -> np.ndarray:
-    """The rate of change of every coordinate: under inertia, the velocities and then the drift."""
-    values = drift(points)
-    velocities = points[:, values.shape[-1] :]
-    return np.concatenate([np.broadcast_to(velocities, (*values.shape[:-1], velocities.shape[1])), values], axis=-1)
-
-
 def _oscillation(eigenvalues: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """ω and γ, along the last axis."""
     return np.abs(np.prod(eigenvalues, axis=-1)) ** (1 / eigenvalues.shape[-1]), -2 * eigenvalues.real.mean(axis=-1)
-
-
-def _linearise(values: np.ndarray, scale: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """From a drift on stencils to its values (k, d) and Jacobians (k, d, d), in standard units."""
-    dim = len(scale)
-    values = values.reshape(-1, 2 * dim + 1, dim) / scale
-    return values[:, 0], (values[:, 1 : dim + 1] - values[:, dim + 1 :]).swapaxes(1, 2) / (2 * _STEP)
 
 
 def _newton_step(value: np.ndarray, jacobian: np.ndarray) -> np.ndarray:
@@ -60,7 +39,7 @@ def _zeros(estimate: Estimate) -> list[np.ndarray]:
     points = estimate.spread_states(48)
     low, high = estimate.domain.bounds
     for _ in range(30):
-        value, jacobian = _linearise(_flow(estimate.drift.mean, _stencil(points, frame.scale)), frame.scale)
+        value, jacobian = linearise(flow(estimate.drift.mean, stencil(points, frame.scale)), frame.scale)
         step = _newton_step(value, jacobian)
         length = np.linalg.norm(step, axis=1, keepdims=True)
         points = points + step / np.maximum(1, length / 0.3) * frame.scale
@@ -85,7 +64,7 @@ def _kind(eigenvalues: np.ndarray) -> np.ndarray:
 def fixed_points(estimate: Estimate) -> tuple[FixedPoint, ...]:
     scale, drift, points = estimate.frame.scale, estimate.drift.thinned(20_000), []
     for location in _zeros(estimate):
-        values, jacobians = _linearise(_flow(drift.draws, _stencil(location[None], scale)), scale)
+        values, jacobians = linearise(flow(drift.draws, stencil(location[None], scale)), scale)
         mean = jacobians.mean(axis=0)
         eigenvalues = np.linalg.eigvals(mean)
         eigenvalues = eigenvalues[np.argsort(-eigenvalues.real)]

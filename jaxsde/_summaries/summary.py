@@ -6,10 +6,14 @@ import numpy as np
 
 from jaxsde._data.series import describe
 from jaxsde._results.estimate import Estimate
+from jaxsde._results.stability import stability_trend
 from jaxsde._summaries.effects import effect_sentences, interval
 from jaxsde._summaries.equation import Equation, Term, equations
+from jaxsde._summaries.events import Event, events
 from jaxsde._summaries.fixed_points import FixedPoint, fixed_points
+from jaxsde._summaries.inputs import Influence, influences
 from jaxsde._text import printable
+from jaxsde.effects._changing_drift import ChangingDrift
 
 
 @dataclass(frozen=True)
@@ -59,6 +63,9 @@ class Summary:
     time_unit: str
     effects: tuple[str, ...] = ()  # in sentences
     inertia: bool = False
+    events: tuple[Event, ...] = ()  # the probable jumps and outliers
+    inputs: tuple[Influence, ...] = ()
+    falling: float | None = None  # under changing_drift, the probability that the restoring rate is
 
     def left_side(self, equation: Equation) -> str:
         return f"{equation.name}''" if self.inertia else f"b[{equation.name}]"
@@ -112,6 +119,8 @@ def summarise(estimate: Estimate, convergence: str) -> Summary:
     mean = draws.mean(axis=(0, 1))
     correlation = mean / np.sqrt(np.outer(np.diag(mean), np.diag(mean)))
     pairs = {(names[j], names[k]): float(correlation[j, k]) for k in range(len(names)) for j in range(k)}
+    found, inputs = events(estimate), influences(estimate)
+    trend = stability_trend(estimate) if ChangingDrift() in estimate.effects else None
     return Summary(
         describe(estimate.series),
         estimate.method,
@@ -121,6 +130,9 @@ def summarise(estimate: Estimate, convergence: str) -> Summary:
         {pair: value for pair, value in pairs.items() if abs(value) >= 0.1 or len(pairs) == 1},
         convergence,
         estimate.series.time_unit,
-        effect_sentences(estimate),
+        (*map(str, inputs), *effect_sentences(estimate, found, trend)),
         estimate.layout.inertia,
+        found,
+        inputs,
+        None if trend is None else float(np.mean(trend[1] < trend[0])),
     )

@@ -5,13 +5,21 @@ from typing import Any, Literal, TypeVar
 
 from jaxsde._errors import InputError
 from jaxsde.effects._blur import Blur
+from jaxsde.effects._changing_drift import ChangingDrift
+from jaxsde.effects._changing_noise import ChangingNoise
 from jaxsde.effects._effect import Effect
+from jaxsde.effects._forcing import Forcing
 from jaxsde.effects._inertia import Inertia
+from jaxsde.effects._jumps import Jumps
 from jaxsde.effects._measurement_noise import MeasurementNoise
 from jaxsde.effects._memory import Memory
+from jaxsde.effects._outliers import Outliers
 
 AUTO: Literal["auto"] = "auto"
-EFFECT_KINDS: dict[str, type[Effect]] = {kind.name: kind for kind in (Inertia, MeasurementNoise, Blur, Memory)}
+HIDING = (Inertia, MeasurementNoise, Blur, Memory)  # these enlarge the state, or hide it
+SHOCKS = (Jumps, Outliers, ChangingNoise)  # these make a reading's law a mixture
+TIMED = (Forcing, ChangingDrift)  # these make the time an argument of the drift
+EFFECT_KINDS: dict[str, type[Effect]] = {kind.name: kind for kind in (*HIDING, *SHOCKS, *TIMED)}
 Effects = tuple[Effect | Literal["auto"], ...]
 EffectT = TypeVar("EffectT", bound=Effect)
 
@@ -46,3 +54,7 @@ def named(effects: Effects) -> tuple[Effect, ...]:
 
 def find(effects: Effects, kind: type[EffectT]) -> EffectT | None:
     return next((effect for effect in effects if isinstance(effect, kind)), None)
+
+
+def among(effects: Effects, kinds: tuple[type[Effect], ...]) -> tuple[Effect, ...]:
+    return tuple(effect for effect in effects if isinstance(effect, kinds))

@@ -8,7 +8,8 @@ import pytest
 
 import jaxsde
 from experiments.records import RECORDS
-from jaxsde.effects import Blur, MeasurementNoise
+from jaxsde.effects._blur import Blur
+from jaxsde.effects._measurement_noise import MeasurementNoise
 from tests.support import QUICK, linear_path
 
 CASES = Path(__file__).parent / "cases"

@@ -13,7 +13,9 @@ from experiments.records import RECORDS
 from jaxsde import plots
 from jaxsde._cli.main import main
 from jaxsde._planning.hidden import rounds
-from jaxsde.effects import Blur, MeasurementNoise, Memory
+from jaxsde.effects._blur import Blur
+from jaxsde.effects._measurement_noise import MeasurementNoise
+from jaxsde.effects._memory import Memory
 from jaxsde.numpyro import GibbsKernel
 from tests.support import QUICK, double_well, linear_path, paper_model
 

@@ -11,7 +11,10 @@ from scipy.stats import multivariate_normal, norm
 
 import jaxsde
 from jaxsde._likelihood.hidden import kalman, traced_tape
-from jaxsde.effects import Blur, Inertia, MeasurementNoise, Memory
+from jaxsde.effects._blur import Blur
+from jaxsde.effects._inertia import Inertia
+from jaxsde.effects._measurement_noise import MeasurementNoise
+from jaxsde.effects._memory import Memory
 from tests.support import double_well
 
 pytestmark = pytest.mark.usefixtures("x64")

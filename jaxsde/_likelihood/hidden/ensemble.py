@@ -12,7 +12,8 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxsde._arrays import Array, product
-from jaxsde._likelihood.hidden.kalman import Correction, Linear, Prediction, exposure_time, roots
+from jaxsde._likelihood.hidden.kalman import Correction, Linear, Prediction, exposure_time
+from jaxsde._likelihood.hidden.small_matrices import roots
 from jaxsde._likelihood.hidden.system import HiddenSde, Layout
 from jaxsde._likelihood.hidden.tape import Rows
 

@@ -17,6 +17,7 @@ from jax import lax
 
 from jaxsde._arrays import Array, product
 from jaxsde._likelihood.hidden.skewness import after_reading, skewness
+from jaxsde._likelihood.hidden.small_matrices import Law, resized, roots, sandwich, times
 from jaxsde._likelihood.hidden.system import HiddenSde
 from jaxsde._likelihood.hidden.tape import Rows
 
@@ -32,11 +33,6 @@ class _Rule(NamedTuple):
 
 _FINE = _Rule(7, 3)  # good to 1% at the fastest rate allowed, and to 1e-6 at the usual ones; exact for free motion
 _ROUGH = _Rule(2, 1)  # enough to place sigma points
-
-
-class Law(NamedTuple):
-    mean: Array
-    covariance: Array
 
 
 class Linear(NamedTuple):
@@ -56,6 +52,13 @@ class Correction(NamedTuple):
     stretch: Array
 
 
+class Shock(NamedTuple):
+    """Added to the moments before a reading, and to the reading's own variance."""
+
+    state: Law
+    variance: Array
+
+
 class Outcome(NamedTuple):
     before: Law  # at the row's start, given the readings so far
     after: Law
@@ -68,27 +71,7 @@ class Outcome(NamedTuple):
     log_density: Array
     carry: Array  # how an error in `before.mean` passes to `after.mean`
     reveal: Array  # and to `innovation`
-
-
-def times(matrix: Array, vector: Array) -> Array:
-    return product(matrix, vector[:, None])[:, 0]
-
-
-def sandwich(matrix: Array, covariance: Array) -> Array:
-    return product(product(matrix, covariance), matrix.T)
-
-
-def roots(covariance: Array, floor: Array) -> tuple[Array, Array]:
-    """The Cholesky factor, with no pivot below `floor`, and its inverse. LAPACK is slow on matrices so small."""
-    size = len(covariance)
-    rest, columns, rows = covariance, [], []
-    remainder = jnp.eye(size, dtype=covariance.dtype)
-    for k in range(size):
-        pivot = jnp.sqrt(jnp.maximum(rest[k, k], floor[k]))
-        columns.append(jnp.where(np.arange(size) == k, pivot, jnp.where(np.arange(size) > k, rest[k] / pivot, 0)))
-        rows.append(remainder[k] / pivot)
-        rest, remainder = rest - jnp.outer(columns[k], columns[k]), remainder - jnp.outer(columns[k], rows[k])
-    return jnp.stack(columns, axis=1), jnp.stack(rows)
+    gain: Array  # how `innovation` moves the state, with its running mean
 
 
 def _linearise(system: HiddenSde, state: Law, length: Array, values: Callable[[Array], Array]) -> tuple[Linear, Array]:
@@ -130,11 +113,6 @@ def _flow(linear: Linear, state: Law, length: Array, rule: _Rule = _FINE) -> tup
     return Law(mean, jnp.sum(jax.vmap(sandwich)(carriers, sources), axis=0)), carriers[0]
 
 
-def _resized(state: Law, size: int) -> Law:
-    extra = max(0, size - len(state.mean))
-    return Law(jnp.pad(state.mean, (0, extra))[:size], jnp.pad(state.covariance, (0, extra))[:size, :size])
-
-
 def exposure_time(system: HiddenSde, row: Rows) -> Array:
     return jnp.maximum(system.knobs.exposure[0], _SHORTEST_EXPOSURE) * row.window
 
@@ -153,7 +131,7 @@ def _exposed_flow(system: HiddenSde, linear: Linear, state: Law, row: Rows) -> t
         return _flow(part[0], state, part[1])
 
     phases = jax.tree.map(lambda *both: jnp.stack(both), (closed, row.length - open_for), (opened, open_for))
-    state, carries = lax.scan(phase, _resized(state, size), phases)
+    state, carries = lax.scan(phase, resized(state, size), phases)
     return state, product(carries[1], carries[0])
 
 
@@ -165,9 +143,9 @@ def _start(system: HiddenSde, row: Rows) -> Law:
     variance = jnp.where(
         row.origin_seen, error * jnp.clip(1 + error * row.origin_bend, *_START_SPREAD), scale[: layout.dim] ** 2
     )
-    variances = [variance, scale[layout.dim :] ** 2, *[system.knobs.memory_variance] * layout.memory]
+    variances = [variance, scale[layout.dim :] ** 2, *[system.knobs.memory_variance * system.level] * layout.memory]
     mean = jnp.pad(jnp.concatenate([position, center[layout.dim :]]), (0, layout.moving - layout.arguments))
-    return _resized(Law(mean, jnp.diag(jnp.concatenate(variances))), layout.carried)
+    return resized(Law(mean, jnp.diag(jnp.concatenate(variances))), layout.carried)
 
 
 def _start_unblurred(system: HiddenSde, linear: Linear, state: Law, row: Rows) -> Law:
@@ -201,7 +179,7 @@ def predict(
     """The last two are for differentiating: an earlier call's `guess`, and a stand-in for the system's `values`."""
     layout = system.layout
     state = jax.tree.map(partial(jnp.where, row.fresh), _start(system, row), state)
-    moving = _resized(state, layout.moving)
+    moving = resized(state, layout.moving)
     guess = guess or _linearise(system, moving, row.length, system.values)[0]
     linear, nodes = _linearise(
         system, _flow(guess, moving, row.length / 2, _ROUGH)[0], row.length, values or system.values
@@ -214,23 +192,40 @@ def predict(
     return Prediction(state, ahead, carry, guess, linear, nodes)
 
 
-def update(system: HiddenSde, prediction: Prediction, row: Rows, correction: Correction | None = None) -> Outcome:
-    layout, dim, (_, scale, periods) = system.layout, system.layout.dim, system.surroundings
+def reading_variance(system: HiddenSde, linear: Linear) -> Array:
+    return system.knobs.reading_variance * system.loudness(jnp.diagonal(linear.forcing)[system.layout.driven])
+
+
+def reading_error(system: HiddenSde, row: Rows, predicted: Array) -> Array:
+    """An angle's is the shortest way round."""
+    periods, error = system.surroundings.periods, row.reading - predicted
+    return error - periods * jnp.round(error / jnp.where(periods > 0, periods, 1))
+
+
+def update(
+    system: HiddenSde,
+    prediction: Prediction,
+    row: Rows,
+    correction: Correction | None = None,
+    shock: Shock | None = None,
+) -> Outcome:
+    layout, dim, scale = system.layout, system.layout.dim, system.surroundings.scale
     state, ahead, carry, _, linear, nodes = prediction
     if correction is not None:
         ahead = Law(ahead.mean + correction.shift, sandwich(correction.stretch, ahead.covariance))
-    read = slice(-dim, None) if layout.blur else slice(dim)
+    read, variance = layout.read, reading_variance(system, linear) + row.variance
+    if shock is not None:
+        ahead, variance = jax.tree.map(jnp.add, ahead, shock.state), variance + shock.variance
     predicted, both_seen = ahead.mean[read], row.seen[:, None] & row.seen[None]
-    loudness = system.loudness(jnp.diagonal(linear.forcing)[layout.driven])
-    spread = ahead.covariance[read, read] + jnp.diag(system.knobs.reading_variance * loudness + row.variance)
+    spread = ahead.covariance[read, read] + jnp.diag(variance)
     tiny = (float(jnp.finfo(spread.dtype).eps) * scale[:dim]) ** 2
     root, whitening = roots(jnp.where(both_seen, spread, jnp.diag(scale[:dim] ** 2)), tiny)
-    whitening, error = jnp.where(both_seen, whitening, 0), row.reading - predicted
-    innovation = times(whitening, error - periods * jnp.round(error / jnp.where(periods > 0, periods, 1)))
+    whitening = jnp.where(both_seen, whitening, 0)
+    innovation = times(whitening, reading_error(system, row, predicted))
     gain, reveal = product(ahead.covariance[:, read], whitening.T), product(whitening, carry[read, : layout.carried])
     # A reading empties the running mean.
     kept = (np.arange(layout.carried) < layout.moving) | (row.remaining > 0)
-    after = _resized(Law(ahead.mean + times(gain, innovation), ahead.covariance - product(gain, gain.T)), len(kept))
+    after = resized(Law(ahead.mean + times(gain, innovation), ahead.covariance - product(gain, gain.T)), len(kept))
     if layout.skewed:
         variances = jnp.diagonal(ahead.covariance)[:dim] + tiny
         shift, factor = after_reading(linear.skew, variances, gain[:dim], times(gain[:dim], innovation))
@@ -241,20 +236,11 @@ def update(system: HiddenSde, prediction: Prediction, row: Rows, correction: Cor
     terms = -0.5 * (innovation**2 + math.log(2 * math.pi)) - jnp.log(jnp.diagonal(root))
     log_density = jnp.sum(jnp.where(row.seen & row.counted, terms, 0))
     slope = linear.rates[layout.driven, : layout.arguments]
-    return Outcome(state, after, nodes, slope, predicted, spread, whitening, innovation, log_density, carry, reveal)
+    return Outcome(
+        state, after, nodes, slope, predicted, spread, whitening, innovation, log_density, carry, reveal, gain
+    )
 
 
 def blank(system: HiddenSde) -> Law:
     size, dtype = system.layout.carried, system.surroundings.scale.dtype
     return Law(np.zeros(size, dtype), np.zeros((size, size), dtype))
-
-
-def log_density(system: HiddenSde, rows: Rows) -> Array:
-    """Of all the readings that count, each given those before it."""
-
-    def step(state: Law, row: Rows) -> tuple[Law, Array]:
-        outcome = update(system, predict(system, state, row), row)
-        return outcome.after, outcome.log_density
-
-    with jax.default_matmul_precision("highest"):
-        return jnp.sum(lax.scan(jax.checkpoint(step, prevent_cse=False), blank(system), rows)[1])

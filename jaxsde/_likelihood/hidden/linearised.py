@@ -16,6 +16,7 @@ import jax
 import numpy as np
 
 from jaxsde._arrays import transposed
+from jaxsde._functions.lowrank import inverse_root
 from jaxsde._likelihood.hidden.passes import Derivatives, Filtered, carried, derivatives, filtered, tempering
 from jaxsde._likelihood.hidden.system import HiddenSde, Knobs, noise_variances, suited
 from jaxsde._likelihood.hidden.tape import Tape
@@ -56,7 +57,7 @@ class Small(NamedTuple):
 class Piece(NamedTuple):
     """A chunk of rows; and for its readings that count, the residuals and their small regressors."""
 
-    nodes: np.ndarray  # (rows, nodes, s)
+    nodes: np.ndarray  # (rows, nodes, s + p)
     counted: np.ndarray  # (rows,)
     derivatives: Derivatives
     residual: np.ndarray  # (readings, residuals)
@@ -147,13 +148,23 @@ class Linearised:
         moved.robust = self.robust._replace(gradient=gradient)
         return moved, float(distance)
 
+    def along(self, changed: HiddenSde, others: np.ndarray, precision: np.ndarray) -> Quadratic:
+        """In the share of the way to a nearby sketch, with some `others` of the small parameters integrated out."""
+        moved, distance = self.after(changed)
+        root = inverse_root(precision)
+        linked = (self.robust.gradient - moved.robust.gradient)[others] @ root
+        score = sum(
+            np.sum(piece.residual * own * self.weights**2) for piece, own in zip(self, moved._explained, strict=True)
+        )
+        return Quadratic(np.array(distance - linked @ linked), score - linked @ (self.robust.gradient[others] @ root))
+
     @property
     def weights(self) -> np.ndarray:
         """On each residual, in `robust`."""
         return np.append(np.ones(self.small.dim), np.full(len(self.small.noise), self.dispersion**-0.5))
 
     def _direct(self, chunk: Filtered) -> tuple[Filtered, Derivatives, np.ndarray]:
-        own, nodes, small = derivatives(chunk), chunk.outcome.nodes, self.small
+        own, nodes, small = derivatives(chunk), chunk.points, self.small
         terms = self.system.values.terms(nodes.reshape(-1, nodes.shape[2]), small.drift_terms)
         terms = terms.reshape(*nodes.shape[:2], -1)
         levels = self.system.layout.rule[2] @ terms[:, :, : small.noise_terms]
@@ -174,7 +185,7 @@ class Linearised:
                 design = design - design @ self.louder @ self._recentring
             trust = self._trust(design)
             design, residual = design * trust[:, None, None], own.residual[counted] * trust[:, None]
-            yield Piece(chunk.outcome.nodes, counted, own, residual, design, log_density, trust)
+            yield Piece(chunk.points, counted, own, residual, design, log_density, trust)
 
 
 def injected(drift: np.ndarray, features: np.ndarray) -> np.ndarray:

@@ -2,6 +2,8 @@
 
 from collections.abc import Callable, Iterable, Iterator
 from dataclasses import replace
+from functools import partial
+from operator import itemgetter
 from typing import Any, NamedTuple
 
 import jax
@@ -12,7 +14,10 @@ from jax import lax
 from jaxsde._arrays import Array, product
 from jaxsde._compiling import tuned_jit
 from jaxsde._likelihood.hidden.ensemble import Normals, follow, no_paths, normals
-from jaxsde._likelihood.hidden.kalman import Correction, Law, Linear, Outcome, blank, predict, update
+from jaxsde._likelihood.hidden.kalman import Correction, Linear, Outcome, Shock, blank, predict, update
+from jaxsde._likelihood.hidden.mixture import Mixed, first_belief, mixed_step
+from jaxsde._likelihood.hidden.shocks import event_chances, level_moves
+from jaxsde._likelihood.hidden.small_matrices import Law
 from jaxsde._likelihood.hidden.system import HiddenSde, Knobs, Layout, suited
 from jaxsde._likelihood.hidden.tape import Rows, Tape
 
@@ -31,6 +36,16 @@ class Filtered(NamedTuple):
     incoming: Law  # before any fresh start
     guess: Linear
     correction: Correction | None
+    mixed: Mixed | None
+
+    @property
+    def points(self) -> np.ndarray:
+        """(rows, nodes, s + p): the sigma points, each followed by its row's drivers."""
+        nodes, drive = self.outcome.nodes, self.system.drive
+        if drive is None:
+            return nodes
+        drivers = drive(self.rows.time, self.rows.inputs)
+        return np.concatenate([nodes, np.repeat(drivers[:, None], nodes.shape[1], axis=1)], axis=2)
 
 
 class Derivatives(NamedTuple):
@@ -43,17 +58,41 @@ class Derivatives(NamedTuple):
     residual: Array  # (rows, d + d(d + 1)/2): the innovation, and its squares less their means; all of variance 1
 
 
-def _scan(system: HiddenSde, state: Law, paths: Array, rows: Rows, white: Normals | None) -> tuple[Array, Any]:
-    def step(carry: tuple[Law, Array], each: Any) -> Any:
-        (state, paths), (row, white), correction = carry, each, None
-        prediction = predict(system, state, row)
-        if system.layout.long_steps:
-            paths, correction = follow(system, prediction, row, paths, white)
-        outcome = update(system, prediction, row, correction)
-        return (outcome.after, paths), (outcome, state, prediction.guess, correction)
+def _plain_step(system: HiddenSde, carry: tuple[Law, Array], row: Rows, white: Normals | None) -> Any:
+    system, (state, paths), correction = system.at(row), carry, None
+    prediction = predict(system, state, row)
+    if white is not None:
+        paths, correction = follow(system, prediction, row, paths, white)
+    outcome = update(system, prediction, row, correction)
+    return (outcome.after, paths), (outcome, state, prediction.guess, correction, None)
 
+
+def _stepper(system: HiddenSde) -> Callable[..., Any]:
+    if system.shocks is None:
+        return partial(_plain_step, system)
+    return partial(mixed_step, system, level_moves(system.shocks))
+
+
+def _first_carry(system: HiddenSde) -> Any:
+    return (blank(system), no_paths(system.layout)) if system.shocks is None else first_belief(system)
+
+
+def _scan(system: HiddenSde, carry: Any, rows: Rows, white: Normals | None) -> tuple[Any, Any]:
     with jax.default_matmul_precision("highest"):
-        return lax.scan(step, (state, paths), (rows, white))
+        step = _stepper(system)
+        return lax.scan(lambda carry, each: step(carry, *each), carry, (rows, white))
+
+
+def log_density(system: HiddenSde, rows: Rows) -> Array:
+    """Of all the readings that count, each given those before it. It can be traced and differentiated."""
+    with jax.default_matmul_precision("highest"):
+        whole = _stepper(system)
+
+        def step(carry: Any, row: Rows) -> tuple[Any, Array]:
+            carry, (outcome, *_) = whole(carry, row, None)
+            return carry, outcome.log_density
+
+        return jnp.sum(lax.scan(jax.checkpoint(step, prevent_cse=False), _first_carry(system), rows)[1])
 
 
 def _compiled(function: Callable[..., Any]) -> Any:
@@ -70,20 +109,22 @@ def _cut(tree: Any, count: int) -> Any:
 
 def filtered(system: HiddenSde, tape: Tape) -> Iterator[Filtered]:
     system = suited(system, tape)
-    carry = blank(system), no_paths(system.layout)
+    carry = _first_carry(system)
     for first in range(0, len(tape.ends), CHUNK):
-        rows = Rows(*(own[first : first + CHUNK] for own in tape.rows))
+        rows = jax.tree.map(itemgetter(slice(first, first + CHUNK)), tape.rows)
         white = normals(system.layout, CHUNK, first) if system.layout.long_steps else None
         with jax.enable_x64(True):
-            carry, found = jax.tree.map(np.asarray, _compiled(_scan)(system, *carry, _padded(rows), white))
+            carry, found = jax.tree.map(np.asarray, _compiled(_scan)(system, carry, _padded(rows), white))
         yield Filtered(system, rows, *_cut(found, len(rows.length)))
 
 
 def tempering(chunk: Filtered) -> tuple[np.ndarray, np.ndarray]:
     """Each reading's weight, and its log density, with a power's tail in place of the normal's far out.
 
-    A few wild readings would otherwise decide the whole fit.
+    A few wild readings would otherwise decide the whole fit. Shocks have tails of their own.
     """
+    if chunk.mixed is not None:
+        return np.ones(len(chunk.rows.length)), chunk.outcome.log_density
     innovation = chunk.outcome.innovation
     squared, far = (
         np.sum(innovation**2, axis=1) * chunk.rows.counted,
@@ -124,8 +165,9 @@ def _row_derivatives(
     whitening: Array,
     guess: Linear,
     correction: Correction | None,
+    shock: Shock | None,
 ) -> tuple[Array, ...]:
-    layout, (upper, lower) = system.layout, _followed(system.layout)
+    system, layout, (upper, lower) = system.at(row), system.layout, _followed(system.layout)
     place = np.full((layout.carried,) * 2, len(upper))
     place[upper, lower] = place[lower, upper] = np.arange(len(upper))
     # The guess only places the sigma points, so it stays as it was.
@@ -141,7 +183,7 @@ def _row_derivatives(
         change = jnp.append(moments[layout.carried :], 0)[place]
         moved = Law(state.mean + moments[: layout.carried], state.covariance + change)
         changed = replace(system, knobs=Knobs.of(knobs))
-        new = update(changed, predict(changed, moved, row, guess, values), row, correction)
+        new = update(changed, predict(changed, moved, row, guess, values), row, correction, shock)
         spread = squares(product(product(whitening, new.spread), whitening.T))
         reading = jnp.concatenate([product(whitening, new.predicted[:, None])[:, 0], spread]) * row.counted
         return jnp.concatenate([new.after.mean, new.after.covariance[upper, lower], reading])
@@ -158,16 +200,35 @@ def _chunk_derivatives(system: HiddenSde, *each: Any) -> tuple[Array, ...]:
         return lax.map(lambda own: _row_derivatives(system, *own), each, batch_size=batch)
 
 
+def _information(chunk: Filtered, mixed: Mixed) -> tuple[np.ndarray, np.ndarray]:
+    """What each reading says of its mean and of its covariance, against a normal one with no shocks.
+
+    A level in doubt makes it like a t. An event makes it say nothing, and the doubt about events costs the rest a little.
+    """
+    assert chunk.system.shocks is not None
+    doubt, dim = np.maximum(mixed.doubt, 0), chunk.system.layout.dim
+    quiet = np.maximum(mixed.quiet, 1e-12) * (1 - sum(event_chances(chunk.system.shocks, mixed.reading)))
+    return quiet * np.exp(doubt / 2) * (2 + dim * doubt) / (2 + (dim + 2) * doubt), quiet * 2 / (2 + 3 * doubt)
+
+
 def derivatives(chunk: Filtered) -> Derivatives:
-    system, rows, outcome, incoming, guess, correction = chunk
+    system, rows, outcome, incoming, guess, correction, mixed = chunk
+    innovation, dim, whitening, shock = outcome.innovation, system.layout.dim, outcome.whitening, None
+    if mixed is not None:
+        rows = rows._replace(level=np.exp(mixed.reading.level), origin_seen=mixed.origin_seen)
+        whitening, shock = mixed.whitening, mixed.shock
     with jax.enable_x64(True):
-        found = _compiled(_chunk_derivatives)(
-            system, *_padded((incoming, rows, outcome.nodes, outcome.whitening, guess, correction))
-        )
-    innovation, seen = outcome.innovation, rows.seen[:, :, None] * np.eye(system.layout.dim)
-    tempered = innovation * tempering(chunk)[0][:, None]
-    residual = np.hstack([tempered, squares(tempered[:, :, None] * innovation[:, None] - seen)])
-    return Derivatives._make([*_cut(found, len(innovation)), residual * rows.counted[:, None]])
+        each = _padded((incoming, rows, outcome.nodes, whitening, guess, correction, shock))
+        found = _cut(_compiled(_chunk_derivatives)(system, *each), len(innovation))
+    if mixed is None:
+        tempered, seen = innovation * tempering(chunk)[0][:, None], rows.seen[:, :, None] * np.eye(dim)
+        residual = np.hstack([tempered, squares(tempered[:, :, None] * innovation[:, None] - seen)])
+    else:
+        roots = np.repeat(np.sqrt(_information(chunk, mixed)).T, [dim, dim * (dim + 1) // 2], axis=1)
+        residual = np.hstack([mixed.location, squares(mixed.scale)]) / roots
+        roots = np.pad(roots, ((0, 0), (found[0].shape[2], 0)), constant_values=1)
+        found = [(own.T * roots.T).T for own in found]
+    return Derivatives._make([*found, residual * rows.counted[:, None]])
 
 
 def carried(transitions: np.ndarray, direct: np.ndarray, state: np.ndarray | None) -> tuple[np.ndarray, np.ndarray]:

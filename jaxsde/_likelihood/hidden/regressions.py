@@ -8,8 +8,8 @@ from jaxsde import _memory
 from jaxsde._arrays import transposed
 from jaxsde._functions.dictionary import Dictionary
 from jaxsde._functions.expansion import KernelBasis
-from jaxsde._functions.frame import thinned
 from jaxsde._functions.lowrank import inverse_root
+from jaxsde._functions.products import Products
 from jaxsde._likelihood.collapse import Whitened
 from jaxsde._likelihood.hidden.linearised import Linearised, Piece, injected
 from jaxsde._likelihood.hidden.passes import carried, joined
@@ -78,7 +78,12 @@ def _own_combinations(design: np.ndarray, information: np.ndarray) -> np.ndarray
 
 
 def drift_batches(
-    linear: Linearised, dictionary: Dictionary, shift: np.ndarray, nuisance: np.ndarray, *, with_squares: bool
+    linear: Linearised,
+    dictionary: Dictionary | Products,
+    shift: np.ndarray,
+    nuisance: np.ndarray,
+    *,
+    with_squares: bool,
 ) -> Iterator[Batch]:
     """For the drift, once the small parameters have moved by `shift`. `with_squares` is for d = 1."""
     dim, sketch, constants = linear.small.dim, linear.system.values, linear.small.drift[:, 0]
@@ -106,9 +111,9 @@ def drift_batches(
 
 
 def noise_batches(
-    linear: Linearised, dictionary: Dictionary, shift: np.ndarray, nuisance: np.ndarray, states: np.ndarray
+    linear: Linearised, dictionary: Dictionary | Products, shift: np.ndarray, nuisance: np.ndarray, states: np.ndarray
 ) -> Iterator[Batch]:
-    """For the noise, likewise. Its prior's pull acts at some of `states`."""
+    """For the noise, likewise. Its prior's pull acts at `states`."""
     dim, sketch, constants = linear.small.dim, linear.system.values, linear.small.noise[:, 0]
     # A local change of the noise is not taken out of the loudness again. The knobs, which are integrated out, make up
     # for it.
@@ -135,7 +140,7 @@ def noise_batches(
         step = (combinations @ residual[..., None])[..., 0] * per_size
         others = combinations @ piece.design[..., nuisance] * per_size[..., None]
         yield Batch(features, pilot + step, used * size**2, others, pilot)
-    features = with_pilot(thinned(states, 8))
+    features = with_pilot(states)
     pilot, is_variance = features[:, dictionary.size :], np.arange(len(constants)) < dim
     pulls = np.full(pilot.shape, JACOBIAN_WEIGHT / len(pilot))
     yield Batch(features, pilot + is_variance / JACOBIAN_WEIGHT, pulls, np.zeros((*pilot.shape, len(nuisance))), pilot)

@@ -36,6 +36,9 @@ class Column(NamedTuple):
     position: np.ndarray  # that reading, about the middle of the data
     bars: np.ndarray  # (2, n), the known error variances at its start and its end
     unit: float
+    rows: np.ndarray  # of the series, at which each starts
+    axis: np.ndarray  # its reading there, in sds
+    restoring: int  # how many of the terms, from the first, are functions of the state alone
 
 
 class Guess(NamedTuple):
@@ -55,27 +58,42 @@ class Fitted(NamedTuple):
     retained: float = np.nan  # the share of a displacement, or under inertia of a velocity, that outlasts a step
 
 
-def columns(series: Series) -> list[Column]:
-    chosen = spread_blocks(series.num_increments, _MOST_STEPS // max(1, series.dim - 1), 500)
+def _bumps(axis: np.ndarray, count: int) -> np.ndarray:
+    hubs = np.linspace(*np.quantile(axis, [0.02, 0.98]), count)
+    return np.exp(-0.5 * ((axis[:, None] - hubs) / max(hubs[1] - hubs[0], 1e-3)) ** 2)
+
+
+def _input_terms(inputs: np.ndarray, axis: np.ndarray) -> list[np.ndarray]:
+    inputs = (inputs - inputs.mean(axis=0)) / np.maximum(inputs.std(axis=0), 1e-300)
+    return [inputs, inputs * axis[:, None], *(_bumps(own, _BUMPS // 2) for own in inputs.T)]
+
+
+def columns(series: Series, most: int | None = None, block: int = 500) -> list[Column]:
+    chosen = spread_blocks(series.num_increments, most or _MOST_STEPS // max(1, series.dim - 1), block)
     rows, at = increments(series).take(chosen), increment_rows(series)[chosen]
     count, frame = np.arange(len(at)), Frame.of(increments(series).start, series.periods)
     place = count - np.maximum.accumulate(np.where(np.diff(at, prepend=-2) == 1, 0, count))
     monomials = Monomials.of(frame, rows.start, 3 if series.dim <= 3 else 1)(rows.start)
     axes, found = frame.embed(rows.start), []
     for k in range(series.dim):
-        low, high = np.quantile(axes[:, k], [0.02, 0.98])
-        hubs = np.linspace(low, high, _BUMPS)
-        bumps = np.exp(-0.5 * ((axes[:, k, None] - hubs) / max(hubs[1] - hubs[0], 1e-3)) ** 2)
-        terms = np.hstack([monomials, bumps])[:, : max(1 + axes.shape[1], len(at) // _ROWS_A_TERM)]
+        terms = np.hstack([monomials, _bumps(axes[:, k], _BUMPS)])[:, : max(1 + axes.shape[1], len(at) // _ROWS_A_TERM)]
+        own = terms.shape[1]
+        if series.inputs is not None:
+            terms = np.hstack([terms, *_input_terms(series.inputs[at], axes[:, k])])
         change, length = rows.velocity[:, k] * rows.dt, rows.dt / series.dt
-        unit = float(np.sqrt(np.mean(change**2)))
+        unit = float(np.sqrt(np.mean(change**2))) or 1.0
         bars = np.zeros((2, len(at))) if series.errors is None else (series.errors[[at, at + 1], k] / unit) ** 2
+        position = axes[:, k] * frame.scale[k] / unit
         found.append(
-            Column(
-                change / unit, length, place, terms * length[:, None], axes[:, k] * frame.scale[k] / unit, bars, unit
-            )
+            Column(change / unit, length, place, terms * length[:, None], position, bars, unit, at, axes[:, k], own)
         )
     return found
+
+
+def levelled(column: Column, levels: np.ndarray) -> Column:
+    """As it would be at a steady level of the noise."""
+    root = np.sqrt(levels)
+    return column._replace(change=column.change / root, terms=column.terms / root[:, None], bars=column.bars / levels)
 
 
 def _earlier(values: np.ndarray, lag: int = 1) -> np.ndarray:
@@ -227,7 +245,8 @@ def best_fit(column: Column, fixed: Guess, inertia: bool) -> Fitted:
         starts += wandering * bool(fixed.memory_variance)
         errors = _Errors(column, column.change, column.terms, None)
         found = _best(errors, fixed, starts, longest)
-        fitted = column.terms @ errors.coefficients(found.guess) / column.length
+        own = slice(column.restoring)
+        fitted = column.terms[:, own] @ errors.coefficients(found.guess)[own] / column.terms[:, 0]
         return found._replace(retained=1 + float(np.polyfit(column.position, fitted, 1)[0]))
     coasting = _earlier(column.change / column.length) * column.length
     terms = np.column_stack([column.terms, coasting])

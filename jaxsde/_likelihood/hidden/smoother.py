@@ -6,8 +6,11 @@ import numpy as np
 
 from jaxsde._arrays import transposed
 from jaxsde._likelihood.hidden.passes import filtered, joined
+from jaxsde._likelihood.hidden.switching import Switching, readings
 from jaxsde._likelihood.hidden.system import HiddenSde
 from jaxsde._likelihood.hidden.tape import Tape
+
+_CERTAIN = 30.0  # log odds
 
 
 class Smoothed(NamedTuple):
@@ -16,8 +19,19 @@ class Smoothed(NamedTuple):
     variance: np.ndarray  # (k, moving)
 
 
+def _with_events_settled(system: HiddenSde, tape: Tape) -> Tape:
+    """So that the filter takes each reading for what it proved to be."""
+    if system.shocks is None:
+        return tape
+    happened = Switching(readings(system, tape)).hindsight(system.shocks).events > 0.5
+    odds = np.zeros(tape.rows.odds.shape)
+    odds[tape.ends >= 0] = np.where(happened, _CERTAIN, -_CERTAIN)
+    return tape._replace(rows=tape.rows._replace(odds=odds))
+
+
 def smoothed(system: HiddenSde, tape: Tape) -> Smoothed:
     """At every row of the series at which a step of the tape begins or ends."""
+    tape = _with_events_settled(system, tape)
     before, after, carry, reveal, innovation = joined(
         (own.before, own.after, own.carry, own.reveal, own.innovation) for _, _, own, *_ in filtered(system, tape)
     )

@@ -13,14 +13,17 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxsde._arrays import Array, namespace
+from jaxsde._functions.drive import Drive
 from jaxsde._functions.field import known_drift
 from jaxsde._functions.noise_field import covariance_root, noise_shape, shaped
-from jaxsde._likelihood.hidden.tape import Tape
+from jaxsde._likelihood.hidden.shocks import Shocks
+from jaxsde._likelihood.hidden.tape import Rows, Tape
 from jaxsde._likelihood.transport import normal_rule
 from jaxsde.effects._blur import Blur
 from jaxsde.effects._choice import Effects, find
 from jaxsde.effects._inertia import Inertia
 from jaxsde.effects._memory import Memory
+from jaxsde.effects._outliers import Outliers
 
 USUAL_STATES = 400  # over which the noise's usual size is taken
 
@@ -33,10 +36,13 @@ class Layout:
     blur: bool = False
     long_steps: bool = False  # whether simulated paths correct the moments over steps of several rows
     long_exposure: bool = False  # whether an exposure can span rows of the tape, so that its mean must be carried
+    outliers: bool = False  # whether the filter follows two laws: if the last reading was sound, and if not
 
     @classmethod
     def of(cls, dim: int, effects: Effects) -> "Layout":
-        return cls(dim, *(find(effects, kind) is not None for kind in (Inertia, Memory, Blur)))
+        return cls(
+            dim, *(find(effects, kind) is not None for kind in (Inertia, Memory, Blur)), outliers=Outliers() in effects
+        )
 
     @property
     def arguments(self) -> int:
@@ -69,6 +75,11 @@ class Layout:
         if nodes[-1].any():
             nodes, weights = np.vstack([nodes, 0 * nodes[0]]), np.append(weights, 0)
         return nodes, weights, np.eye(len(nodes))[-1]
+
+    @property
+    def read(self) -> slice:
+        """The coordinates that a reading shows, of a state with its running mean."""
+        return slice(-self.dim, None) if self.blur else slice(self.dim)
 
     @property
     def driven(self) -> slice:
@@ -118,10 +129,25 @@ class HiddenSde:
     usual_noise: Array
     known: Callable[..., Any] | None = None
     shape: Callable[..., Any] | None = None
+    drive: Drive | None = None  # with one, `values` takes each state followed by its drivers
+    shocks: Shocks | None = None
+    level: Array = 1.0  # on all the noise that moves the state
+
+    def at(self, row: Rows) -> "HiddenSde":
+        """The system during one row, whose `values` take states alone."""
+        system = self if row.level is None else replace(self, level=row.level)
+        if self.drive is None:
+            return system
+        drivers = self.drive(row.time[None], row.inputs[None])
+
+        def values(states: Array) -> Array:
+            return self.values(jnp.hstack([states, jnp.repeat(drivers, len(states), axis=0)]))
+
+        return replace(system, values=values, drive=None)
 
     def coefficients(self, points: Array, values: Array) -> tuple[Array, Array]:
         """b (k, d) and σσᵀ (k, d, d), from `values` at `points`."""
-        dim = self.layout.dim
+        dim, points = self.layout.dim, points[:, : self.layout.arguments]
         root = covariance_root(values[:, dim:])
         covariance = namespace(root).sum(root[:, :, None] * root[:, None], axis=-1)
         if self.shape is not None:
@@ -154,11 +180,13 @@ class HiddenSde:
             renewal = 2 * self.knobs.memory_variance * jnp.exp(-self.knobs.log_memory_time)
             renewal = renewal * self.loudness(jnp.diagonal(covariance))
             whole = whole + jnp.diag(jnp.pad(renewal, (layout.arguments, 0)))
-        return whole
+        return whole * self.level
 
 
 jax.tree_util.register_dataclass(
-    HiddenSde, ["values", "knobs", "surroundings", "usual_noise"], ["layout", "known", "shape"]
+    HiddenSde,
+    ["values", "knobs", "surroundings", "usual_noise", "drive", "shocks", "level"],
+    ["layout", "known", "shape"],
 )
 
 

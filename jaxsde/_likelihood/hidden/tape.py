@@ -5,8 +5,9 @@ from typing import NamedTuple
 import numpy as np
 
 from jaxsde._arrays import Array
-from jaxsde._data.series import Series, increments, spans
+from jaxsde._data.series import Series, increments, row_inputs, row_times, spans
 from jaxsde._functions.frame import Frame, Monomials, spread_blocks, thinned
+from jaxsde._likelihood.hidden.shocks import NEW_PATH
 
 LONGEST_BRIDGE = 10  # median steps; across a longer gap, the filter starts afresh
 _LEEWAY = 0.25  # by which a row may be too long, so that a jittery clock does not double the work
@@ -33,6 +34,14 @@ class Rows(NamedTuple):
     origin_variance: Array
     origin_slope: Array  # (d,), the derivative there of the log density of such readings
     origin_bend: Array  # (d,), and its second derivative
+    time: Array = None  # at its middle
+    inputs: Array = None  # (p,)
+    step: Array = None  # the length of its step
+    elapsed: Array = None  # median steps from the tape's last reading to its own
+    odds: Array = (
+        None  # (2,), added to the log odds of a jump and of an outlier, where later readings have settled those
+    )
+    level: Array = None  # on the noise; the filter fills it in
 
 
 class Tape(NamedTuple):
@@ -107,6 +116,8 @@ def make_tape(
     left = np.cumsum(pieces)[step] - 1 - np.arange(len(step))
     closes, opens, piece = left == 0, left == pieces[step] - 1, (length / pieces)[step]
     begin, end, window = first[step], last[step], np.minimum(length, series.dt)[step]
+    times, path = row_times(series), np.searchsorted(series.path_starts, last, side="right")
+    elapsed = np.where(np.diff(path, prepend=-1) != 0, NEW_PATH, np.diff(times[last], prepend=0) / series.dt)
     rows = Rows(
         length=piece,
         remaining=left * piece,
@@ -122,5 +133,10 @@ def make_tape(
         origin_variance=variances[begin],
         origin_slope=slopes[step],
         origin_bend=bends[step],
+        time=times[end] - (left + 0.5) * piece,
+        inputs=row_inputs(series)[begin],
+        step=length[step],
+        elapsed=elapsed[step],
+        odds=np.broadcast_to(0.0, (len(step), 2)),
     )
     return Tape(rows, begin, np.where(closes, end, -1), series.dt > _LONG_STEP * longest and not inertia, long_exposure)

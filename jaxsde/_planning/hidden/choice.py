@@ -8,23 +8,21 @@ from typing import NamedTuple
 import numpy as np
 
 from jaxsde._data.derived import derived_columns
-from jaxsde._data.series import Series, increments
+from jaxsde._data.series import Series, increments, row_times
 from jaxsde._errors import InputError
 from jaxsde._functions.frame import Frame
-from jaxsde._likelihood.hidden.screen import Fitted, Guess, best_fit, columns, correlation_scores
+from jaxsde._likelihood.hidden.screen import Column, Fitted, Guess, best_fit, columns, correlation_scores, levelled
 from jaxsde._likelihood.hidden.system import Knobs
 from jaxsde._planning.hidden.knobs import given_knobs
+from jaxsde._planning.hidden.look import Look
+from jaxsde._planning.hidden.prices import price
 from jaxsde.effects._blur import Blur
-from jaxsde.effects._choice import AUTO, Effects, as_effects, find, named
+from jaxsde.effects._choice import AUTO, HIDING, Effects, among, as_effects, find, named
 from jaxsde.effects._effect import Effect
 from jaxsde.effects._inertia import Inertia
 from jaxsde.effects._measurement_noise import MeasurementNoise
 from jaxsde.effects._memory import Memory
 
-# Log prior odds against each effect. At these, about one sound series in a hundred gets one by chance.
-PRICES = {"measurement_noise": 3.2, "blur": 3.2, "memory": 6.0, "inertia": 5.2}
-_PRICE_A_COORDINATE = 0.8  # for each further parameter: a little over what it gains by chance
-_LEAST_GAIN = 3e-4  # a step: an effect that gains less moves σ² by under 5%, however long the series
 _WORTH_A_LOOK = 4.0  # a squared score; below it, no effect can earn its price
 _CLOSE = 2.0  # in log odds: a rival so near cannot be told apart
 _FEWEST_PAIRS = 30  # of consecutive increments, to see a correlation at all
@@ -42,19 +40,28 @@ class Choice(NamedTuple):
     noise: np.ndarray  # (d,), a rough σ²
     retained: np.ndarray  # (d,), the share of a displacement, or of a velocity, that outlasts a step
     inflation: float  # of evidence, by a noise that changes
+    look: Look
     rivals: tuple[str, ...] = ()  # other sets of effects that do nearly as well
     inertia_odds: float = 0.0  # the log odds for inertia over the best without it, where they favour it
     lasting: bool = False  # whether a memory was added for a correlation that matters and that nothing else removes
 
 
-def price(name: str, series: Series, steps: int) -> float:
-    further = (series.dim - 1) * {"blur": 1, "memory": 2}.get(name, 1)
-    return PRICES[name] + _PRICE_A_COORDINATE * further + max(0.0, _LEAST_GAIN * steps - min(PRICES.values()))
+def _columns(look: Look) -> list[Column]:
+    """With what the look found taken into account."""
+    found = columns(look.calm)
+    if look.signals:
+        times = row_times(look.calm)[found[0].rows] + found[0].length * look.calm.dt / 2
+        extra = (np.hstack([signal.terms(times, own.axis) for signal in look.signals.values()]) for own in found)
+        found = [
+            own._replace(terms=np.hstack([own.terms, more * own.length[:, None]]))
+            for own, more in zip(found, extra, strict=True)
+        ]
+    return found if look.levels is None else [levelled(own, look.levels[own.rows]) for own in found]
 
 
 class _Screen:
-    def __init__(self, series: Series, asked: tuple[Effect, ...]) -> None:
-        self.series, self.asked, self.columns = series, asked, columns(series)
+    def __init__(self, asked: tuple[Effect, ...], look: Look) -> None:
+        self.series, self.asked, self.look, self.columns = look.calm, asked, look, _columns(look)
         scores, inflations = np.array([correlation_scores(column) for column in self.columns]).T
         self.score, self.inflation = scores.max(), float(inflations.mean())
         self.pairs = int(np.sum(self.columns[0].place > 0))
@@ -107,8 +114,12 @@ class _Screen:
             tried.append(base | frozenset(options))
         return self._eligible(tried)
 
+    def best_odds(self, options: Sequence[Effect]) -> float:
+        nothing = frozenset[Effect]()
+        return self.odds(self.ranked(options)[0] if self.score > _WORTH_A_LOOK else nothing)
+
     def choice(self, added: frozenset[Effect]) -> Choice:
-        effects = named(as_effects([*self.asked, *added]))
+        effects = named(as_effects([*self.asked, *added, *self.look.gains]))
         noise, error, exposure, time, variance = np.array([own.guess for own in self.fits(added)]).T
         (length, force), dt = self._units(Inertia() in effects), self.series.dt
         knobs = Knobs(error * length, exposure.mean(keepdims=True), np.log(time * dt), variance * force)
@@ -120,11 +131,12 @@ class _Screen:
         }
         return Choice(
             effects,
-            nominated,
+            nominated | self.look.gains,
             knobs,
             np.maximum(noise, _LEAST_NOISE * np.minimum(variance, 1)) * force * dt,
             np.array([own.retained for own in self.fits(added)]),
             self.inflation,
+            self.look,
         )
 
 
@@ -140,18 +152,35 @@ def _asked(series: Series, effects: Effects) -> tuple[Effect, ...]:
     return (*(effect for effect in asked if effect != MeasurementNoise()), MeasurementNoise(0.0))
 
 
-def as_given(series: Series, effects: tuple[Effect, ...]) -> Choice:
-    return _Screen(series, effects).choice(frozenset())
+def as_given(effects: tuple[Effect, ...], look: Look) -> Choice:
+    """`effects` include those of the look."""
+    return _Screen(effects, look._replace(gains={})).choice(frozenset())
 
 
-def choose(series: Series, effects: Effects) -> Choice:
+def _without_stand_ins(screen: _Screen, options: Sequence[Effect]) -> _Screen:
+    """A signal in time must beat the hidden effects that could pass for it, as a slow memory does for a slow change."""
+    for name, signal in screen.look.signals.items():
+        if name in screen.look.gains:
+            rival = _Screen(screen.asked, screen.look.without(name))
+            inflation, rival.inflation = rival.inflation, screen.inflation
+            gain = screen.best_odds(options) - rival.best_odds(options)
+            if rival.score > _WORTH_A_LOOK and gain < signal.gain - signal.odds:
+                screen, rival.inflation = rival, inflation
+    return screen
+
+
+def choose(series: Series, effects: Effects, look: Look) -> Choice:
     asked, nothing = _asked(series, effects), frozenset[Effect]()
-    screen = _Screen(series, asked)
-    _require_visible(series, asked, screen.pairs)
-    idle = not asked and (screen.score < _WORTH_A_LOOK or derived_columns(series) or not has_signal(series))
-    if AUTO not in effects or screen.pairs < _FEWEST_PAIRS or idle:
-        return screen.choice(nothing)
+    screen = _Screen(asked, look)
+    _require_visible(look.calm, asked, screen.pairs)
     options = [effect for effect in _HIDDEN if not find(asked, type(effect))]
+    if AUTO not in effects or screen.pairs < _FEWEST_PAIRS:
+        return screen.choice(nothing)
+    screen = _without_stand_ins(screen, options)
+    if not among(asked, HIDING) and (
+        screen.score < _WORTH_A_LOOK or derived_columns(series) or not has_signal(look.calm)
+    ):
+        return screen.choice(nothing)
     best, *others = screen.ranked(options)
     close = [own for own in others if screen.odds(own) > screen.odds(best) - _CLOSE and not own > best]
     if not find(asked, Inertia):

@@ -5,11 +5,13 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jaxsde._data.series import Series, increments
+from jaxsde._data.series import Series, increment_rows, increments, row_inputs, row_times
 from jaxsde._errors import NumericalError
 from jaxsde._functions.domain import Domain
+from jaxsde._functions.drive import Drive
 from jaxsde._functions.frame import Monomials, thinned
-from jaxsde._functions.sketch import Sketch, monomial_columns
+from jaxsde._functions.products import Drivers
+from jaxsde._functions.sketch import Sketch, Terms, driver_terms, monomial_columns
 from jaxsde._likelihood.hidden.passes import filtered, joined
 from jaxsde._likelihood.hidden.smoother import smoothed
 from jaxsde._likelihood.hidden.system import (
@@ -27,16 +29,19 @@ from jaxsde._likelihood.hidden.tape import Tape, make_tape
 from jaxsde._model import Model
 from jaxsde._planning.hidden.choice import Choice
 from jaxsde._planning.hidden.knobs import MOST_ROWS_A_STEP, given_knobs, knob_box, longest_row
-from jaxsde._planning.hidden.scoring import Setting, scored, small_sizes
+from jaxsde._planning.hidden.look import Look
+from jaxsde._planning.hidden.scoring import Setting, scored, small_sizes, with_best_shocks
 from jaxsde.effects._measurement_noise import MeasurementNoise
 from jaxsde.effects._memory import Memory
 from jaxsde.noise import Parametric
 
 _PILOT_STEPS = 8_000  # of a series over twice as long, pilots take this many
 _SURVEY_STEPS = 50_000
-_SCORING_STEPS = 20
+_DRIVER_ROWS = 5_000
+_SCORING_STEPS, _BEFORE_SHOCKS = 20, 3
 _FOLLOWING = 10.0  # in log-likelihood: the price of effects that follow the noise, which users do not expect
-_RATE_A_ROW = 0.5  # relaxation times, at the fastest tenth of the states: the midpoint rule then errs by about 1%
+_RATE_A_ROW = 0.5  # relaxation times, at the fast states: the midpoint rule then errs by about 1%
+_FAST, _FAST_AFTER_JUMPS = 0.9, 0.99  # quantiles; a jump lands where the drift is steep
 _SLIGHTLY = 1.2  # a row that is too long by less is left as it is
 
 
@@ -45,6 +50,8 @@ class FirstPilot(NamedTuple):
     setting: Setting
     domain: Domain  # of the hidden states
     longest: float  # row
+    drivers: Drivers | None
+    leading: np.ndarray  # (2, m), the products of the state's and the drivers' terms whose weights are small parameters
 
 
 def is_long(series: Series) -> bool:
@@ -69,44 +76,77 @@ def row_length(series: Series, system: HiddenSde, longest: float) -> float:
         # The readings hardly tell a strong friction with a strong noise from both stronger still. Rows short enough for
         # that would let the two run off together; so only swings count in full, beside half the usual friction.
         rates = np.maximum(modes(slopes).imag.max(axis=1), np.median(rates) / 2)
-    wanted = series.dt * np.quantile(rates, 0.9) / _RATE_A_ROW
+    wanted = (
+        series.dt
+        * np.quantile(rates, _FAST if system.shocks is None or not system.shocks.rate else _FAST_AFTER_JUMPS)
+        / _RATE_A_ROW
+    )
     if wanted <= _SLIGHTLY * series.dt / longest:
         return longest
     return min(longest, series.dt / min(np.ceil(wanted), MOST_ROWS_A_STEP))
 
 
+def _drive(series: Series, model: Model, look: Look) -> tuple[Drive | None, Drivers | None]:
+    periodic, slow = look.periodic, look.slow
+    if series.inputs is None and not look.signals:
+        return None, None
+    times, at = row_times(series), increment_rows(series)
+    turning = (periodic.anchor, periodic.frequency) if periodic else (0.0, 0.0)
+    drive = Drive(
+        np.array([times[at].min(), times[at + 1].max()]),
+        *map(np.array, turning),
+        len(series.input_names),
+        bool(slow),
+        bool(periodic),
+    )
+    at = np.sort(np.random.default_rng(0).permutation(at)[:_DRIVER_ROWS])
+    sample = drive(times[at] + series.steps[at] / 2, row_inputs(series)[at])
+    return drive, Drivers.of(model, drive, sample, slow.breaks if slow else np.zeros((2, 0)))
+
+
+def _domain(series: Series, drive: Drive | None, states: np.ndarray, rows: np.ndarray, outliers: bool) -> Domain:
+    """Of states at these rows of the series."""
+    drivers = None if drive is None else drive(row_times(series)[rows], row_inputs(series)[rows])
+    return Domain.of(series, states, outliers=outliers).driven(drive, drivers)
+
+
 def _setting(
-    series: Series, model: Model, choice: Choice, domain: Domain, unit: np.ndarray
-) -> tuple[Setting, Monomials]:
+    series: Series, model: Model, choice: Choice, domain: Domain, unit: np.ndarray, drivers: Drivers | None
+) -> tuple[Setting, Monomials, np.ndarray]:
     parametric = model.noise if isinstance(model.noise, Parametric) else None
     small, monomials = small_sizes(domain.frame, domain.states, series.dim, parametric is not None)
+    leading = np.outer([1, 0], np.arange(small.drift_terms))
+    if drivers is not None:
+        leading = np.hstack([leading, drivers.leading(len(domain.frame.owners), small.drift_terms)])
     free = np.isnan(given_knobs(choice.effects, series.dim, series.dt).flat)
-    return Setting(
-        small, free, knob_box(series, bool(domain.velocities)), unit, parametric, thinned(domain.states, USUAL_STATES)
-    ), monomials
+    box, small = knob_box(choice.look.calm, bool(domain.velocities)), small._replace(drift_terms=leading.shape[1])
+    return Setting(small, free, box, unit, parametric, domain.points(USUAL_STATES)), monomials, leading
 
 
 def _start(series: Series, model: Model, choice: Choice) -> FirstPilot:
     """A linear drift, on the readings themselves."""
-    layout, dim, rows = Layout.of(series.dim, choice.effects), series.dim, increments(series)
-    domain = Domain.of(
-        series, thinned(np.hstack([rows.start, rows.velocity]) if layout.inertia else rows.start, 20_000)
-    )
+    layout, dim, calm = Layout.of(series.dim, choice.effects), series.dim, choice.look.calm
+    rows, (drive, drivers) = increments(calm), _drive(series, model, choice.look)
+    states = thinned(np.hstack([rows.start, rows.velocity]) if layout.inertia else rows.start, 20_000)
+    domain = _domain(series, drive, states, thinned(increment_rows(calm), 20_000), layout.outliers)
     frame = domain.frame
     # Nothing is known of the drift yet, but it is no more than the steps themselves.
     steepest = np.sqrt(np.mean(rows.velocity**2, axis=0)) / (series.dt if layout.inertia else 1)
-    setting, monomials = _setting(series, model, choice, domain, steepest)
+    setting, monomials, leading = _setting(series, model, choice, domain, steepest, drivers)
     shape = None if setting.noise_prior is None else setting.noise_prior.shape
     weights = np.zeros((setting.small.drift_terms, dim + len(setting.small.noise)))
     weights[0, dim : 2 * dim] = np.log(choice.noise / shape_sizes(shape, setting.states, dim))
     driven, rate = np.arange(domain.dim)[layout.driven], np.log(np.clip(choice.retained, 0.2, 1)) / series.dt
     weights[1 + driven, np.arange(dim)] = rate * frame.scale[driven] * monomials.norms[1 + driven]
-    sketch = Sketch.of(frame, monomial_columns(monomials), weights, domain.reach)
+    state = Terms.of(frame, monomial_columns(monomials), domain.reach)
+    sketch = Sketch.of(state, drivers and driver_terms(drivers.dictionary, drivers.bounds), leading, weights)
     given = given_knobs(choice.effects, dim, series.dt).flat
     knobs = Knobs.of(np.where(setting.free, np.clip(choice.knobs.flat, *setting.box), given))
     surroundings = Surroundings(frame.center, frame.scale, series.periods)
-    system = HiddenSde(sketch, knobs, surroundings, layout, np.zeros(dim), model.known_drift, shape)
-    return FirstPilot(system, setting, domain, longest_row(choice.effects, series.dt))
+    system = HiddenSde(
+        sketch, knobs, surroundings, layout, np.zeros(dim), model.known_drift, shape, drive, choice.look.shocks
+    )
+    return FirstPilot(system, setting, domain, longest_row(choice.effects, series.dt), drivers, leading)
 
 
 def _following(setting: Setting, system: HiddenSde, tape: Tape, choice: Choice, level: float) -> HiddenSde:
@@ -120,11 +160,13 @@ def _following(setting: Setting, system: HiddenSde, tape: Tape, choice: Choice, 
 
 
 def first_pilot(series: Series, model: Model, choice: Choice, steady: bool) -> FirstPilot:
-    system, setting, rough, longest = _start(series, model, choice)
+    system, setting, rough, longest, drivers, _ = _start(series, model, choice)
     layout, tape = system.layout, pilot_tape(series, longest, system.layout)
     # The drift goes first, or a memory would take its place.
     system = scored(replace(setting, free=np.zeros_like(setting.free)), system, tape, 2)[0]
     for _ in range(3):
+        if system.shocks is not None:
+            system = with_best_shocks(setting, scored(setting, system, tape, _BEFORE_SHOCKS)[0], tape)
         system, level = scored(setting, system, tape, _SCORING_STEPS)
         if not np.isfinite(level):
             raise NumericalError(
@@ -137,13 +179,21 @@ def first_pilot(series: Series, model: Model, choice: Choice, steady: bool) -> F
     system = system if steady else _following(setting, system, tape, choice, level)
 
     hidden = smoothed(system, survey_tape(series, longest, layout))
-    domain = Domain.of(series, rough.folded(hidden.mean[:, : layout.arguments]))
-    frame, (drift, covariance) = domain.frame, system.coefficients(domain.states, system.values(domain.states))
+    domain = _domain(
+        series, system.drive, rough.folded(hidden.mean[:, : layout.arguments]), hidden.rows, layout.outliers
+    )
+    frame, (drift, covariance) = (
+        domain.frame,
+        system.coefficients(domain.states, system.values(np.hstack([domain.states, domain.drivers]))),
+    )
     linear = np.column_stack([np.ones(len(drift)), frame.embed(domain.states)])
+    if drivers is not None:  # against the state alone, a drift that it follows would seem to be none
+        linear = np.hstack([linear, drivers.dictionary.frame.embed(domain.drivers)])
     visible = np.sqrt(np.mean((linear @ np.linalg.lstsq(linear, drift)[0]) ** 2, axis=0))
     unit = np.hypot(
         np.einsum("nkk->k", covariance) / len(drift) / frame.scale[layout.driven], visible
     )  # as `drift_unit`
     scale = np.sqrt(frame.scale**2 + np.median(hidden.variance[:, : layout.arguments], axis=0))
     system = replace(system, surroundings=Surroundings(frame.center, scale, series.periods))
-    return FirstPilot(system, _setting(series, model, choice, domain, unit)[0], domain, longest)
+    setting, _, leading = _setting(series, model, choice, domain, unit, drivers)
+    return FirstPilot(system, setting, domain, longest, drivers, leading)

@@ -11,8 +11,7 @@ from jaxsde._errors import InputError
 from jaxsde._functions.frame import Frame
 from jaxsde._likelihood.hidden.system import Knobs
 from jaxsde.effects._blur import Blur
-from jaxsde.effects._choice import Effects, find, named
-from jaxsde.effects._inertia import Inertia
+from jaxsde.effects._choice import Effects, find
 from jaxsde.effects._measurement_noise import MeasurementNoise
 from jaxsde.effects._memory import Memory
 
@@ -67,15 +66,13 @@ def longest_row(effects: Effects, dt: float) -> float:
     return longest
 
 
-def effect_parameters(knobs: Knobs, effects: Effects) -> dict[str, dict[str, np.ndarray]]:
+def knob_parameters(knobs: Knobs) -> dict[str, dict[str, np.ndarray]]:
     """For each effect, its parameters as users see them. The knobs may have leading axes."""
-    every = {
-        Inertia.name: {},
+    return {
         MeasurementNoise.name: {"sd": np.sqrt(knobs.reading_variance)},
         Blur.name: {"exposure": knobs.exposure[..., 0]},
         Memory.name: {"time": np.exp(knobs.log_memory_time), "sd": np.sqrt(knobs.memory_variance)},
     }
-    return {effect.name: every[effect.name] for effect in named(effects)}
 
 
 def read_under(series: Series, effects: Effects) -> Series:

@@ -13,7 +13,7 @@ from jaxsde._functions.field import Field
 from jaxsde._functions.frame import thinned
 from jaxsde._functions.noise_field import LearnedNoise, NoiseField, ShapedNoise, covariance_root
 from jaxsde._inference.penalised import Solution
-from jaxsde._likelihood.hidden import kalman
+from jaxsde._likelihood.hidden.passes import log_density
 from jaxsde._likelihood.hidden.system import Knobs, suited
 from jaxsde._likelihood.hidden.tape import Rows
 from jaxsde._model import Model
@@ -58,7 +58,7 @@ def filtered_plan(
             return jnp.concatenate([expansion.basis(points) @ theta, noise @ gamma.T], axis=1)
 
         penalty = 0.0 if basis is None else strength * jnp.sum(gamma[:, : basis.rank] ** 2)
-        return penalty - kalman.log_density(replace(system, values=values, knobs=Knobs.of(knobs(extra[:count]))), rows)
+        return penalty - log_density(replace(system, values=values, knobs=Knobs.of(knobs(extra[:count]))), rows)
 
     def noise(found: Solution) -> NoiseField:
         gamma = coefficients(found.extra)

@@ -11,9 +11,10 @@ from typing import NamedTuple
 import numpy as np
 
 from jaxsde._data.series import Series
-from jaxsde._functions.dictionary import build_dictionary, resolvable
+from jaxsde._functions.dictionary import Catalogue, Dictionary, build_dictionary, resolvable
+from jaxsde._functions.products import Products, with_drivers
 from jaxsde._functions.sketch import Sketcher
-from jaxsde._likelihood.hidden.linearised import Linearised
+from jaxsde._likelihood.hidden.linearised import Linearised, Quadratic
 from jaxsde._likelihood.hidden.passes import filtered, joined, total_log_density
 from jaxsde._likelihood.hidden.regressions import drift_batches, noise_batches
 from jaxsde._likelihood.hidden.system import HiddenSde, recentred, shape_sizes
@@ -22,13 +23,15 @@ from jaxsde._likelihood.regression import Batch
 from jaxsde._likelihood.scoring import score_units
 from jaxsde._model import Model
 from jaxsde._planning.adaptive_job import adaptive_part, pilot_run
-from jaxsde._planning.beliefs import NOISE_BELIEFS, Beliefs, drift_beliefs
+from jaxsde._planning.beliefs import NOISE_BELIEFS, Beliefs, drift_beliefs, with_driven_atoms
 from jaxsde._planning.hidden.choice import Choice
-from jaxsde._planning.hidden.first_pilot import first_pilot, is_long, pilot_tape, row_length, survey_tape
-from jaxsde._planning.hidden.scoring import SHAPE_WIDTH, Posterior, moved
+from jaxsde._planning.hidden.first_pilot import FirstPilot, first_pilot, is_long, pilot_tape, row_length, survey_tape
+from jaxsde._planning.hidden.scoring import SHAPE_WIDTH, Posterior, moved, with_best_shocks
 from jaxsde._planning.part import Part
 from jaxsde.priors import Adaptive
 
+SHOCK_STEPS = 50_000  # of a longer series, the shocks' parameters are learned from this many
+_PHASE_NUDGE = 0.1  # radians over the record, for a derivative in the frequency
 _MOST_ROUNDS = 10
 # The pilot's move, in squared standard errors for each equation. A short run's mean wanders by about 1, and over many
 # terms by more, which shows as moves that no longer shrink, or that neither gain nor lose likelihood.
@@ -49,11 +52,29 @@ class Round(NamedTuple):
     posterior: Posterior
     drift: Part
     noise: Part | None  # None where it is parametric
+    timing: Quadratic | None  # in the relative change of a forcing's frequency, where that is learned
 
     @property
     def nuisance(self) -> np.ndarray:
         """The small parameters that the drift's regression allows for."""
         return np.append(self.posterior.knobs, self.linear.small.noise)
+
+
+class _Verdict(NamedTuple):
+    """On a round's move."""
+
+    distance: float  # in squared standard errors for each equation
+    settled: bool  # whether the posterior would be much the same from either end
+    last: bool  # whether further rounds would add nothing
+
+
+class _Offer(NamedTuple):
+    dictionary: Dictionary | Products
+    catalogue: Catalogue
+    beliefs: Beliefs
+
+    def part(self, batches: Iterable[Batch], *units_and_precision: np.ndarray) -> Part:
+        return adaptive_part(batches, self.dictionary, self.catalogue, self.beliefs, *units_and_precision)
 
 
 def _mean_and_stray(part: Part, points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -62,23 +83,37 @@ def _mean_and_stray(part: Part, points: np.ndarray) -> tuple[np.ndarray, np.ndar
     return mean, field.thinned(4).draws(points)[0, -1] - mean
 
 
+def _offers(model: Model, first: FirstPilot, doubt: np.ndarray) -> tuple[_Offer, _Offer]:
+    """For the drift and for the noise, whose only drivers are the inputs."""
+    domain, drive = first.domain, first.system.drive
+    dictionary, catalogue = build_dictionary(
+        model if isinstance(model.prior, Adaptive) else Model.default(), domain.frame, domain.states
+    )
+    catalogue, beliefs = resolvable(dictionary, catalogue, doubt), drift_beliefs(domain.dim)
+    if drive is None or first.drivers is None:
+        return _Offer(dictionary, catalogue, beliefs), _Offer(dictionary, catalogue, NOISE_BELIEFS)
+    drift = _Offer(
+        *with_drivers(dictionary, catalogue, first.drivers, drive.size), with_driven_atoms(beliefs, 1 + drive.size / 2)
+    )
+    noise = with_drivers(dictionary, catalogue, first.drivers, drive.inputs)
+    return drift, _Offer(*noise, with_driven_atoms(NOISE_BELIEFS, 0.3 * drive.inputs**0.5))
+
+
 class HiddenRounds:
     """A pilot, and the means to improve it."""
 
     def __init__(self, series: Series, model: Model, choice: Choice, steady: bool) -> None:
         """`steady` keeps the effects from following the noise's dependence on the state."""
-        self.series, self.effects, self.still, self.settled = series, choice.effects, False, False
-        system, self.setting, self.domain, self.longest = first_pilot(series, model, choice, steady)
-        pilot = model if isinstance(model.prior, Adaptive) else Model.default()
-        self.dictionary, self.catalogue = build_dictionary(pilot, self.domain.frame, self.domain.states)
-        nodes = joined(
-            chunk.outcome.nodes for chunk in filtered(system, survey_tape(series, self.longest, system.layout))
-        )
-        small, visited = self.setting.small, nodes.reshape(-1, self.domain.dim)
-        doubt = np.sqrt(np.median(system.layout.rule[1] @ (nodes - nodes.mean(axis=1, keepdims=True)) ** 2, axis=0))
-        self.catalogue = resolvable(self.dictionary, self.catalogue, doubt)
+        self.series, self.effects, self.look, self.settled = series, choice.effects, choice.look, False
+        first = first_pilot(series, model, choice, steady)
+        system, self.setting, self.domain, self.longest, *_ = first
+        points = joined(chunk.points for chunk in filtered(system, survey_tape(series, self.longest, system.layout)))
+        offsets = (points - points.mean(axis=1, keepdims=True))[..., : self.domain.dim]
+        self._drift, self._noise = _offers(model, first, np.sqrt(np.median(system.layout.rule[1] @ offsets**2, axis=0)))
+        self.catalogue = self._drift.catalogue
         self._shape = shape_sizes(system.shape, self.setting.states, series.dim)
-        self._sketcher = Sketcher(self.domain, self.dictionary, visited, small.drift_terms, series.dt)
+        visited = points.reshape(-1, points.shape[2])
+        self._sketcher = Sketcher(self.domain, self._drift.dictionary, visited, first.leading, series.dt)
         self._aim = system.values(self._sketcher.points)  # what the pilot is a sketch of
         self.system = self._with_values(system, self._aim)
 
@@ -96,38 +131,59 @@ class HiddenRounds:
 
         If they do not settle, the one that came nearest stands.
         """
-        self._distance, nearest = np.inf, np.nan
+        verdict, nearest = _Verdict(np.inf, False, False), (np.nan, self.longest)
         for _ in range(_MOST_ROUNDS):
-            pilot, longest = self.system, self.longest
-            found = self._round(self.tape() if whole else pilot_tape(self.series, longest, pilot.layout))
-            if self.settled or not self._distance >= nearest:
-                self._last, nearest = found, self._distance
+            longest = self.longest
+            tape = self.tape() if whole else pilot_tape(self.series, longest, self.system.layout)
+            self._learn_shocks(self.tape(SHOCK_STEPS) if whole else tape)
+            found, verdict = self._round(tape, verdict.distance)
+            if verdict.settled or not verdict.distance >= nearest[0]:
+                self._last, nearest = found, (verdict.distance, longest)
             self.longest = row_length(self.series, self.system, longest)
-            if self.longest == longest and (self.still or self.system is pilot):
+            # Rounds on the whole of a long series are dear, and begin from a pilot that has settled once.
+            if self.longest == longest and (verdict.last or whole and verdict.settled):
                 break
+        self.settled = verdict.settled
         if not self.settled:
-            self.system = self._last.posterior.system
+            self.system, self.longest = self._last.posterior.system, nearest[1]
             self._aim = self.system.values(self._sketcher.points)
+
+    def _learn_shocks(self, tape: Tape) -> None:
+        if self.system.shocks is not None:
+            before, self.system = self.system, with_best_shocks(self.setting, self.system, tape)
+            self._aim = self._aim + self.system.values.weights[0] - before.values.weights[0]
 
     def _with_values(self, system: HiddenSde, values: np.ndarray) -> HiddenSde:
         return recentred(replace(system, values=self._sketcher(values, self._shape)), self.setting.states)
-
-    def _part(self, batches: Iterable[Batch], beliefs: Beliefs, *units_and_precision: np.ndarray) -> Part:
-        return adaptive_part(batches, self.dictionary, self.catalogue, beliefs, *units_and_precision)
 
     def _noise_part(self, linear: Linearised, before: np.ndarray) -> tuple[Part, np.ndarray, np.ndarray]:
         """And the values that it asks of the pilot, and how far one draw strays from them."""
         dim, posterior = self.series.dim, Posterior(self.setting, self.system, linear.robust)
         nuisance, offset = np.append(posterior.knobs, linear.small.drift), np.median(before, axis=0)
-        batches = noise_batches(linear, self.dictionary, posterior.step(nuisance), nuisance, self.domain.states)
-        part = self._part(batches, NOISE_BELIEFS, score_units(dim), offset, posterior.precision(nuisance))
-        mean, stray = _mean_and_stray(part, np.clip(self._sketcher.points, *self.domain.inside))
+        batches = noise_batches(
+            linear, self._noise.dictionary, posterior.step(nuisance), nuisance, self.domain.points(8)
+        )
+        part = self._noise.part(batches, score_units(dim), offset, posterior.precision(nuisance))
+        mean, stray = _mean_and_stray(part, np.clip(self._sketcher.points, *self.domain.inside_with_drivers))
         rise = mean - before
         # Scoring asks of a log variance the ratio less 1, and so overshoots wherever the variance is far too low.
         rise[:, :dim] = np.minimum(rise[:, :dim], np.log1p(np.maximum(rise[:, :dim], 0)))
         return part, before + rise, stray
 
-    def _round(self, tape: Tape) -> Round:
+    def _retimed(self, linear: Linearised, posterior: Posterior) -> Quadratic | None:
+        """In the relative change of a forcing's frequency, unless that is given."""
+        drive, periodic = self.system.drive, self.look.periodic
+        if drive is None or periodic is None or periodic.given:
+            return None
+        nudge = _PHASE_NUDGE / (drive.frequency * np.ptp(drive.span))
+        faster = np.append(np.ones(self.domain.dim + drive.size - 1), 1 + nudge)
+        changed = replace(self.system, values=lambda points: self.system.values(points * faster))
+        others = np.append(posterior.knobs, posterior.rest)
+        curvature, gradient = linear.along(changed, others, posterior.precision(others))
+        # The prior keeps it within the peak that was found.
+        return Quadratic(max(curvature, 0) / nudge**2 + (_PHASE_NUDGE / nudge / np.pi) ** 2, gradient / nudge)
+
+    def _round(self, tape: Tape, last_distance: float) -> tuple[Round, _Verdict]:
         """Each function is sampled with the other's monomials integrated out, which stand for the doubt about it."""
         setting, small, dim, points = self.setting, self.setting.small, self.series.dim, self._sketcher.points
         first = linear = Linearised(self.system, tape, small, setting.states)
@@ -139,18 +195,14 @@ class HiddenRounds:
 
         widths = np.clip(aim[:, dim:].std(axis=0), _STEADY_NOISE, SHAPE_WIDTH)[:, None]
         posterior = Posterior(setting, self.system, linear.robust, widths)
-        nuisance, beliefs = np.append(posterior.knobs, small.noise), drift_beliefs(self.domain.dim)
+        nuisance = np.append(posterior.knobs, small.noise)
         informative = self.longest < self.series.dt and linear.dispersion < _NEARLY_NORMAL + tape.long_steps
-        shift = posterior.step(nuisance)
         batches = drift_batches(
-            linear,
-            self.dictionary,
-            shift,
-            nuisance,
-            with_squares=dim == 1 and informative,
+            linear, self._drift.dictionary, posterior.step(nuisance), nuisance, with_squares=dim == 1 and informative
         )
-        drift = self._part(batches, beliefs, setting.unit, np.zeros(dim), posterior.precision(nuisance))
+        drift = self._drift.part(batches, setting.unit, np.zeros(dim), posterior.precision(nuisance))
         aim[:, :dim], stray[:, :dim] = _mean_and_stray(drift, points)
+        found = Round(linear, posterior, drift, noise, self._retimed(linear, posterior))
 
         # The noise's level and the knobs follow, so that the new pilot hangs together.
         following, distance = first.after(self._with_values(self.system, aim))
@@ -162,20 +214,23 @@ class HiddenRounds:
         near = bool(distance < _SETTLED * first.dispersion * aim.shape[1])
         # Over many terms the posterior itself may be wider than the move, and further rounds would only wander.
         within = not near and distance < first.after(self._with_values(self.system, self._aim + stray))[1] * _WITHIN
-        self.settled = near or bool(within)
-        self._go_toward(aim, change, float(distance) / aim.shape[1], first)
-        self.still |= bool(within)
-        return Round(linear, posterior, drift, noise)
+        distance, settled = float(distance) / aim.shape[1], near or bool(within)
+        swinging = distance > _CLOSING * last_distance
+        gain = self._go_toward(aim, change, first, swinging)
+        if found.timing is not None and (drive := self.system.drive) is not None:
+            frequency = drive.frequency * (1 + found.timing.gradient / found.timing.curvature)
+            self.system = replace(self.system, drive=replace(drive, frequency=np.array(frequency)))
+        idle = gain is None or settled and (swinging or abs(gain) < _IDLE * aim.shape[1] * first.dispersion)
+        return found, _Verdict(distance, settled, bool(idle or within or distance < _STILL))
 
-    def _go_toward(self, aim: np.ndarray, knobs: np.ndarray, distance: float, linear: Linearised) -> None:
-        """By the largest share of the way that the filter's likelihood allows, and by less if the rounds swing."""
+    def _go_toward(self, aim: np.ndarray, knobs: np.ndarray, linear: Linearised, swinging: bool) -> float | None:
+        """By the largest share of the way that the filter's likelihood allows, if any. Returns what that gains."""
         start, last, slack = self.system, self._aim, (_SLACK + linear.small.size) * linear.dispersion
-        swinging, self._distance, self.still = distance > _CLOSING * self._distance, distance, distance < _STILL
         for share in _SHARES[swinging:]:
             values = last + share * (aim - last)
             trial = self._with_values(moved(self.setting, start, share * knobs), values)
             gain = total_log_density(trial, linear.tape) - linear.log_density
             if gain > -slack - _SLACK_A_READING * linear.readings:
-                self.still |= self.settled and (swinging or abs(gain) < _IDLE * aim.shape[1] * linear.dispersion)
                 self.system, self._aim = trial, values
-                return
+                return gain
+        return None

@@ -13,8 +13,10 @@ from jaxsde._inference.truncated import Truncated, box_sites
 from jaxsde._likelihood.hidden.linearised import Linearised, Quadratic, Small
 from jaxsde._likelihood.hidden.passes import total_log_density
 from jaxsde._likelihood.hidden.regressions import JACOBIAN_WEIGHT
+from jaxsde._likelihood.hidden.switching import Switching, readings
 from jaxsde._likelihood.hidden.system import HiddenSde, Knobs, recentred
 from jaxsde._likelihood.hidden.tape import Tape
+from jaxsde._planning.hidden.shock_fit import ShockProblem, mean_level
 from jaxsde.noise import Parametric, wishart_terms
 
 _MOST_DRIFT_TERMS, _MOST_NOISE_TERMS = 160, 30  # over all equations; the degrees fall to keep within these
@@ -127,7 +129,7 @@ class Posterior:
         """Of the knobs, followed by the noise's parameters where those are constants."""
         small, values = self.setting.small, self.system.knobs.flat
         constants = small.noise[: len(small.noise) * (self.setting.noise_prior is not None), 0]
-        values = np.append(values, self.noise_constants(self.system)[: len(constants)])
+        values = np.append(values, self.noise_constants(self.system) if len(constants) else [])
         chosen, count = np.append(self.knobs, constants), len(self.knobs)
         places = np.append(self.knobs, len(small.knobs) + np.arange(len(constants)))
         precision, pull = self._marginal(chosen)
@@ -156,6 +158,27 @@ def moved(setting: Setting, system: HiddenSde, change: np.ndarray) -> HiddenSde:
     return recentred(
         replace(system, values=replace(system.values, weights=weights), knobs=Knobs.of(knobs)), setting.states
     )
+
+
+def with_best_shocks(setting: Setting, system: HiddenSde, tape: Tape) -> HiddenSde:
+    """With the level's mean moved into the noise."""
+    assert system.shocks is not None
+    switching = Switching(readings(system, tape))
+    shocks = ShockProblem(switching, system.shocks).best()[0]
+    mean, small, knobs = mean_level(switching, shocks), setting.small, system.knobs
+    change, places = np.zeros(small.size), Knobs.of(small.knobs)
+    change[small.noise[: small.dim, 0]] = np.log(mean)
+    change[places.memory_variance] = knobs.memory_variance * (mean - 1)
+    change[places.reading_variance] = knobs.reading_variance * (mean - 1) * system.following
+    limits = system.values.limits + np.isin(
+        np.arange(system.values.limits.shape[1]), small.dim + np.arange(small.dim)
+    ) * np.log(mean)
+    system = replace(
+        system,
+        values=replace(system.values, limits=limits),
+        shocks=shocks._replace(center=np.array(shocks.center - np.log(mean))),
+    )
+    return moved(setting, system, change)
 
 
 def scored(setting: Setting, system: HiddenSde, tape: Tape, steps: int) -> tuple[HiddenSde, float]:

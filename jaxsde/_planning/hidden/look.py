@@ -1,0 +1,309 @@
+"""A first look for shocks and for signals in time, in the errors of a robust regression of each step.
+
+The regression is on flexible functions of the state and the inputs, and on the last few steps, which stand in for
+whatever effects hide the state. A sound series passes in milliseconds, and compiles nothing.
+"""
+
+from collections.abc import Iterator
+from functools import partial
+from typing import NamedTuple
+
+import numpy as np
+
+from jaxsde._data.series import Series, natural_periods, only_steps, row_times
+from jaxsde._errors import InputError
+from jaxsde._functions.frame import spread_blocks
+from jaxsde._functions.lowrank import inverse_root
+from jaxsde._likelihood.hidden.screen import Column, columns
+from jaxsde._likelihood.hidden.shocks import NEW_PATH, Reading, Shocks
+from jaxsde._likelihood.hidden.switching import Switching
+from jaxsde._likelihood.signals import SHORTEST_PERIOD, Errors, Periodic, Slow, periodic_signal, slow_signal
+from jaxsde._planning.hidden.prices import price
+from jaxsde._planning.hidden.shock_fit import JUMPS, LEVEL, OUTLIERS, mean_level, with_effect, worthwhile
+from jaxsde.effects._changing_drift import ChangingDrift
+from jaxsde.effects._choice import AUTO, SHOCKS, TIMED, Effects, among, find, named
+from jaxsde.effects._forcing import Forcing
+from jaxsde.effects._inertia import Inertia
+
+_MOST_NUMBERS, _BLOCK = 60_000, 2_000  # of a longer series, so many readings are taken, in runs of steps
+_MOST_FOR_SHOCKS = 12_000  # steps, on which their parameters are first learned
+_FEWEST_STEPS = 100  # for `auto` to add anything here
+_LAGS = 3
+_WILD = 4.5  # sds
+_CAP = 12.0  # on a squared error, as it enters the noise's dependence on the state
+_RIDGE = 30.0  # on that dependence, in readings for each term
+_WORTH_A_LOOK = 5.0  # in log-likelihood, by a rough mixture
+_RUNS = 3.3  # standard errors by which large steps must follow large ones
+_MEMORIES = (3, 12, 60, 400)  # steps over which they may
+
+
+class Look(NamedTuple):
+    gains: dict[str, float]  # for each effect that it nominates
+    calm: Series  # without the steps that jump, or touch an outlier
+    levels: np.ndarray | None = None  # (N,), of the noise
+    shocks: Shocks | None = None
+    periodic: Periodic | None = None
+    slow: Slow | None = None
+
+    @property
+    def signals(self) -> dict[str, Periodic | Slow]:
+        both = (Forcing.name, self.periodic), (ChangingDrift.name, self.slow)
+        return {name: own for name, own in both if own is not None}
+
+    def without(self, name: str) -> "Look":
+        periodic, slow = (
+            None if name == kind.name else own for kind, own in ((Forcing, self.periodic), (ChangingDrift, self.slow))
+        )
+        gains = {key: gain for key, gain in self.gains.items() if key != name}
+        return self._replace(gains=gains, periodic=periodic, slow=slow)
+
+
+def _solve(terms: np.ndarray, values: np.ndarray, weights: np.ndarray, ridge: float = 0.0) -> np.ndarray:
+    gram = terms.T @ (terms * weights[:, None])
+    root = inverse_root(gram + np.diag(np.append(0, np.diag(gram)[1:]) * ridge / weights.sum()))
+    return root @ ((values * weights) @ terms @ root)
+
+
+class _Regression:
+    """Of one coordinate's steps."""
+
+    def __init__(self, column: Column) -> None:
+        self.column, self.signals = column, column.terms[:, :0]
+        typical = 1.5 * np.median(np.abs(column.change - np.median(column.change))) or 1.0
+        # Wild steps would have the leverage to explain themselves.
+        tame = np.where(
+            np.abs(column.change) < 2 * _WILD * max(typical, np.quantile(np.abs(column.change), 0.8)), column.change, 0
+        )
+        self.lags = np.stack(
+            [np.where(column.place >= lag, np.roll(tame, lag), 0) for lag in range(1, _LAGS + 1)], axis=1
+        )
+        self.variance = typical**2 * column.length
+        self.errors = column.change - np.median(column.change)
+
+    @property
+    def terms(self) -> np.ndarray:
+        return np.hstack([self.column.terms, self.lags, self.signals])
+
+    def fit(self, weights: np.ndarray) -> None:
+        terms = self.terms
+        self.errors = self.column.change - terms @ _solve(terms, self.column.change, weights / self.variance)
+
+    def fit_variance(self, weights: np.ndarray, levels: np.ndarray) -> None:
+        """Its dependence on the state, the inputs, the step and the error bars."""
+        column = self.column
+        bars = np.log(column.bars.sum(axis=0) / np.median(self.variance) + 1)
+        terms = np.column_stack([column.terms / column.length[:, None], np.log(column.length), bars])
+        terms[:, 1:] = np.clip(
+            terms[:, 1:] - terms[:, 1:].mean(axis=0),
+            *np.quantile(terms[:, 1:] - terms[:, 1:].mean(axis=0), [0.003, 0.997], axis=0),
+        )
+        logarithm = np.log(self.variance / column.length)
+        for _ in range(3):
+            ratios = np.minimum(self.errors**2 / levels / column.length * np.exp(-logarithm), _CAP)
+            logarithm = terms @ _solve(
+                terms, logarithm + np.maximum(ratios, 0.05) - 1, weights, _RIDGE / terms.shape[1]
+            )
+        self.variance = np.exp(logarithm) * column.length
+
+    def skipping(self, weights: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """The errors and their variances, had the reading at each step's start been missing."""
+        column, terms = self.column, np.roll(self.terms, 1, axis=0)
+        weights, both = weights * np.roll(weights, 1) * (column.place > 0), column.change + np.roll(column.change, 1)
+        variance = np.roll(self.variance, 1)
+        errors = both - terms @ _solve(terms, both, weights / variance + 1e-12)
+        factor = (
+            np.average(errors**2 / variance, weights=weights)
+            / np.average(self.errors**2 / self.variance, weights=weights)
+            if weights.any()
+            else 2.0
+        )
+        end = column.position + column.change
+        linked = column.place > 0
+        return np.where(linked, errors, end - np.median(end)), np.where(linked, factor * variance, np.var(end))
+
+    def standardised(self, weights: np.ndarray) -> Errors:
+        root = np.sqrt(weights / self.variance)
+        terms = np.hstack([self.column.terms, self.lags]) * root[:, None]
+        return Errors.of(self.column.change * root, terms, root * self.column.length, self.column.axis)
+
+
+def _mixture_gain(squares: np.ndarray, dim: int) -> float:
+    """Of the best of a few mixtures of a wide normal with the errors' own."""
+    best, core = 0.0, np.mean(np.minimum(squares, _CAP + 3 * dim)) / dim
+    plain = -len(squares) * dim / 2 * (np.log(squares.mean() / dim) + 1)
+    for share, ratio in ((0.15, 6), (0.03, 9), (0.03, 60), (0.003, 12), (0.003, 200), (0.0005, 1e4)):
+        narrow = core * (1 - 2 * share)
+        densities = [
+            np.log(chance) - (squares / own + dim * np.log(own)) / 2
+            for chance, own in ((1 - share, narrow), (share, narrow * ratio))
+        ]
+        best = max(best, float(np.logaddexp(*densities).sum() - plain))
+    return best
+
+
+def _runs_score(sizes: np.ndarray) -> float:
+    """How surely the sizes of steps follow those before them."""
+    sums, scores = np.append(0, np.cumsum(sizes)), []
+    for memory in _MEMORIES:
+        past = sums[:-1] - sums[np.maximum(np.arange(len(sizes)) - memory, 0)]
+        scores.append(sizes @ past / np.sqrt(max(np.mean(sizes**2) * (past @ past), 1e-300)))
+    return max(scores)
+
+
+class _Looker:
+    def __init__(self, series: Series, effects: Effects, timed: bool) -> None:
+        self.series, self.asked = series, {effect.name: effect for effect in named(effects)}
+        self.auto, self.timed = AUTO in effects and series.num_increments >= _FEWEST_STEPS, timed
+        self.each = [_Regression(own) for own in columns(series, _MOST_NUMBERS // series.dim, _BLOCK)]
+        self.column = self.each[0].column
+        self.times = row_times(series)[self.column.rows] + self.column.length * series.dt / 2
+        self.weights, self.levels = np.ones((2, len(self.times)))
+        for turn in range(3):
+            wild = self.squares > (_WILD * (1 + (turn == 0))) ** 2 + 3 * (series.dim - 1)
+            self.weights = 1.0 - (wild | np.roll(wild, 1) & (self.column.place > 0)) * (1 - 1e-9)
+            self.refit()
+
+    @property
+    def squares(self) -> np.ndarray:
+        return np.sum([own.errors**2 / own.variance for own in self.each], axis=0)
+
+    def refit(self) -> None:
+        for own in self.each:
+            own.fit(self.weights / self.levels)
+            own.fit_variance(self.weights, self.levels)
+
+    def _earns(self, name: str, odds: float) -> bool:
+        return name in self.asked or odds > price(name, self.series, len(self.times))
+
+    def signals(self) -> tuple[Periodic | None, Slow | None]:
+        """Each is looked for with the other taken out. They join the regression."""
+        series, periodic, slow = self.series, None, None
+        errors = [own.standardised(self.weights / self.levels) for own in self.each]
+
+        def beside(signal: Periodic | Slow | None) -> list[Errors]:
+            return errors if signal is None else [own.less(signal.terms(self.times, own.axis)) for own in errors]
+
+        def find_slow() -> Slow | None:
+            if ChangingDrift.name not in self.asked and not (self.auto and self.timed):
+                return None
+            found = slow_signal(beside(periodic), self.times, series.dt)
+            return found if self._earns(ChangingDrift.name, found.odds) else None
+
+        slow = find_slow()
+        if Forcing.name in self.asked or self.auto and self.timed:
+            period = getattr(self.asked.get(Forcing.name), "period", None)
+            # Many cosines could stand in for a forcing.
+            rival = slow._replace(waves=min(slow.waves, 2)) if slow else None
+            found = periodic_signal(beside(rival), self.times, series.dt, natural_periods(series), period)
+            if found and self._earns(Forcing.name, found.odds):
+                periodic, before = found, slow
+                slow = find_slow()
+                if (
+                    before
+                    and Forcing.name not in self.asked
+                    and before.odds > found.odds + max(slow.odds if slow else 0, 0)
+                ):
+                    periodic, slow = None, before
+        for own in self.each:
+            terms = [signal.terms(self.times, own.column.axis) for signal in (periodic, slow) if signal]
+            own.signals = np.hstack([own.signals[:, :0], *terms]) * own.column.length[:, None]
+        if periodic or slow:
+            self.refit()
+        return periodic, slow
+
+    def _sizes(self) -> np.ndarray:
+        sizes = np.sqrt(np.minimum(self.squares / self.series.dim, 9))
+        return sizes - sizes.mean()
+
+    def _season(self) -> Periodic | None:
+        ones = np.ones(len(self.times))
+        errors = Errors.of(self._sizes(), ones[:, None], ones, self._sizes())
+        found = periodic_signal([errors], self.times, self.series.dt, natural_periods(self.series))
+        return found if found and found.odds > 0 else None
+
+    def _suspects(self, season: Periodic | None) -> Iterator[str]:
+        if _mixture_gain(self.squares, self.series.dim) > _WORTH_A_LOOK:
+            yield from (JUMPS, OUTLIERS)
+        if season or _runs_score(self._sizes()) > _RUNS:
+            yield LEVEL
+
+    def _readings(self) -> Reading:
+        series, count, units = self.series, len(self.times), np.array([own.column.unit for own in self.each])
+        both = np.array([[(own.errors, own.variance), own.skipping(self.weights)] for own in self.each])
+        errors, variances = both.transpose(2, 3, 1, 0)
+        path = np.searchsorted(series.path_starts, self.column.rows, side="right")
+        return Reading(
+            errors * units,
+            (variances * units**2)[..., None] * np.eye(series.dim),
+            np.full((count, 2), 1 - 1e-9),
+            np.ones((count, series.dim), bool),
+            np.zeros(count),
+            np.tile([0.5 * series.dt, series.dt**2 / 3] if Inertia.name in self.asked else [1.0, 1.0], (count, 1)),
+            self.column.length * series.dt,
+            self.times,
+            np.where(np.diff(path, prepend=-1) != 0, NEW_PATH, np.diff(self.times, prepend=0) / series.dt),
+            self.column.place == 0,
+        )
+
+    def shocks(self) -> tuple[Shocks | None, dict[str, float], np.ndarray]:
+        """With their gains, and whether each step is free of them. The regression is weighted accordingly."""
+        season = self._season() if self.auto or LEVEL in self.asked else None
+        asked = [name for name in (JUMPS, OUTLIERS, LEVEL) if name in self.asked]
+        doubtful = [name for name in self._suspects(season) if name not in asked] if self.auto else []
+        shocks, gains, free = Shocks.none(self.series.dim), dict[str, float](), np.ones(len(self.times), bool)
+        part = spread_blocks(len(self.times), _MOST_FOR_SHOCKS, _BLOCK // 4)
+        for turn in range(2 if asked or doubtful else 0):
+            readings = self._readings()
+            whole, some = Switching(readings), Switching(Reading(*(own[part] for own in readings)))
+            for name in (name for name in (LEVEL, OUTLIERS, JUMPS) if not turn and name in (*asked, *doubtful)):
+                shocks = with_effect(some, shocks, name)
+                if name == LEVEL and season:
+                    shocks = shocks._replace(season_frequency=np.array(season.frequency))
+            shocks, gains = worthwhile(
+                some, shocks, doubtful * turn, partial(price, series=self.series, steps=len(part))
+            )
+            found = whole.hindsight(shocks)
+            self.levels = 1 / np.sum(found.levels * np.exp(-shocks.log_levels(self.times)), axis=1)
+            wild = found.events.sum(axis=1) + np.roll(found.events[:, 1], 1) * (self.column.place > 0)
+            self.weights, free = np.clip(1 - wild, 1e-9, 1), wild < 0.5
+            if not turn:
+                self.refit()
+        if not asked and not gains:
+            self.weights, self.levels = np.ones((2, len(self.times)))
+            return None, {}, np.ones(len(self.times), bool)
+        mean = mean_level(whole, shocks)
+        self.levels /= mean
+        return shocks._replace(center=np.array(shocks.center - np.log(mean))), gains, free
+
+
+def _require_cycles(series: Series, forcing: Forcing | None, found: Periodic | None) -> None:
+    if forcing is None:
+        return
+    if found is None:
+        raise InputError("The record is too short to show the period of a forcing. Give it, as Forcing(period=...).")
+    length = np.ptp(row_times(series))
+    if forcing.period is not None and not 0.8 * SHORTEST_PERIOD * series.dt < forcing.period <= length:
+        raise InputError(
+            f"The forcing's period of {forcing.period:g} must last over two steps of {series.dt:.3g}, and at most the "
+            f"record's {length:.3g}. Give it in the series' unit of time; for a slower change, use changing_drift."
+        )
+
+
+def look_at(series: Series, effects: Effects, *, timed: bool) -> Look:
+    """`timed` says whether the model can take a drift that depends on the time."""
+    if AUTO not in effects and not among(effects, (*SHOCKS, *TIMED)):
+        return Look({}, series)
+    looker = _Looker(series, effects, timed)
+    periodic, slow = looker.signals()
+    weights = looker.weights
+    shocks, gains, free = looker.shocks()
+    if shocks is not None or (weights < 0.5).any() and (periodic or slow):
+        periodic, slow = looker.signals()
+    _require_cycles(series, find(effects, Forcing), periodic)
+    look = Look(gains, series, None, shocks, periodic, slow)
+    gains |= {name: own.gain for name, own in look.signals.items() if name not in looker.asked}
+    if shocks is None:
+        return look
+    levels = np.ones(len(series.values))
+    levels[looker.column.rows] = looker.levels
+    return look._replace(calm=only_steps(series, looker.column.rows[free]), levels=levels)

@@ -1,0 +1,21 @@
+"""Wild readings, which leave the state alone."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import ClassVar
+
+from jaxsde._pytrees import register_pytree
+from jaxsde.effects._effect import Effect
+
+
+@dataclass(frozen=True)
+class Outliers(Effect):
+    """A `share` of the readings say nothing of the state: they are off by errors with a Student's t law."""
+
+    name: ClassVar[str] = "outliers"
+
+    def sentence(self, values: Mapping[str, str], time_unit: str) -> str:
+        return f"a share {values['share']} of the readings are wild, and are passed over"
+
+
+register_pytree(Outliers)
