@@ -6,7 +6,7 @@ import jaxsde
 ROOT = Path(jaxsde.__file__).parent
 TREES = {file.relative_to(ROOT): ast.parse(file.read_text("utf-8")) for file in ROOT.rglob("*.py")}
 APART = ["_checks", "_dynamics", "_summaries"]
-FACES = "_inputs _loss _fitted _fit _fit_map _sampler functionals stationary numpyro plots"
+FACES = "_inputs _loss _fitted _fit _fit_map _sampler functionals stationary numpyro _plots plots"
 LAYERS = [
     "_errors _version _validate _arrays _files _memory _compiling _threads _pytrees _text",
     "_data",

@@ -62,12 +62,12 @@ def _forcing(estimate: Estimate, seen: Residuals, found: Periodic) -> Iterator[F
         / (1 + (found.frequency * np.median(seen.dt) / max(seen.step_size, 1e-9)) ** 2) ** 0.5,
         2 * found.gain / len(seen.dt),
     )
+    period = f"{2 * np.pi / found.frequency:.4g} {estimate.series.time_unit}"
     if size > _SHIFT / 2:
         yield Finding(
             "forcing",
             size > _SERIOUS_SHIFT,
-            f"The steps follow a cycle that the model lacks, with a period of {2 * np.pi / found.frequency:.4g} {estimate.series.time_unit}".rstrip()
-            + ".",
+            f"The steps follow a cycle that the model lacks, with a period of {period.rstrip()}.",
             "The state follows the push, so the restoring force comes out too weak, and forecasts miss the cycle.",
             "Remove the cycle first, or pass what causes it as an input." + remedy(estimate, Forcing),
         )
@@ -85,7 +85,8 @@ def _changing_drift(estimate: Estimate, where: str, share: float) -> Finding:
     return Finding(
         "nonstationary",
         share > _SERIOUS_SHIFT,
-        f"The drift of {where} changes over time: the same state is pushed differently in different parts of the record.",
+        f"The drift of {where} changes over time: the same state is pushed differently in different parts of "
+        "the record.",
         "The fit is an average over regimes, and may show a moving level as extra wells or a weak restoring force.",
         "Fit the parts separately, or remove the trend first." + remedy(estimate, ChangingDrift),
     )

@@ -45,6 +45,7 @@ def cli() -> None:
         "fit ice.csv --time Age --age --columns Ca --log --out ice",
         "fit spots.csv --track id --time frame --dt 0.00748 --columns x,y --out spots",
         "fit cells.csv --track id --columns x --effects inertia,auto --out cells",
+        "fit lake.csv --columns oxygen --inputs temperature,wind --out lake",
         "fit series.csv --dt 0.05 --out result --draws 5000 --resume",
     )
 )
@@ -135,6 +136,12 @@ def report(path: Path, out: Path | None, force: bool) -> None:
     metavar="A,B",
     callback=options.parsed(lambda text: [float(part) for part in text.split(",")], "0.1,-0.3"),
     help="The start.  [default: the last observation]",
+)
+@click.option(
+    "--inputs",
+    metavar="A,B",
+    callback=options.parsed(lambda text: [float(part) for part in text.split(",")], "20,0.5"),
+    help="The values at which to hold the inputs, if the fit has any.",
 )
 @click.option("--dt", type=float, help="[default: the data's step]")
 @click.option("--seed", type=int, default=0, show_default=True)

@@ -50,6 +50,12 @@ _READING = [
         callback=parsed(lambda text: text.lower() != "none" and text.split(","), ""),
         help="The columns of error bars, or 'none'. By default, names such as x_err are looked for.",
     ),
+    click.option(
+        "--inputs",
+        metavar="A,B",
+        callback=parsed(lambda text: text.split(","), ""),
+        help="The columns of measured drivers.",
+    ),
     click.option("--track", metavar="COL", help="The column that names each row's path."),
     click.option("--stride", type=int, default=1, help="Use one point in this many."),
     click.option("--rows", metavar="A:B", callback=parsed(_rows, "1:12000"), help="Use only these rows of data."),
@@ -78,7 +84,8 @@ out_folder = click.option("--out", metavar="DIR", type=PATH, required=True, help
 effects = click.option(
     "--effects",
     metavar="A,B",
-    help="How the record differs from a plain diffusion: measurement_noise, blur, memory, inertia, auto; or none.",
+    help="How the record differs from a plain diffusion: measurement_noise, blur, memory, inertia, jumps, outliers, "
+    "changing_noise, forcing, changing_drift, auto; or none.",
 )
 config = click.option("--config", metavar="M.toml", type=PATH, help="A model. Flags override it.")
 

@@ -15,6 +15,11 @@ from matplotlib.figure import Figure
 from jaxsde import plots
 from jaxsde._errors import NumericalError
 from jaxsde._fitted import BaseFit, Fit, MapFit, estimate_of
+from jaxsde.effects._changing_drift import ChangingDrift
+from jaxsde.effects._changing_noise import ChangingNoise
+from jaxsde.effects._choice import HIDING, among
+from jaxsde.effects._forcing import Forcing
+from jaxsde.effects._outliers import Outliers
 
 
 class Picture(NamedTuple):
@@ -35,10 +40,25 @@ def _picture(caption: str, draw: Callable[..., Any]) -> Picture:
     return Picture(" ".join([caption, *remarks]), base64.b64encode(image.getvalue()).decode())
 
 
+def _time_pictures(fit: BaseFit) -> Iterator[Picture]:
+    marked = ", with its probable jumps or outliers" * bool(fit.summary().events)
+    for k, name in enumerate(fit.names[:2]):
+        yield _picture(f"The record of {name}{marked}.", partial(plots.series, fit, k))
+    if ChangingNoise.name in fit.effects:
+        yield _picture("How loud the noise was, against its mean at the same state.", partial(plots.noise_level, fit))
+    for k, name in enumerate(fit.names[:3] if Forcing.name in fit.effects else ()):
+        yield _picture(f"The push on {name} that repeats.", partial(plots.forcing, fit, k))
+    if ChangingDrift.name in fit.effects:
+        yield _picture(
+            "How strongly the state was pulled back. A fall toward 0 warns of tipping.", partial(plots.stability, fit)
+        )
+
+
 def _fit_pictures(fit: BaseFit) -> Iterator[Picture]:
     estimate = estimate_of(fit)
     names, dim, inertia = estimate.domain.names, estimate.domain.dim, estimate.layout.inertia
-    for k, name in enumerate(fit.names[:2] if estimate.effects else ()):
+    yield from _time_pictures(fit)
+    for k, name in enumerate(fit.names[:2] if among(estimate.effects, (*HIDING, Outliers)) else ()):
         yield _picture(f"The start of the record of {name}, and the path behind it.", partial(plots.states, fit, k))
     where = "" if dim == 1 else ", on a line through the middle of the data"
     for pair in islice(enumerate(range(dim // 2, dim)) if inertia else combinations(range(dim), 2), 3):
@@ -59,7 +79,8 @@ def _fit_pictures(fit: BaseFit) -> Iterator[Picture]:
         yield _picture(caption, partial(plots.stationary, fit, k))
     if len(fit.names) == 1:
         yield _picture("The potential, whose downhill slope is the drift.", partial(plots.potential, fit))
-    yield _picture(f"A forecast of {fit.names[0]}, with its median and band.", partial(plots.forecast, fit))
+    held = " The inputs stay at their last values." * bool(fit.series.input_names)
+    yield _picture(f"A forecast of {fit.names[0]}, with its median and band.{held}", partial(plots.forecast, fit))
 
 
 def _check_pictures(fit: BaseFit) -> Iterator[Picture]:
@@ -89,7 +110,10 @@ def verdict(fit: Fit | MapFit) -> tuple[str, str]:
             "caution",
             "The series is too short for the checks to say much. Nothing they could see speaks against the fit.",
         )
-    return "good", "The fit converged, and no check speaks against it. Trust it within the range of the data."
+    return "good", (
+        "The fit converged, and the checks found no correlation, heavy tails, rounding, cycle or change over time "
+        "in what it leaves, and no step too coarse. It says nothing beyond the range of the data."
+    )
 
 
 def render(fit: Fit | MapFit) -> str:

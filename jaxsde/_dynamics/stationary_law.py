@@ -120,7 +120,8 @@ def density_draws(estimate: Estimate, grid: Any, coordinate: Any, bounds: Any, s
         return _quadrature_draws(estimate, _validate.points(grid, 1, "grid")[:, 0], bounds)
     if bounds is not None:
         raise InputError(
-            "bounds applies in one dimension only, and with no effect on the state itself. Otherwise the range is the data's."
+            "bounds applies in one dimension only, and with no effect on the state itself. "
+            "Otherwise the range is the data's."
         )
     if coordinate is None and series.dim == 1 and np.shape(grid)[1:] in ((), (1,)):
         coordinate = 0

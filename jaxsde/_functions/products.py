@@ -80,6 +80,13 @@ def of_drivers(field: Field, states: np.ndarray) -> Field:
     return Field(field.basis.driver, field.coefficients * mean_columns(field.basis.state, states)[other], own)
 
 
+def moved_by(field: Field, points: np.ndarray, driver: int) -> np.ndarray:
+    """(chain, draw, outputs): the sd by which one of the points' coordinates moves a field over them."""
+    shuffled, field = points.copy(), replace(field, known=None)
+    shuffled[:, driver] = np.random.default_rng(0).permutation(points[:, driver])
+    return np.sqrt(np.mean((field.draws(points) - field.draws(shuffled)) ** 2, axis=2) / 2)
+
+
 class Drivers(NamedTuple):
     """The functions of the drivers that are on offer."""
 
@@ -89,7 +96,7 @@ class Drivers(NamedTuple):
     bounds: np.ndarray  # (2, p)
 
     @classmethod
-    def of(cls, model: Model, drive: Drive, sample: np.ndarray, breaks: np.ndarray) -> "Drivers":
+    def of(cls, drive: Drive, sample: np.ndarray, breaks: np.ndarray) -> "Drivers":
         """`breaks` is (2, B): the time and the width of each."""
         frame, singles = drive.frame(sample), [(k,) for k in range(drive.size)]
         lengths = _LENGTHS_ALONE if drive.size == 1 else _LENGTHS_OF_ONE
@@ -101,8 +108,7 @@ class Drivers(NamedTuple):
         if drive.changing:
             steps[drive.inputs], steps[-1] = frame.scale[drive.inputs], frame.center[drive.inputs] - breaks[0]
         menu = Menu(_SHAPES, 0, kernels, _RANK, steps / breaks[1] if drive.changing else None)
-        plain = replace(Model.default(), kernel=replace(model.kernel, lengthscale="learn"))  # type: ignore[type-var]
-        dictionary, catalogue = build_dictionary(plain, frame, sample, menu)
+        dictionary, catalogue = build_dictionary(Model.default(), frame, sample, menu)
         last = len(dictionary.monomials.norms) + dictionary.steps.shape[1]
         return cls(dictionary, catalogue, np.arange(last - breaks.shape[1], last), drive.bounds(sample))
 
@@ -186,10 +192,10 @@ def _processes(state: Catalogue, drivers: Drivers, allowed: np.ndarray) -> Itera
     alone = len(own.columns) == len(_LENGTHS_ALONE)
     # Of kernels that tie, the last is that of all the coordinates.
     joined = [
-        -1 - np.argmin(np.abs(np.log(state.lengthscale[::-1] / length))) for length in _STATE_LENGTHS[: 1 + alone]
+        -1 - int(np.argmin(np.abs(np.log(state.lengthscale[::-1] / length)))) for length in _STATE_LENGTHS[: 1 + alone]
     ]
     affine = np.flatnonzero((state.family == MONOMIAL) & (state.width <= 1))
-    for c in kernels:
+    for c in kernels.tolist():
         length, share = own.lengthscale[c], total * own.kernel_share[c] / own.kernel_share[kernels].sum()
         yield _Process.of(own, c, 1), length, 0.4 * share
         for k in joined:
@@ -215,7 +221,7 @@ def with_drivers(state: Dictionary, catalogue: Catalogue, drivers: Drivers, coun
         return np.array([places.setdefault(pair, len(places)) for pair in map(tuple, pairs.T.tolist())])
 
     if count:
-        allowed = ~drivers.dictionary.involved[:, count:].any(axis=1)
+        allowed = drivers.dictionary.involved[:, count:].sum(axis=1) == 0
         groups = list(_atoms(catalogue, drivers, allowed))
         atoms = columns(np.hstack([pairs for pairs, _, _ in groups]))
         widths = np.concatenate([np.full(len(shares), float(smooth)) for _, shares, smooth in groups])

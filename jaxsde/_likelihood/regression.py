@@ -22,7 +22,7 @@ class Offer(NamedTuple):
     @property
     def used(self) -> np.ndarray:
         """(C, r). A kernel of lower rank is padded with zeros, on which no work is spent."""
-        return self.whitening.any(axis=1)
+        return np.asarray(self.whitening.any(axis=1))
 
 
 class InnerProducts(NamedTuple):

@@ -26,7 +26,8 @@ _FARTHEST = 4.0  # sds, beyond which those powers are held
 _BREAK_PLACES = 2_000
 _BREAK_MARGIN = 0.03  # of the record: nearer an end, a break is just a few odd steps
 BREAKS = 7  # times on offer, at quantiles of where a break may be
-# A random walk mimics a trend. So a record of few relaxation times pays more for one, from all to nothing over this range.
+# A random walk mimics a trend. So a record of few relaxation times pays more for one, from all to nothing over this
+# range.
 _UNIT_ROOT, _WANDERING = 9.0, (3.0, 18.0)
 
 
@@ -108,7 +109,7 @@ def _candidates(errors: Sequence[Errors], times: np.ndarray, dt: float, chance: 
 def periodic_signal(
     errors: Sequence[Errors], times: np.ndarray, dt: float, natural: Sequence[float] = (), period: float | None = None
 ) -> Periodic | None:
-    """The likeliest, if the record is long enough for any. `natural` periods are tried first; `period` is the only one."""
+    """The likeliest, if the record is long enough. `natural` periods are tried first; `period` is the only one."""
     middle, length = times.mean(), max(np.ptp(times), dt)
     resolution, search = 2 * np.pi / length, float(np.log(max(length / dt / 2, 1)))
 

@@ -64,4 +64,4 @@ def map_plan(series: Series, model: Model, noise_strength: float, *, scaled: boo
         plan = parametric_plan(rows, model, expansion, rounds.pilot if rounds else None)
     else:
         plan = joint_plan(series, model, frame, expansion, rounds.pilot if rounds else None, noise_strength)
-    return Planned(plan, model, selection, hidden, law and law.mean[None, None])
+    return Planned(plan, model, selection, hidden, law.mean[None, None] if law else None)

@@ -60,7 +60,7 @@ class Hidden:
             rounds.system.following,
             pilot.shocks,
             pilot.drive,
-            pilot.drive and rounds.domain.drivers,
+            rounds.domain.drivers if pilot.drive else None,
         )
 
 

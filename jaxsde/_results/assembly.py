@@ -43,7 +43,7 @@ def assemble(series: Series, model: Model, plan: Plan, draws: Draws, settings: S
     drift = plan.drift.field(own, model.known_drift)
     noise: NoiseField
     knobs, domain = None, domain_of(series, plan.hidden)
-    extras = plan.extras and plan.extras.draws(settings.seed + 1, *drift.coefficients.shape[:2])
+    extras = plan.extras.draws(settings.seed + 1, *drift.coefficients.shape[:2]) if plan.extras else None
     driven = None
     if plan.knobs is not None:
         drawn = plan.knobs.draws(settings.seed, *drift.coefficients.shape[:2])

@@ -124,11 +124,11 @@ class Estimate:
 
     @property
     def shocks(self) -> Shocks | None:
-        return self.hidden and self.hidden.shocks
+        return self.hidden.shocks if self.hidden else None
 
     @property
     def drive(self) -> Drive | None:
-        return self.hidden and self.hidden.drive
+        return self.hidden.drive if self.hidden else None
 
     @cached_property
     def history(self) -> History:
@@ -162,7 +162,7 @@ class Estimate:
         return {effect.name: every.get(effect.name, {}) for effect in self.effects}
 
     def forcing_draws(self) -> np.ndarray:
-        """(chain, draw, phase, d): the drift over one period from phase 0, less its mean, over states and other drivers."""
+        """(chain, draw, phase, d): the drift's swing over one period from phase 0, on average over all else."""
         assert self.driven is not None
         field, others = (
             of_drivers(self.driven.drift, self.states(2_000)),

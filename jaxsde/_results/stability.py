@@ -43,13 +43,13 @@ def stability_draws(estimate: Estimate, times: np.ndarray) -> np.ndarray:
         length = np.linalg.norm(step, axis=1, keepdims=True)
         places = np.clip(places + step / np.maximum(1, length / _LONGEST_MOVE) * scale, *domain.inside)
     places = np.where((length < 0.01) & (rates.real.max(axis=1, keepdims=True) < 0), places, start)
-    rates = []
+    draws = []
     for part in np.array_split(np.arange(len(times)), -(-len(times) // 50)):
         drift = partial(at.drift, which=np.repeat(part, 2 * domain.dim + 1), mean=False)
         jacobians = linearise(flow(drift, stencil(places[part], scale)), scale)[1]
         slowest = jacobians[:, 0, 0] if domain.dim == 1 else np.linalg.eigvals(jacobians).real.max(axis=1)
-        rates.append(-slowest.reshape(*estimate.drift.coefficients.shape[:2], -1))
-    return np.concatenate(rates, axis=2)
+        draws.append(-slowest.reshape(*estimate.drift.coefficients.shape[:2], -1))
+    return np.concatenate(draws, axis=2)
 
 
 def stability_trend(estimate: Estimate) -> tuple[np.ndarray, np.ndarray]:

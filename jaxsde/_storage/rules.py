@@ -234,7 +234,7 @@ def serves(own: Plan, series: Series, model: Model) -> None:
     expect((own.hidden is None) == (own.knobs is None), "the filter and its parameters do not go together")
     if own.hidden is not None and own.knobs is not None:
         _hidden(own.hidden, series, model)
-        _outside(own.hidden, series, own.extras and len(own.extras.mean))
+        _outside(own.hidden, series, len(own.extras.mean) if own.extras else None)
         expect(own.extras is None or own.extras.root.any(axis=0).all(), "the effects' posterior is amiss")
         count = 3 * series.dim + 1 + (own.noise is None) * series.dim * (series.dim + 1) // 2
         expect(len(own.knobs.mean) == count and own.knobs.root.any(axis=0).all(), "the effects' posterior is amiss")

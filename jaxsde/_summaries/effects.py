@@ -22,8 +22,8 @@ def interval(lower: float, upper: float, digits: int = 3) -> str:
 def _in_words(draws: np.ndarray, names: tuple[str, ...]) -> str:
     lower, middle, upper = np.quantile(draws.reshape(-1, *draws.shape[2:] or (1,)), [0.05, 0.5, 0.95], axis=0)
     # A period may be known to many digits, or given.
-    widths = np.maximum((upper - lower) / np.maximum(np.abs(middle), 1e-300), 1e-300)
-    digits = int(np.clip(1.7 - np.log10(widths.max()), 3, 7))
+    width = np.max((upper - lower) / np.maximum(np.abs(middle), 1e-300))
+    digits = int(np.clip(1.7 - np.log10(width), 3, 7)) if width else 4
     each = [
         f"{value:.{digits}g}{interval(low, high, digits)}"
         for low, value, high in zip(lower, middle, upper, strict=True)
@@ -72,7 +72,8 @@ def _details(
         )
     if name == ChangingDrift.name and trend is not None:
         first, last = (_in_words(own[None], ()) for own in trend)
-        yield f"the restoring rate goes from {first} to {last}; the probability that it is falling is {np.mean(trend[1] < trend[0]):.2f}"
+        falling = np.mean(trend[1] < trend[0])
+        yield f"the restoring rate goes from {first} to {last}; the probability that it is falling is {falling:.2f}"
 
 
 def effect_sentences(

@@ -1,10 +1,10 @@
 """Which inputs matter."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import numpy as np
 
-from jaxsde._functions.field import Field
+from jaxsde._functions.products import moved_by
 from jaxsde._results.estimate import Estimate
 
 _STATES, _DRAWS = 300, 1_000
@@ -27,7 +27,8 @@ class Influence:
             size = f" by an sd of {', '.join(f'{own:.3g}' for own in sizes)}" * (chance > 0.3)
             return f"{verb} {what}{size} (probability {chance:.2f})"
 
-        return f"input {self.name}: {part('the drift', self.drift, self.drift_size)}; {part('log σ²', self.noise, self.noise_size)}"
+        parts = part("the drift", self.drift, self.drift_size), part("log σ²", self.noise, self.noise_size)
+        return f"input {self.name}: {'; '.join(parts)}"
 
 
 def influences(estimate: Estimate) -> tuple[Influence, ...]:
@@ -37,12 +38,7 @@ def influences(estimate: Estimate) -> tuple[Influence, ...]:
     variances = np.einsum("nkk->k", estimate.noise.typical(points[:, : estimate.domain.dim])) / len(points)
     errors = np.sqrt(variances / estimate.num_steps / estimate.series.dt), np.sqrt(2 / estimate.num_steps)
     for k, name in enumerate(estimate.series.input_names, estimate.domain.dim):
-        shuffled = points.copy()
-        shuffled[:, k] = np.random.default_rng(0).permutation(points[:, k])
-        fields: list[Field] = [replace(own.thinned(_DRAWS), known=None) for own in estimate.driven]
-        sizes = [
-            np.sqrt(np.mean((own.draws(points) - own.draws(shuffled))[..., :dim] ** 2, axis=2) / 2) for own in fields
-        ]
+        sizes = [moved_by(own.thinned(_DRAWS), points, k)[..., :dim] for own in estimate.driven]
         chances = [
             float(np.mean((own > _SLIGHT * error).any(axis=2))) for own, error in zip(sizes, errors, strict=True)
         ]

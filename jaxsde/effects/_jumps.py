@@ -12,7 +12,7 @@ from jaxsde.effects._effect import Effect
 class Jumps(Effect):
     """dx = b(x) dt + σ dW + dJ, where J jumps at a constant `rate`, by normal amounts of some `mean` and `sd`.
 
-    Under inertia it is the velocity that jumps. The priors keep jumps rarer than one in three steps, and larger than
+    Under inertia it is the velocity that jumps. The priors keep jumps rarer than one in four steps, and larger than
     about twice the noise of a step: any smaller could not be told from it.
     """
 

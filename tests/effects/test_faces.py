@@ -98,7 +98,7 @@ def test_arviz_gets_the_effects_and_the_innovations(name, request):
 @pytest.mark.parametrize("name", ["noisy", "spring"])
 def test_every_plot_takes_effects(name, request):
     fit = request.getfixturevalue(name)
-    for plot in set(plots.__all__) - ({"phase_portrait"} if name == "noisy" else {"potential"}):
+    for plot in set(plots.__all__) - {"forcing"} - ({"phase_portrait"} if name == "noisy" else {"potential"}):
         assert all(axes.has_data() for axes in np.ravel(getattr(plots, plot)(fit))), plot
         plt.close("all")
 

@@ -10,7 +10,8 @@ from scipy.linalg import expm
 from scipy.stats import multivariate_normal, norm
 
 import jaxsde
-from jaxsde._likelihood.hidden import kalman, traced_tape
+from jaxsde import _loss
+from jaxsde._likelihood.hidden import traced_tape
 from jaxsde.effects._blur import Blur
 from jaxsde.effects._inertia import Inertia
 from jaxsde.effects._measurement_noise import MeasurementNoise
@@ -132,13 +133,13 @@ def test_the_filter_is_near_an_exact_filter_on_a_grid(name):
 
 
 def test_a_planted_error_shows_against_both_references(monkeypatch):
-    honest = kalman.log_density
+    honest = _loss.log_density
 
     def with_sd_for_variance(system, rows):
         knobs = system.knobs._replace(reading_variance=jnp.sqrt(system.knobs.reading_variance))
         return honest(replace(system, knobs=knobs), rows)
 
-    monkeypatch.setattr(kalman, "log_density", with_sd_for_variance)
+    monkeypatch.setattr(_loss, "log_density", with_sd_for_variance)
     assert linear_gap("noise") > 0.1 and grid_gap("well") > 0.1
 
 

@@ -202,6 +202,18 @@ def reading_error(system: HiddenSde, row: Rows, predicted: Array) -> Array:
     return error - periods * jnp.round(error / jnp.where(periods > 0, periods, 1))
 
 
+def _unaliased(system: HiddenSde, state: Law, row: Rows) -> Law:
+    """An angle that spins by whole turns in a step would fit any readings, and the filter would never come back."""
+    layout, periods = system.layout, system.surroundings.periods
+    fastest = jnp.pad(periods / row.window, (layout.dim, len(state.mean) - layout.arguments))
+    free, variances = fastest == 0, jnp.diagonal(state.covariance)
+    factor = lax.rsqrt(jnp.where(free, 1, jnp.maximum(4 * variances / jnp.where(free, 1, fastest) ** 2, 1)))
+    return Law(
+        jnp.where(free, state.mean, jnp.clip(state.mean, -fastest, fastest)),
+        state.covariance * jnp.outer(factor, factor),
+    )
+
+
 def update(
     system: HiddenSde,
     prediction: Prediction,
@@ -231,6 +243,7 @@ def update(
         shift, factor = after_reading(linear.skew, variances, gain[:dim], times(gain[:dim], innovation))
         factor = jnp.pad(factor, (0, len(kept) - dim), constant_values=1)
         after = Law(after.mean.at[:dim].add(shift), after.covariance * jnp.outer(factor, factor))
+    after = _unaliased(system, after, row) if layout.inertia else after
     after = Law(after.mean * kept, (after.covariance + after.covariance.T) / 2 * (kept[:, None] & kept[None]))
     carry = (carry[:, : len(kept)] - product(gain, reveal))[: len(kept)] * kept[:, None]
     terms = -0.5 * (innovation**2 + math.log(2 * math.pi)) - jnp.log(jnp.diagonal(root))

@@ -1,7 +1,7 @@
 """One row of the filter under shocks.
 
-It follows the chances of each level, and one normal law of the state; with outliers two, since only the next reading tells
-an outlier from a jump. After each reading the laws that the events would give are merged by their moments (the
+It follows the chances of each level, and one normal law of the state; with outliers two, since only the next reading
+tells an outlier from a jump. After each reading the laws that the events would give are merged by their moments (the
 generalised pseudo-Bayes filter of second order).
 """
 
@@ -116,6 +116,8 @@ def _endings(system: HiddenSde, course: _Course, row: Rows, ratio: Array, pushed
     stretch = jnp.sqrt(
         1 + (ratio - 1) * jnp.clip(jnp.diagonal(course.scaled) / (jnp.diagonal(covariance) + _NEVER), 0, 1)
     )
+    if course.correction is not None:
+        covariance = sandwich(course.correction.stretch, covariance)
     still, exact = jax.tree.map(jnp.zeros_like, pushed), jnp.zeros(layout.dim)
     quiet = Shock(Law(still.mean, covariance * (jnp.outer(stretch, stretch) - 1)), (ratio - 1) * course.scaled_reading)
     events = [
@@ -209,4 +211,5 @@ def mixed_step(
         reading, origins[last], shock, plain.whitening[last], precision * innovation, scale, share.sum(), doubt
     )
     outcome = outcome._replace(log_density=jnp.where(seen.any(), log_density, 0))
-    return after, (outcome, *chosen((belief.state, courses.prediction.guess, courses.correction)), mixed)
+    incoming, guess, correction = chosen((belief.state, courses.prediction.guess, courses.correction))
+    return after, (outcome, incoming, guess, correction, mixed)

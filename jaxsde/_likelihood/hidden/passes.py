@@ -203,7 +203,8 @@ def _chunk_derivatives(system: HiddenSde, *each: Any) -> tuple[Array, ...]:
 def _information(chunk: Filtered, mixed: Mixed) -> tuple[np.ndarray, np.ndarray]:
     """What each reading says of its mean and of its covariance, against a normal one with no shocks.
 
-    A level in doubt makes it like a t. An event makes it say nothing, and the doubt about events costs the rest a little.
+    A level in doubt makes it like a t. An event makes it say nothing, and the doubt about events costs the rest a
+    little.
     """
     assert chunk.system.shocks is not None
     doubt, dim = np.maximum(mixed.doubt, 0), chunk.system.layout.dim

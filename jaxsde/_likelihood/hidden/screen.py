@@ -59,7 +59,8 @@ class Fitted(NamedTuple):
 
 
 def _bumps(axis: np.ndarray, count: int) -> np.ndarray:
-    hubs = np.linspace(*np.quantile(axis, [0.02, 0.98]), count)
+    low, high = np.quantile(axis, [0.02, 0.98])
+    hubs = np.linspace(low, high, count)
     return np.exp(-0.5 * ((axis[:, None] - hubs) / max(hubs[1] - hubs[0], 1e-3)) ** 2)
 
 

@@ -1,7 +1,7 @@
 """Jumps, outliers and a changing noise: the *shocks*, under which a reading's law is a mixture of normals.
 
-The log level is `center` + a season + `spread` z, where z moves on a grid as an Ornstein-Uhlenbeck process would, and is
-sometimes drawn afresh. Each step is quiet, or has a jump, or ends in an outlier.
+The log level is `center` + a season + `spread` z, where z moves on a grid as an Ornstein-Uhlenbeck process would, and
+is sometimes drawn afresh. Each step is quiet, or has a jump, or ends in an outlier.
 """
 
 import math

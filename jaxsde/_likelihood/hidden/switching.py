@@ -4,6 +4,7 @@ That is far cheaper than the filter, and so serves to learn their parameters, an
 """
 
 from collections.abc import Iterator
+from functools import partial
 from typing import Any, NamedTuple
 
 import jax
@@ -65,7 +66,7 @@ def _forward(
 
 def _backward(shocks: Shocks, chances: Array, chunk: Reading, real: Array, later: Array) -> tuple[Array, Any]:
     tilt = jnp.zeros((len(real), len(GRID) + 2))
-    (total, _), pull, _ = jax.vjp(lambda *own: _forward(*own, chunk, real), shocks, chances, tilt, has_aux=True)
+    (total, _), pull, _ = jax.vjp(partial(_forward, chunk=chunk, real=real), shocks, chances, tilt, has_aux=True)
     return total, pull((jnp.ones(()), later))
 
 
@@ -121,7 +122,7 @@ class Switching:
 
     def hindsight(self, shocks: Shocks) -> Hindsight:
         starts = [self._first, *(chances for _, chances, _ in self._passes(shocks, -1))]
-        total, later, gradients, tilts = 0.0, 0 * self._first, [], []
+        total, later, gradients, tilts = 0.0, 0 * self._first, list[Shocks](), list[np.ndarray]()
         for chunk, chances in zip(self._chunks[::-1], starts[::-1], strict=True):
             own, (gradient, later, tilt) = _run(_backward, shocks, chances, *chunk, later)
             total, gradients, tilts = total + float(own), [*gradients, gradient], [tilt, *tilts]

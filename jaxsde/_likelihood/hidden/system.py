@@ -40,9 +40,10 @@ class Layout:
 
     @classmethod
     def of(cls, dim: int, effects: Effects) -> "Layout":
-        return cls(
-            dim, *(find(effects, kind) is not None for kind in (Inertia, Memory, Blur)), outliers=Outliers() in effects
+        inertia, memory, blur, outliers = (
+            find(effects, kind) is not None for kind in (Inertia, Memory, Blur, Outliers)
         )
+        return cls(dim, inertia, memory, blur, outliers=outliers)
 
     @property
     def arguments(self) -> int:

@@ -17,7 +17,7 @@ from jaxsde._planning.hidden.knobs import given_knobs
 from jaxsde._planning.hidden.look import Look
 from jaxsde._planning.hidden.prices import price
 from jaxsde.effects._blur import Blur
-from jaxsde.effects._choice import AUTO, HIDING, Effects, among, as_effects, find, named
+from jaxsde.effects._choice import AUTO, HIDING, SHOCKS, TIMED, Effects, among, as_effects, find, named
 from jaxsde.effects._effect import Effect
 from jaxsde.effects._inertia import Inertia
 from jaxsde.effects._measurement_noise import MeasurementNoise
@@ -56,7 +56,7 @@ def _columns(look: Look) -> list[Column]:
             own._replace(terms=np.hstack([own.terms, more * own.length[:, None]]))
             for own, more in zip(found, extra, strict=True)
         ]
-    return found if look.levels is None else [levelled(own, look.levels[own.rows]) for own in found]
+    return found if look.levels is None else [levelled(own, look.levels[own.rows, k]) for k, own in enumerate(found)]
 
 
 class _Screen:
@@ -189,6 +189,9 @@ def choose(series: Series, effects: Effects, look: Look) -> Choice:
         # A memory with no other noise is inertia under another name. Against all else, a tie is no reason to advise it.
         standing_in = Memory() in best and not find((*asked, *best), MeasurementNoise)
         if odds > (0 if standing_in else 2 * _CLOSE):
+            # Shocks and signals that were found in the errors of the wrong equation mean little.
+            if not among(asked, (*SHOCKS, *TIMED)):
+                screen = _Screen(asked, Look({}, series))
             return screen.choice(nothing if Memory() in best else best)._replace(inertia_odds=odds)
         close += inertial[:1] * bool(odds > -_CLOSE)
     rivals = tuple(_in_words([*asked, *own]) for own in close if best)

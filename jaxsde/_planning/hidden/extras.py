@@ -92,8 +92,9 @@ def extras_law(rounds: HiddenRounds, last: Round) -> Truncated | None:
         axes.append(sd * np.eye(len(mean))[place[0]])
 
     if system.shocks is not None:
-        problem = ShockProblem(Switching(readings(system, rounds.tape(SHOCK_STEPS))), system.shocks)
-        point, root = problem.point(system.shocks), problem.root()
+        switching = Switching(readings(system, rounds.tape(SHOCK_STEPS)))
+        problem = ShockProblem(switching, ShockProblem(switching, system.shocks).best()[0])
+        point, root = problem.point(problem.start), problem.root()
 
         def reported(point: np.ndarray) -> np.ndarray:
             own, values = problem.shocks(point), np.zeros(len(mean))

@@ -12,7 +12,7 @@ from jaxsde._functions.drive import Drive
 from jaxsde._functions.frame import Monomials, thinned
 from jaxsde._functions.products import Drivers
 from jaxsde._functions.sketch import Sketch, Terms, driver_terms, monomial_columns
-from jaxsde._likelihood.hidden.passes import filtered, joined
+from jaxsde._likelihood.hidden.passes import filtered, joined, total_log_density
 from jaxsde._likelihood.hidden.smoother import smoothed
 from jaxsde._likelihood.hidden.system import (
     USUAL_STATES,
@@ -28,7 +28,7 @@ from jaxsde._likelihood.hidden.system import (
 from jaxsde._likelihood.hidden.tape import Tape, make_tape
 from jaxsde._model import Model
 from jaxsde._planning.hidden.choice import Choice
-from jaxsde._planning.hidden.knobs import MOST_ROWS_A_STEP, given_knobs, knob_box, longest_row
+from jaxsde._planning.hidden.knobs import given_knobs, knob_box, longest_row
 from jaxsde._planning.hidden.look import Look
 from jaxsde._planning.hidden.scoring import Setting, scored, small_sizes, with_best_shocks
 from jaxsde.effects._measurement_noise import MeasurementNoise
@@ -36,9 +36,16 @@ from jaxsde.effects._memory import Memory
 from jaxsde.noise import Parametric
 
 _PILOT_STEPS = 8_000  # of a series over twice as long, pilots take this many
+_SCORING_ROWS = 10_000
 _SURVEY_STEPS = 50_000
 _DRIVER_ROWS = 5_000
-_SCORING_STEPS, _BEFORE_SHOCKS = 20, 3
+_EARLY_STEPS, _SCORING_STEPS = 5, 12  # at each length of the rows that is tried, and then at the last
+_LENGTH_TURNS, _SHOCK_TURNS = 3, 6
+_ROUGHLY = 1.5  # a gain in log-likelihood below which the rounds can do the rest
+_MOST_ROWS = {
+    False: 8,
+    True: 4,
+}  # a step, by inertia. A faster relaxation leaves no trace, and a faster swing is aliased
 _FOLLOWING = 10.0  # in log-likelihood: the price of effects that follow the noise, which users do not expect
 _RATE_A_ROW = 0.5  # relaxation times, at the fast states: the midpoint rule then errs by about 1%
 _FAST, _FAST_AFTER_JUMPS = 0.9, 0.99  # quantiles; a jump lands where the drift is steep
@@ -62,6 +69,16 @@ def pilot_tape(series: Series, longest: float, layout: Layout) -> Tape:
     return make_tape(series, longest, layout.inertia, most=_PILOT_STEPS if is_long(series) else None)
 
 
+def _scoring_tape(series: Series, longest: float, layout: Layout) -> Tape:
+    """Monomials need fewer steps than a dictionary does, so where each takes many rows there are fewer."""
+    most = max(_PILOT_STEPS // 4, int(_SCORING_ROWS * longest / series.dt))
+    return (
+        pilot_tape(series, longest, layout)
+        if longest == series.dt
+        else make_tape(series, longest, layout.inertia, most=most)
+    )
+
+
 def survey_tape(series: Series, longest: float, layout: Layout) -> Tape:
     """Enough of the series to show everywhere that it goes."""
     return make_tape(series, longest, layout.inertia, most=_SURVEY_STEPS)
@@ -69,39 +86,38 @@ def survey_tape(series: Series, longest: float, layout: Layout) -> Tape:
 
 def row_length(series: Series, system: HiddenSde, longest: float) -> float:
     """`longest`, or less if the pilot's drift is too fast for that."""
-    tape = pilot_tape(series, longest, system.layout)
+    tape = _scoring_tape(series, longest, system.layout)
     slopes = thinned(joined(chunk.outcome.slope for chunk in filtered(system, tape)), 2_000)
     rates = relaxation_rates(slopes)
+    # A step that is long already leaves little trace of where a jump landed.
+    jumping = system.shocks is not None and system.shocks.rate > 0 and series.dt * np.quantile(rates, _FAST) < 1
     if system.layout.inertia:
         # The readings hardly tell a strong friction with a strong noise from both stronger still. Rows short enough for
         # that would let the two run off together; so only swings count in full, beside half the usual friction.
         rates = np.maximum(modes(slopes).imag.max(axis=1), np.median(rates) / 2)
-    wanted = (
-        series.dt
-        * np.quantile(rates, _FAST if system.shocks is None or not system.shocks.rate else _FAST_AFTER_JUMPS)
-        / _RATE_A_ROW
-    )
+    wanted = series.dt * np.quantile(rates, _FAST_AFTER_JUMPS if jumping else _FAST) / _RATE_A_ROW
     if wanted <= _SLIGHTLY * series.dt / longest:
         return longest
-    return min(longest, series.dt / min(np.ceil(wanted), MOST_ROWS_A_STEP))
+    return min(longest, series.dt / min(np.ceil(wanted), _MOST_ROWS[system.layout.inertia]))
 
 
-def _drive(series: Series, model: Model, look: Look) -> tuple[Drive | None, Drivers | None]:
+def _drive(series: Series, look: Look) -> tuple[Drive | None, Drivers | None]:
     periodic, slow = look.periodic, look.slow
     if series.inputs is None and not look.signals:
         return None, None
     times, at = row_times(series), increment_rows(series)
-    turning = (periodic.anchor, periodic.frequency) if periodic else (0.0, 0.0)
+    anchor, frequency = map(np.array, (periodic.anchor, periodic.frequency) if periodic else (0.0, 0.0))
     drive = Drive(
         np.array([times[at].min(), times[at + 1].max()]),
-        *map(np.array, turning),
+        anchor,
+        frequency,
         len(series.input_names),
         bool(slow),
         bool(periodic),
     )
     at = np.sort(np.random.default_rng(0).permutation(at)[:_DRIVER_ROWS])
     sample = drive(times[at] + series.steps[at] / 2, row_inputs(series)[at])
-    return drive, Drivers.of(model, drive, sample, slow.breaks if slow else np.zeros((2, 0)))
+    return drive, Drivers.of(drive, sample, slow.breaks if slow else np.zeros((2, 0)))
 
 
 def _domain(series: Series, drive: Drive | None, states: np.ndarray, rows: np.ndarray, outliers: bool) -> Domain:
@@ -126,7 +142,7 @@ def _setting(
 def _start(series: Series, model: Model, choice: Choice) -> FirstPilot:
     """A linear drift, on the readings themselves."""
     layout, dim, calm = Layout.of(series.dim, choice.effects), series.dim, choice.look.calm
-    rows, (drive, drivers) = increments(calm), _drive(series, model, choice.look)
+    rows, (drive, drivers) = increments(calm), _drive(series, choice.look)
     states = thinned(np.hstack([rows.start, rows.velocity]) if layout.inertia else rows.start, 20_000)
     domain = _domain(series, drive, states, thinned(increment_rows(calm), 20_000), layout.outliers)
     frame = domain.frame
@@ -155,28 +171,42 @@ def _following(setting: Setting, system: HiddenSde, tape: Tape, choice: Choice, 
     if not sized or any(own.sd is not None for own in sized):
         return system
     trial = recentred(replace(system, usual_noise=np.ones(system.layout.dim)), setting.states)
-    trial, reached = scored(setting, trial, tape, _SCORING_STEPS)
+    trial, reached = scored(setting, trial, tape, _SCORING_STEPS, _ROUGHLY)
     return trial if reached > level + _FOLLOWING * choice.inflation else system
+
+
+def _in_turns(setting: Setting, system: HiddenSde, tape: Tape) -> HiddenSde:
+    """The shocks and the small parameters, which trade places slowly, as heavy tails do with a measurement noise."""
+    level = total_log_density(system, tape)
+    for _ in range(_SHOCK_TURNS):
+        trial, reached = scored(setting, with_best_shocks(setting, system, tape), tape, 2, _ROUGHLY)
+        if not reached > level:
+            break
+        system, level, gain = trial, reached, reached - level
+        if gain < 3 * _ROUGHLY:
+            break
+    return system
 
 
 def first_pilot(series: Series, model: Model, choice: Choice, steady: bool) -> FirstPilot:
     system, setting, rough, longest, drivers, _ = _start(series, model, choice)
-    layout, tape = system.layout, pilot_tape(series, longest, system.layout)
+    layout, tape = system.layout, _scoring_tape(series, longest, system.layout)
     # The drift goes first, or a memory would take its place.
     system = scored(replace(setting, free=np.zeros_like(setting.free)), system, tape, 2)[0]
-    for _ in range(3):
-        if system.shocks is not None:
-            system = with_best_shocks(setting, scored(setting, system, tape, _BEFORE_SHOCKS)[0], tape)
-        system, level = scored(setting, system, tape, _SCORING_STEPS)
+    for turn in range(_LENGTH_TURNS + 1):
+        system, level = scored(setting, system, tape, _EARLY_STEPS, _ROUGHLY)
         if not np.isfinite(level):
             raise NumericalError(
                 "The filter failed on this series: it has too little noise for float64 to resolve, or extreme "
                 "outliers. Mark outliers as NaN, or pass effects=[]."
             )
-        if longest == (longest := row_length(series, system, longest)):
+        system = system if system.shocks is None else with_best_shocks(setting, system, tape)
+        if turn == _LENGTH_TURNS or longest == (longest := row_length(series, system, longest)):
             break
-        tape = pilot_tape(series, longest, layout)
+        tape = _scoring_tape(series, longest, layout)
+    system, level = scored(setting, system, tape, _SCORING_STEPS, _ROUGHLY)
     system = system if steady else _following(setting, system, tape, choice, level)
+    system = system if system.shocks is None else _in_turns(setting, system, tape)
 
     hidden = smoothed(system, survey_tape(series, longest, layout))
     domain = _domain(

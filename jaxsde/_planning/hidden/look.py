@@ -19,13 +19,13 @@ from jaxsde._likelihood.hidden.shocks import NEW_PATH, Reading, Shocks
 from jaxsde._likelihood.hidden.switching import Switching
 from jaxsde._likelihood.signals import SHORTEST_PERIOD, Errors, Periodic, Slow, periodic_signal, slow_signal
 from jaxsde._planning.hidden.prices import price
-from jaxsde._planning.hidden.shock_fit import JUMPS, LEVEL, OUTLIERS, mean_level, with_effect, worthwhile
+from jaxsde._planning.hidden.shock_fit import JUMPS, LEVEL, OUTLIERS, ShockProblem, mean_level, with_effect, worthwhile
 from jaxsde.effects._changing_drift import ChangingDrift
 from jaxsde.effects._choice import AUTO, SHOCKS, TIMED, Effects, among, find, named
 from jaxsde.effects._forcing import Forcing
 from jaxsde.effects._inertia import Inertia
 
-_MOST_NUMBERS, _BLOCK = 60_000, 2_000  # of a longer series, so many readings are taken, in runs of steps
+LOOKED_AT, _BLOCK = 60_000, 2_000  # of a longer series, so many readings are taken, in runs of steps
 _MOST_FOR_SHOCKS = 12_000  # steps, on which their parameters are first learned
 _FEWEST_STEPS = 100  # for `auto` to add anything here
 _LAGS = 3
@@ -33,6 +33,8 @@ _WILD = 4.5  # sds
 _CAP = 12.0  # on a squared error, as it enters the noise's dependence on the state
 _RIDGE = 30.0  # on that dependence, in readings for each term
 _WORTH_A_LOOK = 5.0  # in log-likelihood, by a rough mixture
+_SEASON_PRICE = 14.0  # for a period that was searched for, and four terms
+_STEADY_WANDER, _STEADY_RENEWAL = 0.02, 0.003  # weights that follow each step's own size would bend its correlations
 _RUNS = 3.3  # standard errors by which large steps must follow large ones
 _MEMORIES = (3, 12, 60, 400)  # steps over which they may
 
@@ -40,7 +42,7 @@ _MEMORIES = (3, 12, 60, 400)  # steps over which they may
 class Look(NamedTuple):
     gains: dict[str, float]  # for each effect that it nominates
     calm: Series  # without the steps that jump, or touch an outlier
-    levels: np.ndarray | None = None  # (N,), of the noise
+    levels: np.ndarray | None = None  # (N, d), of the noise, with its dependence on the state
     shocks: Shocks | None = None
     periodic: Periodic | None = None
     slow: Slow | None = None
@@ -51,11 +53,8 @@ class Look(NamedTuple):
         return {name: own for name, own in both if own is not None}
 
     def without(self, name: str) -> "Look":
-        periodic, slow = (
-            None if name == kind.name else own for kind, own in ((Forcing, self.periodic), (ChangingDrift, self.slow))
-        )
-        gains = {key: gain for key, gain in self.gains.items() if key != name}
-        return self._replace(gains=gains, periodic=periodic, slow=slow)
+        look = self._replace(periodic=None) if name == Forcing.name else self._replace(slow=None)
+        return look._replace(gains={key: gain for key, gain in self.gains.items() if key != name})
 
 
 def _solve(terms: np.ndarray, values: np.ndarray, weights: np.ndarray, ridge: float = 0.0) -> np.ndarray:
@@ -150,11 +149,18 @@ def _runs_score(sizes: np.ndarray) -> float:
     return max(scores)
 
 
+def _with_season(switching: Switching, shocks: Shocks, season: Periodic) -> Shocks:
+    """If it earns its price beside a level that can wander."""
+    plain, level = ShockProblem(switching, shocks).best()
+    seasonal, reached = ShockProblem(switching, plain._replace(season_frequency=np.array(season.frequency))).best()
+    return seasonal if reached - level > _SEASON_PRICE else plain
+
+
 class _Looker:
     def __init__(self, series: Series, effects: Effects, timed: bool) -> None:
         self.series, self.asked = series, {effect.name: effect for effect in named(effects)}
         self.auto, self.timed = AUTO in effects and series.num_increments >= _FEWEST_STEPS, timed
-        self.each = [_Regression(own) for own in columns(series, _MOST_NUMBERS // series.dim, _BLOCK)]
+        self.each = [_Regression(own) for own in columns(series, LOOKED_AT // series.dim, _BLOCK)]
         self.column = self.each[0].column
         self.times = row_times(series)[self.column.rows] + self.column.length * series.dt / 2
         self.weights, self.levels = np.ones((2, len(self.times)))
@@ -257,8 +263,7 @@ class _Looker:
             whole, some = Switching(readings), Switching(Reading(*(own[part] for own in readings)))
             for name in (name for name in (LEVEL, OUTLIERS, JUMPS) if not turn and name in (*asked, *doubtful)):
                 shocks = with_effect(some, shocks, name)
-                if name == LEVEL and season:
-                    shocks = shocks._replace(season_frequency=np.array(season.frequency))
+                shocks = _with_season(some, shocks, season) if name == LEVEL and season else shocks
             shocks, gains = worthwhile(
                 some, shocks, doubtful * turn, partial(price, series=self.series, steps=len(part))
             )
@@ -272,7 +277,10 @@ class _Looker:
             self.weights, self.levels = np.ones((2, len(self.times)))
             return None, {}, np.ones(len(self.times), bool)
         mean = mean_level(whole, shocks)
-        self.levels /= mean
+        steady = shocks._replace(
+            wander=np.minimum(shocks.wander, _STEADY_WANDER), renewal=np.minimum(shocks.renewal, _STEADY_RENEWAL)
+        )
+        self.levels = np.sum(whole.hindsight(steady).levels * np.exp(shocks.log_levels(self.times)), axis=1) / mean
         return shocks._replace(center=np.array(shocks.center - np.log(mean))), gains, free
 
 
@@ -304,6 +312,7 @@ def look_at(series: Series, effects: Effects, *, timed: bool) -> Look:
     gains |= {name: own.gain for name, own in look.signals.items() if name not in looker.asked}
     if shocks is None:
         return look
-    levels = np.ones(len(series.values))
-    levels[looker.column.rows] = looker.levels
+    levels = np.ones(series.values.shape)
+    variances = np.column_stack([own.variance / own.column.length * looker.levels for own in looker.each])
+    levels[looker.column.rows] = variances / variances.mean(axis=0)
     return look._replace(calm=only_steps(series, looker.column.rows[free]), levels=levels)

@@ -11,6 +11,7 @@ from typing import NamedTuple
 import numpy as np
 
 from jaxsde._data.series import Series
+from jaxsde._errors import NumericalError
 from jaxsde._functions.dictionary import Catalogue, Dictionary, build_dictionary, resolvable
 from jaxsde._functions.products import Products, with_drivers
 from jaxsde._functions.sketch import Sketcher
@@ -33,6 +34,7 @@ from jaxsde.priors import Adaptive
 SHOCK_STEPS = 50_000  # of a longer series, the shocks' parameters are learned from this many
 _PHASE_NUDGE = 0.1  # radians over the record, for a derivative in the frequency
 _MOST_ROUNDS = 10
+_SHOCK_ROUNDS = 3  # after which the shocks stay as they are, so that the rest can settle
 # The pilot's move, in squared standard errors for each equation. A short run's mean wanders by about 1, and over many
 # terms by more, which shows as moves that no longer shrink, or that neither gain nor lose likelihood.
 _STILL, _SETTLED = 4.0, 25.0
@@ -124,7 +126,7 @@ class HiddenRounds:
         """The last round, on the whole series, once they have begun."""
         if is_long(self.series):
             self.settle(whole=True)
-        return self._last
+        return self.last
 
     def settle(self, *, whole: bool) -> None:
         """Rounds until the pilot stays put, or is seen not to. Unless `whole`, they take part of a long series.
@@ -132,20 +134,21 @@ class HiddenRounds:
         If they do not settle, the one that came nearest stands.
         """
         verdict, nearest = _Verdict(np.inf, False, False), (np.nan, self.longest)
-        for _ in range(_MOST_ROUNDS):
+        for turn in range(_MOST_ROUNDS):
             longest = self.longest
             tape = self.tape() if whole else pilot_tape(self.series, longest, self.system.layout)
-            self._learn_shocks(self.tape(SHOCK_STEPS) if whole else tape)
+            if turn < _SHOCK_ROUNDS and (turn or whole):
+                self._learn_shocks(self.tape(SHOCK_STEPS) if whole else tape)
             found, verdict = self._round(tape, verdict.distance)
             if verdict.settled or not verdict.distance >= nearest[0]:
-                self._last, nearest = found, (verdict.distance, longest)
+                self.last, nearest = found, (verdict.distance, longest)
             self.longest = row_length(self.series, self.system, longest)
             # Rounds on the whole of a long series are dear, and begin from a pilot that has settled once.
             if self.longest == longest and (verdict.last or whole and verdict.settled):
                 break
         self.settled = verdict.settled
         if not self.settled:
-            self.system, self.longest = self._last.posterior.system, nearest[1]
+            self.system, self.longest = self.last.posterior.system, nearest[1]
             self._aim = self.system.values(self._sketcher.points)
 
     def _learn_shocks(self, tape: Tape) -> None:
@@ -187,6 +190,8 @@ class HiddenRounds:
         """Each function is sampled with the other's monomials integrated out, which stand for the doubt about it."""
         setting, small, dim, points = self.setting, self.setting.small, self.series.dim, self._sketcher.points
         first = linear = Linearised(self.system, tape, small, setting.states)
+        if not np.isfinite(first.robust.curvature).all():
+            raise NumericalError("The filter lost the path. Try fewer effects, or mark extreme outliers as NaN.")
         aim, noise = self.system.values(points), None
         stray = np.zeros(aim.shape)
         if setting.noise_prior is None:

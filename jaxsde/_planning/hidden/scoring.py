@@ -181,7 +181,9 @@ def with_best_shocks(setting: Setting, system: HiddenSde, tape: Tape) -> HiddenS
     return moved(setting, system, change)
 
 
-def scored(setting: Setting, system: HiddenSde, tape: Tape, steps: int) -> tuple[HiddenSde, float]:
+def scored(
+    setting: Setting, system: HiddenSde, tape: Tape, steps: int, enough: float = _CONVERGED
+) -> tuple[HiddenSde, float]:
     """The pilot after up to so many steps of Fisher scoring, all uphill, and its log-likelihood."""
     small, total = setting.small, np.zeros(setting.small.size)
     system = replace(system, values=replace(system.values, limits=unbounded(small.dim + len(small.noise))))
@@ -193,15 +195,17 @@ def scored(setting: Setting, system: HiddenSde, tape: Tape, steps: int) -> tuple
         posterior = Posterior(setting, system, Quadratic(curvature, gradient), expected=-total)
         change = posterior.step(np.append(posterior.knobs, posterior.rest))
         gain = change @ (gradient + posterior.prior.gradient) / 2
-        if gain < _CONVERGED:
+        if gain < enough:
             break
         change /= max(1.0, np.abs(change[small.noise]).sum(axis=1).max() / _LONGEST_NOISE_STEP)
         for _ in range(_HALVINGS if gain > _NEAR else 1):
             trial = moved(setting, system, change)
             if (reached := total_log_density(trial, tape)) + posterior.log_prior(change) > level:
-                system, level, total = trial, reached, total + change
+                gain, system, level, total = reached - level, trial, reached, total + change
                 break
             change /= 2
         else:
+            break
+        if gain < enough / 2:
             break
     return system, level

@@ -8,27 +8,24 @@ import numpy as np
 from jaxsde._data.series import Series, increments
 from jaxsde._errors import NumericalError
 from jaxsde._functions.frame import Frame
-from jaxsde._likelihood.hidden.switching import Switching, readings
 from jaxsde._likelihood.hidden.tape import bridged_steps
 from jaxsde._likelihood.transport import COARSE, Pilot, step_size
 from jaxsde._model import Model
 from jaxsde._planning.hidden.choice import Choice, as_given, choose, has_signal
+from jaxsde._planning.hidden.confirmation import confirmed, second_price
 from jaxsde._planning.hidden.first_pilot import is_long
 from jaxsde._planning.hidden.knobs import read_under
 from jaxsde._planning.hidden.look import Look, look_at
-from jaxsde._planning.hidden.prices import price
 from jaxsde._planning.hidden.rounds import HiddenRounds
 from jaxsde._planning.hidden.scoring import scored
-from jaxsde._planning.hidden.shock_fit import worthwhile
 from jaxsde._planning.rounds import require_learnable
-from jaxsde.effects._choice import AUTO, HIDING, SHOCKS, among
+from jaxsde.effects._choice import AUTO, HIDING
 from jaxsde.effects._effect import Effect
 from jaxsde.noise import Parametric
 from jaxsde.priors import Adaptive
 
 _WORTH_BRIDGING = 1.1  # times as many steps as the gaps leave
 _BEYOND_DOUBT, _BEYOND_DOUBT_A_STEP = 50.0, 0.01  # gains that no misfit of the quick likelihood could give
-_BENEFIT = 1.0  # off an effect's price at its second trial, or the two together would be stricter than either
 _TRIAL_STEPS, _TRIAL_SCORING = 24_000, 3
 
 
@@ -61,32 +58,6 @@ def _needs_filter(series: Series, effects: tuple[Effect, ...]) -> bool:
     return bool(effects) or series.inputs is not None or _worth_bridging(series)
 
 
-def _confirmed(
-    series: Series, model: Model, choice: Choice, kept: _Trial, steady: bool
-) -> tuple[_Trial | None, Choice]:
-    """With only the shocks that earn their price under the filter."""
-    rounds, doubtful = kept.rounds, [kind.name for kind in SHOCKS if kind.name in choice.nominated]
-    if rounds.system.shocks is None or not doubtful:
-        return kept, choice
-    switching = Switching(readings(rounds.system, rounds.tape(_TRIAL_STEPS)))
-    shocks, gains = worthwhile(
-        switching, rounds.system.shocks, doubtful, lambda name: price(name, series, switching.size) - _BENEFIT
-    )
-    lost = set(doubtful) - set(gains)
-    nominated = {name: gain for name, gain in (choice.nominated | gains).items() if name not in lost}
-    if not lost:
-        return kept, choice._replace(nominated=nominated)
-    effects = tuple(own for own in choice.effects if own.name not in lost)
-    look = (
-        choice.look._replace(shocks=shocks)
-        if among(effects, SHOCKS)
-        else choice.look._replace(shocks=None, calm=series, levels=None)
-    )
-    fewer = as_given(effects, look)
-    choice = choice._replace(effects=effects, nominated=nominated, look=look, inflation=fewer.inflation)
-    return _Trial(series, model, fewer, steady) if _needs_filter(series, effects) else None, choice
-
-
 def select(series: Series, model: Model, steady: bool) -> tuple[HiddenRounds | None, Selection | None]:
     """Rounds that have begun, unless the series can do without the filter; and what "auto" found, if it was asked.
 
@@ -100,7 +71,9 @@ def select(series: Series, model: Model, steady: bool) -> tuple[HiddenRounds | N
     choice = choose(series, model.effects, look_at(series, model.effects, timed=isinstance(model.prior, Adaptive)))
     kept = _Trial(series, model, choice, steady) if _needs_filter(series, choice.effects) else None
     if kept is not None:
-        kept, choice = _confirmed(series, model, choice, kept, steady)
+        choice = confirmed(kept.rounds, choice)
+        if choice.effects != kept.rounds.effects:
+            kept = _Trial(series, model, choice, steady) if _needs_filter(series, choice.effects) else None
     gains, rivals, steps = dict(choice.nominated), choice.rivals, min(series.num_increments, _TRIAL_STEPS)
     hiding = [kind.name for kind in HIDING if kind.name in gains]
     # Trials of a long series fit only part of it, and are rougher than so plain a correlation.
@@ -114,7 +87,7 @@ def select(series: Series, model: Model, steady: bool) -> tuple[HiddenRounds | N
             continue
         if np.isfinite(without.log_likelihood):
             gains[name] = (kept.log_likelihood - without.log_likelihood) / choice.inflation
-        if not gains[name] > price(name, series, steps) - _BENEFIT:
+        if not gains[name] > second_price(name, series, steps):
             del gains[name]
             kept, rivals = without if _needs_filter(series, others) else None, ()
     selection = Selection(gains, rivals, choice.inertia_odds) if AUTO in model.effects else None
