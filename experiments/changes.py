@@ -1,6 +1,6 @@
 """The default fit on series that jump, burst or are driven.
 
-    python -m experiments.changes [--only cases,jumpdiff,fold] [--runs 5] [--cases NAME;NAME] [--write]
+    python -m experiments.changes [--only cases,jumpdiff,fold] [--runs 4] [--cases NAME;NAME] [--write]
 
 Scores are kept in out/changes, so that cases can be run apart. Remove that folder to measure afresh.
 """
@@ -175,7 +175,7 @@ SECTIONS = {section.__name__: section for section in (cases, jumpdiff, fold)}
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
     parser.add_argument("--only", default=",".join(SECTIONS))
-    parser.add_argument("--runs", type=int, default=5, help="for each of the three drifts")
+    parser.add_argument("--runs", type=int, default=4, help="for each of the three drifts")
     parser.add_argument("--cases", default=";".join(["plain", *CASES]))
     parser.add_argument("--write", action="store_true", help="put the results in docs/changes.md")
     options = parser.parse_args()

@@ -29,7 +29,7 @@ _FEWEST_PAIRS = 30  # of consecutive increments, to see a correlation at all
 _SIGNAL = 3.0  # standard errors of the correlation between one reading and the next
 _LEAST_NOISE = 0.01  # of what a memory gives a step: scoring cannot lift a log variance that starts at nothing
 _SLOW = 16.0  # relaxation times, from which the state only trails a memory
-_LASTING = 0.25  # the sum of the correlations at lags 2 to 10, from which the long-run variance is off by half
+LASTING = 0.25  # the sum of the correlations at lags 2 to 10, from which the long-run variance is off by half
 _HIDDEN = (MeasurementNoise(), Blur(), Memory())
 
 
@@ -78,7 +78,7 @@ class _Screen:
         return Memory() in added and any(span > _SLOW for span in spans)
 
     def lasts(self, added: frozenset[Effect]) -> bool:
-        return any(abs(own.lasting) > _LASTING for own in self.fits(added))
+        return any(abs(own.lasting) > LASTING for own in self.fits(added))
 
     def _eligible(self, tried: list[frozenset[Effect]]) -> list[frozenset[Effect]]:
         """Best first. Such a memory is a last resort, for a correlation that matters and that nothing else removes."""
@@ -155,6 +155,15 @@ def _asked(series: Series, effects: Effects) -> tuple[Effect, ...]:
 def as_given(effects: tuple[Effect, ...], look: Look) -> Choice:
     """`effects` include those of the look."""
     return _Screen(effects, look._replace(gains={})).choice(frozenset())
+
+
+def with_memory(choice: Choice) -> Choice:
+    """For a correlation that the filter's innovations show, if a memory then earns its price."""
+    screen, memory = _Screen(choice.effects, choice.look._replace(gains={})), frozenset([Memory()])
+    if screen.odds(memory) < screen.odds(frozenset()):
+        return choice
+    found = screen.choice(memory)
+    return found._replace(nominated=choice.nominated | found.nominated, lasting=True)
 
 
 def _without_stand_ins(screen: _Screen, options: Sequence[Effect]) -> _Screen:

@@ -11,7 +11,7 @@ from jaxsde._likelihood.hidden.passes import total_log_density
 from jaxsde._likelihood.hidden.switching import Switching, readings
 from jaxsde._likelihood.hidden.system import Knobs, noise_variances
 from jaxsde._planning.adaptive_job import pilot_run
-from jaxsde._planning.hidden.choice import Choice, as_given
+from jaxsde._planning.hidden.choice import LASTING, Choice, as_given
 from jaxsde._planning.hidden.look import LOOKED_AT
 from jaxsde._planning.hidden.prices import price
 from jaxsde._planning.hidden.rounds import HiddenRounds
@@ -27,7 +27,7 @@ _STEPS = 24_000
 _BENEFIT = 1.0  # off an effect's price at its second trial, or the two together would be stricter than either
 _PLAINLY_NEEDED = 300.0  # the likelihood that an effect takes with it, beyond what the rest could make up
 _SHOWS = 8.0  # the gain that a signal should have in the pilot's part of the record, for its absence there to count
-_SEEN = 2.0  # standard errors
+_SEEN, _BEYOND_CHANCE = 2.0, 4.0  # standard errors
 
 
 def second_price(name: str, series: Series, steps: int) -> float:
@@ -67,6 +67,13 @@ def _idle_hiding(rounds: HiddenRounds, nominated: dict[str, float]) -> set[str]:
         if idle:  # either may be able to do the work of both
             break
     return idle
+
+
+def leaves_memory(rounds: HiddenRounds) -> bool:
+    """Whether the innovations keep a correlation that matters. The quick likelihood's flexible drift can hide one."""
+    errors = np.concatenate([piece.residual[:, : rounds.series.dim] for piece in rounds.last.linear]).clip(-4, 4)
+    total = sum(np.sum(errors[lag:] * errors[:-lag], axis=0) for lag in range(2, 11)) / np.sum(errors**2, axis=0)
+    return bool(np.abs(total).max() > max(LASTING, _BEYOND_CHANCE * np.sqrt(9 / len(errors))))
 
 
 def confirmed(rounds: HiddenRounds, choice: Choice) -> Choice:

@@ -40,7 +40,7 @@ _SCORING_ROWS = 10_000
 _SURVEY_STEPS = 50_000
 _DRIVER_ROWS = 5_000
 _EARLY_STEPS, _SCORING_STEPS = 5, 12  # at each length of the rows that is tried, and then at the last
-_LENGTH_TURNS, _SHOCK_TURNS = 3, 6
+_LENGTH_TURNS, _SHOCK_TURNS = 3, 3
 _ROUGHLY = 1.5  # a gain in log-likelihood below which the rounds can do the rest
 _MOST_ROWS = {
     False: 8,

@@ -11,16 +11,17 @@ from jaxsde._functions.frame import Frame
 from jaxsde._likelihood.hidden.tape import bridged_steps
 from jaxsde._likelihood.transport import COARSE, Pilot, step_size
 from jaxsde._model import Model
-from jaxsde._planning.hidden.choice import Choice, as_given, choose, has_signal
-from jaxsde._planning.hidden.confirmation import confirmed, second_price
+from jaxsde._planning.hidden.choice import Choice, as_given, choose, has_signal, with_memory
+from jaxsde._planning.hidden.confirmation import confirmed, leaves_memory, second_price
 from jaxsde._planning.hidden.first_pilot import is_long
 from jaxsde._planning.hidden.knobs import read_under
 from jaxsde._planning.hidden.look import Look, look_at
 from jaxsde._planning.hidden.rounds import HiddenRounds
 from jaxsde._planning.hidden.scoring import scored
 from jaxsde._planning.rounds import require_learnable
-from jaxsde.effects._choice import AUTO, HIDING
+from jaxsde.effects._choice import AUTO, HIDING, find
 from jaxsde.effects._effect import Effect
+from jaxsde.effects._memory import Memory
 from jaxsde.noise import Parametric
 from jaxsde.priors import Adaptive
 
@@ -72,6 +73,13 @@ def select(series: Series, model: Model, steady: bool) -> tuple[HiddenRounds | N
     kept = _Trial(series, model, choice, steady) if _needs_filter(series, choice.effects) else None
     if kept is not None:
         choice = confirmed(kept.rounds, choice)
+        if (
+            AUTO in model.effects
+            and Memory() not in kept.rounds.effects
+            and not choice.inertia_odds
+            and leaves_memory(kept.rounds)
+        ):
+            choice = choice if find(choice.effects, Memory) else with_memory(choice)
         if choice.effects != kept.rounds.effects:
             kept = _Trial(series, model, choice, steady) if _needs_filter(series, choice.effects) else None
     gains, rivals, steps = dict(choice.nominated), choice.rivals, min(series.num_increments, _TRIAL_STEPS)
