@@ -51,6 +51,10 @@ FAULTS = {
         "nonstationary",
         lambda drift, seed: sampled(drift, seed, sigma=lambda x, t: 1 + 0.5 * (t > 0.5)),
     ),
+    "level swings by 1, in 200 steps": (
+        "forcing",
+        lambda drift, seed: sampled(drift, seed, level=lambda t: np.sin(16.5 * np.pi * t) / 2),
+    ),
     "level moves by 1 midway": (
         "nonstationary",
         lambda drift, seed: sampled(drift, seed, level=lambda t: float(t > 0.5)),

@@ -47,6 +47,7 @@ class Hidden:
     shocks: Shocks | None = None
     drive: Drive | None = None
     drivers: np.ndarray | None = None  # (k, p), beside `states`
+    unsupported: tuple[str, ...] = ()  # signals that were asked for, and that `auto` would not have kept
 
     @classmethod
     def of(cls, rounds: HiddenRounds, last: Round) -> "Hidden":
@@ -61,6 +62,7 @@ class Hidden:
             pilot.shocks,
             pilot.drive,
             rounds.domain.drivers if pilot.drive else None,
+            tuple(name for name, signal in rounds.look.signals.items() if signal.odds < 0),
         )
 
 

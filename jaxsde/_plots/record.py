@@ -2,7 +2,7 @@
 
 import numpy as np
 from matplotlib.axes import Axes
-from matplotlib.ticker import LogFormatter
+from matplotlib.ticker import NullFormatter
 from scipy.special import ndtri
 
 from jaxsde import _validate
@@ -71,7 +71,7 @@ def noise_level(fit: BaseFit, *, prob: float = 0.9, ax: Axes | None = None) -> A
         ax.lines[-1].set(linewidth=0.7)
         ax.set_yscale("log")
         ax.yaxis.set_major_formatter("{x:g}")
-        ax.yaxis.set_minor_formatter(LogFormatter(minor_thresholds=(1, 0.5)))
+        ax.yaxis.set_minor_formatter("{x:g}" if np.ptp(np.log10(ax.get_ylim())) < 0.8 else NullFormatter())
     ax.set_xlim(times[0], times[-1])
     return ax
 

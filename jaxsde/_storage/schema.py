@@ -251,8 +251,9 @@ HIDDEN = Record(
         "shocks": SHOCKS,
         "drive": DRIVE,
         "drivers": Numbers("K p"),
+        "unsupported": Many(words("forcing", "changing_drift")),
     },
-    optional=("shocks", "drive", "drivers"),
+    optional=("shocks", "drive", "drivers", "unsupported"),
 )
 DTYPE = words("float64", "float32")
 VARIABLES = Named(

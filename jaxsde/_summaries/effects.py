@@ -10,6 +10,7 @@ from jaxsde.effects._blur import Blur
 from jaxsde.effects._changing_drift import ChangingDrift
 from jaxsde.effects._changing_noise import ChangingNoise
 from jaxsde.effects._choice import find
+from jaxsde.effects._forcing import Forcing
 from jaxsde.effects._measurement_noise import MeasurementNoise
 
 _LISTED = 5
@@ -23,7 +24,7 @@ def _in_words(draws: np.ndarray, names: tuple[str, ...]) -> str:
     lower, middle, upper = np.quantile(draws.reshape(-1, *draws.shape[2:] or (1,)), [0.05, 0.5, 0.95], axis=0)
     # A period may be known to many digits, or given.
     width = np.max((upper - lower) / np.maximum(np.abs(middle), 1e-300))
-    digits = int(np.clip(1.7 - np.log10(width), 3, 7)) if width else 4
+    digits = int(np.clip(2.3 - np.log10(width), 3, 7)) if width else 4
     each = [
         f"{value:.{digits}g}{interval(low, high, digits)}"
         for low, value, high in zip(lower, middle, upper, strict=True)
@@ -45,6 +46,11 @@ def _caveats(estimate: Estimate) -> Iterator[str]:
             "measurement noise and blur offset each other, and the data show little more than what is left of the two; "
             "if you know the exposure, give it"
         )
+    for name in estimate.hidden.unsupported if estimate.hidden else ():
+        searched = "; its period is only the best of many that were tried" * (
+            name == Forcing.name and Forcing() in estimate.effects
+        )
+        yield f"{name} was asked for, but the data show no more of it than chance would{searched}"
     if estimate.drive is not None or ChangingNoise() in estimate.effects:
         yield "the drift, the fixed points and the noise below are averages over the record"
     if estimate.following:

@@ -98,6 +98,11 @@ def test_an_oscillation_of_the_system_is_no_forcing():
     assert "forcing" not in jaxsde.fit(path[:, 0], DT, **QUICK).effects
 
 
+def test_a_forcing_that_is_asked_for_and_not_there_is_said_to_be_chance(forced):
+    assert "than chance would" in str(jaxsde.fit(linear_path(1000, 0), DT, effects=["forcing"], **QUICK))
+    assert "chance" not in str(forced)
+
+
 def test_jumps_have_their_rate_and_size_and_leave_the_diffusion():
     fit = jaxsde.fit(jaxsde.read(FILES / "jumps.csv"), **QUICK)
     assert list(fit.effects) == ["jumps"] and not fit.check()
@@ -117,6 +122,15 @@ def test_outliers_are_told_from_jumps_and_left_out_of_the_path(wild):
         rows = [event.row for event in wild.summary().events if event.kind == kind]
         assert np.isin(np.flatnonzero(sizes > 1.5), rows).mean() > 0.9 and np.mean(sizes[rows] > 0.3) > 0.75
     assert np.median(np.abs(wild.states().mean[:, 0] - WILD.states[0])[errors > 1.5]) < 0.2
+
+
+def test_one_enormous_reading_is_an_outlier():
+    readings = linear_path(2000, 0)
+    readings[700] = 1e6
+    fit = jaxsde.fit(readings, DT, **QUICK)
+    assert [(event.kind, event.row) for event in fit.summary().events] == [("outlier", 700)]
+    assert fit.stability([50.0]).mean() == pytest.approx(2, rel=0.2)
+    assert fit.diffusion([0.0]).item() == pytest.approx(1, rel=0.07)
 
 
 def test_slow_and_fast_tracks_have_their_own_levels(populations):

@@ -28,6 +28,10 @@ SAMPLES = {
     "effects": lambda folder: jaxsde.fit(
         linear_path(100, 0) + linear_path(100, 1, 50), 0.05, effects="measurement_noise,blur", checkpoint=folder, **RUN
     ),
+    "changes": lambda _: jaxsde.fit(
+        linear_path(120, 0), 0.05, inputs=linear_path(120, 1), effects="jumps,changing_noise,forcing", **RUN
+    ),
+    "shocks": sampled(paper_model(effects="outliers")),
     "map": lambda _: jaxsde.fit_map(linear_path(60, 0), 0.05, model=paper_model(noise=jaxsde.noise.Learned())),
 }
 

@@ -20,6 +20,7 @@ from jaxsde._functions.lowrank import inverse_root
 _MOST_STEPS = 24_000  # enough to see any effect that is large enough to matter
 _CELLS = 16  # to a step, in the integrals over it
 _BUMPS = 8  # along each coordinate, beside the monomials
+_FARTHEST = 1.5  # beyond the middle 90% of the states, in its width
 _ROWS_A_TERM = 25  # with fewer, the regression would make correlations of its own
 _DECAYS = (0.0, 0.5, 0.8, 0.95)  # of the memories, per step, that the first test looks for
 _RETAINED = 0.8  # a first guess at the share of the velocity that outlasts a step
@@ -69,13 +70,21 @@ def _input_terms(inputs: np.ndarray, axis: np.ndarray) -> list[np.ndarray]:
     return [inputs, inputs * axis[:, None], *(_bumps(own, _BUMPS // 2) for own in inputs.T)]
 
 
+def _tamed(states: np.ndarray, periods: np.ndarray) -> np.ndarray:
+    """Less far out. A wild reading would have the leverage to explain the step back from it."""
+    low, high = np.quantile(states, [0.05, 0.95], axis=0)
+    margin = np.where((periods > 0) | (low == high), np.inf, _FARTHEST * (high - low))
+    return np.clip(states, low - margin, high + margin)
+
+
 def columns(series: Series, most: int | None = None, block: int = 500) -> list[Column]:
     chosen = spread_blocks(series.num_increments, most or _MOST_STEPS // max(1, series.dim - 1), block)
     rows, at = increments(series).take(chosen), increment_rows(series)[chosen]
-    count, frame = np.arange(len(at)), Frame.of(increments(series).start, series.periods)
+    count, start = np.arange(len(at)), _tamed(rows.start, series.periods)
+    frame = Frame.of(start if (start != rows.start).any() else increments(series).start, series.periods)
     place = count - np.maximum.accumulate(np.where(np.diff(at, prepend=-2) == 1, 0, count))
-    monomials = Monomials.of(frame, rows.start, 3 if series.dim <= 3 else 1)(rows.start)
-    axes, found = frame.embed(rows.start), []
+    monomials = Monomials.of(frame, start, 3 if series.dim <= 3 else 1)(start)
+    axes, found = frame.embed(start), []
     for k in range(series.dim):
         terms = np.hstack([monomials, _bumps(axes[:, k], _BUMPS)])[:, : max(1 + axes.shape[1], len(at) // _ROWS_A_TERM)]
         own = terms.shape[1]

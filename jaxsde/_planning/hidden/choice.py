@@ -159,11 +159,12 @@ def as_given(effects: tuple[Effect, ...], look: Look) -> Choice:
 
 def with_memory(choice: Choice) -> Choice:
     """For a correlation that the filter's innovations show, if a memory then earns its price."""
-    screen, memory = _Screen(choice.effects, choice.look._replace(gains={})), frozenset([Memory()])
+    # A slow force is far larger than a step's noise, so the quick likelihood cannot divide it by a changing level.
+    screen, memory = _Screen(choice.effects, choice.look._replace(gains={}, levels=None)), frozenset([Memory()])
     if screen.odds(memory) < screen.odds(frozenset()):
         return choice
     found = screen.choice(memory)
-    return found._replace(nominated=choice.nominated | found.nominated, lasting=True)
+    return found._replace(nominated=choice.nominated | found.nominated, look=choice.look, lasting=True)
 
 
 def _without_stand_ins(screen: _Screen, options: Sequence[Effect]) -> _Screen:

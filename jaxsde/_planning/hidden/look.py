@@ -130,7 +130,14 @@ def _mixture_gain(squares: np.ndarray, dim: int) -> float:
     """Of the best of a few mixtures of a wide normal with the errors' own."""
     best, core = 0.0, np.mean(np.minimum(squares, _CAP + 3 * dim)) / dim
     plain = -len(squares) * dim / 2 * (np.log(squares.mean() / dim) + 1)
-    for share, ratio in ((0.15, 6), (0.03, 9), (0.03, 60), (0.003, 12), (0.003, 200), (0.0005, 1e4)):
+    for share, ratio in (
+        (0.15, 6),
+        (0.03, 9),
+        (0.03, 60),
+        (0.003, 12),
+        (0.003, 200),
+        (0.0005, max(squares.max() / core / dim, 1e3)),
+    ):
         narrow = core * (1 - 2 * share)
         densities = [
             np.log(chance) - (squares / own + dim * np.log(own)) / 2

@@ -36,7 +36,7 @@ _PARAMETERS = {
     "jump_mean": _Parameter(JUMPS, "asinh", (0, 2.0), (-25, 25), 0.6),  # in sds of a step
     "jump_sd": _Parameter(JUMPS, "log", (1.6, 1.5), (-2, 25), 0.25),
     "share": _Parameter(OUTLIERS, "log", (-4.5, 2.5), (-16, -2.1), 0.3),
-    "outlier_scale": _Parameter(OUTLIERS, "log", (1.8, 1.5), (-2, 25), 0.3),
+    "outlier_scale": _Parameter(OUTLIERS, "log", (1.8, 3.0), (-2, 25), 0.3),
     "center": _Parameter(None, "plain", (0, 5.0), (-12, 6), 0.06),
     "spread": _Parameter(LEVEL, "log", (-0.4, 1.2), (-4, 1.4), 0.2),
     "wander": _Parameter(LEVEL, "log", (-6, 3.0), (-15, -1.4), 0.6),
