@@ -4,7 +4,10 @@ from contextlib import nullcontext
 from dataclasses import replace
 from typing import Any
 
+import jax
+
 from jaxsde import _validate
+from jaxsde._compiling import use_compilation_cache
 from jaxsde._errors import ConvergenceWarning, DataWarning, InputError, warn
 from jaxsde._files import PathLike
 from jaxsde._fitted import Fit, MapFit, estimate_of, outcome_of
@@ -13,6 +16,7 @@ from jaxsde._model import Model
 from jaxsde._planning.gibbs_job import GibbsDecoder
 from jaxsde._planning.plan import Plan, make_plan
 from jaxsde._planning.warm_start import started_from
+from jaxsde._progress import announce, showing
 from jaxsde._results.assembly import assemble
 from jaxsde._running.chains import one_blas_thread
 from jaxsde._running.sampling import Settings, require_room, sample
@@ -88,7 +92,8 @@ def fit(
                 f"{checkpoint} already holds a run. Pass resume=True to go on with it, or use another folder."
             )
 
-    with one_blas_thread(), store or nullcontext():
+    use_compilation_cache()
+    with one_blas_thread(), store or nullcontext(), showing(progress and not jax.process_index()):
         if store is not None and store.found:
             plan, model = store.stored_plan()
         else:
@@ -98,6 +103,7 @@ def fit(
         if store is not None and not store.found:
             store.begin(plan)
         result = Fit(assemble(series, model, plan, sample(plan.jobs, settings, store), settings))
+        announce("Checking")
         _report(result, settings)
     return result
 

@@ -5,6 +5,7 @@ from typing import Any
 import jax
 
 from jaxsde import _validate
+from jaxsde._compiling import use_compilation_cache
 from jaxsde._errors import ConvergenceWarning, InputError, warn
 from jaxsde._fitted import MapFit
 from jaxsde._functions.field import Field
@@ -52,6 +53,7 @@ def fit_map(
     penalty, noise_penalty = penalty or Ridge(), noise_penalty or Ridge()
     if not isinstance(noise_penalty, Ridge):
         raise InputError(f"noise_penalty must be a penalties.Ridge, not {noise_penalty!r}.")
+    use_compilation_cache()
     with one_blas_thread(), jax.enable_x64(True):
         plan, model, selection, hidden, extras = map_plan(series, model, noise_penalty.strength, scaled=scaled)
         found = minimise(plan.problem, penalty, optimizer, _validate.whole("max_steps", max_steps))

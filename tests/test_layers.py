@@ -8,7 +8,7 @@ TREES = {file.relative_to(ROOT): ast.parse(file.read_text("utf-8")) for file in 
 APART = ["_checks", "_dynamics", "_summaries"]
 FACES = "_inputs _loss _fitted _fit _fit_map _sampler functionals stationary numpyro _plots plots"
 LAYERS = [
-    "_errors _version _validate _arrays _files _memory _compiling _threads _pytrees _text",
+    "_errors _version _validate _arrays _files _memory _compiling _threads _pytrees _text _platforms _progress",
     "_data",
     "kernels priors noise trends penalties effects _model",
     "_functions",

@@ -1,6 +1,6 @@
 """Speed and memory, each beside its yardstick in one run.
 
-    python -m experiments.speed [--only sweep,floor,nuts,cold,chains,length,noisy,draws] [--write]
+    python -m experiments.speed [--only sweep,floor,nuts,cold,chains,length,noisy,draws,launches] [--write]
 
 `cold` and `noisy` need the `peers` extra for their yardstick. Run it on a quiet machine.
 """
@@ -10,10 +10,11 @@ import warnings
 
 from experiments.common import hardware, publish
 from experiments.speed.against_nuts import nuts
+from experiments.speed.launches import launches
 from experiments.speed.sweeps import chains, floor, sweep
 from experiments.speed.whole import cold, draws, length, noisy
 
-SECTIONS = {section.__name__: section for section in (sweep, floor, nuts, cold, chains, length, noisy, draws)}
+SECTIONS = {section.__name__: section for section in (sweep, floor, nuts, cold, chains, length, noisy, draws, launches)}
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)

@@ -1,6 +1,7 @@
 """The standard problem, and programs that run in a process of their own."""
 
 import json
+import os
 import subprocess
 import sys
 import tempfile
@@ -33,6 +34,10 @@ def in_new_process(program, *arrays):
             np.save(file, array)
         began = time.perf_counter()
         printed = subprocess.run(
-            [sys.executable, "-c", _PRELUDE + program, *files], check=True, capture_output=True, text=True
+            [sys.executable, "-c", _PRELUDE + program, *files],
+            check=True,
+            capture_output=True,
+            text=True,
+            env=os.environ | {"JAX_ENABLE_COMPILATION_CACHE": "false"},
         ).stdout
         return time.perf_counter() - began, json.loads(printed.splitlines()[-1])

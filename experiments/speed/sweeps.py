@@ -15,7 +15,8 @@ from jaxsde._data.arrays import as_series
 from jaxsde._inference.protocol import Info
 from jaxsde._inference.variates import Random
 from jaxsde._planning.plan import make_plan
-from jaxsde._running.chains import SLOTS, Chains, one_blas_thread
+from jaxsde._running.chains import Chains, one_blas_thread
+from jaxsde._running.programs import SLOTS
 from jaxsde._running.sampling import CHUNK_SECONDS
 
 THIN = 4

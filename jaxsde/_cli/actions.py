@@ -1,16 +1,12 @@
 """What each command does. Importing this brings in JAX, which `--help` does without."""
 
-import os
 import shlex
 import sys
-from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
 import click
-import jax
 import numpy as np
-import platformdirs
 
 import jaxsde
 from jaxsde._cli import outputs, report
@@ -20,19 +16,10 @@ from jaxsde._data.series import Series
 from jaxsde._files import atomic
 from jaxsde._fitted import Fit, MapFit, estimate_of, note_origin
 from jaxsde._model import as_model
+from jaxsde._progress import showing
 from jaxsde.effects._choice import Effects, as_effects, find, named
 from jaxsde.effects._effect import Effect
 from jaxsde.effects._measurement_noise import MeasurementNoise
-
-
-def use_compilation_cache() -> None:
-    """Compiled samplers are kept between runs, unless the user has chosen a place for them or there is none."""
-    with suppress(OSError):
-        if jax.config.values["jax_compilation_cache_dir"] is None:
-            folder = platformdirs.user_cache_dir("jaxsde", ensure_exists=True)
-            if os.access(folder, os.W_OK):
-                jax.config.update("jax_compilation_cache_dir", folder)
-                jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.3)
 
 
 def _read(file: Path, stride: int, reading: dict[str, Any]) -> Series:
@@ -54,11 +41,16 @@ def _effects(flag: str | None, settings: Config, reading: dict[str, Any]) -> Eff
     return chosen
 
 
+def _page(result: Fit | MapFit) -> str:
+    with showing(sys.stderr.isatty()):
+        return report.render(result)
+
+
 def _deliver(result: Fit | MapFit, out: Path, source: str) -> None:
     command = shlex.join(["jaxsde", *sys.argv[1:]])
     # A file's name need not be valid text, and the saved fit and the page must be.
     note_origin(result, *(text.encode(errors="replace").decode() for text in (source, command)))
-    outputs.write_results(result, out, report.render(result))
+    outputs.write_results(result, out, _page(result))
     click.echo("\n" + str(result.summary()).split("\n", str(result.series).count("\n") + 2)[-1])
     click.echo("Checks\n" + "\n".join(f"  {line}" for line in str(result.check()).splitlines()))
     click.echo(f"\n{report.verdict(result)[1]}\nWrote {', '.join(outputs.RESULTS)} in {out}")
@@ -138,7 +130,7 @@ def write_report(path: Path, out: Path | None, force: bool) -> None:
     target = target if target.suffix.lower() in (".html", ".htm") else target / "report.html"
     result = _load(path)
     outputs.require_free([target], force)
-    page = report.render(result)
+    page = _page(result)
     target.parent.mkdir(parents=True, exist_ok=True)
     with atomic(target) as scratch:
         scratch.write_text(page, encoding="utf-8")

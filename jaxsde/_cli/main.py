@@ -17,8 +17,9 @@ _SAMPLING = ("chains", "warmup", "draws", "thin", "seed", "dtype", "checkpoint_s
 
 def _actions() -> Any:
     from jaxsde._cli import actions
+    from jaxsde._compiling import use_compilation_cache
 
-    actions.use_compilation_cache()
+    use_compilation_cache()
     return actions
 
 

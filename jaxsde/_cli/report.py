@@ -15,6 +15,7 @@ from matplotlib.figure import Figure
 from jaxsde import plots
 from jaxsde._errors import NumericalError
 from jaxsde._fitted import BaseFit, Fit, MapFit, estimate_of
+from jaxsde._progress import announce, counted
 from jaxsde.effects._changing_drift import ChangingDrift
 from jaxsde.effects._changing_noise import ChangingNoise
 from jaxsde.effects._choice import HIDING, among
@@ -25,6 +26,9 @@ from jaxsde.effects._outliers import Outliers
 class Picture(NamedTuple):
     caption: str
     png: str  # base64
+
+
+Drawing = tuple[str, Callable[..., Any]]  # a caption, and what draws its picture
 
 
 def _picture(caption: str, draw: Callable[..., Any]) -> Picture:
@@ -40,60 +44,59 @@ def _picture(caption: str, draw: Callable[..., Any]) -> Picture:
     return Picture(" ".join([caption, *remarks]), base64.b64encode(image.getvalue()).decode())
 
 
-def _time_pictures(fit: BaseFit) -> Iterator[Picture]:
+def _time_pictures(fit: BaseFit) -> Iterator[Drawing]:
     marked = ", with its probable jumps or outliers" * bool(fit.summary().events)
     for k, name in enumerate(fit.names[:2]):
-        yield _picture(f"The record of {name}{marked}.", partial(plots.series, fit, k))
+        yield (f"The record of {name}{marked}.", partial(plots.series, fit, k))
     if ChangingNoise.name in fit.effects:
-        yield _picture("How loud the noise was, against its mean at the same state.", partial(plots.noise_level, fit))
+        yield ("How loud the noise was, against its mean at the same state.", partial(plots.noise_level, fit))
     for k, name in enumerate(fit.names[:3] if Forcing.name in fit.effects else ()):
-        yield _picture(f"The push on {name} that repeats.", partial(plots.forcing, fit, k))
+        yield (f"The push on {name} that repeats.", partial(plots.forcing, fit, k))
     if ChangingDrift.name in fit.effects:
-        yield _picture(
-            "How strongly the state was pulled back. A fall toward 0 warns of tipping.", partial(plots.stability, fit)
+        yield (
+            "How strongly the state was pulled back. A fall toward 0 warns of tipping.",
+            partial(plots.stability, fit),
         )
 
 
-def _fit_pictures(fit: BaseFit) -> Iterator[Picture]:
+def _fit_pictures(fit: BaseFit) -> Iterator[Drawing]:
     estimate = estimate_of(fit)
     names, dim, inertia = estimate.domain.names, estimate.domain.dim, estimate.layout.inertia
     yield from _time_pictures(fit)
     for k, name in enumerate(fit.names[:2] if among(estimate.effects, (*HIDING, Outliers)) else ()):
-        yield _picture(f"The start of the record of {name}, and the path behind it.", partial(plots.states, fit, k))
+        yield (f"The start of the record of {name}, and the path behind it.", partial(plots.states, fit, k))
     where = "" if dim == 1 else ", on a line through the middle of the data"
     for pair in islice(enumerate(range(dim // 2, dim)) if inertia else combinations(range(dim), 2), 3):
         caption = "The flow over the data. Filled circles are stable fixed points, open ones unstable."
-        yield _picture(
+        yield (
             caption + " The other coordinates are held at their middle." * (dim > 2),
             partial(plots.phase_portrait, fit, pair),
         )
     for k, name in enumerate(names):
-        yield _picture(
-            f"The {'acceleration along' if inertia else 'drift of'} {name}{where}.", partial(plots.drift, fit, k)
-        )
-        yield _picture(
+        yield (f"The {'acceleration along' if inertia else 'drift of'} {name}{where}.", partial(plots.drift, fit, k))
+        yield (
             f"The noise {'along' if inertia else 'of'} {name}, as variance per unit time{where}.",
             partial(plots.diffusion, fit, k),
         )
         caption = f"Where the fitted equation would keep {name} in the long run, within the data's range."
-        yield _picture(caption, partial(plots.stationary, fit, k))
+        yield (caption, partial(plots.stationary, fit, k))
     if len(fit.names) == 1:
-        yield _picture("The potential, whose downhill slope is the drift.", partial(plots.potential, fit))
+        yield ("The potential, whose downhill slope is the drift.", partial(plots.potential, fit))
     held = " The inputs stay at their last values." * bool(fit.series.input_names)
-    yield _picture(f"A forecast of {fit.names[0]}, with its median and band.{held}", partial(plots.forecast, fit))
+    yield (f"A forecast of {fit.names[0]}, with its median and band.{held}", partial(plots.forecast, fit))
 
 
-def _check_pictures(fit: BaseFit) -> Iterator[Picture]:
+def _check_pictures(fit: BaseFit) -> Iterator[Drawing]:
     for k, name in enumerate(fit.names):
-        yield _picture(
-            f"{name}: bars outside the band mean memory between steps.", partial(plots.residual_autocorrelation, fit, k)
+        yield (
+            f"{name}: bars outside the band mean memory between steps.",
+            partial(plots.residual_autocorrelation, fit, k),
         )
-        yield _picture(
-            f"{name}: ends that leave the line mean jumps or heavy tails.", partial(plots.residual_quantiles, fit, k)
+        yield (
+            f"{name}: ends that leave the line mean jumps or heavy tails.",
+            partial(plots.residual_quantiles, fit, k),
         )
-        yield _picture(
-            f"{name}: points outside the band mean a noise that changes.", partial(plots.residual_variance, fit, k)
-        )
+        yield (f"{name}: points outside the band mean a noise that changes.", partial(plots.residual_variance, fit, k))
 
 
 def verdict(fit: Fit | MapFit) -> tuple[str, str]:
@@ -122,20 +125,26 @@ def render(fit: Fit | MapFit) -> str:
     )
     template = environment.from_string(resources.files(__package__).joinpath("report.html").read_text(encoding="utf-8"))
     run = estimate_of(fit).run
-    traces = [
-        _picture(f"{name}: the chains should overlap.", partial(plots.trace, fit, k))
+    traces: list[Drawing] = [
+        (f"{name}: the chains should overlap.", partial(plots.trace, fit, k))
         for k, name in enumerate(fit.names[:3])
         if isinstance(fit, Fit)
     ]
+    galleries = {
+        "fit_pictures": list(_fit_pictures(fit)),
+        "check_pictures": list(_check_pictures(fit)),
+        "traces": traces,
+    }
+    announce("Drawing the report")
+    plans = [plan for gallery in galleries.values() for plan in gallery]
+    pictures = iter([_picture(*plan) for plan in counted(plans, len(plans))])
     return template.render(
         title=run.source or ", ".join(fit.names),
         verdict=verdict(fit),
         summary=fit.summary(),
         has_intervals=isinstance(fit, Fit),
         findings=fit.check(),
-        fit_pictures=list(_fit_pictures(fit)),
-        check_pictures=list(_check_pictures(fit)),
-        traces=traces,
         command=run.command,
         versions=run.versions,
+        **{name: list(islice(pictures, len(gallery))) for name, gallery in galleries.items()},
     )

@@ -12,6 +12,7 @@ import numpy as np
 from jax import lax
 
 from jaxsde._arrays import Array
+from jaxsde._platforms import by_platform
 
 _TOLERANCE = 1e-13  # of each b_i b_iᵀ, relative to its norm
 _MAX_SIGNAL = 1e9  # the prior's variance over the noise's, up to which that error is lost in the noise
@@ -55,14 +56,18 @@ def unless_too_wide(quick: Array, direct: Callable[[Array], Array], local: Array
     """`quick`, from the moments, or else `direct(local)`. `signal` is τ² times the trace of (ςςᵀ)⁻¹.
 
     The moments' error is spread over the whole matrix, while that of the direct product shrinks with each entry. So a
-    sweep whose prior dwarfs the noise takes the direct product.
+    sweep whose prior dwarfs the noise takes the direct product. An accelerator always does: one product costs
+    it less than waiting for the host.
     """
 
     def redo(carry: tuple[Array, Array]) -> tuple[Array, Array]:
         needed = carry[0]  # in the product too, or XLA may lift that out of the loop
         return jnp.zeros_like(needed), direct(jnp.where(needed, lax.stop_gradient(local), 0))
 
-    fixed = lax.stop_gradient(quick)
-    # A loop of at most one turn, since under `vmap` a `cond` would take both branches every time.
-    chosen = lax.while_loop(lambda carry: carry[0], redo, (signal * jnp.trace(fixed[0]) > _MAX_SIGNAL, fixed))[1]
-    return chosen + (quick - fixed)  # `grad` cannot pass through a loop, so it goes round
+    def if_needed() -> Array:
+        fixed = lax.stop_gradient(quick)
+        # A loop of at most one turn, since under `vmap` a `cond` would take both branches every time.
+        chosen = lax.while_loop(lambda carry: carry[0], redo, (signal * jnp.trace(fixed[0]) > _MAX_SIGNAL, fixed))[1]
+        return chosen + (quick - fixed)  # `grad` cannot pass through a loop, so it goes round
+
+    return by_platform(cpu=if_needed, accelerator=lambda: direct(local))

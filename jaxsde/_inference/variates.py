@@ -16,7 +16,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from jaxsde._platforms import by_platform
+
 _ROTATIONS = ((13, 15, 26, 6), (17, 29, 16, 24))
+_TRIES = 13  # of a rejection sampler with no loop. Each fails under 5% of the time, so all do less often than 2⁻⁵⁶
 _SHORT = 128  # requests for up to this many uniforms draw on a shared pool
 
 
@@ -148,11 +151,11 @@ class Random:
         return total
 
     def _rejection(self, alpha: float | Array, shape: tuple[int, ...]) -> Array:
-        """Marsaglia and Tsang (2000), on the whole array at once until every entry has been accepted."""
-        offset = jnp.asarray(alpha - 1 / 3, self.dtype)
+        """Marsaglia and Tsang (2000), on the whole array at once. Each entry takes its first try that is accepted."""
+        offset, first = jnp.asarray(alpha - 1 / 3, self.dtype), self._stream()
 
-        def attempt(carry: tuple[Array, Array]) -> tuple[Array, Array]:
-            stream, drawn = carry
+        def attempt(stream: Array) -> Array:
+            """-1 where it is rejected."""
             u = self._uniform(stream, (3, *shape))
             z = _on_circle(jnp.sqrt(-2 * log(u[0])), u[1])[0]
             t = z * lax.rsqrt(9 * offset)
@@ -160,13 +163,23 @@ class Random:
             t = jnp.where(valid, t, 0)
             excess = t * (3 + t * (3 + t))  # (1 + t)³ - 1, without the cancellation that a large alpha would bring
             log_ratio = 0.5 * z * z + offset * (3 * (log(1 + t) if t.dtype == jnp.float64 else jnp.log1p(t)) - excess)
-            accept = valid & (log(u[2]) < log_ratio) & (drawn < 0)
-            return stream + 1, jnp.where(accept, offset * (1 + t) ** 3, drawn)
+            return jnp.where(valid & (log(u[2]) < log_ratio), offset * (1 + t) ** 3, -1)
+
+        def again(carry: tuple[Array, Array]) -> tuple[Array, Array]:
+            return carry[0] + 1, jnp.where(carry[1] < 0, attempt(carry[0]), carry[1])
 
         def pending(carry: tuple[Array, Array]) -> Array:
             return jnp.any(carry[1] < 0) & jnp.all(offset > 0)  # a NaN alpha must end the loop
 
-        return lax.while_loop(pending, attempt, (jnp.asarray(self._stream()), jnp.full(shape, -1, self.dtype)))[1]
+        def in_turn() -> Array:
+            return lax.while_loop(pending, again, (jnp.asarray(first), jnp.full(shape, -1, self.dtype)))[1]
+
+        def at_once() -> Array:
+            tries = jax.vmap(attempt)(first + jnp.arange(_TRIES, dtype=jnp.uint32))
+            drawn = jnp.take_along_axis(tries, jnp.argmax(tries >= 0, axis=0)[None], axis=0)[0]
+            return jnp.where((drawn < 0) & (offset > 0), offset, drawn)
+
+        return by_platform(cpu=in_turn, accelerator=at_once)
 
     def inverse_wishart_root(self, df: float | Array, scale_root: Array) -> Array:
         """F with FFᵀ ~ IW(df, CCᵀ), for each C in `scale_root` (..., d, d).

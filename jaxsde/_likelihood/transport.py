@@ -16,6 +16,7 @@ import numpy as np
 
 from jaxsde._arrays import transposed
 from jaxsde._data.series import Increments
+from jaxsde._progress import counted
 
 Function = Callable[[np.ndarray], np.ndarray]
 
@@ -109,7 +110,7 @@ def _excess(rate: np.ndarray) -> np.ndarray:
 def in_chunks(rows: Increments, pilot: Pilot | None, width: int) -> Iterator[Steps]:
     """The steps a chunk at a time, so that memory for `width` features a row does not grow with the series."""
     size = max(2 * width, 1_000_000 // width)
-    for first in range(0, len(rows.dt), size):
+    for first in counted(range(0, len(rows.dt), size), -(-len(rows.dt) // size)):
         yield as_steps(rows.take(slice(first, first + size)), pilot)
 
 

@@ -24,6 +24,7 @@ from jaxsde._planning.hidden.selection import Selection, for_long_steps, select
 from jaxsde._planning.part import Part
 from jaxsde._planning.regression import Regression, direct_regression, filtered_regression
 from jaxsde._planning.rounds import Rounds, catalogue_method, run_rounds
+from jaxsde._progress import announce
 from jaxsde.effects._effect import Effect
 from jaxsde.effects._outliers import Outliers
 from jaxsde.noise import Learned
@@ -156,6 +157,7 @@ def plan_and_regression(series: Series, model: Model, *, pad: bool) -> tuple[Pla
         assert last is not None
         data, drift, sweeps = None, last.drift, _adaptive_sweeps(series.num_increments, dim)
     else:
+        announce("Reducing the data")
         data = regression()
         drift, method = gibbs_job(data, model, pad=pad)
         sweeps = _gibbs_sweeps(drift.job, model)

@@ -21,6 +21,7 @@ from jaxsde._model import Model
 from jaxsde._planning.adaptive_job import adaptive_part, pilot_run
 from jaxsde._planning.beliefs import NOISE_BELIEFS, Beliefs, drift_beliefs
 from jaxsde._planning.part import Part
+from jaxsde._progress import announce, counted
 
 _ROUNDS = 3  # Euler, then two Gauss-Newton steps
 _PILOT_ROWS = 30_000  # of a series that cannot be pooled, the rounds before the last take no more
@@ -82,6 +83,7 @@ def run_rounds(series: Series, model: Model, frame: Frame) -> Rounds:
 
     pilot = Pilot(np.zeros_like, lambda states: np.broadcast_to(noise, (len(states), dim, dim)))
     for turn in range(_ROUNDS):
+        announce(f"Pilot {turn + 1} of {_ROUNDS}")
         rows = everything
         if turn < _ROUNDS - 1 and len(rows.dt) > _PILOT_ROWS:
             rows = rows.take(np.sort(np.random.default_rng(0).choice(len(rows.dt), _PILOT_ROWS, replace=False)))
@@ -118,7 +120,7 @@ def _stretches(
     if len(rows.dt) * dictionary.size > _CACHED_FEATURES:
         return compute
     kept = list(compute())
-    return lambda: iter(kept)
+    return lambda: counted(kept, len(kept))
 
 
 def _drift_batch(part: _Stretch) -> Batch:

@@ -4,59 +4,24 @@ Sweep t of chain c always uses the key fold_in(key_c, t), and a group always has
 do not depend on how a run is cut into chunks, nor on where its groups are sent.
 """
 
+import math
 from collections.abc import Sequence
 from concurrent.futures import ThreadPoolExecutor
-from functools import partial
-from typing import Any, NamedTuple
+from typing import Any
 
 import jax
-import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
 from threadpoolctl import threadpool_limits
 
 from jaxsde._compiling import tuned_jit
-from jaxsde._inference.protocol import Job, Transition
-from jaxsde._inference.variates import threefry
+from jaxsde._errors import InputError
+from jaxsde._inference.protocol import Job
+from jaxsde._platforms import is_accelerator
+from jaxsde._running.programs import BLOCK, SLOTS, Chunk, block_slots, open_chunk, run_block, run_chunk
 from jaxsde._threads import cores
 
-SLOTS = 250  # the most draws in a chunk
 _CPU_GROUP = 2  # wider groups fall out of the cache, and leave cores idle
-
-
-class Chunk(NamedTuple):
-    """Arrays lead with the chain."""
-
-    state: Any
-    draws: Any  # the sampler's own record, with arrays (chain, slot, ...)
-    resolved: np.ndarray  # (chain, slot)
-
-
-def run_chunk(sampler: Transition, design: Any, states: Any, keys: Array, first: Array, counts: Array) -> Chunk:
-    """From sweep `first`, do `counts[k]` sweeps and record a draw, for each k.
-
-    Counts are data and may be 0, so warm-up, thinning and a short last chunk all use one compiled program.
-    """
-
-    def chain(state: Any, key: Array) -> Chunk:
-        def sweep(index: Array, carry: tuple[Any, Array]) -> tuple[Any, Array]:
-            sweep_key = jnp.stack(threefry(key, np.uint32(0), index.astype(jnp.uint32)))
-            state, info = sampler.step(sweep_key, design, carry[0])
-            return state, carry[1] & info.resolved
-
-        def draw(carry: tuple[Any, Array], count: Array) -> tuple[tuple[Any, Array], Any]:
-            state, index = carry
-            state, resolved = lax.fori_loop(index, index + count, sweep, (state, jnp.array(True)))
-            recorded = lax.cond(count > 0, partial(sampler.record, design), lambda _: blank, state)
-            return (state, index + count), (recorded, resolved)
-
-        blank = jax.tree.map(jnp.zeros_like, sampler.record(design, state))
-        state = jax.tree.map(partial(jnp.where, first == 0), sampler.init(key, design, state), state)
-        (state, _), (draws, resolved) = lax.scan(draw, (state, first), counts)
-        return Chunk(state, draws, resolved)
-
-    with jax.default_matmul_precision("highest"):
-        return jax.vmap(chain)(states, keys)
+_DEVICE_SHARE = 0.6  # of an accelerator's memory; the rest is for XLA's own workspaces
 
 
 def chain_keys(seed: int, stream: int, chains: int) -> np.ndarray:
@@ -78,23 +43,54 @@ def one_blas_thread() -> Any:
     return threadpool_limits(1, user_api="blas")
 
 
+def _device_memory() -> float:
+    """Its limit and not what is free, so that every process comes to the same groups."""
+    return (jax.local_devices()[0].memory_stats() or {}).get("bytes_limit", np.inf) * _DEVICE_SHARE
+
+
+def chains_that_fit(jobs: Sequence[Job], dtype: Any, memory: float) -> int:
+    """At one time. A sweep's intermediates are at most a copy of its design."""
+    design, state, draw = (
+        np.dtype(dtype).itemsize * sum(math.prod(np.shape(leaf)) for leaf in jax.tree.leaves(trees))
+        for trees in (
+            [job.design for job in jobs],
+            [job.start for job in jobs],
+            [draw_shapes(job, dtype) for job in jobs],
+        )
+    )
+    chain = design + 3 * state + SLOTS * draw
+    if memory < design + chain:
+        raise InputError(
+            f"One chain would need {(design + chain) / 2**30:,.1f} GiB on the device, which can spare "
+            f"{memory / 2**30:,.1f} GiB. Use fewer centers or keep_weights=False, or set JAX_PLATFORMS=cpu."
+        )
+    return int(min((memory - design) / chain, 2**31))
+
+
 class Chains:
-    """Runs the chains of some jobs a chunk at a time. States live on the host between chunks."""
+    """Runs the chains of some jobs a chunk at a time.
+
+    The host gets the states after each, for a checkpoint or a Ctrl-C. An accelerator goes on from its own copy.
+    """
 
     def __init__(
         self, jobs: Sequence[Job], chains: int, seed: int, dtype: Any = np.float64, devices: Any = None
     ) -> None:
         devices = list(devices or jax.devices())
         self._jobs, self._chains, self._dtype = jobs, chains, np.dtype(dtype)
-        on_cpu = devices[0].platform == "cpu"
-        self._width = min(chains, _CPU_GROUP) if on_cpu else -(-chains // len(devices))
+        self._resident: dict[tuple[int, int], Any] = {}  # by job and group
+        self._handed: list[Any] = [None] * len(jobs)  # the host's copies of those
+        self._accelerated = is_accelerator(devices[0])
+        self._width = min(chains, _CPU_GROUP)
+        if self._accelerated:
+            self._width = min(-(-chains // len(devices)), chains_that_fit(jobs, dtype, _device_memory()))
         self._groups = -(-chains // self._width)
         # Neighbouring groups go to different processes, so that a few chains still use every machine.
         devices.sort(key=lambda device: (device.local_hardware_id or 0, device.process_index))
         self._devices = [devices[group % len(devices)] for group in range(self._groups)]
         self._shared = len({device.process_index for device in devices}) > 1
         self._local = [g for g, device in enumerate(self._devices) if device.process_index == jax.process_index()]
-        self._threads = cores() if on_cpu else len(devices)
+        self._threads = len(devices) * len(jobs) if self._accelerated else cores()
         self._keys = [chain_keys(seed, stream, self._groups * self._width) for stream in range(len(jobs))]
         with self._precision():
             self._designs = {
@@ -111,28 +107,49 @@ class Chains:
         starts = cast([job.start for job in self._jobs], self._dtype)
         return jax.tree.map(lambda leaf: np.stack([leaf] * self._chains), starts)
 
+    def _run(self, job: int, group: int, states: Any, first: int, counts: np.ndarray) -> Chunk:
+        device, members = self._devices[group], np.arange(group * self._width, (group + 1) * self._width)
+        sampler, design, keys = self._jobs[job].sampler, self._designs[job, device], self._keys[job][members]
+        options = device.platform, sampler.brief, 0
+        state = self._resident.pop((job, group), None)
+        if state is None or states is not self._handed[job]:
+            state = jax.tree.map(lambda leaf: leaf[members % self._chains], states)
+        with self._precision():  # the scope is per thread
+            if self._accelerated:
+                keys = jax.device_put(keys, device)
+                chunk = tuned_jit(open_chunk, *options)(
+                    sampler, design, jax.device_put(state, device), keys, np.int32(first)
+                )
+                for k, slots in enumerate(block_slots(counts)):
+                    chunk = tuned_jit(run_block, *options, donated=2)(
+                        sampler, design, chunk, keys, np.int32(first + k * BLOCK), slots
+                    )
+                self._resident[job, group] = chunk.state
+            else:
+                padded = np.pad(counts, (0, SLOTS - len(counts))).astype(np.int32)
+                chunk = jax.tree.map(
+                    np.asarray, tuned_jit(run_chunk, *options)(sampler, design, state, keys, np.int32(first), padded)
+                )
+            return jax.tree.map(
+                np.array, Chunk(chunk.state, *jax.tree.map(lambda slots: slots[:, : len(counts)], chunk[1:]))
+            )
+
     def advance(self, states: Sequence[Any], first: int, counts: np.ndarray) -> list[Chunk]:
-        padded = np.pad(counts, (0, SLOTS - len(counts))).astype(np.int32)
-        platform = self._devices[0].platform
-        programs = [tuned_jit(run_chunk, platform, job.sampler.brief, 0) for job in self._jobs]
-
-        def run(task: tuple[int, int]) -> Chunk:
-            job, group = task
-            device, members = self._devices[group], np.arange(group * self._width, (group + 1) * self._width)
-            state = jax.tree.map(lambda leaf: leaf[members % self._chains], states[job])
-            with self._precision():  # the scope is per thread
-                arguments = self._designs[job, device], state, self._keys[job][members], np.int32(first), padded
-                sampler = self._jobs[job].sampler
-                chunk = jax.tree.map(np.asarray, programs[job](sampler, *arguments))
-            return Chunk(chunk.state, *jax.tree.map(lambda slots: slots[:, : len(counts)].copy(), chunk[1:]))
-
-        tasks = [(job, group) for job in range(len(self._jobs)) for group in self._local]
+        tasks = [(job, group) for group in self._local for job in range(len(self._jobs))]
         with ThreadPoolExecutor(self._threads) as pool:
-            done = dict(zip(tasks, pool.map(run, tasks), strict=True))
+            done = dict(
+                zip(
+                    tasks,
+                    pool.map(lambda task: self._run(task[0], task[1], states[task[0]], first, counts), tasks),
+                    strict=True,
+                )
+            )
         groups = [[done[job, group] for group in self._local] for job in range(len(self._jobs))]
         if self._shared:
             groups = [self._exchange(*each, len(counts)) for each in zip(self._jobs, states, groups, strict=True)]
-        return [jax.tree.map(lambda *parts: np.concatenate(parts)[: self._chains], *chunks) for chunks in groups]
+        whole = [jax.tree.map(lambda *parts: np.concatenate(parts)[: self._chains], *chunks) for chunks in groups]
+        self._handed = [chunk.state for chunk in whole]
+        return whole
 
     def _exchange(self, job: Job, state: Any, local: list[Chunk], slots: int) -> list[Chunk]:
         """Every group's chunk, on every process."""

@@ -14,7 +14,8 @@ from jaxsde import _memory, _validate
 from jaxsde._arrays import namespace
 from jaxsde._errors import InputError, NumericalError
 from jaxsde._inference.protocol import Job
-from jaxsde._running.chains import SLOTS, Chains, draw_shapes
+from jaxsde._running.chains import Chains, draw_shapes
+from jaxsde._running.programs import SLOTS
 
 CHUNK_SECONDS = 1.0
 _LONGEST_CHUNK_SECONDS = 3.0

@@ -11,11 +11,15 @@ import numpy as np
 import pytest
 
 import jaxsde
+from experiments.speed.launches import flattened, unbounded_loops
+from jaxsde import _platforms
 from jaxsde._data.arrays import as_series
+from jaxsde._inference import moments, variates
 from jaxsde._inference.descent import descend
 from jaxsde._planning.map_plan import map_plan
 from jaxsde._planning.plan import make_plan
-from jaxsde._running import chains
+from jaxsde._running import chains, programs
+from jaxsde._running.sampling import Settings, sample
 from tests.running.worker import drawn
 
 
@@ -53,6 +57,7 @@ def assert_lowers_for_cuda(function, *arguments):
     text = jax.export.export(jax.jit(function), platforms=["cuda"])(*arguments).mlir_module()
     assert not re.search("callback|infeed|outfeed|lapack", text)
     assert all("HIGHEST" in line for line in text.splitlines() if "stablehlo.dot_general" in line)
+    return text
 
 
 MODELS = {
@@ -65,21 +70,49 @@ MODELS = {
         jaxsde.noise.Parametric(shape=lambda x: 1 + x**2),
         jaxsde.trends.Polynomial(1),
     ),
+    "moments": jaxsde.Model(prior=jaxsde.priors.Horseshoe()),
     "default": jaxsde.Model.default(),
 }
 
 
+def jobs_of(name, well, plane):
+    return make_plan(as_series(well if name in ("default", "moments") else plane[:30], 0.05), MODELS[name]).jobs
+
+
 @pytest.mark.parametrize("name", MODELS)
-def test_every_sampler_lowers_for_cuda(x64, well, plane, name):
-    for job in make_plan(as_series(well if name == "default" else plane[:30], 0.05), MODELS[name]).jobs:
-        states = jax.tree.map(lambda leaf: np.stack([leaf] * 2), job.start)
-        arguments = job.design, states, chains.chain_keys(0, 0, 2), np.int32(0), np.ones(5, np.int32)
-        assert_lowers_for_cuda(
-            lambda *rest, job=job, arguments=arguments: jax.tree.leaves(
-                chains.run_chunk(job.sampler, *jax.tree.unflatten(jax.tree.structure(arguments), rest))
-            ),
-            *jax.tree.leaves(arguments),
-        )
+def test_every_sampler_lowers_for_cuda_with_static_loops_alone(x64, well, plane, name):
+    for job in jobs_of(name, well, plane):
+        for program in (programs.open_chunk, programs.run_block):
+            assert not unbounded_loops(assert_lowers_for_cuda(*flattened(job, program)))
+
+
+def test_a_loop_with_no_static_bound_is_seen(x64, well, plane, monkeypatch):
+    (job,) = jobs_of("moments", well, plane)
+    assert unbounded_loops(assert_lowers_for_cuda(*flattened(job, programs.run_chunk))) == 1
+    for module in (variates, moments):
+        with monkeypatch.context() as patch:
+            patch.setattr(module, "by_platform", lambda cpu, accelerator: cpu())
+            assert unbounded_loops(assert_lowers_for_cuda(*flattened(job, programs.run_block)))
+
+
+@pytest.mark.parametrize("name", ["heavy horseshoe", "moments", "default"])
+def test_the_accelerators_path_gives_the_draws_of_the_cpus(well, plane, name, monkeypatch):
+    jobs, settings = jobs_of(name, well, plane), Settings(chains=3, warmup=5, draws=12, thin=3)
+    on_cpu = sample(jobs, settings)
+    monkeypatch.setattr(_platforms, "AS_ACCELERATOR", True)
+    if name == "moments":  # with room for two of the three chains
+        room = next(2**k / 4 * j for k in range(15, 40) for j in range(4, 8) if fitting(jobs, 2**k / 4 * j) == 2)
+        monkeypatch.setattr(chains, "_device_memory", lambda: room)
+    for own, other in zip(jax.tree.leaves(sample(jobs, settings)), jax.tree.leaves(on_cpu), strict=True):
+        np.testing.assert_allclose(own, other, rtol=1e-5, atol=1e-6)
+
+
+def fitting(jobs, memory):
+    try:
+        return chains.chains_that_fit(jobs, "float64", memory)
+    except jaxsde.InputError as error:
+        assert "on the device" in str(error)
+        return 0
 
 
 @pytest.mark.parametrize("noise", [jaxsde.noise.Parametric(), jaxsde.noise.Learned()], ids=["parametric", "learned"])

@@ -1,4 +1,8 @@
+import os
+import re
 import shutil
+import subprocess
+import sys
 import types
 
 import jax
@@ -7,8 +11,10 @@ import psutil
 import pytest
 
 import jaxsde
+from jaxsde import _progress
 from jaxsde._compiling import tuned_jit
 from jaxsde._running import chains, sampling
+from jaxsde._running.programs import run_chunk
 from jaxsde._storage import checkpoint
 from tests.support import QUICK, largest_z, paper_model
 
@@ -44,7 +50,7 @@ def test_weights_are_kept_on_request_and_too_much_is_refused(well):
 @pytest.mark.parametrize("model", [HORSESHOE, None], ids=["horseshoe", "default"])
 def test_series_of_similar_length_share_their_compiled_sampler(well, model):
     run(well, model)
-    compiled = tuned_jit(chains.run_chunk, "cpu", model is None, 0)
+    compiled = tuned_jit(run_chunk, "cpu", model is None, 0)
     before = compiled._cache_size()
     run(well[:-13], model, draws=77, warmup=31, thin=2, chains=4)
     assert compiled._cache_size() == before > 0
@@ -168,3 +174,21 @@ def test_too_many_chains_are_refused_before_any_work_on_them(well, monkeypatch, 
     monkeypatch.setattr(chains, "chain_keys", lambda *arguments: pytest.fail("the chains were set up"))
     with pytest.raises(jaxsde.InputError, match="1,000,000 chains.*fewer chains"):
         run(well, chains=10**6, draws=draws)
+
+
+def test_the_pilots_show_their_progress(well, capsys, monkeypatch):
+    monkeypatch.setattr(_progress, "PATIENCE", 0.0)
+    jaxsde.fit(well, 0.05, **QUICK)
+    assert not capsys.readouterr().err
+    jaxsde.fit(well, 0.05, **QUICK | {"progress": True})
+    assert re.search("Pilot 3 of 3.*left.*sweeps", capsys.readouterr().err, re.S)
+
+
+@pytest.mark.parametrize("enabled", [True, False])
+@pytest.mark.study
+def test_python_callers_keep_compiled_code_unless_they_turn_that_off(tmp_path, enabled):
+    program = "import jaxsde; jaxsde.fit(jaxsde.simulate(lambda x: -x, 1.0, 0.0, dt=0.1, steps=50), 0.1, draws=20)"
+    environment = {key: value for key, value in os.environ.items() if key != "JAX_COMPILATION_CACHE_DIR"}
+    environment |= {"XDG_CACHE_HOME": str(tmp_path), "JAX_ENABLE_COMPILATION_CACHE": str(enabled)}
+    subprocess.run([sys.executable, "-c", program], env=environment, check=True, capture_output=True)
+    assert bool(list(tmp_path.glob("jaxsde/*run_chunk*"))) == enabled

@@ -15,6 +15,7 @@ from typing import NamedTuple
 import jax
 import numpy as np
 
+from jaxsde import _progress
 from jaxsde._arrays import transposed
 from jaxsde._functions.lowrank import inverse_root
 from jaxsde._likelihood.hidden.passes import Derivatives, Filtered, carried, derivatives, filtered, tempering
@@ -121,7 +122,7 @@ class Linearised:
         )
 
     def __iter__(self) -> Iterator[Piece]:
-        pieces = iter(self._kept) if self._kept is not None else self._compute()
+        pieces = _progress.counted(self._kept, len(self._kept)) if self._kept is not None else self._compute()
         if not self._explained:
             return pieces
         return (

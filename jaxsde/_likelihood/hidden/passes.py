@@ -11,6 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
+from jaxsde import _progress
 from jaxsde._arrays import Array, product
 from jaxsde._compiling import tuned_jit
 from jaxsde._likelihood.hidden.ensemble import Normals, follow, no_paths, normals
@@ -110,7 +111,7 @@ def _cut(tree: Any, count: int) -> Any:
 def filtered(system: HiddenSde, tape: Tape) -> Iterator[Filtered]:
     system = suited(system, tape)
     carry = _first_carry(system)
-    for first in range(0, len(tape.ends), CHUNK):
+    for first in _progress.counted(range(0, len(tape.ends), CHUNK), -(-len(tape.ends) // CHUNK)):
         rows = jax.tree.map(itemgetter(slice(first, first + CHUNK)), tape.rows)
         white = normals(system.layout, CHUNK, first) if system.layout.long_steps else None
         with jax.enable_x64(True):

@@ -17,6 +17,7 @@ from jaxsde._planning.hidden.prices import price
 from jaxsde._planning.hidden.rounds import HiddenRounds
 from jaxsde._planning.hidden.scoring import scored
 from jaxsde._planning.hidden.shock_fit import present, worthwhile
+from jaxsde._progress import announce
 from jaxsde.effects._changing_drift import ChangingDrift
 from jaxsde.effects._choice import SHOCKS
 from jaxsde.effects._forcing import Forcing
@@ -78,6 +79,7 @@ def leaves_memory(rounds: HiddenRounds) -> bool:
 
 def confirmed(rounds: HiddenRounds, choice: Choice) -> Choice:
     """Less the effects that do not earn their price."""
+    announce("Weighing the effects")
     series, look, nominated, lost = (
         rounds.series,
         choice.look,

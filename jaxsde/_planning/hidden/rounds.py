@@ -29,6 +29,7 @@ from jaxsde._planning.hidden.choice import Choice
 from jaxsde._planning.hidden.first_pilot import FirstPilot, first_pilot, is_long, pilot_tape, row_length, survey_tape
 from jaxsde._planning.hidden.scoring import SHAPE_WIDTH, Posterior, moved, with_best_shocks
 from jaxsde._planning.part import Part
+from jaxsde._progress import announce
 from jaxsde.priors import Adaptive
 
 SHOCK_STEPS = 50_000  # of a longer series, the shocks' parameters are learned from this many
@@ -107,6 +108,7 @@ class HiddenRounds:
     def __init__(self, series: Series, model: Model, choice: Choice, steady: bool) -> None:
         """`steady` keeps the effects from following the noise's dependence on the state."""
         self.series, self.effects, self.look, self.settled = series, choice.effects, choice.look, False
+        announce(f"Trying {', '.join(own.name for own in choice.effects) or 'a filter'}")
         first = first_pilot(series, model, choice, steady)
         system, self.setting, self.domain, self.longest, *_ = first
         points = joined(chunk.points for chunk in filtered(system, survey_tape(series, self.longest, system.layout)))
@@ -135,6 +137,7 @@ class HiddenRounds:
         """
         verdict, nearest = _Verdict(np.inf, False, False), (np.nan, self.longest)
         for turn in range(_MOST_ROUNDS):
+            announce(f"Round {turn + 1}" + " on the whole series" * whole)
             longest = self.longest
             tape = self.tape() if whole else pilot_tape(self.series, longest, self.system.layout)
             if turn < _SHOCK_ROUNDS and (turn or whole):
