@@ -192,9 +192,11 @@ def fitted_paths(
             root = fields[1].root(noise, points)
             if knobs is None:
                 return push, root
-            if own.jump is not None and own.jump_time is not None:
-                push += own.jump * (jnp.floor(own.jump_time * substeps) == substep)[:, None] * substeps / dt
             root = root * jnp.minimum(1, loudest / jnp.linalg.norm(root, axis=2))[:, :, None]
+            if own.jump is not None and own.jump_time is not None:
+                level = 1.0 if own.level is None else own.level[:, None]
+                size = 1.0 if usual is None else jnp.sqrt(jnp.sum(root**2, axis=2) * level / usual)
+                push += size * own.jump * (jnp.floor(own.jump_time * substeps) == substep)[:, None] * substeps / dt
             push, root = _moving(layout, knobs, usual, states, push, root, dt / substeps)
             return push, root if own.level is None else root * jnp.sqrt(own.level)[:, None, None]
 

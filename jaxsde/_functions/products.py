@@ -4,7 +4,7 @@ At given drivers, or on average over them, such a function is one of the state a
 """
 
 from collections.abc import Iterator
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
@@ -78,13 +78,6 @@ def of_drivers(field: Field, states: np.ndarray) -> Field:
     assert isinstance(field.basis, Products) and field.columns is not None
     other, own = field.basis.pairs[:, field.columns]
     return Field(field.basis.driver, field.coefficients * mean_columns(field.basis.state, states)[other], own)
-
-
-def moved_by(field: Field, points: np.ndarray, driver: int) -> np.ndarray:
-    """(chain, draw, outputs): the sd by which one of the points' coordinates moves a field over them."""
-    shuffled, field = points.copy(), replace(field, known=None)
-    shuffled[:, driver] = np.random.default_rng(0).permutation(points[:, driver])
-    return np.sqrt(np.mean((field.draws(points) - field.draws(shuffled)) ** 2, axis=2) / 2)
 
 
 class Drivers(NamedTuple):

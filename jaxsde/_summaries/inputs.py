@@ -1,10 +1,10 @@
 """Which inputs matter."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
-from jaxsde._functions.products import moved_by
+from jaxsde._functions.field import Field
 from jaxsde._results.estimate import Estimate
 
 _STATES, _DRAWS = 300, 1_000
@@ -31,6 +31,13 @@ class Influence:
         return f"input {self.name}: {'; '.join(parts)}"
 
 
+def _moved_by(field: Field, points: np.ndarray, driver: int) -> np.ndarray:
+    """(chain, draw, outputs): the sd by which one of the points' coordinates moves a field over them."""
+    shuffled, field = points.copy(), replace(field, known=None)
+    shuffled[:, driver] = np.random.default_rng(0).permutation(points[:, driver])
+    return np.sqrt(np.mean((field.draws(points) - field.draws(shuffled)) ** 2, axis=2) / 2)
+
+
 def influences(estimate: Estimate) -> tuple[Influence, ...]:
     if estimate.driven is None or not estimate.series.input_names:
         return ()
@@ -38,7 +45,7 @@ def influences(estimate: Estimate) -> tuple[Influence, ...]:
     variances = np.einsum("nkk->k", estimate.noise.typical(points[:, : estimate.domain.dim])) / len(points)
     errors = np.sqrt(variances / estimate.num_steps / estimate.series.dt), np.sqrt(2 / estimate.num_steps)
     for k, name in enumerate(estimate.series.input_names, estimate.domain.dim):
-        sizes = [moved_by(own.thinned(_DRAWS), points, k)[..., :dim] for own in estimate.driven]
+        sizes = [_moved_by(own.thinned(_DRAWS), points, k)[..., :dim] for own in estimate.driven]
         chances = [
             float(np.mean((own > _SLIGHT * error).any(axis=2))) for own, error in zip(sizes, errors, strict=True)
         ]

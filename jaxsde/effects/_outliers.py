@@ -10,7 +10,7 @@ from jaxsde.effects._effect import Effect
 
 @dataclass(frozen=True)
 class Outliers(Effect):
-    """A `share` of the readings, under 12%, say nothing of the state: their errors have a wide Student's t law."""
+    """A `share` of the readings, under 30%, say nothing of the state: their errors have a wide Student's t law."""
 
     name: ClassVar[str] = "outliers"
 

@@ -172,7 +172,10 @@ def mixed_step(
     read = shares[:, -1 if layout.blur else 0]
     errors = jax.vmap(lambda predicted: reading_error(system, row, predicted))(plain.predicted)
     reach = jnp.stack([read.mean(), jnp.mean(read**2)])
-    reading = Reading(errors, plain.spread, courses.scaling, seen, level, reach, row.step, time, row.elapsed, row.fresh)
+    loudness = system.loudness(jnp.diagonal(courses.prediction.linear.forcing[0])[layout.driven])
+    reading = Reading(
+        errors, plain.spread, courses.scaling, seen, level, reach, row.step, time, row.elapsed, row.fresh, loudness
+    )
 
     quiet, jump, outlier = log_joint(shocks, reading)
     before = jnp.log(chances.sum(axis=1) + _NEVER)
@@ -184,7 +187,7 @@ def mixed_step(
     weights, quiet = jnp.exp(courses_log - log_density), jnp.exp(quiet - log_density)
     unmoved = chances / (chances.sum(axis=1, keepdims=True) + _NEVER)
     ratios = jnp.exp(jnp.sum(quiet * (log_levels - level)[None], axis=1) / (weights[:, 0] + _NEVER))
-    pushed = kick(shocks, row.step, shares.mean(axis=0), product(shares.T, shares) / len(shares))
+    pushed = kick(shocks.louder(loudness), row.step, shares.mean(axis=0), product(shares.T, shares) / len(shares))
     events, outcomes, scaled = jax.vmap(lambda course, ratio: _endings(system, course, row, ratio, pushed))(
         courses, ratios
     )

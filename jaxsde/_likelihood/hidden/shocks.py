@@ -41,6 +41,12 @@ class Shocks(NamedTuple):
         zero, slow = np.zeros(()), np.array(1e-3)
         return cls(zero, np.zeros(dim), np.ones(dim), zero, np.ones(dim), zero, zero, slow, slow, np.zeros(4), zero)
 
+    def louder(self, loudness: Array) -> "Shocks":
+        root = loudness**0.5
+        return self._replace(
+            jump_mean=self.jump_mean * root, jump_sd=self.jump_sd * root, outlier_scale=self.outlier_scale * root
+        )
+
     def seasonal(self, time: Array) -> Array:
         xp = namespace(self, time)
         phase = (
@@ -100,6 +106,7 @@ class Reading(NamedTuple):
     time: Array
     elapsed: Array  # steps since the last
     fresh: Array
+    loudness: Array  # (d,), on the variances of the events, where those follow the noise
 
 
 def kick(shocks: Shocks, step: Array, first: Array, second: Array) -> Law:
@@ -135,7 +142,7 @@ def event_chances(shocks: Shocks, reading: Reading) -> tuple[Array, Array]:
 
 def log_joint(shocks: Shocks, reading: Reading) -> tuple[Array, Array, Array]:
     """Of a reading together with: no event, at each level; a jump; an outlier. Each leads with (1 or 2,)."""
-    seen, (jump, outlier) = reading.seen, event_chances(shocks, reading)
+    seen, (jump, outlier), shocks = reading.seen, event_chances(shocks, reading), shocks.louder(reading.loudness)
     count, pushed = jnp.sum(seen), kick(shocks, reading.step, reading.reach[:1], reading.reach[1:, None])
     constant, factors, parts = count * math.log(2 * math.pi), level_factors(shocks, reading), []
     tail = [

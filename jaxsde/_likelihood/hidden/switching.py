@@ -154,6 +154,7 @@ class Components(NamedTuple):
 
     @classmethod
     def of(cls, shocks: Shocks, readings: Reading, before: np.ndarray) -> "Components":
+        shocks = shocks.louder(readings.loudness[:, None, None])
         events = np.stack(event_chances(shocks, readings), axis=1)[:, None]
         chances = np.concatenate(
             [before * (1 - events.sum(axis=2, keepdims=True)), before.sum(axis=2, keepdims=True) * events], axis=2

@@ -6,11 +6,9 @@ from functools import partial
 import numpy as np
 
 from jaxsde._data.series import Series
-from jaxsde._functions.products import moved_by
 from jaxsde._likelihood.hidden.passes import total_log_density
 from jaxsde._likelihood.hidden.switching import Switching, readings
 from jaxsde._likelihood.hidden.system import Knobs, noise_variances
-from jaxsde._planning.adaptive_job import pilot_run
 from jaxsde._planning.hidden.choice import LASTING, Choice, as_given
 from jaxsde._planning.hidden.look import LOOKED_AT
 from jaxsde._planning.hidden.prices import price
@@ -18,7 +16,6 @@ from jaxsde._planning.hidden.rounds import HiddenRounds
 from jaxsde._planning.hidden.scoring import scored
 from jaxsde._planning.hidden.shock_fit import present, worthwhile
 from jaxsde._progress import announce
-from jaxsde.effects._changing_drift import ChangingDrift
 from jaxsde.effects._choice import SHOCKS
 from jaxsde.effects._forcing import Forcing
 from jaxsde.effects._measurement_noise import MeasurementNoise
@@ -28,7 +25,7 @@ _STEPS = 24_000
 _BENEFIT = 1.0  # off an effect's price at its second trial, or the two together would be stricter than either
 _PLAINLY_NEEDED = 300.0  # the likelihood that an effect takes with it, beyond what the rest could make up
 _SHOWS = 8.0  # the gain that a signal should have in the pilot's part of the record, for its absence there to count
-_SEEN, _BEYOND_CHANCE = 2.0, 4.0  # standard errors
+_SEEN, _BEYOND_CHANCE = 5.0, 4.0  # standard errors
 
 
 def second_price(name: str, series: Series, steps: int) -> float:
@@ -41,16 +38,19 @@ def _idle_signals(rounds: HiddenRounds, nominated: dict[str, float]) -> set[str]
     timed = [name for name in rounds.look.signals if name in nominated]
     if drive is None or not timed:
         return set()
-    points, field, count = rounds.setting.states, pilot_run(last.drift), last.linear.readings
-    errors = np.sqrt(noise_variances(rounds.system, points).mean(axis=0) / count / rounds.series.dt)
+    points, count = rounds.setting.states, last.linear.readings
+    variances = noise_variances(rounds.system, points).mean(axis=0) / count / rounds.series.dt
     share = count / min(rounds.series.num_increments, LOOKED_AT // rounds.series.dim)
-    places = {ChangingDrift.name: rounds.domain.dim + drive.inputs, Forcing.name: -1}
-    return {
-        name
-        for name in timed
-        if nominated[name] * share > _SHOWS
-        and np.mean((moved_by(field, points, places[name]) > _SEEN * errors).any(axis=2)) < 0.5
-    }
+
+    def squared_errors(name: str) -> float:
+        """By which the driver moves the pilot, which is the sampler's mean."""
+        shuffled, place = points.copy(), -1 if name == Forcing.name else rounds.domain.dim + drive.inputs
+        shuffled[:, place] = np.random.default_rng(0).permutation(points[:, place])
+        change = (rounds.system.values(points) - rounds.system.values(shuffled))[:, : rounds.series.dim]
+        return float(np.sum(np.mean(change**2, axis=0) / 2 / variances))
+
+    expected = {name: nominated[name] * share for name in timed}
+    return {name for name in timed if expected[name] > _SHOWS and squared_errors(name) < min(expected[name], _SEEN**2)}
 
 
 def _idle_hiding(rounds: HiddenRounds, nominated: dict[str, float]) -> set[str]:

@@ -256,6 +256,7 @@ class _Looker:
             self.times,
             np.where(np.diff(path, prepend=-1) != 0, NEW_PATH, np.diff(self.times, prepend=0) / series.dt),
             self.column.place == 0,
+            np.ones((count, series.dim)),
         )
 
     def shocks(self) -> tuple[Shocks | None, dict[str, float], np.ndarray]:

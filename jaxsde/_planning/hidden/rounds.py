@@ -45,6 +45,7 @@ _IDLE = 4.0  # in log-likelihood, for each equation
 # The likelihood that a round may lose. A posterior mean fits less closely than a maximum, by about one for each
 # monomial; and where the model is not quite right, the drift may have to move before the noise can follow.
 _SLACK, _SLACK_A_READING = 10.0, 0.05
+_MISLED = 1.5  # times the first of those: a round that loses more has not settled
 _SHARES = (1.0, 0.5, 0.25, 0.1)
 _STEADY_NOISE = 0.03  # the least sd allowed for the monomials of a log variance that seems constant
 _NEARLY_NORMAL = 1.5  # the dispersion of the squares up to which they inform the drift; a long step adds about 1
@@ -84,6 +85,10 @@ def _mean_and_stray(part: Part, points: np.ndarray) -> tuple[np.ndarray, np.ndar
     field = pilot_run(part)
     mean = field.mean(points)
     return mean, field.thinned(4).draws(points)[0, -1] - mean
+
+
+def _slack(linear: Linearised) -> float:
+    return (_SLACK + linear.small.size) * linear.dispersion
 
 
 def _offers(model: Model, first: FirstPilot, doubt: np.ndarray) -> tuple[_Offer, _Offer]:
@@ -228,12 +233,15 @@ class HiddenRounds:
         if found.timing is not None and (drive := self.system.drive) is not None:
             frequency = drive.frequency * (1 + found.timing.gradient / found.timing.curvature)
             self.system = replace(self.system, drive=replace(drive, frequency=np.array(frequency)))
+        # Along a ridge, the linearisation can take a long move for a short one. The likelihood itself then shows it.
+        if gain is not None and gain < -_MISLED * _slack(first):
+            return found, _Verdict(float(-2 * gain / aim.shape[1]), False, False)
         idle = gain is None or settled and (swinging or abs(gain) < _IDLE * aim.shape[1] * first.dispersion)
         return found, _Verdict(distance, settled, bool(idle or within or distance < _STILL))
 
     def _go_toward(self, aim: np.ndarray, knobs: np.ndarray, linear: Linearised, swinging: bool) -> float | None:
         """By the largest share of the way that the filter's likelihood allows, if any. Returns what that gains."""
-        start, last, slack = self.system, self._aim, (_SLACK + linear.small.size) * linear.dispersion
+        start, last, slack = self.system, self._aim, _slack(linear)
         for share in _SHARES[swinging:]:
             values = last + share * (aim - last)
             trial = self._with_values(moved(self.setting, start, share * knobs), values)

@@ -35,7 +35,7 @@ _PARAMETERS = {
     "rate": _Parameter(JUMPS, "log", (-4.5, 2.5), (-16, -1.4), 0.3),  # a step
     "jump_mean": _Parameter(JUMPS, "asinh", (0, 2.0), (-25, 25), 0.6),  # in sds of a step
     "jump_sd": _Parameter(JUMPS, "log", (1.6, 1.5), (-2, 25), 0.25),
-    "share": _Parameter(OUTLIERS, "log", (-4.5, 2.5), (-16, -2.1), 0.3),
+    "share": _Parameter(OUTLIERS, "log", (-4.5, 2.5), (-16, -1.2), 0.3),
     "outlier_scale": _Parameter(OUTLIERS, "log", (1.8, 3.0), (-2, 25), 0.3),
     "center": _Parameter(None, "plain", (0, 5.0), (-12, 6), 0.06),
     "spread": _Parameter(LEVEL, "log", (-0.4, 1.2), (-4, 1.4), 0.2),
@@ -74,7 +74,7 @@ class ShockProblem:
     def __init__(self, switching: Switching, start: Shocks) -> None:
         self.switching, self.start, readings = switching, start, switching.readings
         counted = readings.seen.any(axis=1)
-        variances = np.einsum("nkk->nk", readings.spread[counted, 0])
+        variances = np.einsum("nkk->nk", readings.spread[counted, 0]) / readings.loudness[counted]
         self.step, self.error = np.median(readings.step), np.sqrt(np.median(variances, axis=0))
         self.jump = self.error / np.sqrt(np.median(readings.reach[counted, 1]))
         self._units = {"rate": 1 / self.step, "jump_mean": self.jump, "jump_sd": self.jump, "outlier_scale": self.error}
