@@ -9,7 +9,7 @@ from jaxsde._checks.finding import CLIP, FALSE_ALARM, Finding, critical, remedy,
 from jaxsde._checks.residuals import Residuals, autocorrelation
 from jaxsde._data.series import natural_periods, row_times
 from jaxsde._functions.frame import Monomials
-from jaxsde._likelihood.signals import Errors, Periodic, Slow, periodic_signal, slow_signal
+from jaxsde._likelihood.signals import Errors, Periodic, Slow, has_duration, periodic_signal, slow_signal
 from jaxsde._results.estimate import Estimate
 from jaxsde.effects._changing_drift import ChangingDrift
 from jaxsde.effects._changing_noise import ChangingNoise
@@ -29,13 +29,18 @@ _SHIFT, _SERIOUS_SHIFT = 0.05, 0.15  # squared, against the drift that confines 
 def change(estimate: Estimate, seen: Residuals) -> Iterator[Finding]:
     if len(seen.values) >= _FEWEST_A_COORDINATE * estimate.series.dim:
         yield from _noise_change(estimate, seen)
-        times, errors = _timed_errors(estimate, seen)
-        periodic = periodic_signal(errors, times, estimate.series.dt, natural_periods(estimate.series))
+        yield from _signals(estimate, seen, list(_drift_change(estimate, seen)))
+
+
+def _signals(estimate: Estimate, seen: Residuals, changes: list[Finding]) -> Iterator[Finding]:
+    """`changes` are those that the order of the rows has shown already."""
+    (times, errors), dt = _timed_errors(estimate, seen), estimate.series.dt
+    if has_duration(times, dt):
+        periodic = periodic_signal(errors, times, dt, natural_periods(estimate.series))
         if periodic is not None and periodic.odds > 0:
             yield from _forcing(estimate, seen, periodic)
-        yield from list(_drift_change(estimate, seen)) or _slow_signal(
-            estimate, seen, slow_signal(errors, times, estimate.series.dt), periodic
-        )
+        changes = changes or list(_slow_signal(estimate, seen, slow_signal(errors, times, dt), periodic))
+    yield from changes
 
 
 def _timed_errors(estimate: Estimate, seen: Residuals) -> tuple[np.ndarray, list[Errors]]:

@@ -57,6 +57,11 @@ class Errors(NamedTuple):
         return Errors.of(self.values, np.hstack([self.basis, terms * self.weight[:, None]]), self.weight, self.axis)
 
 
+def has_duration(times: np.ndarray, dt: float) -> bool:
+    """Whether a signal in time could show at all. Many short paths may all have the same few times."""
+    return bool(np.ptp(times) > FEWEST_CYCLES * SHORTEST_PERIOD * dt)
+
+
 def _worth(gains: np.ndarray, prices: np.ndarray) -> np.ndarray:
     """Over the coordinates, which lead: one must pay for the terms, and the others have them only if they can."""
     net = gains - prices

@@ -216,6 +216,7 @@ def test_a_resumed_run_is_the_longer_run(forced, tmp_path):
     np.testing.assert_array_equal(longer.effects["forcing"].period, forced.effects["forcing"].period)
 
 
+@pytest.mark.study
 def test_explicit_models_take_shocks():
     series = jaxsde.read(FILES / "jumps.csv", rows=(1, 3000))
     for fit in (
@@ -254,6 +255,7 @@ U = linear_path(300, 1)
         (X, {"inputs": np.roll(X, -1)}, "next reading"),
         (X, {"inputs": np.column_stack([U, -U])}, "copy of the inputs before"),
         (X, {"inputs": U, "model": paper_model()}, "adaptive prior"),
+        (list(X[1:].reshape(-1, 3)), {"effects": ["changing_drift"]}, "too short for changing_drift"),
         (X, {"effects": [Forcing(period=0.05)]}, "over two steps"),
         (X, {"effects": [Forcing(period=100)]}, "changing_drift"),
     ],

@@ -20,13 +20,13 @@ def sampled(model, steps=60):
     return lambda folder: jaxsde.fit(linear_path(steps, 0), 0.05, model=model, checkpoint=folder, **RUN)
 
 
-# The default model has one checkpoint a format, since its plan takes 2 MB.
+# The default model's plan takes 2 MB, so it has a checkpoint only in the formats that changed it much.
 SAMPLES = {
     "default": lambda _: jaxsde.fit(linear_path(60, 0), 0.05, **RUN),
     "horseshoe": sampled(paper_model(jaxsde.priors.Horseshoe(), trend=jaxsde.trends.Polynomial(1))),
     "moments": sampled(paper_model(jaxsde.priors.Horseshoe()), steps=128),
-    "effects": lambda folder: jaxsde.fit(
-        linear_path(100, 0) + linear_path(100, 1, 50), 0.05, effects="measurement_noise,blur", checkpoint=folder, **RUN
+    "effects": lambda _: jaxsde.fit(
+        linear_path(100, 0) + linear_path(100, 1, 50), 0.05, effects="measurement_noise,blur", **RUN
     ),
     "changes": lambda _: jaxsde.fit(
         linear_path(120, 0), 0.05, inputs=linear_path(120, 1), effects="jumps,changing_noise,forcing", **RUN

@@ -1,8 +1,4 @@
-"""A first look for shocks and for signals in time, in the errors of a robust regression of each step.
-
-The regression is on flexible functions of the state and the inputs, and on the last few steps, which stand in for
-whatever effects hide the state. A sound series passes in milliseconds, and compiles nothing.
-"""
+"""A first look for shocks and for signals in time. A sound series passes in milliseconds, and compiles nothing."""
 
 from collections.abc import Iterator
 from functools import partial
@@ -13,11 +9,19 @@ import numpy as np
 from jaxsde._data.series import Series, natural_periods, only_steps, row_times
 from jaxsde._errors import InputError
 from jaxsde._functions.frame import spread_blocks
-from jaxsde._functions.lowrank import inverse_root
-from jaxsde._likelihood.hidden.screen import Column, columns
+from jaxsde._likelihood.hidden.screen import columns
 from jaxsde._likelihood.hidden.shocks import NEW_PATH, Reading, Shocks
 from jaxsde._likelihood.hidden.switching import Switching
-from jaxsde._likelihood.signals import SHORTEST_PERIOD, Errors, Periodic, Slow, periodic_signal, slow_signal
+from jaxsde._likelihood.robust import WILD, RobustRegression, mixture_gain, runs_score
+from jaxsde._likelihood.signals import (
+    SHORTEST_PERIOD,
+    Errors,
+    Periodic,
+    Slow,
+    has_duration,
+    periodic_signal,
+    slow_signal,
+)
 from jaxsde._planning.hidden.prices import price
 from jaxsde._planning.hidden.shock_fit import JUMPS, LEVEL, OUTLIERS, ShockProblem, mean_level, with_effect, worthwhile
 from jaxsde.effects._changing_drift import ChangingDrift
@@ -28,15 +32,10 @@ from jaxsde.effects._inertia import Inertia
 LOOKED_AT, _BLOCK = 60_000, 2_000  # of a longer series, so many readings are taken, in runs of steps
 _MOST_FOR_SHOCKS = 12_000  # steps, on which their parameters are first learned
 _FEWEST_STEPS = 100  # for `auto` to add anything here
-_LAGS = 3
-_WILD = 4.5  # sds
-_CAP = 12.0  # on a squared error, as it enters the noise's dependence on the state
-_RIDGE = 30.0  # on that dependence, in readings for each term
 _WORTH_A_LOOK = 5.0  # in log-likelihood, by a rough mixture
 _SEASON_PRICE = 14.0  # for a period that was searched for, and four terms
 _STEADY_WANDER, _STEADY_RENEWAL = 0.02, 0.003  # weights that follow each step's own size would bend its correlations
 _RUNS = 3.3  # standard errors by which large steps must follow large ones
-_MEMORIES = (3, 12, 60, 400)  # steps over which they may
 
 
 class Look(NamedTuple):
@@ -57,105 +56,6 @@ class Look(NamedTuple):
         return look._replace(gains={key: gain for key, gain in self.gains.items() if key != name})
 
 
-def _solve(terms: np.ndarray, values: np.ndarray, weights: np.ndarray, ridge: float = 0.0) -> np.ndarray:
-    gram = terms.T @ (terms * weights[:, None])
-    root = inverse_root(gram + np.diag(np.append(0, np.diag(gram)[1:]) * ridge / weights.sum()))
-    return root @ ((values * weights) @ terms @ root)
-
-
-class _Regression:
-    """Of one coordinate's steps."""
-
-    def __init__(self, column: Column) -> None:
-        self.column, self.signals = column, column.terms[:, :0]
-        typical = 1.5 * np.median(np.abs(column.change - np.median(column.change))) or 1.0
-        # Wild steps would have the leverage to explain themselves.
-        tame = np.where(
-            np.abs(column.change) < 2 * _WILD * max(typical, np.quantile(np.abs(column.change), 0.8)), column.change, 0
-        )
-        self.lags = np.stack(
-            [np.where(column.place >= lag, np.roll(tame, lag), 0) for lag in range(1, _LAGS + 1)], axis=1
-        )
-        self.variance = typical**2 * column.length
-        self.errors = column.change - np.median(column.change)
-
-    @property
-    def terms(self) -> np.ndarray:
-        return np.hstack([self.column.terms, self.lags, self.signals])
-
-    def fit(self, weights: np.ndarray) -> None:
-        terms = self.terms
-        self.errors = self.column.change - terms @ _solve(terms, self.column.change, weights / self.variance)
-
-    def fit_variance(self, weights: np.ndarray, levels: np.ndarray) -> None:
-        """Its dependence on the state, the inputs, the step and the error bars."""
-        column = self.column
-        bars = np.log(column.bars.sum(axis=0) / np.median(self.variance) + 1)
-        terms = np.column_stack([column.terms / column.length[:, None], np.log(column.length), bars])
-        terms[:, 1:] = np.clip(
-            terms[:, 1:] - terms[:, 1:].mean(axis=0),
-            *np.quantile(terms[:, 1:] - terms[:, 1:].mean(axis=0), [0.003, 0.997], axis=0),
-        )
-        logarithm = np.log(self.variance / column.length)
-        for _ in range(3):
-            ratios = np.minimum(self.errors**2 / levels / column.length * np.exp(-logarithm), _CAP)
-            logarithm = terms @ _solve(
-                terms, logarithm + np.maximum(ratios, 0.05) - 1, weights, _RIDGE / terms.shape[1]
-            )
-        self.variance = np.exp(logarithm) * column.length
-
-    def skipping(self, weights: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """The errors and their variances, had the reading at each step's start been missing."""
-        column, terms = self.column, np.roll(self.terms, 1, axis=0)
-        weights, both = weights * np.roll(weights, 1) * (column.place > 0), column.change + np.roll(column.change, 1)
-        variance = np.roll(self.variance, 1)
-        errors = both - terms @ _solve(terms, both, weights / variance + 1e-12)
-        factor = (
-            np.average(errors**2 / variance, weights=weights)
-            / np.average(self.errors**2 / self.variance, weights=weights)
-            if weights.any()
-            else 2.0
-        )
-        end = column.position + column.change
-        linked = column.place > 0
-        return np.where(linked, errors, end - np.median(end)), np.where(linked, factor * variance, np.var(end))
-
-    def standardised(self, weights: np.ndarray) -> Errors:
-        root = np.sqrt(weights / self.variance)
-        terms = np.hstack([self.column.terms, self.lags]) * root[:, None]
-        return Errors.of(self.column.change * root, terms, root * self.column.length, self.column.axis)
-
-
-def _mixture_gain(squares: np.ndarray, dim: int) -> float:
-    """Of the best of a few mixtures of a wide normal with the errors' own."""
-    best, core = 0.0, np.mean(np.minimum(squares, _CAP + 3 * dim)) / dim
-    plain = -len(squares) * dim / 2 * (np.log(squares.mean() / dim) + 1)
-    for share, ratio in (
-        (0.15, 6),
-        (0.03, 9),
-        (0.03, 60),
-        (0.003, 12),
-        (0.003, 200),
-        (0.0005, max(squares.max() / core / dim, 1e3)),
-    ):
-        narrow = core * (1 - 2 * share)
-        densities = [
-            np.log(chance) - (squares / own + dim * np.log(own)) / 2
-            for chance, own in ((1 - share, narrow), (share, narrow * ratio))
-        ]
-        best = max(best, float(np.logaddexp(*densities).sum() - plain))
-    return best
-
-
-def _runs_score(sizes: np.ndarray) -> float:
-    """How surely the sizes of steps follow those before them."""
-    sums, scores = np.append(0, np.cumsum(sizes)), []
-    for memory in _MEMORIES:
-        past = sums[:-1] - sums[np.maximum(np.arange(len(sizes)) - memory, 0)]
-        scores.append(sizes @ past / np.sqrt(max(np.mean(sizes**2) * (past @ past), 1e-300)))
-    return max(scores)
-
-
 def _with_season(switching: Switching, shocks: Shocks, season: Periodic) -> Shocks:
     """If it earns its price beside a level that can wander."""
     plain, level = ShockProblem(switching, shocks).best()
@@ -166,13 +66,14 @@ def _with_season(switching: Switching, shocks: Shocks, season: Periodic) -> Shoc
 class _Looker:
     def __init__(self, series: Series, effects: Effects, timed: bool) -> None:
         self.series, self.asked = series, {effect.name: effect for effect in named(effects)}
-        self.auto, self.timed = AUTO in effects and series.num_increments >= _FEWEST_STEPS, timed
-        self.each = [_Regression(own) for own in columns(series, LOOKED_AT // series.dim, _BLOCK)]
+        self.auto = AUTO in effects and series.num_increments >= _FEWEST_STEPS
+        self.each = [RobustRegression(own) for own in columns(series, LOOKED_AT // series.dim, _BLOCK)]
         self.column = self.each[0].column
         self.times = row_times(series)[self.column.rows] + self.column.length * series.dt / 2
+        self.timed = timed and has_duration(self.times, series.dt)
         self.weights, self.levels = np.ones((2, len(self.times)))
         for turn in range(3):
-            wild = self.squares > (_WILD * (1 + (turn == 0))) ** 2 + 3 * (series.dim - 1)
+            wild = self.squares > (WILD * (1 + (turn == 0))) ** 2 + 3 * (series.dim - 1)
             self.weights = 1.0 - (wild | np.roll(wild, 1) & (self.column.place > 0)) * (1 - 1e-9)
             self.refit()
 
@@ -229,15 +130,17 @@ class _Looker:
         return sizes - sizes.mean()
 
     def _season(self) -> Periodic | None:
+        if not has_duration(self.times, self.series.dt):
+            return None
         ones = np.ones(len(self.times))
         errors = Errors.of(self._sizes(), ones[:, None], ones, self._sizes())
         found = periodic_signal([errors], self.times, self.series.dt, natural_periods(self.series))
         return found if found and found.odds > 0 else None
 
     def _suspects(self, season: Periodic | None) -> Iterator[str]:
-        if _mixture_gain(self.squares, self.series.dim) > _WORTH_A_LOOK:
+        if mixture_gain(self.squares, self.series.dim) > _WORTH_A_LOOK:
             yield from (JUMPS, OUTLIERS)
-        if season or _runs_score(self._sizes()) > _RUNS:
+        if season or runs_score(self._sizes()) > _RUNS:
             yield LEVEL
 
     def _readings(self) -> Reading:
@@ -310,6 +213,11 @@ def look_at(series: Series, effects: Effects, *, timed: bool) -> Look:
     if AUTO not in effects and not among(effects, (*SHOCKS, *TIMED)):
         return Look({}, series)
     looker = _Looker(series, effects, timed)
+    if among(effects, TIMED) and not looker.timed:
+        raise InputError(
+            f"The paths are too short for {among(effects, TIMED)[0].name}: each starts at time 0, and none lasts long "
+            "enough to show it. Give their real times, or leave it out."
+        )
     periodic, slow = looker.signals()
     weights = looker.weights
     shocks, gains, free = looker.shocks()
