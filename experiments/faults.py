@@ -51,9 +51,9 @@ FAULTS = {
         "nonstationary",
         lambda drift, seed: sampled(drift, seed, sigma=lambda x, t: 1 + 0.5 * (t > 0.5)),
     ),
-    "level swings by 1, in 200 steps": (
+    "level swings by ±1, in 200 steps": (
         "forcing",
-        lambda drift, seed: sampled(drift, seed, level=lambda t: np.sin(16.5 * np.pi * t) / 2),
+        lambda drift, seed: sampled(drift, seed, level=lambda t: np.sin(16.5 * np.pi * t)),
     ),
     "level moves by 1 midway": (
         "nonstationary",

@@ -10,6 +10,7 @@ from jaxsde._functions.lowrank import inverse_root
 from jaxsde._likelihood.hidden.screen import Column
 from jaxsde._likelihood.signals import Errors
 
+_SLOPE_PARTS = 12
 _LAGS = 3
 WILD = 4.5  # sds
 _CAP = 12.0  # on a squared error, as it enters the noise's dependence on the state
@@ -63,6 +64,14 @@ class RobustRegression:
                 terms, logarithm + np.maximum(ratios, 0.05) - 1, weights, _RIDGE / terms.shape[1]
             )
         self.variance = np.exp(logarithm) * column.length
+
+    def undone(self, weights: np.ndarray) -> float:
+        """The share of a displacement that a step undoes, at a typical state."""
+        column, own = self.column, slice(self.column.restoring)
+        fitted = column.terms[:, own] @ _solve(self.terms, column.change, weights / self.variance)[own]
+        parts = np.array_split(np.argsort(column.position), _SLOPE_PARTS)
+        change, place = (np.diff([values[part].mean() for part in parts]) for values in (fitted, column.position))
+        return float(np.median(-change / np.maximum(place, 1e-300)))
 
     def skipping(self, weights: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """The errors and their variances, had the reading at each step's start been missing."""

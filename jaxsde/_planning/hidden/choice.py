@@ -20,8 +20,10 @@ from jaxsde.effects._blur import Blur
 from jaxsde.effects._choice import AUTO, HIDING, SHOCKS, TIMED, Effects, among, as_effects, find, named
 from jaxsde.effects._effect import Effect
 from jaxsde.effects._inertia import Inertia
+from jaxsde.effects._jumps import Jumps
 from jaxsde.effects._measurement_noise import MeasurementNoise
 from jaxsde.effects._memory import Memory
+from jaxsde.effects._outliers import Outliers
 
 _WORTH_A_LOOK = 4.0  # a squared score; below it, no effect can earn its price
 _CLOSE = 2.0  # in log odds: a rival so near cannot be told apart
@@ -157,13 +159,18 @@ def as_given(effects: tuple[Effect, ...], look: Look) -> Choice:
     return _Screen(effects, look._replace(gains={})).choice(frozenset())
 
 
-def with_memory(choice: Choice) -> Choice:
-    """For a correlation that the filter's innovations show, if a memory then earns its price."""
-    # A slow force is far larger than a step's noise, so the quick likelihood cannot divide it by a changing level.
-    screen, memory = _Screen(choice.effects, choice.look._replace(gains={}, levels=None)), frozenset([Memory()])
-    if screen.odds(memory) < screen.odds(frozenset()):
-        return choice
+def with_memory(series: Series, choice: Choice) -> Choice:
+    """For a correlation that the filter's innovations show, if a memory explains any of it."""
+    # A slow force is far larger than a step's noise, so the quick likelihood cannot divide it by a changing level; and
+    # it must be found again after every break in the rows.
+    calm = choice.look.calm if among(choice.effects, (Jumps, Outliers)) else series
+    screen, memory = (
+        _Screen(choice.effects, choice.look._replace(gains={}, levels=None, calm=calm)),
+        frozenset([Memory()]),
+    )
     found = screen.choice(memory)
+    if found.nominated[Memory.name] < _WORTH_A_LOOK:
+        return choice
     return found._replace(nominated=choice.nominated | found.nominated, look=choice.look, lasting=True)
 
 
