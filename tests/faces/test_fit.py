@@ -67,6 +67,7 @@ def test_state_dependent_noise_is_learned(model):
     path = jaxsde.simulate(lambda x: x * (1 - x**2), lambda x: jnp.sqrt(1 + x**2), 0.0, dt=0.05, steps=12_000, seed=3)
     fit = jaxsde.fit(path, 0.05, model=model, **QUICK)
     np.testing.assert_allclose(fit.diffusion(GRID)[:, 0, 0], 1 + GRID**2, rtol=0.1)
+    assert not fit.effects
 
 
 def test_two_dimensions_with_correlated_noise(plane_fit):

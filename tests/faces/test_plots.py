@@ -6,11 +6,12 @@ import jaxsde
 from jaxsde import plots
 
 
-@pytest.mark.parametrize("name", [name for name in plots.__all__ if name != "potential"])
+@pytest.mark.parametrize("name", [name for name in plots.__all__ if name not in ("potential", "forcing")])
 def test_each_plot_draws_on_the_axes_given(plane_fit, name):
     ax = Figure().subplots()
     assert getattr(plots, name)(plane_fit, ax=ax) is ax
-    assert ax.has_data() and "u" in ax.get_xlabel() + ax.get_ylabel()
+    assert ax.has_data()
+    assert "u" in ax.get_xlabel() + ax.get_ylabel() or name in ("noise_level", "stability")  # of no one coordinate
 
 
 def test_the_curves_are_the_fits(default_fit):

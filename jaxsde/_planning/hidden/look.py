@@ -35,6 +35,8 @@ _FEWEST_STEPS = 100  # for `auto` to add anything here
 _WORTH_A_LOOK = 5.0  # in log-likelihood, by a rough mixture
 # Over a step that undoes so much of a displacement, a plain diffusion is far enough from normal to gain this, a step.
 _LONG_STEP, _LONG_STEP_GAIN = 0.6, 0.05
+# Even a short step has slightly heavy tails where the noise or the drift bends. They pass for events below this size.
+_SMALL, _SMALL_GAIN = 3.3, 0.0015
 _SEASON_PRICE = 14.0  # for a period that was searched for, and four terms
 _STEADY_WANDER, _STEADY_RENEWAL = 0.02, 0.003  # weights that follow each step's own size would bend its correlations
 _RUNS = 3.3  # standard errors by which large steps must follow large ones
@@ -164,9 +166,11 @@ class _Looker:
             np.ones((count, series.dim)),
         )
 
-    def _price(self, name: str, steps: int) -> float:
+    def _price(self, name: str, steps: int, sizes: dict[str, float]) -> float:
         long = max(own.undone(self.weights) for own in self.each) > _LONG_STEP
-        return price(name, self.series, steps) + _LONG_STEP_GAIN * steps * long
+        return price(name, self.series, steps) + steps * (
+            _LONG_STEP_GAIN * long + _SMALL_GAIN * (sizes.get(name, np.inf) < _SMALL)
+        )
 
     def shocks(self) -> tuple[Shocks | None, dict[str, float], np.ndarray]:
         """With their gains, and whether each step is free of them. The regression is weighted accordingly."""
@@ -181,7 +185,8 @@ class _Looker:
             for name in (name for name in (LEVEL, OUTLIERS, JUMPS) if not turn and name in (*asked, *doubtful)):
                 shocks = with_effect(some, shocks, name)
                 shocks = _with_season(some, shocks, season) if name == LEVEL and season else shocks
-            shocks, gains = worthwhile(some, shocks, doubtful * turn, partial(self._price, steps=len(part)))
+            prices = partial(self._price, steps=len(part), sizes=ShockProblem(some, shocks).sizes(shocks))
+            shocks, gains = worthwhile(some, shocks, doubtful * turn, prices)
             found = whole.hindsight(shocks)
             self.levels = 1 / np.sum(found.levels * np.exp(-shocks.log_levels(self.times)), axis=1)
             wild = found.events.sum(axis=1) + np.roll(found.events[:, 1], 1) * (self.column.place > 0)

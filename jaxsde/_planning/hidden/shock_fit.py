@@ -103,11 +103,16 @@ class ShockProblem:
     def shocks(self, point: np.ndarray) -> Shocks:
         return self.start._replace(**self._each(np.clip(point, *self._bounds), _BACK))
 
+    def sizes(self, shocks: Shocks) -> dict[str, float]:
+        """Of each kind of event that there is, in sds of a step."""
+        both = {
+            JUMPS: np.hypot(shocks.jump_mean, shocks.jump_sd) / self.jump,
+            OUTLIERS: shocks.outlier_scale / self.error,
+        }
+        return {name: float(np.linalg.norm(size)) for name, size in both.items() if name in present(shocks)}
+
     def _log_prior(self, point: np.ndarray) -> float:
-        shocks = self.shocks(point)
-        jumps = np.sum((shocks.jump_mean**2 + shocks.jump_sd**2) / self.jump**2)
-        sizes = [jumps] * bool(shocks.rate) + [np.sum((shocks.outlier_scale / self.error) ** 2)] * bool(shocks.share)
-        short = np.minimum(np.log(sizes) / 2 - np.log(_LEAST_SIZE), 0)
+        short = np.minimum(np.log([size / _LEAST_SIZE for size in self.sizes(self.shocks(point)).values()]), 0)
         return float(-np.sum(((point - self._prior[0]) / self._prior[1]) ** 2) / 2 - _STIFFNESS * short @ short)
 
     def _loss(self, point: np.ndarray) -> tuple[float, np.ndarray]:
