@@ -5,15 +5,13 @@
 Scores are kept in out/accuracy, so that methods can be run apart. Remove that folder to measure afresh.
 """
 
-import argparse
-import importlib.util
 from collections import defaultdict
 
 import numpy as np
 
 import jaxsde
 from experiments import peers
-from experiments.common import by_key, geometric_mean, hardware, kept, prepare, publish, table
+from experiments.common import by_key, compare, geometric_mean, hardware, table
 from experiments.systems import SYSTEMS
 
 DT = 0.05
@@ -54,11 +52,8 @@ def peer_scores(system, path):
 METHODS = {"default": default_scores, "paper": paper_scores, "peers": peer_scores}
 
 
-def scores(method, name, paths, *, run):
-    def measure():
-        return by_key(METHODS[method](SYSTEMS[name], path) for path in SYSTEMS[name].paths(paths))
-
-    return kept(f"accuracy/{method}-{name}-{paths}", measure if run else None)
+def measure(method, system, count):
+    return by_key(METHODS[method](system, path) for path in system.paths(count))
 
 
 def report(results):
@@ -126,26 +121,5 @@ def report(results):
     return "\n\n".join([*parts, f"Measured on: {hardware()}."])
 
 
-def main():
-    parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
-    parser.add_argument("--paths", type=int, default=40)
-    parser.add_argument("--methods", default=",".join(METHODS))
-    parser.add_argument("--systems", default=",".join(SYSTEMS))
-    parser.add_argument("--write", action="store_true", help="put the result in docs/accuracy.md")
-    options = parser.parse_args()
-    chosen, names = options.methods.split(","), options.systems.split(",")
-    if "peers" in chosen and not importlib.util.find_spec("SFI"):
-        parser.error('the peers are not installed: pip install ".[peers]", or use --methods default,paper')
-    prepare()
-    results = {
-        name: {m: scores(m, name, options.paths, run=m in chosen and name in names) for m in METHODS}
-        for name in SYSTEMS
-    }
-    if all(all(found.values()) for found in results.values()):
-        publish("accuracy.md", "accuracy", report(results), options.write)
-    else:
-        print("The table needs every method on every SDE. Run the rest.")
-
-
 if __name__ == "__main__":
-    main()
+    compare(__doc__, "accuracy", "accuracy", SYSTEMS, METHODS, measure, report, paths=40)

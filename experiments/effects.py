@@ -1,17 +1,14 @@
 """The default fit on imperfect records, beside SFI at its best setting and beside a fit to the path itself.
 
-    python -m experiments.effects [--paths 10] [--methods ours,clean,sfi] [--records NAME;NAME] [--write]
+    python -m experiments.effects [--paths 10] [--methods ours,clean,sfi] [--only NAME;NAME] [--write]
 
 Scores are kept in out/effects, so that methods can be run apart. Remove that folder to measure afresh.
 """
 
-import argparse
-import importlib.util
-
 import numpy as np
 
 import jaxsde
-from experiments.common import by_key, geometric_mean, hardware, kept, prepare, publish, table
+from experiments.common import by_key, compare, geometric_mean, hardware, table
 from experiments.records import FIRST, RECORDS
 from experiments.sfi_on_records import sfi_scores
 
@@ -93,30 +90,9 @@ def report(results):
     return "\n\n".join([*parts, f"Measured on: {hardware()}."])
 
 
-def main():
-    parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
-    parser.add_argument("--paths", type=int, default=10)
-    parser.add_argument("--methods", default=",".join(METHODS))
-    parser.add_argument("--records", default=";".join(RECORDS))
-    parser.add_argument("--write", action="store_true", help="put the result in docs/effects.md")
-    options = parser.parse_args()
-    chosen, names = options.methods.split(","), options.records.split(";")
-    if "sfi" in chosen and not importlib.util.find_spec("SFI"):
-        parser.error('SFI is not installed: pip install ".[peers]", or use --methods ours,clean')
-    prepare()
-
-    def scores(method, name, record):
-        def measure():
-            return METHODS[method](record, record.paths(options.paths))
-
-        return kept(f"effects/{method}-{name}-{options.paths}", measure if method in chosen and name in names else None)
-
-    results = {name: {method: scores(method, name, record) for method in METHODS} for name, record in RECORDS.items()}
-    if all(all(found.values()) for found in results.values()):
-        publish("effects.md", "records", report(results), options.write)
-    else:
-        print("The table needs every method on every record. Run the rest.")
+def measure(method, record, count):
+    return METHODS[method](record, record.paths(count))
 
 
 if __name__ == "__main__":
-    main()
+    compare(__doc__, "effects", "records", RECORDS, METHODS, measure, report, paths=10)

@@ -10,9 +10,8 @@ from jaxsde._data.inputs import attach_inputs, given_inputs, with_inputs
 from jaxsde._data.series import Series, with_errors
 from jaxsde._errors import InputError
 from jaxsde._model import Model, as_model
-from jaxsde.effects._choice import TIMED, among, find
+from jaxsde.effects._choice import find
 from jaxsde.effects._measurement_noise import MeasurementNoise
-from jaxsde.priors import Adaptive
 
 
 def series_and_model(
@@ -28,11 +27,6 @@ def series_and_model(
         if series.inputs is not None:
             raise InputError("This series was read with inputs of its own. Give them to read or to fit, not both.")
         series = with_inputs(series, *given_inputs(inputs, x))
-    if (series.inputs is not None or among(model.effects, TIMED)) and not isinstance(model.prior, Adaptive):
-        raise InputError(
-            "Inputs, forcing and changing_drift enter through the adaptive prior, and this model has another. "
-            "Use fit with the default model."
-        )
     return as_series(series, stride=stride), model
 
 

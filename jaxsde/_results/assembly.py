@@ -7,7 +7,7 @@ import numpy as np
 from jaxsde._arrays import transposed
 from jaxsde._data.series import Series
 from jaxsde._functions.domain import Domain
-from jaxsde._functions.field import Field
+from jaxsde._functions.field import Field, blocks
 from jaxsde._functions.fingerprint import function_values
 from jaxsde._functions.noise_field import LearnedNoise, NoiseField, ShapedNoise, covariance_root
 from jaxsde._functions.products import Products, of_state
@@ -30,11 +30,12 @@ def _averaged_noise(noise: Field, domain: Domain) -> Field:
     own, points, dim = of_state(noise, domain.drivers), domain.points(_AVERAGED_OVER), domain.dim - domain.velocities
     if noise.basis.size > own.basis.size:
         with_inputs, plain = (
-            np.exp(field.draws(at)[..., :dim]).mean(axis=2)
+            sum(np.exp(field.draws(part)[..., :dim]).sum(axis=2) for part in blocks(at, field.num_draws * dim**2))
             for field, at in ((noise, points), (own, points[:, : domain.dim]))
         )
-        own.coefficients[:, :, :dim, 0] += np.log(with_inputs / plain)
-        own = replace(own)  # or it would keep its matrix from before
+        coefficients = own.coefficients.copy()
+        coefficients[:, :, :dim, 0] += np.log(with_inputs / plain)  # the first slot holds the constant
+        return replace(own, coefficients=coefficients)
     return own
 
 

@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from jaxsde._data.series import Series, increments
-from jaxsde._errors import NumericalError
+from jaxsde._errors import InputError, NumericalError
 from jaxsde._functions.frame import Frame
 from jaxsde._likelihood.hidden.tape import bridged_steps
 from jaxsde._likelihood.transport import COARSE, Pilot, step_size
@@ -19,7 +19,7 @@ from jaxsde._planning.hidden.look import Look, look_at
 from jaxsde._planning.hidden.rounds import HiddenRounds
 from jaxsde._planning.hidden.scoring import scored
 from jaxsde._planning.rounds import require_learnable
-from jaxsde.effects._choice import AUTO, HIDING, find
+from jaxsde.effects._choice import AUTO, HIDING, TIMED, among, find
 from jaxsde.effects._effect import Effect
 from jaxsde.effects._memory import Memory
 from jaxsde.noise import Parametric
@@ -67,6 +67,11 @@ def select(series: Series, model: Model, steady: bool) -> tuple[HiddenRounds | N
     """
     if not model.effects and series.inputs is None:
         return None, None
+    if (series.inputs is not None or among(model.effects, TIMED)) and not isinstance(model.prior, Adaptive):
+        raise InputError(
+            "Inputs, forcing and changing_drift enter through the adaptive prior, which explicit models and fit_map "
+            "lack. Use fit with the default model."
+        )
     series = series if AUTO in model.effects else read_under(series, model.effects)
     require_learnable(series, Frame.of(increments(series).start, series.periods))
     choice = choose(series, model.effects, look_at(series, model.effects, timed=isinstance(model.prior, Adaptive)))
