@@ -18,7 +18,6 @@ from jaxsde._data.arrays import as_series
 from jaxsde._data.series import increment_rows, row_times
 from jaxsde._fitted import estimate_of
 from jaxsde._results.score import step_scores
-from jaxsde._threads import cores
 
 SHORT = {"chains": 2, "warmup": 100, "draws": 300, "progress": False}
 
@@ -87,7 +86,6 @@ def measure(folder, name):
     fit = jaxsde.fit(series, effects=effects, progress=False)
     found = {
         "seconds": time.perf_counter() - began,
-        "cores": cores(),
         "steps": fit.num_increments,
         "effects": list(fit.effects),
     }
@@ -131,12 +129,11 @@ def report(results):
                 gain,
             ]
         )
-    used = max(own["cores"] for own in results.values())
     parts = [
         table(["Series", "Steps", "Serious", "Minor", "Converged", ""], fits),
         table(["Series", "Effects kept", "Time", "Score, `auto`", "Score, `effects=[]`", "Gain"], scores),
     ]
-    return "\n\n".join([*parts, f"Measured with {used} core(s) of: {hardware()}."])
+    return "\n\n".join([*parts, f"Measured on: {hardware()}."])
 
 
 if __name__ == "__main__":

@@ -15,7 +15,7 @@ from typing import NamedTuple
 import jax
 import numpy as np
 
-from jaxsde import _progress
+from jaxsde import _memory, _progress
 from jaxsde._arrays import transposed
 from jaxsde._functions.lowrank import inverse_root
 from jaxsde._likelihood.hidden.passes import Derivatives, Filtered, carried, derivatives, filtered, tempering
@@ -24,7 +24,7 @@ from jaxsde._likelihood.hidden.tape import Tape
 from jaxsde._threads import in_order
 
 _TRUSTED = 1.5  # a residual's derivative in a log variance; that of a square is at most 0.71 where all is linear
-_KEPT_BYTES = 4e8  # up to this, a pass is kept for the next regression
+_KEPT_BYTES, _KEPT_SHARE = 1.3e9, 0.25  # up to this, and of the free memory, a pass is kept for the next regressions
 
 
 class Small(NamedTuple):
@@ -97,9 +97,10 @@ class Linearised:
         """`states` are those on which the system was `recentred`."""
         self.louder, self._recentring = _recentring(system, small, states)
         self.system, self.tape, self.small = suited(system, tape), tape, small
-        self._kept: list[Piece] | None = None
+        self._kept: list[Piece] = []
         self._explained: list[np.ndarray] = []  # of each piece's residuals, by a change of the pilot
         kept, size, dim = list[Piece](), 0, small.dim
+        room = min(_KEPT_BYTES, _KEPT_SHARE * _memory.available())
         curvatures, gradients = np.zeros((2, small.size, small.size)), np.zeros((2, small.size))
         self.log_density, self.readings, sums = 0.0, 0, np.zeros(2)
         for piece in self:
@@ -111,8 +112,10 @@ class Linearised:
             sums += np.count_nonzero(squared), np.sum(squared**2)
             self.log_density, self.readings = self.log_density + piece.log_density.sum(), self.readings + len(squared)
             size += sum(own.nbytes for own in jax.tree.leaves(piece))
-            kept += [piece] * (size < _KEPT_BYTES)
-        self._kept = kept if size < _KEPT_BYTES else None
+            kept += [piece]
+            if size > room:
+                kept.clear()
+        self._kept = kept
         self.exact = Quadratic(curvatures.sum(axis=0), gradients.sum(axis=0))
         # Heavy tails make the squares less informative than a normal's.
         self.dispersion = max(1.0, sums[1] / max(sums[0], 1))
@@ -122,12 +125,16 @@ class Linearised:
         )
 
     def __iter__(self) -> Iterator[Piece]:
-        pieces = _progress.counted(self._kept, len(self._kept)) if self._kept is not None else self._compute()
+        pieces = _progress.counted(self._kept, len(self._kept)) if self._kept else self._compute()
         if not self._explained:
             return pieces
         return (
             piece._replace(residual=piece.residual - own) for piece, own in zip(pieces, self._explained, strict=True)
         )
+
+    def release(self) -> None:
+        """Free the pass, here and in every copy. It is computed again if it is wanted."""
+        self._kept.clear()
 
     def after(self, changed: HiddenSde) -> tuple["Linearised", float]:
         """To first order, what `robust` and the residuals would be with this sketch in place of the pilot's; and the

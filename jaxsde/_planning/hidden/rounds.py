@@ -114,6 +114,7 @@ class HiddenRounds:
         """`steady` keeps the effects from following the noise's dependence on the state."""
         self.series, self.effects, self.look, self.settled = series, choice.effects, choice.look, False
         announce(f"Trying {', '.join(own.name for own in choice.effects) or 'a filter'}")
+        self.last: Round
         first = first_pilot(series, model, choice, steady)
         system, self.setting, self.domain, self.longest, *_ = first
         points = joined(chunk.points for chunk in filtered(system, survey_tape(series, self.longest, system.layout)))
@@ -147,9 +148,13 @@ class HiddenRounds:
             tape = self.tape() if whole else pilot_tape(self.series, longest, self.system.layout)
             if turn < _SHOCK_ROUNDS and (turn or whole):
                 self._learn_shocks(self.tape(SHOCK_STEPS) if whole else tape)
+            if whole:
+                self.last.linear.release()
             found, verdict = self._round(tape, verdict.distance)
             if verdict.settled or not verdict.distance >= nearest[0]:
                 self.last, nearest = found, (verdict.distance, longest)
+            else:
+                found.linear.release()
             self.longest = row_length(self.series, self.system, longest)
             # Rounds on the whole of a long series are dear, and begin from a pilot that has settled once.
             if self.longest == longest and (verdict.last or whole and verdict.settled):
