@@ -178,9 +178,7 @@ def fitted_paths(
     loudest = np.ptp(domain.bounds, axis=0)[None, layout.driven] / np.sqrt(estimate.series.dt)
     walls = np.hstack([domain.inside, unbounded(layout.moving - domain.dim)])
 
-    fields = (
-        (estimate.drift, estimate.noise) if estimate.driven is None else (estimate.driven.drift, estimate.driven_noise)
-    )
+    fields = estimate.fields
     unknown = replace(fields[0], known=None)
 
     def run(drift: Array, noise: Array, start: Array, key: Array, given: Outside) -> Array:

@@ -135,9 +135,11 @@ class Estimate:
         return History.of(self.system, self.tape())
 
     @property
-    def driven_noise(self) -> LearnedNoise:
-        assert self.driven is not None
-        return LearnedNoise(self.driven.noise, self.domain.inside_with_drivers)
+    def fields(self) -> tuple[Field, NoiseField]:
+        """The drift and the noise, as functions of the state followed by any drivers."""
+        if self.driven is None:
+            return self.drift, self.noise
+        return self.driven.drift, LearnedNoise(self.driven.noise, self.domain.inside_with_drivers)
 
     @property
     def layout(self) -> Layout:
@@ -218,7 +220,7 @@ class Estimate:
     def system(self) -> HiddenSde:
         """The point estimate, as the filter takes it."""
         domain, dim, points = self.domain, self.series.dim, self.domain.points(20_000)
-        drift, noise = (self.drift, self.noise) if self.driven is None else (self.driven.drift, self.driven_noise)
+        drift, noise = self.fields
         dictionary = drift.basis
         if not isinstance(dictionary, Dictionary | Products):
             dictionary = build_dictionary(Model.default(), domain.frame, points)[0]

@@ -48,19 +48,17 @@ def predictions(estimate: Estimate) -> Iterator[Predictions]:
         "Each draw's predictions",
         "Fit fewer draws, or a part of the series.",
     )
-    fields = (
-        (estimate.drift, estimate.noise) if estimate.driven is None else (estimate.driven.drift, estimate.driven_noise)
-    )
+    fields = estimate.fields
     drift, knobs = replace(fields[0], known=None), (estimate.knobs - system.knobs.flat).reshape(count, -1).T
     row, column = np.tril_indices(dim)
     state, size = None, max(1, int(_BLOCK_NUMBERS / count / estimate.domain.dim**2))
     for chunk in filtered(system, estimate.tape()):
-        whole, outcome = derivatives(chunk), chunk.outcome
+        whole, outcome, all_nodes = derivatives(chunk), chunk.outcome, chunk.points
         for first in range(0, len(chunk.rows.length), size):
             block = slice(first, first + size)
             own, nodes, counted = (
                 Derivatives(*(part[block] for part in whole)),
-                chunk.points[block],
+                all_nodes[block],
                 chunk.rows.counted[block],
             )
             points = system.values.inside(nodes.reshape(-1, nodes.shape[2]))

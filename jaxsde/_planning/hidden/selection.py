@@ -80,11 +80,11 @@ def select(series: Series, model: Model, steady: bool) -> tuple[HiddenRounds | N
         choice = confirmed(kept.rounds, choice)
         if (
             AUTO in model.effects
-            and Memory() not in kept.rounds.effects
+            and not find(kept.rounds.effects, Memory)
             and not choice.inertia_odds
             and leaves_memory(kept.rounds)
         ):
-            choice = choice if find(choice.effects, Memory) else with_memory(series, choice)
+            choice = with_memory(series, choice)
         if choice.effects != kept.rounds.effects:
             kept = _Trial(series, model, choice, steady) if _needs_filter(series, choice.effects) else None
     gains, rivals, steps = dict(choice.nominated), choice.rivals, min(series.num_increments, _TRIAL_STEPS)
