@@ -16,6 +16,9 @@ def cores() -> int:
 
 def in_order(function: Callable[[Item], Result], items: Iterable[Item]) -> Iterator[Result]:
     """`map`, a few items ahead on other threads. It holds no more than those, however many there are."""
+    if cores() == 1:
+        yield from map(function, items)
+        return
     with ThreadPoolExecutor(cores()) as pool:
         pending: deque[Any] = deque()
         for item in items:

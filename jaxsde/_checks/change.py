@@ -51,7 +51,7 @@ def _timed_errors(estimate: Estimate, seen: Residuals) -> tuple[np.ndarray, list
         Errors.of(own, smooth * weight[:, None], weight, axes[:, k])
         for k, own in enumerate(np.clip(seen.values, -CLIP, CLIP).T)
     ]
-    return row_times(estimate.series)[seen.position], errors
+    return row_times(estimate.series, seen.position), errors
 
 
 def _relative(estimate: Estimate, seen: Residuals, gain: float) -> float:

@@ -12,11 +12,13 @@ from jaxsde._likelihood.hidden.passes import filtered, joined
 from jaxsde._likelihood.hidden.shocks import Reading, Shocks
 from jaxsde._likelihood.hidden.switching import Components, Switching, readings
 from jaxsde._likelihood.hidden.system import relaxation_rates
-from jaxsde._likelihood.transport import Pilot, as_steps, step_size
+from jaxsde._likelihood.transport import SHORT, Pilot, as_steps, step_size
 from jaxsde._results.estimate import Estimate
+from jaxsde._threads import in_order
 
 # A longer series is sampled in blocks spread through it. This many steps already show any fault large enough to matter.
 _MOST, _BLOCK = 40_000, 200
+_AT_ONCE = 4_096
 
 
 class Residuals(NamedTuple):
@@ -33,10 +35,13 @@ class Residuals(NamedTuple):
         return np.einsum("nkk->k", self.pilot.covariance(states)) / len(states)
 
 
-def standardise(rows: Increments, pilot: Pilot, corrected: bool) -> np.ndarray:
-    steps = as_steps(rows, pilot if corrected else None)
-    errors = (steps.rows.velocity - steps.average(pilot.drift)) * np.sqrt(rows.dt)[:, None]
-    return np.linalg.solve(np.linalg.cholesky(steps.average(pilot.covariance)), errors[..., None])[..., 0]
+def standardise(rows: Increments, pilot: Pilot, corrected: bool, paired: bool = False) -> np.ndarray:
+    def block(first: int) -> np.ndarray:
+        steps = as_steps(rows.take(slice(first, first + _AT_ONCE)), pilot if corrected else None, paired=paired)
+        errors = (steps.rows.velocity - steps.average(pilot.drift)) * np.sqrt(steps.rows.dt)[:, None]
+        return np.linalg.solve(np.linalg.cholesky(steps.average(pilot.covariance)), errors[..., None])[..., 0]
+
+    return np.concatenate(list(in_order(block, range(0, rows.size, _AT_ONCE))))
 
 
 def _normal_scores(shocks: Shocks, seen: Reading) -> np.ndarray:
@@ -70,9 +75,10 @@ def residuals(estimate: Estimate) -> Residuals:
     if estimate.hidden is not None:
         return _innovations(estimate, most)
     chosen = spread_blocks(series.num_increments, most, _BLOCK)
-    rows, pilot = increments(series).take(chosen), estimate.pilot(12 * series.dim * len(chosen))
-    position, size = increment_rows(series)[chosen], step_size(rows, pilot, corrected)
-    return Residuals(standardise(rows, pilot, corrected), position, rows.start, rows.dt, pilot, size)
+    rows, pilot = increments(series, chosen), estimate.pilot(12 * series.dim * len(chosen))
+    position, size = increment_rows(series, chosen), step_size(rows, pilot, corrected)
+    values = standardise(rows, pilot, corrected, paired=series.dim > 2 and size < SHORT)
+    return Residuals(values, position, rows.start, rows.dt, pilot, size)
 
 
 def predictive_residuals(estimate: Estimate, seen: Residuals, substeps: int = 10) -> np.ndarray:

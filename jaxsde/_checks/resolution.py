@@ -47,8 +47,7 @@ def step_length(estimate: Estimate, seen: Residuals) -> Iterator[Finding]:
 
 
 def rounding(estimate: Estimate, seen: Residuals) -> Iterator[Finding]:
-    rows = increments(estimate.series)
-    rows = rows.take(spread_blocks(len(rows.dt), _MOST_ROWS, _MOST_ROWS // 100))
+    rows = increments(estimate.series, spread_blocks(estimate.series.num_increments, _MOST_ROWS, _MOST_ROWS // 100))
     unmoved, step_size = np.mean(rows.velocity == 0, axis=0), np.sqrt(seen.variances() * rows.dt.mean())
     if estimate.layout.inertia:
         step_size = step_size * rows.dt.mean()

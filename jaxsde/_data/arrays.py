@@ -30,7 +30,7 @@ def as_series(x: Any, dt: Any = None, times: Any = None, *, stride: int = 1, per
     values, names = _stack(paths)
     clock: dict[str, Any] = {}
     if times is None:
-        steps = np.full(sum(map(len, values)), _validate.positive("dt", dt))
+        steps = np.broadcast_to(_validate.positive("dt", dt), sum(map(len, values)))
     else:
         clocks = times if many and is_list_of_paths(times) else [times] * len(paths)
         if len(clocks) != len(paths):
@@ -39,7 +39,9 @@ def as_series(x: Any, dt: Any = None, times: Any = None, *, stride: int = 1, per
         clock = _clock([plain_times(own) for own in clocks if len(own)])
     lengths = np.array([len(path) for path in values])
     starts = (np.cumsum(lengths) - lengths)[lengths > 0]
-    series = make_series(np.concatenate(values), steps, starts, names, period_array(periods, names))
+    # An array in memory is copied, since its owner may go on to change it.
+    joined = values[0] if isinstance(x, np.memmap) else np.concatenate(values)
+    series = make_series(joined, steps, starts, names, period_array(periods, names))
     return strided(replace(series, **clock) if clock else series, stride)
 
 

@@ -24,8 +24,8 @@ class Derived(NamedTuple):
 
 
 def derived_columns(series: Series) -> list[Derived]:
-    rows, found = increments(series).take(slice(20_000)), []
-    after = np.flatnonzero(np.diff(increment_rows(series)[:20_000]) == 1) + 1
+    rows, found = increments(series, slice(20_000)), []
+    after = np.flatnonzero(np.diff(increment_rows(series, slice(20_000))) == 1) + 1
     if series.dim == 1 or len(after) < _FEWEST:
         return []
     forward, backward = rows.velocity[after], rows.velocity[after - 1]

@@ -10,6 +10,8 @@ from jaxsde._errors import InputError
 from jaxsde._text import printable
 
 MAX_DIM = 12
+_STRETCH = 2**20  # rows at a time, wherever a whole column would otherwise be copied
+_SURVEYED = 1_000_000
 
 
 class Increments(NamedTuple):
@@ -20,6 +22,10 @@ class Increments(NamedTuple):
     dt: np.ndarray  # (n,)
     count: np.ndarray  # type: ignore[assignment]  # (n,)
     spread: np.ndarray | None = None  # (n, d, d), Σ Δ (v - v̄)(v - v̄)ᵀ within a pooled row
+
+    @property
+    def size(self) -> int:
+        return len(self.dt)
 
     def take(self, rows: slice | np.ndarray) -> "Increments":
         spread = None if self.spread is None else self.spread[rows]
@@ -56,18 +62,25 @@ class Series:
         return self.values.shape[1]
 
     @cached_property
-    def _rows(self) -> np.ndarray:
-        return np.flatnonzero(np.isfinite(self.steps))
+    def _idle(self) -> np.ndarray:
+        """The rows at which no increment starts."""
+        return np.concatenate(
+            [part.start + np.flatnonzero(np.isnan(self.steps[part])) for part in _stretches(self.steps)]
+        )
+
+    @cached_property
+    def _before_idle(self) -> np.ndarray:
+        """How many increments come before each of those."""
+        return self._idle - np.arange(len(self._idle))
 
     @property
     def num_increments(self) -> int:
-        return len(self._rows)
+        return len(self.steps) - len(self._idle)
 
     @cached_property
-    def _increments(self) -> Increments:
-        start, dt = self.values[self._rows], self.steps[self._rows]
-        velocity = wrap(self.values[self._rows + 1] - start, self.periods) / dt[:, None]
-        return Increments(start, velocity, dt, np.broadcast_to(1.0, dt.shape))
+    def _survey(self) -> Increments:
+        # The stride is odd, lest it fall on every other step of a clock that alternates.
+        return increments(self, slice(None, None, -(-self.num_increments // _SURVEYED) | 1))
 
     @cached_property
     def bounds(self) -> np.ndarray:
@@ -77,7 +90,7 @@ class Series:
     @cached_property
     def dt(self) -> float:
         """The median step."""
-        return float(np.median(self._increments.dt))
+        return float(np.median(self._survey.dt))
 
     def __str__(self) -> str:
         return printable(describe(self))
@@ -86,9 +99,9 @@ class Series:
 
 
 def describe(series: Series) -> str:
-    rows, dt = series._rows, series._increments.dt
-    path = np.searchsorted(series.path_starts, rows, side="right")
-    gaps = np.sum((np.diff(rows) > 1) & (np.diff(path) == 0))
+    runs = np.flatnonzero(np.diff(series._idle, prepend=-1) > 1)
+    paths = len(np.unique(np.searchsorted(series.path_starts, series._idle[runs], side="right")))
+    dt = np.array([np.nanmin(series.steps), np.nanmax(series.steps)])
     unit = f" {series.time_unit}" if series.time_unit else ""
     uneven = f" (median; from {dt.min():.6g} to {dt.max():.6g})" if dt.max() > dt.min() * (1 + 1e-6) else ""
     columns = [
@@ -99,13 +112,41 @@ def describe(series: Series) -> str:
         f"columns: {', '.join(columns)}",
         *[f"inputs: {', '.join(series.input_names)}"] * bool(series.input_names),
         f"step: {series.dt:.6g}{unit}{uneven}",
-        f"paths: {np.count_nonzero(np.diff(path)) + 1:,}, gaps: {gaps:,}, increments: {len(rows):,}",
+        f"paths: {paths:,}, gaps: {len(runs) - paths:,}, increments: {series.num_increments:,}",
     ]
     return "\n".join([*lines, *(f"note: {note}" for note in series.notes)])
 
 
-def increments(series: Series) -> Increments:
-    return series._increments
+def _stretches(rows: np.ndarray) -> list[slice]:
+    return [slice(first, first + _STRETCH) for first in range(0, max(len(rows), 1), _STRETCH)]
+
+
+def increments(series: Series, chosen: slice | np.ndarray | None = None) -> Increments:
+    """All of them, or those with these numbers."""
+    if chosen is None and series.num_increments <= _SURVEYED:
+        return series._survey
+    rows = increment_rows(series, chosen)
+    start, dt = series.values[rows], series.steps[rows]
+    velocity = wrap(series.values[rows + 1] - start, series.periods) / dt[:, None]
+    return Increments(start, velocity, dt, np.broadcast_to(1.0, dt.shape))
+
+
+def survey(series: Series) -> Increments:
+    """All the increments; or of a very long series, up to a million from all along it."""
+    return series._survey
+
+
+class Stream(NamedTuple):
+    """All the increments, formed only as they are taken."""
+
+    series: Series
+
+    @property
+    def size(self) -> int:
+        return self.series.num_increments
+
+    def take(self, rows: slice | np.ndarray) -> Increments:
+        return increments(self.series, rows)
 
 
 def spans(series: Series) -> np.ndarray:
@@ -113,14 +154,18 @@ def spans(series: Series) -> np.ndarray:
     return series.steps if series.spans is None else series.spans
 
 
-def row_times(series: Series) -> np.ndarray:
-    """(N,): the time of each row, counted from the first. Paths with no stamps of their own all start at 0."""
-    times, starts = np.roll(spans(series), 1), series.path_starts
-    times[np.isnan(times)] = 0
-    np.cumsum(times, out=times)
+def row_times(series: Series, rows: np.ndarray | None = None) -> np.ndarray:
+    """The time of each row, or of these, counted from the first. Paths with no stamps of their own all start at 0."""
+    rows = np.arange(len(series.steps)) if rows is None else np.asarray(rows) % len(series.steps)
+    path = np.searchsorted(series.path_starts, rows, side="right") - 1
+    wanted, total = np.append(rows, series.path_starts), 0.0
+    elapsed = np.zeros(len(wanted))
+    for part in _stretches(series.steps):
+        sums = np.cumsum(np.append(total, np.nan_to_num(spans(series)[part])))
+        here = np.flatnonzero((wanted >= part.start) & (wanted < part.stop))
+        elapsed[here], total = sums[wanted[here] - part.start], sums[-1]
     origins = 0.0 if series.origins is None else series.origins - series.origins[0]
-    times += np.repeat(origins - times[starts.clip(max=len(times) - 1)], np.diff(starts, append=len(times)))
-    return times
+    return elapsed[: len(rows)] + (origins - elapsed[len(rows) :])[path]
 
 
 def row_inputs(series: Series) -> np.ndarray:
@@ -165,9 +210,11 @@ def with_errors(series: Series, bars: np.ndarray) -> Series:
     return replace(series, errors=np.nan_to_num(bars))
 
 
-def increment_rows(series: Series) -> np.ndarray:
-    """The row at which each increment starts. Consecutive rows are consecutive in time."""
-    return series._rows
+def increment_rows(series: Series, chosen: slice | np.ndarray | None = None) -> np.ndarray:
+    """The row at which each increment starts, or each of those `chosen`. Consecutive rows are consecutive in time."""
+    if not isinstance(chosen, np.ndarray):
+        chosen = np.arange(*(chosen or slice(None)).indices(series.num_increments))
+    return chosen + np.searchsorted(series._before_idle, chosen, side="right")
 
 
 def make_series(
@@ -188,6 +235,11 @@ def make_series(
             f"The data have shape {values.shape}, so {dim} coordinates, and the limit is {MAX_DIM}. Time must run down "
             "the rows: transpose the data if it runs across, or choose fewer columns."
         )
+    whole = np.array(steps)
+    if len(whole):
+        whole[path_starts - 1] = np.nan
+    if holes is None and all(np.isfinite(values[part]).all() for part in _stretches(values)):
+        return usable(Series(values, whole, path_starts, names, periods))
     for name, column in zip(names, values.T, strict=True):
         if np.isinf(column).any():
             raise InputError(
@@ -196,9 +248,7 @@ def make_series(
         if len(column) and np.isnan(column).all():
             raise InputError(f"Column {name!r} has no values. Leave it out.")
     missing = np.isnan(values).any(axis=1)
-    whole, broken = np.array(steps), missing | np.roll(missing, -1) | (False if holes is None else holes)
-    if len(whole):
-        whole[path_starts - 1] = np.nan
+    broken = missing | np.roll(missing, -1) | (False if holes is None else holes)
     if not (broken & np.isfinite(whole)).any():
         return usable(Series(values, whole, path_starts, names, periods))
     return usable(Series(values, np.where(broken, np.nan, whole), path_starts, names, periods, spans=whole))
@@ -206,8 +256,8 @@ def make_series(
 
 def usable(series: Series) -> Series:
     require_increments(series, series.dim + 3, "a fit")
-    for name, velocity in zip(series.names, increments(series).velocity.T, strict=True):
-        if not velocity.any():
+    for k, name in enumerate(series.names):
+        if not any(increments(series, part).velocity[:, k].any() for part in _stretches(series.steps)):
             raise InputError(f"Column {name!r} is constant, so it has no drift or noise to learn. Leave it out.")
     return series
 

@@ -72,7 +72,7 @@ def _replayed(estimate: Estimate, paths: int, dt: float, random: np.random.Gener
         return Schedule(np.zeros(paths), np.zeros(0), False)
     first = random.integers(len(series.values), size=paths)
     rows = (first + (np.arange(2 * _KEPT_A_PATH)[:, None] * dt / series.dt).astype(int)) % len(series.values)
-    return Schedule(row_times(series)[first], row_inputs(series)[rows], sequel=False, frozen=True)
+    return Schedule(row_times(series, first), row_inputs(series)[rows], sequel=False, frozen=True)
 
 
 def stationary_samples(estimate: Estimate, seed: int = 0) -> np.ndarray:

@@ -5,7 +5,7 @@ from functools import cached_property
 
 import numpy as np
 
-from jaxsde._data.series import Series, increments
+from jaxsde._data.series import Series, survey
 from jaxsde._functions.drive import Drive
 from jaxsde._functions.frame import Frame, thinned
 from jaxsde._functions.tables import open_bounds, widened
@@ -28,7 +28,7 @@ class Domain:
     @classmethod
     def of(cls, series: Series, states: np.ndarray | None = None, *, outliers: bool = False) -> "Domain":
         """`states` stand in for the series' own, where it only shows them in part, or where it has `outliers`."""
-        states = increments(series).start if states is None else states
+        states = survey(series).start if states is None else states
         velocities = states[:, series.dim :]
         unread = states if outliers else velocities
         bounds = np.hstack(

@@ -10,6 +10,8 @@ from scipy.sparse import csr_array
 
 from jaxsde._arrays import Array, call_user, namespace, transposed
 from jaxsde._errors import InputError
+from jaxsde._functions.dictionary import Dictionary
+from jaxsde._functions.tiles import ROWS, Tiles
 
 _BLOCK_NUMBERS = 2_000_000  # 16 MB at a time: large enough for BLAS, and no burden on any machine
 
@@ -93,6 +95,9 @@ class Field:
         return values + known_drift(self.known, points, values.shape[-1])
 
     def mean(self, points: np.ndarray) -> np.ndarray:
+        if isinstance(self.basis, Dictionary) and points.shape[1] > 1 and len(points) >= ROWS // 2:
+            values = Tiles(self.basis).combination(self.mean_coefficients, points)
+            return values + known_drift(self.known, points, values.shape[-1])
         parts = [self.evaluate(self.mean_coefficients, part) for part in blocks(points, 8 * self.basis.size)]
         return np.concatenate(parts)
 

@@ -9,7 +9,6 @@ import numpy as np
 from jaxsde._arrays import call_user
 from jaxsde._data.series import Series, increments
 from jaxsde._errors import InputError
-from jaxsde._functions.frame import thinned
 from jaxsde._model import Model
 from jaxsde.effects._choice import find
 from jaxsde.effects._inertia import Inertia
@@ -39,10 +38,10 @@ def user_functions(value: Any) -> dict[str, Callable[..., Any]]:
 
 def function_values(model: Model, series: Series) -> dict[str, np.ndarray]:
     """Each of the model's functions at a few states of the data."""
-    rows = increments(series)
-    states = thinned(rows.start, 8)
+    rows = increments(series, slice(None, None, -(-series.num_increments // 8)))
+    states = rows.start
     if find(model.effects, Inertia):
-        states = np.hstack([states, thinned(rows.velocity, 8)])
+        states = np.hstack([states, rows.velocity])
     return {
         role: call_user(role, function, *[states] * (2 if role == "kernel" else 1))
         for role, function in user_functions(model).items()

@@ -88,6 +88,16 @@ class Monomials:
         norms = np.sqrt(np.mean(values**2, axis=0))
         return cls(frame, powers, np.where(norms > 0, norms, 1.0))
 
+    def bases(self, points: np.ndarray) -> np.ndarray:
+        """(k, ·): what the monomials are products of. The last is 1."""
+        return np.column_stack([self.frame.embed(points), np.ones(len(points))])
+
+    @property
+    def factors(self) -> np.ndarray:
+        """(degree, q): which of `bases` each monomial multiplies."""
+        degree, axes = max(1, self.powers.sum(axis=1).max()), self.powers.shape[1]
+        return np.sum(np.cumsum(self.powers, axis=1)[None] <= np.arange(degree)[:, None, None], axis=2).clip(max=axes)
+
     def __call__(self, points: Array) -> Array:
         xp, axes = namespace(points), self.frame.embed(points)
         values = 1 / self.norms[None]

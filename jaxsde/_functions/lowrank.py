@@ -40,11 +40,11 @@ def spread_subset(points: np.ndarray, count: int) -> np.ndarray:
     """Indices of up to `count` distinct points, each the farthest from those before it."""
     candidates = np.arange(0, len(points), -(-len(points) // 20_000))
     candidates = np.union1d(candidates, np.concatenate([points.argmin(axis=0), points.argmax(axis=0)]))
-    pool = points[candidates]
-    distance, chosen = np.sum((pool - pool.mean(axis=0)) ** 2, axis=1), list[int]()
-    while len(chosen) < count and distance.max() > 0:
-        pick = int(np.argmax(distance >= distance.max() * (1 - 1e-9)))
-        to_pick = np.sum((pool - pool[pick]) ** 2, axis=1)
+    pool = np.ascontiguousarray(points[candidates].T)
+    distance, chosen = sum((axis - axis.mean()) ** 2 for axis in pool), list[int]()
+    while len(chosen) < count and (farthest := np.max(distance)) > 0:
+        pick = int(np.argmax(distance >= farthest * (1 - 1e-9)))
+        to_pick = sum((axis - axis[pick]) ** 2 for axis in pool)
         distance = np.minimum(distance, to_pick) if chosen else to_pick
         chosen.append(pick)
     return candidates[chosen or [0]]

@@ -3,10 +3,12 @@
 Its sizes depend only on the dimension, and it is a pytree, so one compiled filter serves every pilot and every series.
 """
 
+import math
 from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 
 from jaxsde._arrays import Array, namespace, product
@@ -16,9 +18,11 @@ from jaxsde._functions.frame import Frame, Monomials
 from jaxsde._functions.lowrank import spread_subset
 from jaxsde._functions.products import Products
 from jaxsde._functions.tables import unbounded
+from jaxsde._functions.tiles import affine_rows, quadratic_rows, run_compiled
 
 _COLUMNS = {1: 24, 2: 80, 3: 96}  # by the number of axes: enough for a drift and a noise that both have some detail
 _COLUMNS_AN_AXIS = 28  # beyond
+_TILE = 2_048  # points
 _DRIVEN_COLUMNS = 24  # more, where there are drivers
 _POINTS_A_COORDINATE = 500  # at which a copy is fitted; a fifth as many again are taken from far out
 _FAR_WEIGHT = 0.1  # of those, which only have to keep the copy from running wild
@@ -40,6 +44,11 @@ class Columns(NamedTuple):
         a, b, c = (product(affine, factor) for factor in self.factors)
         square = product(xp.concatenate([embedded**2, affine], axis=1), self.distance)
         return a * b * c * xp.exp(-0.5 * square) + self.step[None] * xp.tanh(a)
+
+    def tile(self, axes: Array) -> Array:
+        """The same, with points along the last axis."""
+        a, b, c = (affine_rows(factor, axes) for factor in self.factors)
+        return a * b * c * jnp.exp(-0.5 * quadratic_rows(self.distance, axes)) + self.step[:, None] * jnp.tanh(a)
 
     def take(self, chosen: np.ndarray) -> "Columns":
         return Columns(*(part[..., chosen] for part in self))
@@ -103,9 +112,12 @@ class Terms:
     def take(self, chosen: np.ndarray) -> "Terms":
         return replace(self, columns=self.columns.take(chosen))
 
-    def __call__(self, points: Array) -> Array:
+    def embed(self, points: Array) -> Array:
         inside = namespace(self, points).clip(points, self.bounds[:1], self.bounds[1:])
-        return self.columns(Frame(self.center, self.scale, np.array(self.periods)).embed(inside))
+        return Frame(self.center, self.scale, np.array(self.periods)).embed(inside)
+
+    def __call__(self, points: Array) -> Array:
+        return self.columns(self.embed(points))
 
 
 @dataclass(frozen=True)
@@ -137,15 +149,36 @@ class Sketch:
 
     def terms(self, points: np.ndarray, count: int) -> np.ndarray:
         """The first columns, which are monomials."""
-        return _features(self.state.take(np.arange(count)), self.driver and self.driver.take(np.arange(count)), points)
+        first, size = np.arange(count), len(self.state.periods)
+        state = self.state.take(first)
+        a, b, c = np.column_stack([state.embed(points[:, :size]), np.ones(len(points))]) @ state.columns.factors
+        return a * b * c * (self.driver.take(first)(points[:, size:]) if self.driver else 1)
+
+    def _by_tiles(self, points: np.ndarray) -> np.ndarray:
+        size = len(self.state.periods)
+        sides = [(self.state, points[:, :size]), *([(self.driver, points[:, size:])] if self.driver else [])]
+        axes = [np.pad(terms.embed(own).T, ((0, 0), (0, -len(points) % _TILE)), "edge") for terms, own in sides]
+        columns = [terms.columns for terms, _ in sides]
+        tiles = (
+            run_compiled(_tile_values, columns, self.weights, [own[:, first : first + _TILE] for own in axes])
+            for first in range(0, len(points), _TILE)
+        )
+        return np.clip(np.hstack(list(tiles)).T[: len(points)], *self.limits)
 
     def __call__(self, points: Array) -> Array:
+        if namespace(self, points) is np and len(points) >= _TILE // 2:
+            return self._by_tiles(points)
         values = product(_features(self.state, self.driver, points), self.weights)
         return namespace(values).clip(values, self.limits[:1], self.limits[1:])
 
 
 jax.tree_util.register_dataclass(Terms, ["center", "scale", "columns", "bounds"], ["periods"])
 jax.tree_util.register_dataclass(Sketch, ["state", "driver", "weights", "limits"], [])
+
+
+def _tile_values(columns: list[Columns], weights: Array, axes: list[Array]) -> Array:
+    features = math.prod(own.tile(places) for own, places in zip(columns, axes, strict=True))
+    return jnp.matmul(weights.T, features, precision="highest")
 
 
 def _features(state: Terms, driver: Terms | None, points: Array) -> Array:

@@ -23,6 +23,7 @@ from jaxsde._inference.variates import Random, categorical, key_words, log, thre
 
 EMPTY, RESPONSE = -2, -1  # the last two columns of a design: zeros, and y
 _SLOTS_A_SWEEP = 4  # about as many as are filled, so that a sweep can renew them all
+_POOL = 48  # atoms on offer in a sweep
 _KERNEL_TRIES = 7  # with the present pair, one batch of eight small factorisations
 
 
@@ -39,6 +40,9 @@ class Design(NamedTuple):
     rows: Array  # n
     dispersion_shape: Array  # s ~ IG(shape, scale) a priori
     dispersion_scale: Array
+    proposal: Array = None  # (T,) atoms, each as often as it is to be offered; None offers all alike
+    log_proposal: Array = None  # (P,), of those counts
+    constants: Array = None  # (2, S): the mean and the sd of further equations that are a constant alone
 
 
 class State(NamedTuple):
@@ -49,6 +53,7 @@ class State(NamedTuple):
     amplitude: Array  # the index of a
     process: Array  # a z, (r,)
     dispersion: Array  # s
+    constants: Array = None  # (S,)
 
 
 class Draw(NamedTuple):
@@ -59,6 +64,7 @@ class Draw(NamedTuple):
     kernel: Array
     amplitude: Array
     process: Array
+    constants: Array = None
 
 
 def _gain(design: Design, kernel: Array, amplitude: Array, dispersion: Array) -> Array:
@@ -80,49 +86,58 @@ def _factor(design: Design, state: State, kernel: Array, amplitude: Array) -> Ar
     return cholesky(inner / state.dispersion + jnp.diag(jnp.pad(1 / state.slab, (0, 1))))
 
 
+def _pool(random: Random, design: Design) -> Array:
+    size = len(design.gram) + EMPTY + 1 if design.proposal is None else len(design.proposal)
+    picks = jnp.minimum(jnp.floor(size * random.uniform(_POOL)).astype(jnp.int32), size - 1)
+    return picks if design.proposal is None else design.proposal[picks]
+
+
 def draw_atoms(random: Random, design: Design, state: State) -> Array:
-    """j_k | the other slots, over the whole dictionary at once, for a run of slots.
+    """j_k | the other slots, for a run of slots, among the present atom and a pool drawn from a fixed proposal.
 
     Let p_j and q_j be ⟨g_j, g_j⟩ and ⟨g_j, y⟩ with all other terms integrated out (as in Tipping and Faul, 2003).
-    Then P(j) ∝ prior_j (1 + v p_j)^(-1/2) exp(v q_j² / 2(1 + v p_j)).
+    Then P(j) ∝ prior_j (1 + v p_j)^(-1/2) exp(v q_j² / 2(1 + v p_j)) / proposal_j. An atom that leaves a slot joins the
+    pool, so each choice is a Gibbs step on the slots and the pool together (Tjelmeland, 2004).
     """
-    slots, size = len(state.atoms), len(design.gram)
-    cross, gain = design.cross[state.kernel], _gain(design, state.kernel, state.amplitude, state.dispersion)
+    slots, empty = len(state.atoms), len(design.gram) + EMPTY
+    offered = _with_response(design, jnp.concatenate([state.atoms, _pool(random, design)]))
+    cross, gain = design.cross[state.kernel, offered], _gain(design, state.kernel, state.amplitude, state.dispersion)
+    log_prior = design.log_atom[offered] - (0 if design.log_proposal is None else design.log_proposal[offered])
     u = random.uniform(_SLOTS_A_SWEEP + 1)
     first = jnp.floor(u[-1] * (slots - 1)).astype(jnp.int32)
-    index, identity = jnp.arange(size, dtype=jnp.int32), jnp.eye(slots, dtype=gain.dtype)
+    index, identity = jnp.arange(len(offered), dtype=jnp.int32), jnp.eye(slots, dtype=gain.dtype)
 
-    across = lax.optimization_barrier(cross.T)  # or XLA transposes it again for every slot
+    def inner_rows(places: Array) -> Array:
+        explained = (cross[places] * gain[None]) @ cross.T
+        return (design.gram[offered[places][:, None], offered[None]] - explained) / state.dispersion
 
-    def inner_rows(columns: Array) -> Array:
-        return (design.gram[columns] - (cross[columns] * gain[None]) @ across) / state.dispersion
-
-    squares = (jnp.diag(design.gram) - cross**2 @ gain) / state.dispersion
-    start = inner_rows(_with_response(design, state.atoms))
+    squares = (design.gram[offered, offered] - cross**2 @ gain) / state.dispersion
+    start = inner_rows(jnp.append(index[:slots], index[RESPONSE:]))
 
     def update(turn: Array, carry: tuple[Array, Array]) -> tuple[Array, Array]:
-        slot = (1 + (first + turn) % (slots - 1)).astype(jnp.int32)
+        (held, rows), slot = carry, (1 + (first + turn) % (slots - 1)).astype(jnp.int32)
         own = jnp.arange(slots, dtype=jnp.int32) == slot
-        atoms, rows = jnp.where(own, size + EMPTY, carry[0]), carry[1]
-        inner = jnp.where(own[:, None], 0, rows[:, atoms])
+        inner = jnp.where(own[:, None] | own[None], 0, rows[:, held])
         # A small inverse and a product cost far less than a triangular solve for every atom.
         explained = jnp.where(own[None], 0, solve_lower(cholesky(inner + jnp.diag(1 / state.slab)), identity)) @ rows
         p = jnp.maximum(squares - sum(row**2 for row in explained), 0)  # XLA reduces a leading axis slowly
         q = start[RESPONSE] - explained[:, RESPONSE] @ explained
         widening = 1 + state.slab[slot] * p
-        log_weights = design.log_atom + 0.5 * (state.slab[slot] * q**2 / widening - log(widening))
-        taken = jnp.any(index[None] == atoms[:, None], axis=0) & (index != size + EMPTY)
-        atom = categorical(u[turn], jnp.where(taken, -jnp.inf, log_weights))
-        return jnp.where(own, atom, atoms), jnp.where(own[:, None], inner_rows(atom[None]), rows)
+        log_weights = log_prior + 0.5 * (state.slab[slot] * q**2 / widening - log(widening))
+        same = jnp.where(
+            offered[:, None] == empty, index[:, None] == held[None], offered[:, None] == offered[held][None]
+        )
+        place = categorical(u[turn], jnp.where(jnp.any(same & ~own[None], axis=1), -jnp.inf, log_weights))
+        return jnp.where(own, place, held), jnp.where(own[:, None], inner_rows(place[None]), rows)
 
-    return lax.fori_loop(0, _SLOTS_A_SWEEP, update, (state.atoms, start[:RESPONSE]))[0]
+    return offered[lax.fori_loop(0, _SLOTS_A_SWEEP, update, (index[:slots], start[:RESPONSE]))[0]]
 
 
 def draw_kernel(random: Random, design: Design, state: State) -> tuple[Array, Array, Array]:
     """c, a | atoms, with their `_factor`: a choice by marginal likelihood among the present pair and several tries.
 
     A hub is drawn about the present pair and the tries about the hub, by a symmetric move that is short or global.
-    All candidates are then exchangeable, so the choice is a Gibbs step (Tjelmeland, 2004).
+    All candidates are then exchangeable, so the choice is a Gibbs step.
     """
     u = random.uniform(2, _KERNEL_TRIES + 3)
 
@@ -190,12 +205,18 @@ class Regressions:
 
     def step(self, key: Array, design: Design, state: State) -> tuple[State, Info]:
         equations = jnp.arange(len(design.gram), dtype=jnp.uint32)
-        keys = jnp.stack(threefry(key_words(key), jnp.zeros_like(equations), equations), axis=1)
-        state, held = jax.vmap(sweep)(keys, design, state)
-        return state, Info(jnp.all(held))
+        constants, held = design.constants, jnp.ones(0, bool)
+        if constants is not None:
+            constants = constants[0] + constants[1] * Random(key, constants.dtype).normal(constants.shape[1])
+        if len(equations):
+            keys = jnp.stack(threefry(key_words(key), jnp.zeros_like(equations), equations), axis=1)
+            state, held = jax.vmap(sweep)(keys, design._replace(constants=None), state._replace(constants=None))
+        return state._replace(constants=constants), Info(jnp.all(held))
 
     def init(self, key: Array, design: Design, start: State) -> State:
         """No atom but the constant, and a kernel and amplitude anywhere in their ranges."""
+        if not len(design.gram):
+            return start
         u = Random(key, start.slab.dtype).uniform(3, len(design.gram))
         return start._replace(
             kernel=jnp.floor(u[0] * design.power.shape[1]).astype(jnp.int32),
@@ -205,8 +226,8 @@ class Regressions:
 
     def log_likelihood(self, design: Design, state: State) -> Array:
         """Of the regressions, up to a constant."""
-        squares = jax.vmap(residual_squares)(design, state)
+        squares = jax.vmap(residual_squares)(design._replace(constants=None), state._replace(constants=None))
         return -0.5 * jnp.sum(design.rows * jnp.log(state.dispersion) + squares / state.dispersion)
 
     def record(self, design: Design, state: State) -> Draw:
-        return Draw(state.atoms, state.coefficients, state.kernel, state.amplitude, state.process)
+        return Draw(state.atoms, state.coefficients, state.kernel, state.amplitude, state.process, state.constants)

@@ -1,138 +1,191 @@
 """Sufficient statistics for the adaptive sampler: inner products of a dictionary's columns over the data."""
 
-from collections.abc import Iterable, Sequence
-from typing import Any, NamedTuple
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any, NamedTuple, Protocol
 
 import numpy as np
 
+from jaxsde._arrays import Array, namespace
 from jaxsde._functions.lowrank import inverse_root
+from jaxsde._functions.tiles import padded_rows, run_compiled
 
 _JITTER = 1e-11  # many atoms are nearly collinear; this keeps their Gram matrix positive definite despite rounding
 _LEAST_POWER = 1e-13  # of the largest: below it, an eigenvalue is rounding
 
 
-class Offer(NamedTuple):
+class Blocks(NamedTuple):
+    """Kernels of low rank side by side, so that all have one shape and little of it is padding."""
+
+    columns: np.ndarray  # (B, r)
+    whitening: np.ndarray  # (B, r, r), from sections along the last axis
+    places: list[tuple[int, slice]]  # of each kernel
+
+
+@dataclass(frozen=True, eq=False)
+class Offer:
     """The columns of a dictionary that a regression may use."""
 
     atoms: np.ndarray  # (P,)
     slab: np.ndarray  # (P,), the scale of each
     columns: np.ndarray  # (C, r), the sections of each kernel
-    whitening: np.ndarray  # (C, r, r)
+    whitening: np.ndarray  # (C, r, r); a kernel of lower rank is padded with zeros
 
-    @property
+    @cached_property
     def used(self) -> np.ndarray:
-        """(C, r). A kernel of lower rank is padded with zeros, on which no work is spent."""
+        """(C, r)."""
         return np.asarray(self.whitening.any(axis=1))
 
+    @cached_property
+    def blocks(self) -> Blocks:
+        ranks, width = self.used.sum(axis=1), self.used.shape[1]
+        filled, places = np.zeros(len(ranks), int), {}
+        columns, whitening = np.zeros_like(self.columns), np.zeros_like(self.whitening)
+        for c in np.argsort(-ranks, kind="stable"):
+            block, used = int(np.argmax(filled + ranks[c] <= width)), self.used[c]
+            own = slice(filled[block], filled[block] + ranks[c])
+            columns[block, own], whitening[block, own, own] = self.columns[c, used], self.whitening[c][used][:, used].T
+            places[c], filled[block] = (block, own), own.stop
+        return Blocks(columns[filled > 0], whitening[filled > 0], [places[c] for c in range(len(ranks))])
 
-class InnerProducts(NamedTuple):
-    """For each equation. The atoms are followed by an empty one and the response; see `adaptive.Design`."""
 
-    gram: np.ndarray
-    cross: np.ndarray
-    power: np.ndarray
-    to_columns: np.ndarray  # (equations, C, r, r), from each kernel's orthogonal features to its sections
-    rows: np.ndarray  # (equations,)
+class Features(Protocol):
+    """Some columns, as (columns, rows): one array for each equation, or one for all. JAX arrays are whole tiles."""
+
+    def atoms(self, columns: np.ndarray) -> list[Array]: ...
+
+    def sections(self, columns: np.ndarray) -> list[Array]: ...
+
+
+class Table:
+    """Features that are on the host already: (n, Q), or (n, equations, Q)."""
+
+    def __init__(self, values: np.ndarray) -> None:
+        self._each = [values] if values.ndim == 2 else list(values.swapaxes(0, 1))
+
+    def atoms(self, columns: np.ndarray) -> list[Array]:
+        return [values.take(columns, axis=1).T for values in self._each]
+
+    sections = atoms
 
 
 class Batch(NamedTuple):
     """Some rows of a stack of regressions."""
 
-    features: np.ndarray  # (n, Q), or (n, equations, Q)
+    features: Features
     response: np.ndarray  # (n, equations)
-    weights: np.ndarray  # inverse variances: (n, equations), or (n, 1) if the equations share them
+    weights: np.ndarray  # inverse variances: (n, equations), or (n, 1) if they differ only by a factor
     nuisance: np.ndarray | None = None  # (n, equations, p), the regressors of other parameters
     pilot: np.ndarray | None = None  # (n, equations), the fitted values at which those parameters are at their best
 
 
-class _Columns(NamedTuple):
-    """Rows of the offer's columns, with their inner products."""
+class Sums(NamedTuple):
+    """Over some rows, for each column of the weights.
 
-    terms: np.ndarray
-    process: np.ndarray  # the features of every kernel, side by side
+    The T terms are the atoms, and then the responses that have those weights; or the response, the pilot's part of it,
+    and the nuisance regressors.
+    """
+
+    gram: np.ndarray  # (groups, T, T)
+    cross: np.ndarray  # (groups, B, T, r)
+    within: np.ndarray  # (groups, B, r, r)
+    rows: np.ndarray  # (groups,)
+
+
+def _inner(left: Array, right: Array) -> Array:
+    xp = namespace(left)
+    return left @ right.T if xp is np else xp.matmul(left, right.T, precision="highest")
+
+
+def _terms(atoms: Array, slab: Array, others: Array, root: Array) -> tuple[Array, Array]:
+    terms = namespace(atoms).concatenate([atoms * slab[:, None], others]) * root[None]
+    return terms, _inner(terms, terms)
+
+
+def _block(terms: Array, sections: Array, whitening: Array, root: Array) -> tuple[Array, Array]:
+    # Whitening the sums instead would square its condition number.
+    process = _inner(whitening, sections.T) * root[None]
+    return _inner(terms, process), _inner(process, process)
+
+
+def batch_sums(batch: Batch, offer: Offer, offset: np.ndarray) -> Sums:
+    """With each response counted from its `offset`."""
+    atoms, groups = batch.features.atoms(offer.atoms), batch.weights.shape[1]
+    others = (batch.response - offset).T.reshape(groups, -1, len(batch.response))
+    if batch.nuisance is not None and batch.pilot is not None:
+        others = np.concatenate([others, (batch.pilot - offset).T[:, None], batch.nuisance.transpose(1, 2, 0)], axis=1)
+    roots, on_host = np.sqrt(batch.weights.T), namespace(atoms) is np
+    if not on_host:
+        others, roots = padded_rows(others), padded_rows(roots)
+
+    def run(function: Callable[..., Any], *arguments: Array) -> Any:
+        return function(*arguments) if on_host else run_compiled(function, *arguments)
+
+    terms, grams = zip(
+        *(run(_terms, atoms[g % len(atoms)], offer.slab, others[g], roots[g]) for g in range(groups)), strict=True
+    )
+    size, (count, width) = len(grams[0]), offer.blocks.columns.shape
+    cross, within = np.empty((groups, count, size, width)), np.empty((groups, count, width, width))
+    for b, (columns, whitening) in enumerate(zip(*offer.blocks[:2], strict=True)):
+        sections = batch.features.sections(columns)
+        for g in range(groups):
+            cross[g, b], within[g, b] = run(_block, terms[g], sections[g % len(sections)], whitening, roots[g])
+    return Sums(np.array(grams), cross, within, np.count_nonzero(batch.weights, axis=0).astype(float))
+
+
+class Equation(NamedTuple):
+    """One regression, in its unit. The atoms are followed by an empty one and the response; see `adaptive.Design`."""
+
     gram: np.ndarray
     cross: np.ndarray
-    within: list[np.ndarray]
-
-    @classmethod
-    def of(cls, terms: np.ndarray, kernels: Sequence[np.ndarray]) -> "_Columns":
-        process = np.hstack(kernels)
-        return cls(terms, process, terms.T @ terms, terms.T @ process, [part.T @ part for part in kernels])
+    power: np.ndarray
+    to_columns: np.ndarray  # (C, r, r), from each kernel's orthogonal features to its sections
+    rows: float
 
 
-class _Sums:
-    """One equation's inner products so far."""
-
-    def __init__(self, offer: Offer) -> None:
-        size, self._used = len(offer.atoms) + 2, offer.used  # with the empty atom and the response
-        self.gram, self._cross = np.zeros((size, size)), np.zeros((size, self._used.sum()))
-        self.within = np.zeros(offer.whitening.shape)
-        self._nuisance: list[Any] = [0.0] * 5
-
-    def add(self, own: _Columns, y: np.ndarray, sign: float = 1.0) -> None:
-        self.gram[:-2, :-2] += sign * own.gram
-        self.gram[-1] += sign * np.append(y @ own.terms, [0, y @ y])
-        self._cross[:-2] += sign * own.cross
-        self._cross[-1] += sign * (y @ own.process)
-        for total, used, part in zip(self.within, self._used, own.within, strict=True):
-            total[np.ix_(used, used)] += sign * part
-
-    @property
-    def cross(self) -> np.ndarray:
-        padded = np.zeros((len(self.gram), *self._used.shape))
-        padded[:, self._used] = self._cross
-        return padded.swapaxes(0, 1)
-
-    def add_nuisance(self, nuisance: np.ndarray, own: _Columns, y: np.ndarray, pilot: np.ndarray) -> None:
-        parts = own.terms, own.process, pilot, y - pilot, nuisance
-        self._nuisance = [total + nuisance.T @ part for total, part in zip(self._nuisance, parts, strict=True)]
-
-    def integrate_nuisance(self, precision: np.ndarray) -> None:
-        terms, process, pilot, residual, seen_here = self._nuisance
-        whiten = inverse_root(precision).T
-        self.add(
-            _Columns.of(whiten @ terms, np.split(whiten @ process, np.cumsum(self._used.sum(axis=1))[:-1], axis=1)),
-            whiten @ pilot,
-            -1.0,
-        )
-        # What the nuisance parameters cost elsewhere; it keeps the sum of squares positive.
-        self.gram[-1, -1] += np.sum((residual @ inverse_root(precision - seen_here)) ** 2)
+def _without_nuisance(sums: Sums, atoms: int, precision: np.ndarray) -> Sums:
+    """Of one equation."""
+    gram, cross, within, rows = sums
+    response, pilot, nuisance = atoms, atoms + 1, slice(atoms + 2, None)
+    whiten = inverse_root(precision).T
+    terms, process = whiten @ gram[nuisance][:, [*range(atoms), pilot]], whiten @ cross[:, nuisance]
+    left = gram[: atoms + 1, : atoms + 1] - terms.T @ terms
+    # What the nuisance parameters cost elsewhere; it keeps the sum of squares positive.
+    residual = gram[nuisance, response] - gram[nuisance, pilot]
+    left[-1, -1] += np.sum((residual @ inverse_root(precision - gram[nuisance, nuisance])) ** 2)
+    return Sums(left, cross[:, : atoms + 1] - terms.T @ process, within - process.swapaxes(1, 2) @ process, rows)
 
 
-def inner_products(
-    batches: Iterable[Batch], offer: Offer, unit: np.ndarray, offset: np.ndarray, precision: np.ndarray | None = None
-) -> InnerProducts:
-    """One pass over the rows, with each response counted in its `unit` from its `offset`.
+class Orthogonal:
+    """The sums of one group of equations, on features that are orthogonal within each kernel."""
 
-    Nuisance parameters are integrated out. `precision` is theirs, from these rows and from all else.
-    """
-    sums, rows = [_Sums(offer) for _ in unit], np.zeros(len(unit))
-    factors = [
-        (c[used], w[np.ix_(used, used)]) for c, w, used in zip(offer.columns, offer.whitening, offer.used, strict=True)
-    ]
-    for batch in batches:
-        response, shared = (batch.response - offset) / unit, batch.weights.shape[1] == 1
-        rows += np.count_nonzero(batch.weights, axis=0)
-        for e, total in enumerate(sums):
-            root = np.sqrt(batch.weights[:, 0 if shared else e, None]) * unit[0 if shared else e]
-            if e == 0 or not shared:
-                features = batch.features if batch.features.ndim == 2 else batch.features[:, e]
-                features = features * root
-                kernels = [features.take(c, axis=1) @ w for c, w in factors]
-                own = _Columns.of(features.take(offer.atoms, axis=1) * offer.slab, kernels)
-            y = response[:, e] * root[:, 0]
-            total.add(own, y)
-            if batch.nuisance is not None and batch.pilot is not None:
-                pilot = (batch.pilot[:, e] - offset[e]) / unit[e] * root[:, 0]
-                total.add_nuisance(batch.nuisance[:, e] * root / unit[e], own, y, pilot)
-    for total in sums if precision is not None else ():
-        total.integrate_nuisance(np.asarray(precision))
-    gram, cross, within = (np.stack([getattr(total, name) for total in sums]) for name in ("gram", "cross", "within"))
-    gram[:, :, -1] = gram[:, -1]
-    gram *= 1 + _JITTER * np.eye(gram.shape[1])
+    def __init__(self, sums: Sums, offer: Offer) -> None:
+        self.gram, self.rows, self._atoms = sums.gram, float(sums.rows), len(offer.atoms)
+        count, width = offer.columns.shape
+        self.cross, self.power = np.zeros((count, len(sums.gram), width)), np.zeros((count, width))
+        self.to_columns = np.zeros(offer.whitening.shape)
+        for c, (block, own) in enumerate(offer.blocks.places):
+            power, rotation = np.linalg.eigh(sums.within[block, own, own])
+            # An eigenvector's sign is an accident of rounding. Fixing it keeps the draws the same under a change of
+            # units.
+            rotation, rank = rotation * np.where(rotation.sum(axis=0) < 0, -1, 1), len(power)
+            self.power[c, :rank] = np.maximum(power, 0) + _LEAST_POWER * power[-1]
+            self.cross[c, :, :rank] = sums.cross[block, :, own] @ rotation
+            self.to_columns[c, :, :rank] = offer.whitening[c][:, offer.used[c]] @ rotation
 
-    power, rotation = np.linalg.eigh(within)
-    power = np.maximum(power, 0) + _LEAST_POWER * power[..., -1:]
-    # An eigenvector's sign is an accident of rounding. Fixing it keeps the draws the same under a change of units.
-    rotation = rotation * np.where(rotation.sum(axis=-2, keepdims=True) < 0, -1, 1)
-    return InnerProducts(gram, cross @ rotation, power, offer.whitening @ rotation, rows)
+    def equation(self, member: int, unit: float, factor: float) -> Equation:
+        """`factor` is on the group's weights."""
+        kept = [*range(self._atoms), 0, self._atoms + member]
+        scale = np.sqrt(factor) * np.append(np.full(self._atoms, unit), [0, 1])
+        gram = self.gram[np.ix_(kept, kept)] * np.outer(scale, scale) * (1 + _JITTER * np.eye(len(kept)))
+        cross = self.cross[:, kept] * (scale * np.sqrt(factor) * unit)[:, None]
+        return Equation(gram, cross, self.power * factor * unit**2, self.to_columns, self.rows)
+
+
+def orthogonal(sums: Sums, offer: Offer, precision: np.ndarray | None = None) -> list[Orthogonal]:
+    """Nuisance parameters are integrated out. `precision` is theirs, from these rows and from all else."""
+    groups = [Sums(*own) for own in zip(*sums, strict=True)]
+    if precision is not None:
+        groups = [_without_nuisance(own, len(offer.atoms), precision) for own in groups]
+    return [Orthogonal(own, offer) for own in groups]

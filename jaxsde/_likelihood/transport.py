@@ -22,6 +22,7 @@ Function = Callable[[np.ndarray], np.ndarray]
 
 # Beyond this |J|Δ a step has forgotten its start, and a larger correction would only amplify noise.
 _MAX_RATE = 2.0
+SHORT = 0.12  # relaxation times a step, below which its square can be neglected
 COARSE = 0.7  # relaxation times a step, from which the correction falls short
 _BLURRING = 0.5  # a step that spans the drift's bends blurs them, and the typical rate then stays near 0.6
 _MOST_STEPS = 1_000  # enough for two quantiles of the rate
@@ -69,8 +70,12 @@ def _apply(matrices: np.ndarray, vectors: np.ndarray) -> np.ndarray:
     return np.einsum("nij,nj->ni", matrices, vectors)
 
 
-def as_steps(rows: Increments, pilot: Pilot | None) -> Steps:
-    """The corrected regression under `pilot`, or with None the Euler one: the left end, and nothing changed."""
+def as_steps(rows: Increments, pilot: Pilot | None, *, paired: bool = False) -> Steps:
+    """The corrected regression under `pilot`, or with None the Euler one: the left end, and nothing changed.
+
+    `paired` is for short steps. It takes two opposite nodes in place of 4d, with signs that vary from row to row. They
+    have the right mean and variances, and the right covariances on average.
+    """
     if pilot is None:
         return Steps(rows, rows.start[None], np.ones(1))
     dim, dt = rows.start.shape[1], rows.dt[:, None]
@@ -88,12 +93,17 @@ def as_steps(rows: Increments, pilot: Pilot | None) -> Steps:
     travel = np.einsum("s,snk->nk", unit_weights, drifts) * dt
     bend = _apply(root @ rate @ root_inverse, travel)
 
-    nodes = []
-    for time in _GAUSS_TIMES:
-        mean = rows.start + time * travel + time * (time - 1) / 2 * bend
-        spread = np.sqrt(time) * root @ _exponential(rate * time / 2) @ (np.eye(dim) + _excess(rate * time))
-        nodes += [mean + spread @ node for node in unit_nodes]
-    steps = Steps(rows, np.stack(nodes), np.tile(unit_weights, 2) / 2, root @ rate @ root_inverse)
+    means = [rows.start + time * travel + time * (time - 1) / 2 * bend for time in _GAUSS_TIMES]
+    if paired:
+        signs = np.random.default_rng(0).choice([-1.0, 1.0], rows.start.shape)
+        offset = _apply(root, signs + _apply(rate, signs) / 3) / np.sqrt(2)
+        nodes, weights = [means[0] - offset, means[1] + offset], np.full(2, 0.5)
+    else:
+        nodes, weights = [], np.tile(unit_weights, 2) / 2
+        for time, mean in zip(_GAUSS_TIMES, means, strict=True):
+            spread = np.sqrt(time) * root @ _exponential(rate * time / 2) @ (np.eye(dim) + _excess(rate * time))
+            nodes += [mean + spread @ node for node in unit_nodes]
+    steps = Steps(rows, np.stack(nodes), weights, root @ rate @ root_inverse)
 
     undo = root @ np.linalg.solve(np.eye(dim) + _excess(rate), _exponential(-rate / 2)) @ root_inverse
     expected = steps.average(pilot.drift)

@@ -1,7 +1,7 @@
 """A stack of regressions on a dictionary, as a job for the adaptive sampler."""
 
 from collections.abc import Callable, Iterable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import jax
@@ -14,7 +14,7 @@ from jaxsde._functions.field import Field
 from jaxsde._functions.products import Products
 from jaxsde._inference.adaptive import EMPTY, Design, Draw, Regressions, State
 from jaxsde._inference.protocol import Job
-from jaxsde._likelihood.regression import Batch, Offer, inner_products
+from jaxsde._likelihood.regression import Equation, Offer, Sums, orthogonal
 from jaxsde._planning.beliefs import (
     AMPLITUDES,
     DISPERSION_SCALE,
@@ -24,11 +24,16 @@ from jaxsde._planning.beliefs import (
     choice_priors,
 )
 from jaxsde._planning.part import Part
+from jaxsde._planning.steadiness import constant_law, log_odds, steady
 from jaxsde._running.chains import Chains
 
 _SLOTS_ALONE = 9  # for d = 1 the noise keeps the drift's sizes, so that the two share their compiled sampler
 _SPARE_SLOTS, _SLOTS_AN_ATOM = 4, 2.5  # above, enough that the prior's count of atoms is hardly ever cut off
-_PILOT_SWEEPS = np.array([60] + [1] * 60)  # the first entry is warm-up; a pilot only has to be close
+_PILOT_SWEEPS = np.array([80] + [1] * 60)  # the first entry is warm-up; a pilot only has to be close
+# Shares of the proposal: for the empty atom, for the prior, for every atom alike, and for those that a pilot used.
+_EMPTY, _AS_PRIOR, _ALIKE, _AS_PILOT = 0.1, 0.35, 0.25, 0.3
+_PROPOSAL = 4_096  # entries
+_IDLE = 0.02  # squared standard errors: a kernel that adds less to a pilot's mean is left out of it
 
 
 @dataclass(frozen=True, eq=False)
@@ -39,24 +44,35 @@ class AdaptiveDecoder:
     atoms: np.ndarray  # (P,) columns
     slab: np.ndarray  # (P,), 0 for the empty atom
     columns: np.ndarray  # (C, r)
-    to_columns: np.ndarray  # (equations, C, r, r)
+    to_columns: np.ndarray  # (equations that are more than a constant, C, r, r)
     lengthscale: np.ndarray  # (C,)
     unit: np.ndarray  # (equations,)
     offset: np.ndarray  # (equations,)
+    order: np.ndarray | None = None  # of the equations, where those that are a constant alone are sampled last
+
+    def _process(self, draw: Draw) -> Array:
+        xp, equations = namespace(draw), np.arange(len(self.to_columns))
+        if xp is not np:
+            return (xp.asarray(self.to_columns)[equations, draw.kernel] @ draw.process[..., None])[..., 0]
+        process = np.zeros(draw.process.shape)  # a gather of the matrices would take r times the memory of the draws
+        for equation, c in np.ndindex(*self.to_columns.shape[:2]):
+            chosen = (draw.kernel == c) & (equations == equation) & (draw.amplitude > 0)
+            # BLAS would round a draw by how many others there are.
+            process[chosen] = np.einsum("nr,jr->nj", draw.process[chosen], self.to_columns[equation, c])
+        return process
 
     def decode(self, draw: Draw) -> tuple[Array, Array]:
-        xp, atoms, kernel = namespace(draw), draw.atoms, draw.kernel
-        if xp is np:  # a gather of the matrices would take r times the memory of the draws
-            process = np.zeros(draw.process.shape)  # BLAS would round a draw by how many others there are
-            for equation, c in np.ndindex(*self.to_columns.shape[:2]):
-                chosen = (kernel == c) & (np.arange(len(self.unit)) == equation)
-                process[chosen] = np.einsum("nr,jr->nj", draw.process[chosen], self.to_columns[equation, c])
-        else:
-            matrices = xp.asarray(self.to_columns)[xp.arange(len(self.unit)), kernel]
-            process = (matrices @ draw.process[..., None])[..., 0]
-        values = xp.concatenate([draw.coefficients * xp.asarray(self.slab)[atoms], process], axis=-1)
-        values = values * self.unit[:, None] + np.outer(self.offset, np.arange(values.shape[-1]) == 0)
-        return values, xp.concatenate([xp.asarray(self.atoms)[atoms], xp.asarray(self.columns)[kernel]], axis=-1)
+        xp = namespace(draw)
+        values = xp.concatenate([draw.coefficients * xp.asarray(self.slab)[draw.atoms], self._process(draw)], axis=-1)
+        columns = xp.concatenate([xp.asarray(self.atoms)[draw.atoms], xp.asarray(self.columns)[draw.kernel]], axis=-1)
+        if self.order is not None:
+            first = np.arange(values.shape[-1] if len(self.to_columns) else 1) == 0
+            constants = draw.constants[..., None] * first * self.slab[0]
+            values, columns = (
+                xp.concatenate([own[..., : len(first)], more], axis=-2)[..., self.order, :]
+                for own, more in ((values, constants), (columns, xp.zeros(constants.shape, columns.dtype)))
+            )
+        return values * self.unit[:, None] + np.outer(self.offset, np.arange(values.shape[-1]) == 0), columns
 
 
 def _start(design: Design, slots: int) -> State:
@@ -64,66 +80,125 @@ def _start(design: Design, slots: int) -> State:
     atoms = np.full((equations, slots), size + EMPTY, np.int32)
     atoms[:, 0] = 0
     index, ones = np.zeros(equations, np.int32), np.ones((equations, slots))
-    return State(atoms, ones, 0 * ones, index, index, np.zeros(design.power[:, 0].shape), np.ones(equations))
+    constants = None if design.constants is None else design.constants[0]
+    process = np.zeros(design.power[:, 0].shape)
+    return State(atoms, ones, 0 * ones, index, index, process, np.ones(equations), constants)
 
 
-def adaptive_part(
-    batches: Iterable[Batch],
-    dictionary: Dictionary | Products,
-    catalogue: Catalogue,
-    beliefs: Beliefs,
-    unit: np.ndarray,
-    offset: np.ndarray,
-    precision: np.ndarray | None = None,
-) -> Part:
-    """The last three are as for `inner_products`."""
-    state = dictionary.state if isinstance(dictionary, Products) else dictionary
-    alone = len(state.frame.center) == 1 and dictionary.size == state.size
-    slots = _SLOTS_ALONE if alone else _SPARE_SLOTS + int(np.ceil(_SLOTS_AN_ATOM * beliefs.atoms))
-    atom_prior, kernel_prior = choice_priors(catalogue, beliefs, slots)
-    kept, kernels = (atom_prior > 0) | (catalogue.atoms == 0) | alone, (kernel_prior > 0) | alone
-    # A monomial is scaled to its root mean square, which for a power of 3 is nearly all in the tails.
-    slab = beliefs.slab * np.where(catalogue.family == MONOMIAL, np.maximum(catalogue.width, 1), 1)[kept]
-    offer = Offer(catalogue.atoms[kept], slab, catalogue.columns[kernels], catalogue.whitening[kernels])
-    products = inner_products(batches, offer, unit, offset, precision)
+def _proposing(design: Design, used: np.ndarray | None = None) -> Design:
+    """`used` (..., equations, slots) are atoms that a pilot drew. Any proposal gives the same posterior."""
+    size = design.gram.shape[1]
+    tables, counts = np.zeros((len(design.gram), _PROPOSAL), np.int32), np.ones((len(design.gram), size))
+    for e, prior in enumerate(np.exp(design.log_atom[:, :EMPTY])):
+        parts = [(_AS_PRIOR, prior), (_ALIKE, prior > 1e-100)]
+        if used is not None:
+            parts.append((_AS_PILOT, np.bincount(used[..., e, 1:].ravel(), minlength=size)[:EMPTY] ** 0.5))
+        mixed = sum(share * own / max(own.sum(), 1e-300) for share, own in parts)
+        room = (1 - _EMPTY) * _PROPOSAL - size
+        whole = np.floor(room * mixed / max(np.sum(mixed), 1e-300) + 1e-6).astype(int) + (prior > 0)
+        whole = np.append(whole, _PROPOSAL - whole.sum())
+        tables[e], counts[e, :-1] = np.repeat(np.arange(size - 1), whole), np.maximum(whole, 1)
+    return design._replace(proposal=tables, log_proposal=np.log(counts))
 
-    def for_each(value: Any) -> np.ndarray:
-        return np.stack([value] * len(unit))
 
-    with np.errstate(divide="ignore"):
-        design = Design(
-            products.gram,
-            products.cross,
-            products.power,
-            log_atom=for_each(np.log(np.append(atom_prior[kept], [1 - atom_prior.sum(), 0]))),
-            log_kernel=for_each(np.log(kernel_prior[kernels])),
-            log_amplitude=for_each(np.log(amplitude_prior(beliefs))),
-            amplitudes=for_each(AMPLITUDES),
-            rows=products.rows,
-            dispersion_shape=for_each(DISPERSION_SHAPE),
-            dispersion_scale=for_each(DISPERSION_SCALE),
+class Regressor:
+    """What a prior offers of a dictionary to one kind of equation, and the way from the data's sums to a job."""
+
+    def __init__(self, dictionary: Dictionary | Products, catalogue: Catalogue, beliefs: Beliefs) -> None:
+        self.dictionary, self.catalogue, self._beliefs = dictionary, catalogue, beliefs
+        state = dictionary.state if isinstance(dictionary, Products) else dictionary
+        alone = len(state.frame.center) == 1 and dictionary.size == state.size
+        self._slots = _SLOTS_ALONE if alone else _SPARE_SLOTS + int(np.ceil(_SLOTS_AN_ATOM * beliefs.atoms))
+        atoms, kernels = choice_priors(catalogue, beliefs, self._slots)
+        kept, offered = (atoms > 0) | (catalogue.atoms == 0) | alone, (kernels > 0) | alone
+        self._atoms, self._kernels, self._lengths = atoms[kept], kernels[offered], catalogue.lengthscale[offered]
+        # A monomial is scaled to its root mean square, which for a power of 3 is nearly all in the tails.
+        slab = beliefs.slab * np.where(catalogue.family == MONOMIAL, np.maximum(catalogue.width, 1), 1)[kept]
+        self.offer = Offer(catalogue.atoms[kept], slab, catalogue.columns[offered], catalogue.whitening[offered])
+
+    def _steady(self, equations: Iterable[Equation]) -> np.ndarray:
+        amplitudes = amplitude_prior(self._beliefs)
+        odds = self._atoms * (self._slots - 1) / (1 - self._atoms.sum()), self._kernels, amplitudes[1:] / amplitudes[0]
+        return steady(np.array([log_odds(own, *odds) for own in equations]))
+
+    def part(
+        self,
+        sums: Sums,
+        unit: np.ndarray,
+        offset: np.ndarray,
+        precision: np.ndarray | None = None,
+        factors: np.ndarray | None = None,
+    ) -> Part:
+        """`factors` are on the weights that the equations share. `precision` is as for `orthogonal`."""
+        groups, count, offer = orthogonal(sums, self.offer, precision), len(unit), self.offer
+
+        def equation(e: int) -> Equation:
+            group, member = (e, 0) if len(groups) == count else (0, e)
+            return groups[group].equation(member, unit[e], 1.0 if factors is None else factors[e])
+
+        constant = self._steady(map(equation, range(count))) if self._beliefs.may_be_steady else np.zeros(count, bool)
+        searched, first = np.flatnonzero(~constant), equation(0)
+        gram, cross, power, to_columns, rows = (np.empty((len(searched), *np.shape(own))) for own in first)
+        for k, e in enumerate(searched):
+            gram[k], cross[k], power[k], to_columns[k], rows[k] = equation(e) if e else first
+
+        def for_each(value: Any) -> np.ndarray:
+            return np.repeat(np.array([value]), len(searched), axis=0)
+
+        laws = [constant_law(equation(e)) for e in np.flatnonzero(constant)]
+        with np.errstate(divide="ignore"):
+            design = Design(
+                gram,
+                cross,
+                power,
+                log_atom=for_each(np.log(np.append(self._atoms, [1 - self._atoms.sum(), 0]))),
+                log_kernel=for_each(np.log(self._kernels)),
+                log_amplitude=for_each(np.log(amplitude_prior(self._beliefs))),
+                amplitudes=for_each(AMPLITUDES),
+                rows=rows,
+                dispersion_shape=for_each(DISPERSION_SHAPE),
+                dispersion_scale=for_each(DISPERSION_SCALE),
+                constants=np.transpose(laws) if laws else None,
+            )
+        decoder = AdaptiveDecoder(
+            self.dictionary,
+            np.append(offer.atoms, [0, 0]).astype(np.int32),
+            np.append(offer.slab, [0, 0]),
+            offer.columns.astype(np.int32),
+            to_columns,
+            self._lengths,
+            unit,
+            offset,
+            np.argsort(np.argsort(constant, kind="stable")) if laws else None,
         )
-    decoder = AdaptiveDecoder(
-        dictionary,
-        np.append(offer.atoms, [0, 0]).astype(np.int32),
-        np.append(slab, [0, 0]),
-        offer.columns.astype(np.int32),
-        products.to_columns,
-        catalogue.lengthscale[kernels],
-        unit,
-        offset,
-    )
-    return Part(Job(Regressions(), design, _start(design, slots)), decoder)
+        return Part(Job(Regressions(), _proposing(design), _start(design, self._slots)), decoder)
 
 
-def pilot_run(part: Part, known: Callable[..., Any] | None = None) -> Field:
-    """A short run with a seed of its own, so that the posterior sampled in the end depends on the data alone."""
-    chains = Chains([part.job], chains=2, seed=0, devices=jax.local_devices()[:1])
+def is_steady(part: Part) -> bool:
+    return not len(part.job.design.gram)
+
+
+def _without_idle_kernels(design: Design, draws: Draw) -> Draw:
+    process = draws.process.copy()
+    for e, c in np.ndindex(*design.power.shape[:2]):
+        chosen = draws.kernel[..., e] == c
+        if design.power[e, c] @ (process[chosen, e].sum(axis=0) / chosen.size) ** 2 < _IDLE:
+            process[chosen, e] = 0
+    return draws._replace(process=process)
+
+
+def pilot_run(part: Part, known: Callable[..., Any] | None = None) -> tuple[Field, Part]:
+    """A short run, and the part with a proposal that has learned from it.
+
+    Its seed is its own, so that the posterior sampled in the end depends on the data alone.
+    """
+    chains, design = Chains([part.job], chains=2, seed=0, devices=jax.local_devices()[:1]), part.job.design
     (chunk,) = chains.advance(chains.initial(), 0, _PILOT_SWEEPS)
-    field = part.field(jax.tree.map(lambda draws: draws[:, 1:], chunk.draws), known)
-    if not np.isfinite(field.coefficients).all():
+    draws = jax.tree.map(lambda own: own[:, 1:], chunk.draws)
+    field = part.field(_without_idle_kernels(design, draws), known)
+    if not (np.isfinite(field.coefficients).all() and np.isfinite(draws.process).all()):
         raise NumericalError(
             "The pilot fit failed: the series has too little noise for float64 to resolve, or extreme outliers. "
             "Mark outliers as NaN, try a longer stride, or give an explicit model."
         )
-    return field
+    return field, part._replace(job=replace(part.job, design=_proposing(design, draws.atoms)))

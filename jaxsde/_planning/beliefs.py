@@ -22,6 +22,7 @@ class Beliefs(NamedTuple):
     slab: float  # the scale of an atom's coefficient
     finest: float  # the narrowest shape or lengthscale allowed
     degree: int  # the highest monomial allowed
+    may_be_steady: bool = False  # whether an equation that is plainly constant is taken to be so
 
 
 def drift_beliefs(dim: int) -> Beliefs:
@@ -44,6 +45,7 @@ NOISE_BELIEFS = Beliefs(
     slab=0.5,
     finest=0.45,  # squared residuals are skewed: a narrow shape would chase the odd large one
     degree=2,  # the exponential of a cubic runs away
+    may_be_steady=True,
 )
 
 

@@ -1,6 +1,7 @@
 """From a series and a model to the jobs that sample its posterior."""
 
 import math
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any
@@ -8,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from jaxsde._data.derived import derived_columns
-from jaxsde._data.series import Series, increments
+from jaxsde._data.series import Series, increments, survey
 from jaxsde._functions.domain import Domain
 from jaxsde._functions.drive import Drive
 from jaxsde._functions.frame import Frame
@@ -125,7 +126,7 @@ def find_pilot(
     hidden, selection = select(series, model, steady)
     if hidden is not None or not wanted:
         return hidden, selection
-    direct = run_rounds(series, pilot_model(model), Frame.of(increments(series).start, series.periods))
+    direct = run_rounds(series, pilot_model(model), Frame.of(survey(series).start, series.periods))
     misspecified = selection is not None and (selection.inertia_odds or derived_columns(series))
     return not misspecified and for_long_steps(series, model, direct.pilot) or direct, selection
 
@@ -147,11 +148,14 @@ def plan_and_regression(series: Series, model: Model, *, pad: bool) -> tuple[Pla
         through = (
             f"; the likelihood is that of a filter at {math.ceil(series.dt / rounds.longest - 1e-6)} substep(s) a step"
         )
-        regression = partial(filtered_regression, rounds, last)
+        regression: Callable[[], Regression] = partial(filtered_regression, rounds, last)
     else:
-        last, dim, method, through, rows = rounds, series.dim, rounds.method if rounds else "", "", increments(series)
-        frame = Frame.of(rows.start, series.periods)
-        regression = partial(direct_regression, rows, model, frame, rounds.pilot if rounds else None)
+        last, dim, method, through = rounds, series.dim, rounds.method if rounds else "", ""
+
+        def regression() -> Regression:
+            frame = Frame.of(survey(series).start, series.periods)
+            return direct_regression(increments(series), model, frame, rounds.pilot if rounds else None)
+
     noise = last.noise if last is not None and isinstance(model.noise, Learned) else None
     if isinstance(model.prior, Adaptive):
         assert last is not None

@@ -207,8 +207,13 @@ def _part(own: Part) -> None:
     job, decoder = own
     if isinstance(decoder, AdaptiveDecoder):
         expect(isinstance(job.design, adaptive.Design), "the decoder belongs to another sampler")
-        sizes = (len(decoder.unit), len(decoder.columns), len(decoder.atoms), decoder.columns.shape[1])
+        sizes = (len(decoder.to_columns), len(decoder.columns), len(decoder.atoms), decoder.columns.shape[1])
         expect(job.design.cross.shape == sizes, "the decoder does not match the design")
+        constants, proposal = job.design.constants, job.design.proposal
+        count = sizes[0] + (0 if constants is None else constants.shape[1])
+        order = np.arange(sizes[0]) if decoder.order is None else np.sort(decoder.order)
+        expect(count == len(decoder.unit) and np.array_equal(order, np.arange(count)), "the equations are amiss")
+        expect(proposal is None or (proposal < sizes[2] - 1).all(), "an index is out of range")
         expect(job.design.amplitudes.shape[1] == len(AMPLITUDES), "the amplitudes are not those of the prior")
         expect(max(decoder.atoms.max(), decoder.columns.max()) < decoder.basis.size, "a column is out of range")
     else:

@@ -300,6 +300,7 @@ FIT = Record(
 
 ANY = Numbers(None)
 INDEX = Numbers(None, lambda values: values >= 0, ("int32",))
+_CHOICES = dict.fromkeys(("atoms", "kernel", "amplitude"), INDEX)
 
 
 def _arrays(names: str) -> dict[str, Kind]:
@@ -344,7 +345,11 @@ ADAPTIVE_DESIGN = Record(
         "log_amplitude": not_nan("E A"),
         "amplitudes": not_negative("E A"),
         **dict.fromkeys(("rows", "dispersion_shape", "dispersion_scale"), positive("E")),
+        "proposal": Numbers("E T", lambda atoms: atoms >= 0, ("int32",)),
+        "log_proposal": Numbers("E P"),
+        "constants": Numbers("2 S"),
     },
+    optional=("proposal", "log_proposal", "constants"),
 )
 STATE = OneOf(
     Record(
@@ -355,7 +360,8 @@ STATE = OneOf(
     Record(
         "adaptive.State",
         adaptive.State,
-        _arrays("slab coefficients process dispersion") | dict.fromkeys(("atoms", "kernel", "amplitude"), INDEX),
+        _arrays("slab coefficients process dispersion constants") | _CHOICES,
+        optional=("constants",),
     ),
 )
 DRAW = OneOf(
@@ -365,9 +371,7 @@ DRAW = OneOf(
         _arrays("coefficients noise_cov scatter tau2 trend beta shrinkage") | {"lengthscale_index": INDEX},
         optional=("tau2", "trend", "beta", "shrinkage", "lengthscale_index"),
     ),
-    Record(
-        None, adaptive.Draw, _arrays("coefficients process") | dict.fromkeys(("atoms", "kernel", "amplitude"), INDEX)
-    ),
+    Record(None, adaptive.Draw, _arrays("coefficients process constants") | _CHOICES, optional=("constants",)),
 )
 SAMPLER = OneOf(
     Record(
@@ -386,11 +390,13 @@ ADAPTIVE_DECODER = Record(
         "atoms": indices("P"),
         "slab": not_negative("P"),
         "columns": indices("C R"),
-        "to_columns": Numbers("E C R R"),
+        "to_columns": Numbers("Searched C R R"),
         "lengthscale": positive("C"),
         "unit": positive("E"),
         "offset": Numbers("E"),
+        "order": indices("E"),
     },
+    optional=("order",),
 )
 GIBBS_DECODER = Record(
     "gibbs.Decoder",

@@ -35,7 +35,7 @@ def events(estimate: Estimate) -> tuple[Event, ...]:
     if series.dates is not None:
         stamps = np.round(series.dates[rows] * 1e3).astype("datetime64[ms]")
         dates = [own.replace("T", " ") for own in np.datetime_as_string(stamps, "auto")]
-    each = zip(steps, kinds, rows, row_times(series)[rows], dates, strict=True)
+    each = zip(steps, kinds, rows, row_times(series, rows), dates, strict=True)
     return tuple(
         Event(
             ("jump", "outlier")[kind],

@@ -144,11 +144,15 @@ class Linearised:
         recentring = np.log(changed.usual_noise / self.system.usual_noise) if changed.following else np.zeros(dim)
         moved = copy.copy(self)
         moved._explained = []
-        for piece in self._kept or self._compute():
+
+        def at_once(piece: Piece) -> tuple[Piece, np.ndarray]:
             own, points = piece.derivatives, piece.nodes.reshape(-1, piece.nodes.shape[2])
             change = (changed.values(points) - self.system.values(points)).reshape(*piece.nodes.shape[:2], -1, 1)
             noise = np.einsum("j,njpc->npc", self.system.layout.rule[2], change[:, :, dim:])
-            effect, state = carried(own.moments, injected(own.drift, change[:, :, :dim]) + own.noise @ noise, state)
+            return piece, injected(own.drift, change[:, :, :dim]) + own.noise @ noise
+
+        for piece, direct in in_order(at_once, self._kept or self._compute()):
+            effect, state = carried(piece.derivatives.moments, direct, state)
             effect = effect[piece.counted, :, 0] * piece.trust[:, None] - piece.design @ (self.louder @ recentring)
             gradient -= np.einsum("nr,nrp->p", effect * self.weights**2, piece.design)
             distance += np.sum((effect * self.weights) ** 2)

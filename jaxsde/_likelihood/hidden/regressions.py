@@ -1,6 +1,7 @@
 """From the linearised filter to the rows that the samplers' statistics are made of."""
 
 from collections.abc import Callable, Iterable, Iterator
+from functools import partial
 
 import numpy as np
 
@@ -13,9 +14,10 @@ from jaxsde._functions.products import Products
 from jaxsde._likelihood.collapse import Whitened
 from jaxsde._likelihood.hidden.linearised import Linearised, Piece, injected
 from jaxsde._likelihood.hidden.passes import carried, joined
-from jaxsde._likelihood.regression import Batch
+from jaxsde._likelihood.regression import Batch, Table
+from jaxsde._threads import in_order
 
-_BLOCK_NUMBERS = 2e6  # of the derivatives in many weights, at a time
+_BLOCK_NUMBERS = 1e6  # of the derivatives in many weights, at a time
 
 _SMALL_STATE = (
     2  # with more coordinates, the drift's weak hold on the covariance over a short step is not worth following
@@ -54,16 +56,21 @@ def regressors_of(
             np.concatenate([part[:, : followed or size], np.einsum("nkr,nr...->nk...", each, part[:, size:])], axis=1)
             for part in (own.moments[..., :followed], direct)
         )
-        parts, first, rows = [], 0, 8
-        while first < len(each):
-            block = slice(first, first + rows)
-            nodes = places[block]
-            features = basis(nodes.reshape(-1, nodes.shape[2]))
-            direct = injected(drift[block], features.reshape(*nodes.shape[:2], *features.shape[1:]))
-            regressors, state = carried(transitions[block], direct, state)
+        width = basis(places[0, :1]).size
+        rows = max(1, int(_BLOCK_NUMBERS / (width * (drift[0].size / places.shape[1] + places.shape[1]))))
+        parts, blocks = [], [slice(first, first + rows) for first in range(0, len(each), rows)]
+        effects = in_order(partial(_direct_effects, basis, places, drift), blocks)
+        for block, effect in zip(blocks, effects, strict=True):
+            regressors, state = carried(transitions[block], effect, state)
             parts.append(regressors[piece.counted[block]])
-            first, rows = block.stop, max(1, int(_BLOCK_NUMBERS / (direct[0].size + features.size / len(nodes))))
         yield piece, combinations, np.concatenate(parts)
+
+
+def _direct_effects(
+    basis: Callable[[np.ndarray], np.ndarray], places: np.ndarray, drift: np.ndarray, block: slice
+) -> np.ndarray:
+    features = basis(places[block].reshape(-1, places.shape[2]))
+    return injected(drift[block], features.reshape(*places[block].shape[:2], *features.shape[1:]))
 
 
 def _own_combinations(design: np.ndarray, information: np.ndarray) -> np.ndarray:
@@ -107,7 +114,9 @@ def drift_batches(
         pilot = own[:, equation, dictionary.size + equation]
         residual = (combinations @ (piece.residual - piece.design @ shift)[..., None]).reshape(-1, dim)
         others = (combinations @ piece.design[..., nuisance]).reshape(len(own), dim, len(nuisance))
-        yield Batch(own, pilot + residual, combinations.any(axis=2).reshape(-1, dim).astype(float), others, pilot)
+        yield Batch(
+            Table(own), pilot + residual, combinations.any(axis=2).reshape(-1, dim).astype(float), others, pilot
+        )
 
 
 def noise_batches(
@@ -139,11 +148,13 @@ def noise_batches(
         pilot = features[:, dictionary.size :]
         step = (combinations @ residual[..., None])[..., 0] * per_size
         others = combinations @ piece.design[..., nuisance] * per_size[..., None]
-        yield Batch(features, pilot + step, used * size**2, others, pilot)
+        yield Batch(Table(features), pilot + step, used * size**2, others, pilot)
     features = with_pilot(states)
     pilot, is_variance = features[:, dictionary.size :], np.arange(len(constants)) < dim
     pulls = np.full(pilot.shape, JACOBIAN_WEIGHT / len(pilot))
-    yield Batch(features, pilot + is_variance / JACOBIAN_WEIGHT, pulls, np.zeros((*pilot.shape, len(nuisance))), pilot)
+    yield Batch(
+        Table(features), pilot + is_variance / JACOBIAN_WEIGHT, pulls, np.zeros((*pilot.shape, len(nuisance))), pilot
+    )
 
 
 def whitened_readings(

@@ -13,7 +13,7 @@ import numpy as np
 from scipy.linalg import cholesky_banded
 from scipy.linalg.lapack import dtbtrs
 
-from jaxsde._data.series import Series, increment_rows, increments
+from jaxsde._data.series import Series, increment_rows, increments, survey
 from jaxsde._functions.frame import Frame, Monomials, spread_blocks
 from jaxsde._functions.lowrank import inverse_root
 
@@ -79,9 +79,9 @@ def _tamed(states: np.ndarray, periods: np.ndarray) -> np.ndarray:
 
 def columns(series: Series, most: int | None = None, block: int = 500) -> list[Column]:
     chosen = spread_blocks(series.num_increments, most or _MOST_STEPS // max(1, series.dim - 1), block)
-    rows, at = increments(series).take(chosen), increment_rows(series)[chosen]
+    rows, at = increments(series, chosen), increment_rows(series, chosen)
     count, start = np.arange(len(at)), _tamed(rows.start, series.periods)
-    frame = Frame.of(start if (start != rows.start).any() else increments(series).start, series.periods)
+    frame = Frame.of(start if (start != rows.start).any() else survey(series).start, series.periods)
     place = count - np.maximum.accumulate(np.where(np.diff(at, prepend=-2) == 1, 0, count))
     monomials = Monomials.of(frame, start, 3 if series.dim <= 3 else 1)(start)
     axes, found = frame.embed(start), []
@@ -139,6 +139,12 @@ def _impulse_correlation(weights: np.ndarray, exposure: float, friction: float |
     return np.correlate(answer, answer, "full") / _CELLS
 
 
+class _Density(NamedTuple):
+    of_rows: np.ndarray
+    factor: float
+    errors: np.ndarray
+
+
 class _Errors:
     """The regression's errors, for one way of differencing the readings."""
 
@@ -169,12 +175,13 @@ class _Errors:
             bands.append(band * self.linked[lag])
         return bands
 
-    def _whitened(self, guess: Guess) -> tuple[np.ndarray, np.ndarray]:
+    def _whitened(self, guess: Guess, table: np.ndarray | None = None) -> tuple[np.ndarray, np.ndarray]:
         """The table, and each row's standard deviation given those before it."""
-        bands, table = self._bands(guess), self.table
+        bands, table = self._bands(guess), self.table if table is None else table
         if guess.memory_variance:  # less its decay from the row before, the memory's share is banded too
             decay = np.exp(-1 / guess.memory_time) * self.linked[1]
-            table = table - decay[:, None] * _earlier(table)
+            table = np.array(table, order="F")
+            table[1:] -= decay[1:, None] * table[:-1]
             bands = [
                 (
                     bands[lag]
@@ -196,15 +203,20 @@ class _Errors:
         errors = _left(white[:, -1], white[:, :-1])
         return sum(errors * _earlier(errors, lag) @ (self.place >= lag) for lag in range(2, 11)) / (errors @ errors)
 
-    def log_density(self, guess: Guess, profiled: bool) -> tuple[np.ndarray, float]:
-        """Of each row; and if `profiled`, at the best common factor on the variances, which comes with it."""
+    def log_density(self, guess: Guess, profiled: bool, errors: np.ndarray | None = None) -> _Density:
+        """If `profiled`, at the best common factor on the variances. Given `errors`, the regression stays as it was."""
         try:
-            white, deviations = self._whitened(guess)
+            white, deviations = self._whitened(guess, None if errors is None else errors[:, None])
         except np.linalg.LinAlgError:
-            return np.full(len(self.place), -1e3), 1.0
-        squares = _left(white[:, -1], white[:, :-1]) ** 2
+            return _Density(np.full(len(self.place), -1e3), 1.0, self.table[:, -1])
+        if errors is None:
+            products = white.T @ white
+            root = inverse_root(products[:-1, :-1])
+            combination = np.append(-root @ (products[-1, :-1] @ root), 1)
+            white, errors = white @ combination, self.table @ combination
+        squares = white.ravel() ** 2
         factor = max(float(squares.mean()), 1e-300) if profiled else 1.0
-        return -0.5 * (squares / factor + np.log(factor)) - np.log(deviations), factor
+        return _Density(-0.5 * (squares / factor + np.log(factor)) - np.log(deviations), factor, errors)
 
 
 def _best(errors: _Errors, fixed: Guess, starts: Iterable[Guess], longest: float) -> Fitted:
@@ -221,17 +233,23 @@ def _best(errors: _Errors, fixed: Guess, starts: Iterable[Guess], longest: float
         values[free] = np.where(logarithmic[free], np.exp(searched), searched)
         return Guess(*values)
 
-    def loss(searched: np.ndarray) -> float:
-        return -errors.log_density(guess(searched), profiled)[0].sum() / np.sqrt(len(errors.place))
+    def loss(density: _Density) -> float:
+        return -density.of_rows.sum() / np.sqrt(len(errors.place))
+
+    def with_slopes(searched: np.ndarray) -> tuple[float, np.ndarray]:
+        """The regression is at its best, so the slopes need not redo it."""
+        here, nudges = errors.log_density(guess(searched), profiled), np.where(searched < bounds[:, 1], 1e-6, -1e-6)
+        nearby = [loss(errors.log_density(guess(searched + own), profiled, here.errors)) for own in np.diag(nudges)]
+        return loss(here), (np.array(nearby) - loss(here)) / nudges
 
     points = [np.where(logarithmic, np.log(start), start)[free].clip(*bounds.T) for start in starts]
-    point = min(points, key=loss)
+    point = min(points, key=lambda own: loss(errors.log_density(guess(own), profiled)))
     if free.any():
         point = minimize(
-            loss, point, method="L-BFGS-B", bounds=bounds, options={"maxiter": 25, "ftol": 1e-6, "eps": 1e-6}
+            with_slopes, point, jac=True, method="L-BFGS-B", bounds=bounds, options={"maxiter": 25, "ftol": 1e-6}
         ).x
     found = guess(point)
-    density, factor = errors.log_density(found, profiled)
+    density, factor, _ = errors.log_density(found, profiled)
     whole = np.full(len(errors.rows), np.nan)
     whole[errors.rows] = density
     variances = ("noise", "reading_variance", "memory_variance")

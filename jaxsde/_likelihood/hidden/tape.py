@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from jaxsde._arrays import Array
-from jaxsde._data.series import Series, increments, row_inputs, row_times, spans
+from jaxsde._data.series import Series, row_inputs, row_times, spans, survey
 from jaxsde._functions.frame import Frame, Monomials, spread_blocks, thinned
 from jaxsde._likelihood.hidden.shocks import NEW_PATH
 
@@ -75,7 +75,7 @@ def _log_density_slopes(series: Series, points: np.ndarray, sample: np.ndarray) 
     A noisy first reading is more probably too far out than too far in. Left alone, that would pass for a restoring
     force in every short path.
     """
-    frame = Frame.of(increments(series).start, series.periods)
+    frame = Frame.of(survey(series).start, series.periods)
     terms = Monomials.of(frame, sample, 3 if series.dim <= 2 else 1)
     gram = terms(sample).T @ terms(sample) / len(sample)
     slopes, bends = np.zeros(points.shape), np.zeros(points.shape)
@@ -109,7 +109,7 @@ def make_tape(
     slopes, bends = np.zeros((2, len(first), series.dim))
     if (whole := fresh & seen[first].all(axis=1)).sum() >= _MANY_STARTS:
         starts = values[first[whole]]
-        sample = thinned(starts if len(starts) >= _OWN_STARTS else increments(series).start, 20_000)
+        sample = thinned(starts if len(starts) >= _OWN_STARTS else survey(series).start, 20_000)
         slopes[whole], bends[whole] = _log_density_slopes(series, starts, sample)
 
     step = np.repeat(np.arange(len(first)), pieces)

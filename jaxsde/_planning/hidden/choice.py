@@ -16,6 +16,7 @@ from jaxsde._likelihood.hidden.system import Knobs
 from jaxsde._planning.hidden.knobs import given_knobs
 from jaxsde._planning.hidden.look import Look
 from jaxsde._planning.hidden.prices import price
+from jaxsde._threads import in_order
 from jaxsde.effects._blur import Blur
 from jaxsde.effects._choice import AUTO, HIDING, SHOCKS, TIMED, Effects, among, as_effects, find, named
 from jaxsde.effects._effect import Effect
@@ -52,7 +53,7 @@ def _columns(look: Look) -> list[Column]:
     """With what the look found taken into account."""
     found = columns(look.calm)
     if look.signals:
-        times = row_times(look.calm)[found[0].rows] + found[0].length * look.calm.dt / 2
+        times = row_times(look.calm, found[0].rows) + found[0].length * look.calm.dt / 2
         extra = (np.hstack([signal.terms(times, own.axis) for signal in look.signals.values()]) for own in found)
         found = [
             own._replace(terms=np.hstack([own.terms, more * own.length[:, None]]))
@@ -98,16 +99,16 @@ class _Screen:
             knobs.memory_variance / force,
             strict=True,
         )
-        return [
-            best_fit(column, Guess(np.nan, error, knobs.exposure[0], time, variance), inertia)
-            for column, (error, time, variance) in zip(self.columns, each, strict=True)
-        ]
+        fixed = [Guess(np.nan, error, knobs.exposure[0], time, variance) for error, time, variance in each]
+        return list(in_order(lambda k: best_fit(self.columns[k], fixed[k], inertia), range(len(fixed))))
 
-    def odds(self, added: frozenset[Effect], skip: int = 0) -> float:
+    def odds(self, added: frozenset[Effect], skip: int = 0, inflation: float | None = None) -> float:
         """Up to a constant, given the first `skip` increments of each run."""
         rows = self.columns[0].place >= skip
         total = sum(np.nansum(own.log_density[rows]) for own in self.fits(added))
-        return total / self.inflation - sum(price(effect.name, self.series, len(rows)) for effect in added)
+        return total / (inflation or self.inflation) - sum(
+            price(effect.name, self.series, len(rows)) for effect in added
+        )
 
     def ranked(self, options: Sequence[Effect], base: frozenset[Effect] = frozenset()) -> list[frozenset[Effect]]:
         """The sets that were tried, best first. One effect can hide another, so all pairs are tried."""
@@ -116,9 +117,9 @@ class _Screen:
             tried.append(base | frozenset(options))
         return self._eligible(tried)
 
-    def best_odds(self, options: Sequence[Effect]) -> float:
+    def best_odds(self, options: Sequence[Effect], inflation: float) -> float:
         nothing = frozenset[Effect]()
-        return self.odds(self.ranked(options)[0] if self.score > _WORTH_A_LOOK else nothing)
+        return self.odds(self.ranked(options)[0] if self.score > _WORTH_A_LOOK else nothing, 0, inflation)
 
     def choice(self, added: frozenset[Effect]) -> Choice:
         effects = named(as_effects([*self.asked, *added, *self.look.gains]))
@@ -179,10 +180,9 @@ def _without_stand_ins(screen: _Screen, options: Sequence[Effect]) -> _Screen:
     for name, signal in screen.look.signals.items():
         if name in screen.look.gains:
             rival = _Screen(screen.asked, screen.look.without(name))
-            inflation, rival.inflation = rival.inflation, screen.inflation
-            gain = screen.best_odds(options) - rival.best_odds(options)
+            gain = screen.best_odds(options, screen.inflation) - rival.best_odds(options, screen.inflation)
             if rival.score > _WORTH_A_LOOK and gain < signal.gain - signal.odds:
-                screen, rival.inflation = rival, inflation
+                screen = rival
     return screen
 
 
@@ -217,7 +217,7 @@ def choose(series: Series, effects: Effects, look: Look) -> Choice:
 
 def has_signal(series: Series) -> bool:
     """Whether every coordinate's readings have anything to do with the ones before."""
-    rows = increments(series).take(slice(None, None, -(-series.num_increments // 100_000)))
+    rows = increments(series, slice(None, None, -(-series.num_increments // 100_000)))
     frame = Frame.of(rows.start, series.periods)
     before, after = (
         own - own.mean(axis=0) for own in map(frame.embed, (rows.start, rows.start + rows.velocity * rows.dt[:, None]))

@@ -16,12 +16,13 @@ from jaxsde._planning.hidden.rounds import HiddenRounds
 from jaxsde._planning.hidden.scoring import scored
 from jaxsde._planning.hidden.shock_fit import present, worthwhile
 from jaxsde._progress import announce
+from jaxsde._threads import in_order
 from jaxsde.effects._choice import SHOCKS
 from jaxsde.effects._forcing import Forcing
 from jaxsde.effects._measurement_noise import MeasurementNoise
 from jaxsde.effects._memory import Memory
 
-_STEPS = 24_000
+TRIAL_STEPS = 24_000
 _BENEFIT = 1.0  # off an effect's price at its second trial, or the two together would be stricter than either
 _PLAINLY_NEEDED = 300.0  # the likelihood that an effect takes with it, beyond what the rest could make up
 _SHOWS = 8.0  # the gain that a signal should have in the pilot's part of the record, for its absence there to count
@@ -63,7 +64,8 @@ def _idle_hiding(rounds: HiddenRounds, nominated: dict[str, float]) -> set[str]:
             without = replace(system, knobs=Knobs.of(system.knobs.flat * kept))
             if level - total_log_density(without, tape) < _PLAINLY_NEEDED:
                 fewer = replace(setting, free=setting.free & kept)
-                gain = scored(setting, system, tape, 2)[1] - scored(fewer, without, tape, 3)[1]
+                both = (setting, system, tape, 2), (fewer, without, tape, 3)
+                gain = np.subtract(*in_order(lambda own: scored(*own)[1], both))
                 idle |= {name} if gain < second_price(name, rounds.series, rounds.last.linear.readings) else set()
         if idle:  # either may be able to do the work of both
             break
@@ -90,7 +92,7 @@ def confirmed(rounds: HiddenRounds, choice: Choice) -> Choice:
         look = look.without(name)
     if rounds.system.shocks is not None:
         doubtful = [kind.name for kind in SHOCKS if kind.name in nominated]
-        switching = Switching(readings(rounds.system, rounds.tape(_STEPS)))
+        switching = Switching(readings(rounds.system, rounds.tape(TRIAL_STEPS)))
         shocks, gains = worthwhile(
             switching, rounds.system.shocks, doubtful, partial(second_price, series=series, steps=switching.size)
         )

@@ -31,6 +31,7 @@ from jaxsde._planning.hidden.choice import Choice
 from jaxsde._planning.hidden.knobs import given_knobs, knob_box, longest_row
 from jaxsde._planning.hidden.look import Look
 from jaxsde._planning.hidden.scoring import Setting, scored, small_sizes, with_best_shocks
+from jaxsde.effects._choice import among
 from jaxsde.effects._measurement_noise import MeasurementNoise
 from jaxsde.effects._memory import Memory
 from jaxsde.noise import Parametric
@@ -38,7 +39,7 @@ from jaxsde.noise import Parametric
 _PILOT_STEPS = 8_000  # of a series over twice as long, pilots take this many
 _SCORING_ROWS = 10_000
 _SURVEY_STEPS = 50_000
-_DRIVER_ROWS = 5_000
+_DRIVER_ROWS, _OTHER_DRIVERS = 5_000, 32
 _EARLY_STEPS, _SCORING_STEPS = 5, 12  # at each length of the rows that is tried, and then at the last
 _LENGTH_TURNS, _SHOCK_TURNS = 3, 3
 _ROUGHLY = 1.5  # a gain in log-likelihood below which the rounds can do the rest
@@ -122,7 +123,7 @@ def _drive(series: Series, look: Look) -> tuple[Drive | None, Drivers | None]:
 
 def _domain(series: Series, drive: Drive | None, states: np.ndarray, rows: np.ndarray, outliers: bool) -> Domain:
     """Of states at these rows of the series."""
-    drivers = None if drive is None else drive(row_times(series)[rows], row_inputs(series)[rows])
+    drivers = None if drive is None else drive(row_times(series, rows), row_inputs(series)[rows])
     return Domain.of(series, states, outliers=outliers).driven(drive, drivers)
 
 
@@ -227,3 +228,28 @@ def first_pilot(series: Series, model: Model, choice: Choice, steady: bool) -> F
     system = replace(system, surroundings=Surroundings(frame.center, scale, series.periods))
     setting, _, leading = _setting(series, model, choice, domain, unit, drivers)
     return FirstPilot(system, setting, domain, longest, drivers, leading)
+
+
+def inherited(series: Series, model: Model, choice: Choice, earlier: FirstPilot) -> FirstPilot | None:
+    """From a pilot with further effects that proved idle; None if only some of its drivers go. Its values are no sketch."""
+    old, layout, (drive, drivers) = earlier.system, Layout.of(series.dim, choice.effects), _drive(series, choice.look)
+    domain, values = earlier.domain, old.values
+    if drive is not None and old.drive is not None:
+        if drive.size != old.drive.size:
+            return None
+        drive = old.drive
+    elif old.drive is not None:
+        others = domain.points(_OTHER_DRIVERS)[:, domain.dim :]
+        domain = replace(domain, drivers=domain.drivers[:, :0], driver_bounds=domain.driver_bounds[:, :0])
+
+        def values(points: np.ndarray) -> np.ndarray:
+            return np.mean([old.values(np.hstack([points, np.tile(own, (len(points), 1))])) for own in others], axis=0)
+
+    setting, _, leading = _setting(series, model, choice, domain, earlier.setting.unit, drivers)
+    given = given_knobs(choice.effects, series.dim, series.dt).flat
+    knobs = Knobs.of(np.where(setting.free, np.clip(old.knobs.flat, *setting.box), given))
+    following = old.usual_noise * bool(among(choice.effects, (MeasurementNoise, Memory)))
+    system = replace(
+        old, values=values, knobs=knobs, layout=layout, usual_noise=following, drive=drive, shocks=choice.look.shocks
+    )
+    return FirstPilot(system, setting, domain, earlier.longest, drivers, leading)

@@ -73,7 +73,7 @@ class _Looker:
         self.auto = AUTO in effects and series.num_increments >= _FEWEST_STEPS
         self.each = [RobustRegression(own) for own in columns(series, LOOKED_AT // series.dim, _BLOCK)]
         self.column = self.each[0].column
-        self.times = row_times(series)[self.column.rows] + self.column.length * series.dt / 2
+        self.times = row_times(series, self.column.rows) + self.column.length * series.dt / 2
         self.timed = timed and has_duration(self.times, series.dt)
         self.weights, self.levels = np.ones((2, len(self.times)))
         for turn in range(3):

@@ -12,21 +12,30 @@ import numpy as np
 
 from jaxsde._data.series import Series
 from jaxsde._errors import NumericalError
-from jaxsde._functions.dictionary import Catalogue, Dictionary, build_dictionary, resolvable
-from jaxsde._functions.products import Products, with_drivers
+from jaxsde._functions.dictionary import build_dictionary, resolvable
+from jaxsde._functions.products import with_drivers
 from jaxsde._functions.sketch import Sketcher
 from jaxsde._likelihood.hidden.linearised import Linearised, Quadratic
 from jaxsde._likelihood.hidden.passes import filtered, joined, total_log_density
 from jaxsde._likelihood.hidden.regressions import drift_batches, noise_batches
 from jaxsde._likelihood.hidden.system import HiddenSde, recentred, shape_sizes
 from jaxsde._likelihood.hidden.tape import Tape, make_tape
-from jaxsde._likelihood.regression import Batch
+from jaxsde._likelihood.regression import Batch, batch_sums
 from jaxsde._likelihood.scoring import score_units
+from jaxsde._likelihood.sharding import summed
 from jaxsde._model import Model
-from jaxsde._planning.adaptive_job import adaptive_part, pilot_run
-from jaxsde._planning.beliefs import NOISE_BELIEFS, Beliefs, drift_beliefs, with_driven_atoms
+from jaxsde._planning.adaptive_job import Regressor, pilot_run
+from jaxsde._planning.beliefs import NOISE_BELIEFS, drift_beliefs, with_driven_atoms
 from jaxsde._planning.hidden.choice import Choice
-from jaxsde._planning.hidden.first_pilot import FirstPilot, first_pilot, is_long, pilot_tape, row_length, survey_tape
+from jaxsde._planning.hidden.first_pilot import (
+    FirstPilot,
+    first_pilot,
+    inherited,
+    is_long,
+    pilot_tape,
+    row_length,
+    survey_tape,
+)
 from jaxsde._planning.hidden.scoring import SHAPE_WIDTH, Posterior, moved, with_best_shocks
 from jaxsde._planning.part import Part
 from jaxsde._progress import announce
@@ -72,26 +81,21 @@ class _Verdict(NamedTuple):
     last: bool  # whether further rounds would add nothing
 
 
-class _Offer(NamedTuple):
-    dictionary: Dictionary | Products
-    catalogue: Catalogue
-    beliefs: Beliefs
-
-    def part(self, batches: Iterable[Batch], *units_and_precision: np.ndarray) -> Part:
-        return adaptive_part(batches, self.dictionary, self.catalogue, self.beliefs, *units_and_precision)
-
-
-def _mean_and_stray(part: Part, points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    field = pilot_run(part)
+def _sampled(
+    regressor: Regressor, batches: Iterable[Batch], points: np.ndarray, unit: np.ndarray, *rest: np.ndarray
+) -> tuple[Part, np.ndarray, np.ndarray]:
+    """With its mean at the points, and how far one draw strays from that. `rest` are the offset and the precision."""
+    sums = summed(lambda batch: batch_sums(batch, regressor.offer, rest[0]), batches)
+    field, part = pilot_run(regressor.part(sums, unit, *rest))
     mean = field.mean(points)
-    return mean, field.thinned(4).draws(points)[0, -1] - mean
+    return part, mean, field.thinned(4).draws(points)[0, -1] - mean
 
 
 def _slack(linear: Linearised) -> float:
     return (_SLACK + linear.small.size) * linear.dispersion
 
 
-def _offers(model: Model, first: FirstPilot, doubt: np.ndarray) -> tuple[_Offer, _Offer]:
+def _offers(model: Model, first: FirstPilot, doubt: np.ndarray) -> tuple[Regressor, Regressor]:
     """For the drift and for the noise, whose only drivers are the inputs."""
     domain, drive = first.domain, first.system.drive
     dictionary, catalogue = build_dictionary(
@@ -99,33 +103,43 @@ def _offers(model: Model, first: FirstPilot, doubt: np.ndarray) -> tuple[_Offer,
     )
     catalogue, beliefs = resolvable(dictionary, catalogue, doubt), drift_beliefs(domain.dim)
     if drive is None or first.drivers is None:
-        return _Offer(dictionary, catalogue, beliefs), _Offer(dictionary, catalogue, NOISE_BELIEFS)
-    drift = _Offer(
+        return Regressor(dictionary, catalogue, beliefs), Regressor(dictionary, catalogue, NOISE_BELIEFS)
+    drift = Regressor(
         *with_drivers(dictionary, catalogue, first.drivers, drive.size), with_driven_atoms(beliefs, 1 + drive.size / 2)
     )
     noise = with_drivers(dictionary, catalogue, first.drivers, drive.inputs)
-    return drift, _Offer(*noise, with_driven_atoms(NOISE_BELIEFS, 0.3 * drive.inputs**0.5))
+    return drift, Regressor(*noise, with_driven_atoms(NOISE_BELIEFS, 0.3 * drive.inputs**0.5))
 
 
 class HiddenRounds:
     """A pilot, and the means to improve it."""
 
-    def __init__(self, series: Series, model: Model, choice: Choice, steady: bool) -> None:
-        """`steady` keeps the effects from following the noise's dependence on the state."""
+    def __init__(
+        self, series: Series, model: Model, choice: Choice, steady: bool, earlier: "HiddenRounds | None" = None
+    ) -> None:
+        """`steady` keeps the effects from following the noise's dependence on the state. `earlier` had idle effects."""
         self.series, self.effects, self.look, self.settled = series, choice.effects, choice.look, False
         announce(f"Trying {', '.join(own.name for own in choice.effects) or 'a filter'}")
         self.last: Round
-        first = first_pilot(series, model, choice, steady)
+        heir = earlier and inherited(series, model, choice, earlier.present)
+        self._first = first = heir or first_pilot(series, model, choice, steady)
         system, self.setting, self.domain, self.longest, *_ = first
-        points = joined(chunk.points for chunk in filtered(system, survey_tape(series, self.longest, system.layout)))
+        surveyor = earlier.system if earlier and heir else system
+        points = joined(own.points for own in filtered(surveyor, survey_tape(series, self.longest, system.layout)))
+        points = points[..., : self.domain.dim + self.domain.drivers.shape[1]]
         offsets = (points - points.mean(axis=1, keepdims=True))[..., : self.domain.dim]
-        self._drift, self._noise = _offers(model, first, np.sqrt(np.median(system.layout.rule[1] @ offsets**2, axis=0)))
+        doubt = np.sqrt(np.median(surveyor.layout.rule[1] @ offsets**2, axis=0))
+        self._drift, self._noise = _offers(model, first, doubt)
         self.catalogue = self._drift.catalogue
         self._shape = shape_sizes(system.shape, self.setting.states, series.dim)
         visited = points.reshape(-1, points.shape[2])
         self._sketcher = Sketcher(self.domain, self._drift.dictionary, visited, first.leading, series.dt)
         self._aim = system.values(self._sketcher.points)  # what the pilot is a sketch of
         self.system = self._with_values(system, self._aim)
+
+    @property
+    def present(self) -> FirstPilot:
+        return self._first._replace(system=self.system, longest=self.longest)
 
     def tape(self, most: int | None = None) -> Tape:
         return make_tape(self.series, self.longest, self.system.layout.inertia, most=most)
@@ -179,8 +193,11 @@ class HiddenRounds:
         batches = noise_batches(
             linear, self._noise.dictionary, posterior.step(nuisance), nuisance, self.domain.points(8)
         )
-        part = self._noise.part(batches, score_units(dim), offset, posterior.precision(nuisance))
-        mean, stray = _mean_and_stray(part, np.clip(self._sketcher.points, *self.domain.inside_with_drivers))
+        points, precision = (
+            np.clip(self._sketcher.points, *self.domain.inside_with_drivers),
+            posterior.precision(nuisance),
+        )
+        part, mean, stray = _sampled(self._noise, batches, points, score_units(dim), offset, precision)
         rise = mean - before
         # Scoring asks of a log variance the ratio less 1, and so overshoots wherever the variance is far too low.
         rise[:, :dim] = np.minimum(rise[:, :dim], np.log1p(np.maximum(rise[:, :dim], 0)))
@@ -218,8 +235,9 @@ class HiddenRounds:
         batches = drift_batches(
             linear, self._drift.dictionary, posterior.step(nuisance), nuisance, with_squares=dim == 1 and informative
         )
-        drift = self._drift.part(batches, setting.unit, np.zeros(dim), posterior.precision(nuisance))
-        aim[:, :dim], stray[:, :dim] = _mean_and_stray(drift, points)
+        drift, aim[:, :dim], stray[:, :dim] = _sampled(
+            self._drift, batches, points, setting.unit, np.zeros(dim), posterior.precision(nuisance)
+        )
         found = Round(linear, posterior, drift, noise, self._retimed(linear, posterior))
 
         # The noise's level and the knobs follow, so that the new pilot hangs together.

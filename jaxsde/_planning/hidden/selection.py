@@ -5,14 +5,14 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jaxsde._data.series import Series, increments
+from jaxsde._data.series import Series, survey
 from jaxsde._errors import InputError, NumericalError
 from jaxsde._functions.frame import Frame
 from jaxsde._likelihood.hidden.tape import bridged_steps
 from jaxsde._likelihood.transport import COARSE, Pilot, step_size
 from jaxsde._model import Model
 from jaxsde._planning.hidden.choice import Choice, as_given, choose, has_signal, with_memory
-from jaxsde._planning.hidden.confirmation import confirmed, leaves_memory, second_price
+from jaxsde._planning.hidden.confirmation import TRIAL_STEPS, confirmed, leaves_memory, second_price
 from jaxsde._planning.hidden.first_pilot import is_long
 from jaxsde._planning.hidden.knobs import read_under
 from jaxsde._planning.hidden.look import Look, look_at
@@ -27,7 +27,7 @@ from jaxsde.priors import Adaptive
 
 _WORTH_BRIDGING = 1.1  # times as many steps as the gaps leave
 _BEYOND_DOUBT, _BEYOND_DOUBT_A_STEP = 50.0, 0.01  # gains that no misfit of the quick likelihood could give
-_TRIAL_STEPS, _TRIAL_SCORING = 24_000, 3
+_TRIAL_SCORING = 3
 
 
 class Selection(NamedTuple):
@@ -41,14 +41,16 @@ class Selection(NamedTuple):
 class _Trial:
     """A set of effects whose rounds have begun."""
 
-    def __init__(self, series: Series, model: Model, choice: Choice, steady: bool = False) -> None:
-        self.rounds = HiddenRounds(series, model, choice, steady or isinstance(model.noise, Parametric))
+    def __init__(
+        self, series: Series, model: Model, choice: Choice, steady: bool = False, earlier: HiddenRounds | None = None
+    ) -> None:
+        self.rounds = HiddenRounds(series, model, choice, steady or isinstance(model.noise, Parametric), earlier)
         self.rounds.settle(whole=False)
 
     @cached_property
     def log_likelihood(self) -> float:
         """A few steps of scoring take out the pilot's own wandering."""
-        return scored(self.rounds.setting, self.rounds.system, self.rounds.tape(_TRIAL_STEPS), _TRIAL_SCORING)[1]
+        return scored(self.rounds.setting, self.rounds.system, self.rounds.tape(TRIAL_STEPS), _TRIAL_SCORING)[1]
 
 
 def _worth_bridging(series: Series) -> bool:
@@ -73,7 +75,7 @@ def select(series: Series, model: Model, steady: bool) -> tuple[HiddenRounds | N
             "lack. Use fit with the default model."
         )
     series = series if AUTO in model.effects else read_under(series, model.effects)
-    require_learnable(series, Frame.of(increments(series).start, series.periods))
+    require_learnable(series, Frame.of(survey(series).start, series.periods))
     choice = choose(series, model.effects, look_at(series, model.effects, timed=isinstance(model.prior, Adaptive)))
     kept = _Trial(series, model, choice, steady) if _needs_filter(series, choice.effects) else None
     if kept is not None:
@@ -86,8 +88,9 @@ def select(series: Series, model: Model, steady: bool) -> tuple[HiddenRounds | N
         ):
             choice = with_memory(series, choice)
         if choice.effects != kept.rounds.effects:
-            kept = _Trial(series, model, choice, steady) if _needs_filter(series, choice.effects) else None
-    gains, rivals, steps = dict(choice.nominated), choice.rivals, min(series.num_increments, _TRIAL_STEPS)
+            earlier = kept.rounds if all(own in kept.rounds.effects for own in choice.effects) else None
+            kept = _Trial(series, model, choice, steady, earlier) if _needs_filter(series, choice.effects) else None
+    gains, rivals, steps = dict(choice.nominated), choice.rivals, min(series.num_increments, TRIAL_STEPS)
     hiding = [kind.name for kind in HIDING if kind.name in gains]
     # Trials of a long series fit only part of it, and are rougher than so plain a correlation.
     for name in [] if choice.lasting and is_long(series) else sorted(hiding, key=lambda name: gains[name]):
@@ -109,7 +112,7 @@ def select(series: Series, model: Model, steady: bool) -> tuple[HiddenRounds | N
 
 def for_long_steps(series: Series, model: Model, pilot: Pilot) -> HiddenRounds | None:
     """Rounds that have begun, if the steps are too long for the correction that gave `pilot`."""
-    if not model.finite_step or step_size(increments(series), pilot, True) <= COARSE or not has_signal(series):
+    if not model.finite_step or step_size(survey(series), pilot, True) <= COARSE or not has_signal(series):
         return None
     series = read_under(series, ())
     return _Trial(series, model, as_given((), Look({}, series))).rounds

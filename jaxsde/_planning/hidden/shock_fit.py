@@ -8,6 +8,7 @@ import numpy as np
 from jaxsde._functions.lowrank import inverse_root
 from jaxsde._likelihood.hidden.shocks import Shocks, level_factors
 from jaxsde._likelihood.hidden.switching import Switching
+from jaxsde._threads import in_order
 from jaxsde.effects._changing_noise import ChangingNoise
 from jaxsde.effects._jumps import Jumps
 from jaxsde.effects._outliers import Outliers
@@ -156,7 +157,9 @@ class ShockProblem:
         point, widths = self.point(self.start), self._prior[1]
         middle = self._loss(point)[1]
         nudges = _NUDGE * self._pace * np.where(point + _NUDGE * self._pace > self._bounds[1], -1, 1)
-        curvature = np.array([(self._loss(point + own)[1] - middle) / own.sum() for own in np.diag(nudges)])
+        curvature = np.array(
+            list(in_order(lambda own: (self._loss(point + own)[1] - middle) / own.sum(), np.diag(nudges)))
+        )
         values, vectors = np.linalg.eigh((curvature + curvature.T) / 2 * np.outer(widths, widths))
         return inverse_root((vectors * np.maximum(values, 1)) @ vectors.T / np.outer(widths, widths))
 
@@ -197,11 +200,10 @@ def worthwhile(
     """Less those of the `doubtful` effects that do not earn their price, the worst first; and what the others gain."""
     shocks, level = ShockProblem(switching, shocks).best()
     while True:
-        fewer = {
-            name: ShockProblem(switching, without(shocks, name)).best()
-            for name in sorted(present(shocks))
-            if name in doubtful
+        problems = {
+            name: ShockProblem(switching, without(shocks, name)) for name in sorted(present(shocks) & {*doubtful})
         }
+        fewer = dict(zip(problems, in_order(ShockProblem.best, problems.values()), strict=True))
         gains = {name: float(level - own) for name, (_, own) in fewer.items()}
         worst = min(gains, key=lambda name: gains[name] - price(name), default=None)
         if worst is None or gains[worst] > price(worst):
