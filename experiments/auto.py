@@ -13,7 +13,7 @@ import jaxsde
 from experiments.common import prepare, publish, table
 from experiments.records import Record, saturating
 from experiments.systems import SYSTEMS, double_well
-from jaxsde._data.arrays import as_series
+from jaxsde._data.objects import as_series
 from jaxsde._planning.hidden.selection import select
 
 DT = 0.05

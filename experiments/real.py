@@ -14,7 +14,7 @@ import numpy as np
 
 import jaxsde
 from experiments.common import ROOT, hardware, kept, prepare, publish, table
-from jaxsde._data.arrays import as_series
+from jaxsde._data.objects import as_series
 from jaxsde._data.series import increment_rows, row_times
 from jaxsde._fitted import estimate_of
 from jaxsde._results.score import step_scores

@@ -8,7 +8,7 @@ from jaxsde._version import __version__
 
 if TYPE_CHECKING:
     from jaxsde import effects, functionals, kernels, noise, numpyro, penalties, plots, priors, stationary, trends
-    from jaxsde._data.read import read
+    from jaxsde._data.reading.read import read
     from jaxsde._dynamics.simulation import simulate
     from jaxsde._fit import fit
     from jaxsde._fit_map import fit_map
@@ -56,7 +56,7 @@ _HOMES = {
     "load": "_fitted",
     "log_likelihood": "_loss",
     "loss": "_loss",
-    "read": "_data.read",
+    "read": "_data.reading.read",
     "sampler": "_sampler",
     "simulate": "_dynamics.simulation",
 }

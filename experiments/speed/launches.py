@@ -9,7 +9,7 @@ import numpy as np
 import jaxsde
 from experiments.common import table
 from experiments.speed.shared import HORSESHOE, well
-from jaxsde._data.arrays import as_series
+from jaxsde._data.objects import as_series
 from jaxsde._planning.plan import make_plan
 from jaxsde._running import programs
 from jaxsde._running.chains import chain_keys

@@ -11,7 +11,7 @@ from experiments.common import table
 from experiments.dense import dense_sweep_seconds
 from experiments.paper_models import PaperModel
 from experiments.speed.shared import HORSESHOE, well
-from jaxsde._data.arrays import as_series
+from jaxsde._data.objects import as_series
 from jaxsde._inference.protocol import Info
 from jaxsde._inference.variates import Random
 from jaxsde._planning.plan import make_plan

@@ -6,7 +6,7 @@ import numpy as np
 from scipy.special import chdtri
 
 from jaxsde._checks.finding import CLIP, FALSE_ALARM, Finding, critical, remedy, worst
-from jaxsde._checks.residuals import Residuals, autocorrelation
+from jaxsde._checks.residuals import Residuals, autocorrelation, residuals
 from jaxsde._data.series import natural_periods, row_times
 from jaxsde._functions.frame import Monomials
 from jaxsde._likelihood.signals import Errors, Periodic, Slow, has_duration, periodic_signal, slow_signal
@@ -16,6 +16,7 @@ from jaxsde.effects._changing_noise import ChangingNoise
 from jaxsde.effects._forcing import Forcing
 
 _FEWEST_A_COORDINATE = 60  # residuals: ten in each part
+_SECOND_SAMPLE = 5  # times the first
 _PARTS = 6  # few enough that each has a steady variance, and enough to see a break near an end
 _RATIO, _SERIOUS_RATIO = 1.3, 1.6  # of variances between parts: bands are then off by an eighth, and by a quarter
 _RUNS, _SERIOUS_RUNS = 0.1, 0.2  # the autocorrelation of the steps' sizes; a state-dependent noise leaves less
@@ -29,7 +30,12 @@ _SHIFT, _SERIOUS_SHIFT = 0.05, 0.15  # squared, against the drift that confines 
 def change(estimate: Estimate, seen: Residuals) -> Iterator[Finding]:
     if len(seen.values) >= _FEWEST_A_COORDINATE * estimate.series.dim:
         yield from _noise_change(estimate, seen)
-        yield from _signals(estimate, seen, list(_drift_change(estimate, seen)))
+        found = list(_signals(estimate, seen, list(_drift_change(estimate, seen))))
+        if found and 2 * len(seen.values) < estimate.num_steps:
+            # In a sample of a long record chance can pass for a large change. A real one only grows plainer.
+            seen = residuals(estimate, _SECOND_SAMPLE)
+            found = list(_signals(estimate, seen, list(_drift_change(estimate, seen))))
+        yield from found
 
 
 def _signals(estimate: Estimate, seen: Residuals, changes: list[Finding]) -> Iterator[Finding]:

@@ -70,8 +70,10 @@ def _innovations(estimate: Estimate, most: int) -> Residuals:
     )
 
 
-def residuals(estimate: Estimate) -> Residuals:
-    series, most, corrected = estimate.series, _MOST // max(1, estimate.series.dim - 1), estimate.model.finite_step
+def residuals(estimate: Estimate, factor: int = 1) -> Residuals:
+    """`factor` is on the size of the sample that is taken from a long series."""
+    series, corrected = estimate.series, estimate.model.finite_step
+    most = factor * _MOST // max(1, series.dim - 1)
     if estimate.hidden is not None:
         return _innovations(estimate, most)
     chosen = spread_blocks(series.num_increments, most, _BLOCK)

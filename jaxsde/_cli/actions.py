@@ -11,7 +11,7 @@ import numpy as np
 import jaxsde
 from jaxsde._cli import outputs, report
 from jaxsde._cli.config import Config, build_part, load_config
-from jaxsde._data.arrays import as_series
+from jaxsde._data.objects import as_series
 from jaxsde._data.series import Series
 from jaxsde._files import atomic
 from jaxsde._fitted import Fit, MapFit, estimate_of, note_origin
@@ -22,10 +22,15 @@ from jaxsde.effects._effect import Effect
 from jaxsde.effects._measurement_noise import MeasurementNoise
 
 
-def _read(file: Path, stride: int, reading: dict[str, Any]) -> Series:
-    series = as_series(jaxsde.read(file, **reading), stride=stride)
+def _read(files: tuple[str, ...], stride: int, reading: dict[str, Any]) -> Series:
+    series = as_series(jaxsde.read(files, **reading), stride=stride)
     click.echo(series)
     return series
+
+
+def _source(files: tuple[str, ...]) -> str:
+    first = "the standard input" if files[0] == "-" else Path(files[0]).name
+    return first + f" and {len(files) - 1:,} more" * (len(files) > 1)
 
 
 def _effects(flag: str | None, settings: Config, reading: dict[str, Any]) -> Effects | None:
@@ -34,7 +39,7 @@ def _effects(flag: str | None, settings: Config, reading: dict[str, Any]) -> Eff
     if flag is not None:
         fixed = {effect.name: effect for effect in named(settings.effects or ())}
         chosen = tuple(fixed.get(own.name, own) if isinstance(own, Effect) else own for own in as_effects(flag))
-    if reading.get("errors") and not find(chosen or (), MeasurementNoise):
+    if reading.get("errors", "none").lower() != "none" and not find(chosen or (), MeasurementNoise):
         if flag is not None and not chosen:
             raise jaxsde.InputError("--errors gives a measurement noise, and --effects none refuses it. Leave one out.")
         return (*(chosen if chosen is not None else as_model(settings.model).effects), MeasurementNoise())
@@ -57,7 +62,7 @@ def _deliver(result: Fit | MapFit, out: Path, source: str) -> None:
 
 
 def fit(
-    file: Path,
+    files: tuple[str, ...],
     out: Path,
     config: Path | None,
     force: bool,
@@ -70,17 +75,17 @@ def fit(
     options = settings.sampler | {name: value for name, value in flags.items() if value is not None}
     options["effects"] = _effects(flags["effects"], settings, reading)
     with outputs.checkpoint_folder(out, force=force, resume=resume) as checkpoint:
-        series = _read(file, stride, reading)
+        series = _read(files, stride, reading)
         result = jaxsde.fit(
             series, model=settings.model, checkpoint=checkpoint, resume=resume, progress=sys.stderr.isatty(), **options
         )
-        _deliver(result, out, file.name)
+        _deliver(result, out, _source(files))
     if estimate_of(result).interrupted:
         raise KeyboardInterrupt
 
 
 def fit_map(
-    file: Path,
+    files: tuple[str, ...],
     out: Path,
     config: Path | None,
     force: bool,
@@ -99,9 +104,9 @@ def fit_map(
         chosen = type(chosen)(strength)
     asked = _effects(effects, settings._replace(model=settings.model or jaxsde.Model()), reading)
     _deliver(
-        jaxsde.fit_map(_read(file, stride, reading), model=settings.model, penalty=chosen, effects=asked),
+        jaxsde.fit_map(_read(files, stride, reading), model=settings.model, penalty=chosen, effects=asked),
         out,
-        file.name,
+        _source(files),
     )
 
 

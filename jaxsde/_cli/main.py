@@ -45,12 +45,13 @@ def cli() -> None:
         "fit series.csv --dt 0.05 --out result",
         "fit ice.csv --time Age --age --columns Ca --log --out ice",
         "fit spots.csv --track id --time frame --dt 0.00748 --columns x,y --out spots",
-        "fit cells.csv --track id --columns x --effects inertia,auto --out cells",
+        "fit cells.txt --paths rows --dt 0.1667 --effects inertia,auto --out cells",
+        "fit run*.csv --out runs",
         "fit lake.csv --columns oxygen --inputs temperature,wind --out lake",
         "fit series.csv --dt 0.05 --out result --draws 5000 --resume",
     )
 )
-@click.argument("file", type=options.PATH)
+@click.argument("files", metavar="FILE...", nargs=-1, required=True)
 @options.out_folder
 @options.reading
 @options.config
@@ -64,13 +65,15 @@ def cli() -> None:
 @click.option("--checkpoint-seconds", type=float, help="Time between checkpoints.  [default: 3]")
 @click.option("--resume", is_flag=True, help="Go on with the run in DIR, or extend it to more --draws.")
 @options.force
-def fit(file: Path, out: Path, config: Path | None, force: bool, resume: bool, stride: int, **rest: Any) -> None:
-    """Sample the posterior for FILE.
+def fit(
+    files: tuple[str, ...], out: Path, config: Path | None, force: bool, resume: bool, stride: int, **rest: Any
+) -> None:
+    """Sample the posterior for FILE. Several files, or a pattern, are several paths; - is the standard input.
 
     Writes fit.nc, drift.csv and report.html in DIR. COL is a name, or a position counted from 1.
     """
     flags = {name: rest.pop(name) for name in _SAMPLING}
-    _actions().fit(file, out, config, force, resume, stride, flags, _given(rest))
+    _actions().fit(files, out, config, force, resume, stride, flags, _given(rest))
 
 
 @cli.command(
@@ -79,7 +82,7 @@ def fit(file: Path, out: Path, config: Path | None, force: bool, resume: bool, s
         "map series.csv --dt 0.05 --out best", "map series.csv --dt 0.05 --penalty lasso --strength 2 --out best"
     ),
 )
-@click.argument("file", type=options.PATH)
+@click.argument("files", metavar="FILE...", nargs=-1, required=True)
 @options.out_folder
 @options.reading
 @options.config
@@ -88,7 +91,7 @@ def fit(file: Path, out: Path, config: Path | None, force: bool, resume: bool, s
 @click.option("--strength", type=float, help="The penalty's strength.  [default: 1]")
 @options.force
 def map_(
-    file: Path,
+    files: tuple[str, ...],
     out: Path,
     config: Path | None,
     force: bool,
@@ -102,7 +105,7 @@ def map_(
 
     Writes the same files as fit.
     """
-    _actions().fit_map(file, out, config, force, stride, penalty, strength, effects, _given(rest))
+    _actions().fit_map(files, out, config, force, stride, penalty, strength, effects, _given(rest))
 
 
 @cli.command(epilog=_examples("demo --out demo"))

@@ -19,46 +19,28 @@ def parsed(parse: Callable[[str], Any], example: str) -> Callable[..., Any]:
     return callback
 
 
-def _rows(text: str) -> tuple[int | None, int | None]:
-    first, last = (int(end) if end.strip() else None for end in text.split(":"))
-    return first, last
-
-
-def _periodic(text: str) -> bool | dict[str, float | None]:
-    pairs = (entry.partition("=") for entry in text.split(","))
-    return text == "all" or {name: float(period) if period else None for name, _, period in pairs}
-
-
-def _time(text: str) -> str | bool:
-    return False if text.lower() == "none" else text
-
-
 _READING = [
     click.option("--dt", type=float, help="The time step."),
     click.option(
         "--time",
         metavar="COL",
-        callback=parsed(_time, ""),
-        help="The time column, or 'none'. By default it is looked for.",
+        help="The time column, or several (year,month), or 'none'. By default it is looked for.",
     ),
-    click.option(
-        "--columns", metavar="A,B", callback=parsed(lambda text: text.split(","), ""), help="The columns to fit."
-    ),
+    click.option("--columns", metavar="A,B", help="The columns to fit."),
     click.option(
         "--errors",
         metavar="COL",
-        callback=parsed(lambda text: text.lower() != "none" and text.split(","), ""),
         help="The columns of error bars, or 'none'. By default, names such as x_err are looked for.",
     ),
+    click.option("--inputs", metavar="A,B", help="The columns of measured drivers."),
     click.option(
-        "--inputs",
-        metavar="A,B",
-        callback=parsed(lambda text: text.split(","), ""),
-        help="The columns of measured drivers.",
+        "--track",
+        metavar="COL",
+        help="The column that names each row's path, or 'none'. By default, names such as id are looked for.",
     ),
-    click.option("--track", metavar="COL", help="The column that names each row's path."),
+    click.option("--paths", type=click.Choice(["columns", "rows"]), help="Each of these is a path."),
     click.option("--stride", type=int, default=1, help="Use one point in this many."),
-    click.option("--rows", metavar="A:B", callback=parsed(_rows, "1:12000"), help="Use only these rows of data."),
+    click.option("--rows", metavar="A:B", help="Use only these rows of data."),
     click.option("--missing", metavar="VALUE", multiple=True, help="A number or word that marks a missing value."),
     click.option("--age", is_flag=True, help="The time column runs backward."),
     click.option("--log", is_flag=True, help="Fit the logarithm of each column."),
@@ -67,7 +49,6 @@ _READING = [
         metavar="[A,B=360]",
         is_flag=False,
         flag_value="all",
-        callback=parsed(_periodic, "phi,psi or angle=360"),
         help="Columns that are angles, each with its period unless that is 2π. Alone, it means all.",
     ),
     click.option(

@@ -7,18 +7,12 @@ from typing import Any
 import numpy as np
 
 from jaxsde import _validate
-from jaxsde._data.series import MAX_DIM, Series, make_series, strided
+from jaxsde._data.series import MAX_DIM, Series, cut_series, usable
 from jaxsde._errors import InputError
 
 
-def as_series(x: Any, dt: Any = None, times: Any = None, *, stride: int = 1, periods: Any = None) -> Series:
-    stride = _validate.whole("stride", stride)
-    if isinstance(x, Series):
-        if dt is not None or times is not None or periods is not None:
-            raise InputError("A series from jaxsde.read carries its own times and periods. Pass them to read instead.")
-        return strided(x, stride)
-    if isinstance(x, str) or hasattr(x, "__fspath__"):
-        raise InputError("x is a file name. Read the file first: jaxsde.fit(jaxsde.read(path)).")
+def from_arrays(x: Any, dt: Any, times: Any, periods: Any) -> Series:
+    """The rows stand as they are given."""
     if (dt is None) == (times is None):
         raise InputError(
             "No time step: pass dt= for even sampling, or times= (for pandas, times=x.index)."
@@ -41,8 +35,8 @@ def as_series(x: Any, dt: Any = None, times: Any = None, *, stride: int = 1, per
     starts = (np.cumsum(lengths) - lengths)[lengths > 0]
     # An array in memory is copied, since its owner may go on to change it.
     joined = values[0] if isinstance(x, np.memmap) else np.concatenate(values)
-    series = make_series(joined, steps, starts, names, period_array(periods, names))
-    return strided(replace(series, **clock) if clock else series, stride)
+    series = usable(cut_series(joined, steps, starts, names, period_array(periods, names)))
+    return replace(series, **clock) if clock else series
 
 
 def default_names(dim: int) -> tuple[str, ...]:

@@ -6,15 +6,17 @@ from typing import Any
 import numpy as np
 
 from jaxsde._data.arrays import is_list_of_paths, path_values
-from jaxsde._data.series import MAX_DIM, Series, increment_rows, make_series, spans
+from jaxsde._data.objects import plain
+from jaxsde._data.series import MAX_DIM, Series, cut_series, increment_rows, spans, usable
 from jaxsde._errors import InputError
 
 _COPY = 1e-6  # of a column's variance: what is left of a copy that was written with few digits
 _MOST_ROWS = 20_000
 
 
-def given_inputs(inputs: Any, x: Any) -> tuple[np.ndarray, tuple[str, ...]]:
-    """(N, p) and names, from arrays or pandas objects in the form of `x`."""
+def given_inputs(inputs: Any, x: Any, order: np.ndarray | None) -> tuple[np.ndarray, tuple[str, ...]]:
+    """(N, p) and names, from arrays or pandas objects in the form of `x`. `order` is as from `arranged`."""
+    inputs, x = plain(inputs), plain(x)
     paths = list(inputs) if is_list_of_paths(inputs) else [inputs]
     values = [path_values(own, "inputs") for own in paths]
     readings = list(x) if is_list_of_paths(x) else [x]
@@ -39,7 +41,15 @@ def given_inputs(inputs: Any, x: Any) -> tuple[np.ndarray, tuple[str, ...]]:
     labels = list(getattr(paths[0], "columns", [getattr(paths[0], "name", None)]))
     if len(set(labels)) != count or labels == [None]:
         labels = ["u"] if count == 1 else [f"u{k + 1}" for k in range(count)]
-    return np.concatenate(values), tuple(map(str, labels))
+    return in_order_of(np.concatenate(values), order, x), tuple(map(str, labels))
+
+
+def in_order_of(values: np.ndarray, order: np.ndarray | None, x: Any) -> np.ndarray:
+    """Rows that go with those of `x`. Any other number of them is left for its own message."""
+    if order is None:
+        return values
+    given = sum(len(own) if hasattr(own, "iloc") else len(order) for own in (x if is_list_of_paths(x) else [x]))
+    return values[order] if len(values) == max(given, order.max() + 1) else values
 
 
 def attach_inputs(series: Series, values: np.ndarray, names: tuple[str, ...]) -> Series:
@@ -57,7 +67,7 @@ def attach_inputs(series: Series, values: np.ndarray, names: tuple[str, ...]) ->
     if lost := int(np.sum(lacking & np.isfinite(series.values).any(axis=1))):
         holes = np.isnan(series.steps)
         readings = np.where(lacking[:, None], np.nan, series.values)
-        cut = make_series(readings, spans(series), series.path_starts, series.names, series.periods, holes)
+        cut = usable(cut_series(readings, spans(series), series.path_starts, series.names, series.periods, holes))
         note = f"{lost:,} reading(s) lack an input, and count as missing"
         series = replace(series, values=cut.values, steps=cut.steps, spans=cut.spans, notes=(*series.notes, note))
     last = np.maximum.accumulate(np.where(lacking, np.argmin(lacking), np.arange(len(values))))

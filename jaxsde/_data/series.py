@@ -56,6 +56,7 @@ class Series:
     dates: np.ndarray | None = None  # (N,), in seconds since 1970
     inputs: np.ndarray | None = None  # (N, p), each held until the next row
     input_names: tuple[str, ...] = ()
+    units: tuple[str, ...] = ()  # one for each column, if the file states any
 
     @property
     def dim(self) -> int:
@@ -98,6 +99,14 @@ class Series:
     __repr__ = __str__
 
 
+def unit_of(series: Series, name: str) -> str:
+    return series.units[series.names.index(name)] if series.units and name in series.names else ""
+
+
+def with_unit(series: Series, name: str) -> str:
+    return f"{name} ({unit})" if (unit := unit_of(series, name)) else name
+
+
 def describe(series: Series) -> str:
     runs = np.flatnonzero(np.diff(series._idle, prepend=-1) > 1)
     paths = len(np.unique(np.searchsorted(series.path_starts, series._idle[runs], side="right")))
@@ -105,7 +114,7 @@ def describe(series: Series) -> str:
     unit = f" {series.time_unit}" if series.time_unit else ""
     uneven = f" (median; from {dt.min():.6g} to {dt.max():.6g})" if dt.max() > dt.min() * (1 + 1e-6) else ""
     columns = [
-        name + (f" (period {period:.6g})" if period else "")
+        with_unit(series, name) + (f" (period {period:.6g})" if period else "")
         for name, period in zip(series.names, series.periods, strict=True)
     ]
     lines = [
@@ -126,8 +135,8 @@ def increments(series: Series, chosen: slice | np.ndarray | None = None) -> Incr
     if chosen is None and series.num_increments <= _SURVEYED:
         return series._survey
     rows = increment_rows(series, chosen)
-    start, dt = series.values[rows], series.steps[rows]
-    velocity = wrap(series.values[rows + 1] - start, series.periods) / dt[:, None]
+    start, dt = series.values.take(rows, axis=0), series.steps[rows]
+    velocity = wrap(series.values.take(rows + 1, axis=0) - start, series.periods) / dt[:, None]
     return Increments(start, velocity, dt, np.broadcast_to(1.0, dt.shape))
 
 
@@ -217,7 +226,7 @@ def increment_rows(series: Series, chosen: slice | np.ndarray | None = None) -> 
     return chosen + np.searchsorted(series._before_idle, chosen, side="right")
 
 
-def make_series(
+def cut_series(
     values: np.ndarray,
     steps: np.ndarray,
     path_starts: np.ndarray,
@@ -225,7 +234,7 @@ def make_series(
     periods: np.ndarray,
     holes: np.ndarray | None = None,
 ) -> Series:
-    """Cut the steps that touch a missing value or join two paths, and refuse what cannot be fitted.
+    """Cut the steps that touch a missing value or join two paths.
 
     `holes` marks the steps that are too long to be increments.
     """
@@ -238,8 +247,8 @@ def make_series(
     whole = np.array(steps)
     if len(whole):
         whole[path_starts - 1] = np.nan
-    if holes is None and all(np.isfinite(values[part]).all() for part in _stretches(values)):
-        return usable(Series(values, whole, path_starts, names, periods))
+    if (holes is None or not holes.any()) and all(np.isfinite(values[part]).all() for part in _stretches(values)):
+        return Series(values, whole, path_starts, names, periods)
     for name, column in zip(names, values.T, strict=True):
         if np.isinf(column).any():
             raise InputError(
@@ -250,14 +259,14 @@ def make_series(
     missing = np.isnan(values).any(axis=1)
     broken = missing | np.roll(missing, -1) | (False if holes is None else holes)
     if not (broken & np.isfinite(whole)).any():
-        return usable(Series(values, whole, path_starts, names, periods))
-    return usable(Series(values, np.where(broken, np.nan, whole), path_starts, names, periods, spans=whole))
+        return Series(values, whole, path_starts, names, periods)
+    return Series(values, np.where(broken, np.nan, whole), path_starts, names, periods, spans=whole)
 
 
 def usable(series: Series) -> Series:
     require_increments(series, series.dim + 3, "a fit")
     for k, name in enumerate(series.names):
-        if not any(increments(series, part).velocity[:, k].any() for part in _stretches(series.steps)):
+        if not any(increments(series, part).velocity[:, k].any() for part in (slice(99), *_stretches(series.steps))):
             raise InputError(f"Column {name!r} is constant, so it has no drift or noise to learn. Leave it out.")
     return series
 

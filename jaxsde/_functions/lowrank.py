@@ -38,7 +38,7 @@ def pivoted_cholesky(
 
 def spread_subset(points: np.ndarray, count: int) -> np.ndarray:
     """Indices of up to `count` distinct points, each the farthest from those before it."""
-    candidates = np.arange(0, len(points), -(-len(points) // 20_000))
+    candidates = np.arange(0, len(points), -(-len(points) // 10_000))
     candidates = np.union1d(candidates, np.concatenate([points.argmin(axis=0), points.argmax(axis=0)]))
     pool = np.ascontiguousarray(points[candidates].T)
     distance, chosen = sum((axis - axis.mean()) ** 2 for axis in pool), list[int]()

@@ -19,7 +19,7 @@ from jaxsde._functions.dictionary import Dictionary
 from jaxsde.kernels import Gaussian, Matern
 
 ROWS = 1024
-_SECTIONS = 128  # to a tile, where they are not those of one kernel
+_SECTIONS = 192  # to a tile, where they are not those of one kernel
 
 
 def run_compiled(function: Callable[..., Any], *arguments: Any, static: int | None = None) -> Any:
@@ -85,6 +85,10 @@ def _combined(total: Array, coefficients: Array, tile: Array) -> Array:
     return total + jnp.matmul(coefficients, tile, precision="highest")
 
 
+def _with_sections(kernel: Gaussian | Matern, total: Array, coefficients: Array, sections: Array, axes: Array) -> Array:
+    return _combined(total, coefficients, _profile(kernel, sections, axes))
+
+
 class Tiles:
     """The dictionary's first `atoms` columns make one tile. The rest must be sections."""
 
@@ -106,9 +110,11 @@ class Tiles:
     def of_atoms(self, placed: tuple[np.ndarray, np.ndarray]) -> Array:
         return run_compiled(_atom_tile, self.dictionary.kernel, self._atoms, *placed, static=0)
 
+    def _sections(self, columns: np.ndarray) -> np.ndarray:
+        return self.dictionary.sections[:, np.maximum(columns - self._first, 0)]
+
     def of_sections(self, placed: tuple[np.ndarray, np.ndarray], columns: np.ndarray) -> Array:
-        sections = self.dictionary.sections[:, np.maximum(columns - self._first, 0)]
-        return run_compiled(_profile, self.dictionary.kernel, sections, placed[0], static=0)
+        return run_compiled(_profile, self.dictionary.kernel, self._sections(columns), placed[0], static=0)
 
     def combination(self, coefficients: np.ndarray, points: np.ndarray) -> np.ndarray:
         """(k, rows), for coefficients (rows, size)."""
@@ -116,14 +122,14 @@ class Tiles:
             return np.tile(coefficients[:, 0], (len(points), 1))
         used = self.atoms + np.flatnonzero(coefficients[:, self.atoms :].any(axis=0))
         spare = -len(used) % _SECTIONS
-        columns = np.pad(used, (0, spare)).reshape(-1, _SECTIONS)
+        sections = list(map(self._sections, np.pad(used, (0, spare)).reshape(-1, _SECTIONS)))
         weights = np.pad(coefficients[:, used], ((0, 0), (0, spare))).reshape(len(coefficients), -1, _SECTIONS)
-        parts = []
+        parts, kernel = [], self.dictionary.kernel
         for first in range(0, len(points), ROWS):
             placed, total = self.placed(points[first : first + ROWS]), np.zeros((len(coefficients), ROWS))
             total = run_compiled(_combined, total, coefficients[:, : self.atoms], self.of_atoms(placed))
-            for k, own in enumerate(columns):
-                total = run_compiled(_combined, total, weights[:, k], self.of_sections(placed, own))
+            for k, own in enumerate(sections):
+                total = run_compiled(_with_sections, kernel, total, weights[:, k], own, placed[0], static=0)
             parts.append(np.asarray(total).T)
         return np.concatenate(parts)[: len(points)]
 

@@ -9,6 +9,7 @@ Gaussian process: z ~ N(0, I), with kernel c from a list and amplitude a from a 
 The discrete choices are drawn with α and z integrated out, which is what lets the chain move between explanations.
 """
 
+import math
 from dataclasses import dataclass
 from typing import ClassVar, NamedTuple
 
@@ -22,8 +23,9 @@ from jaxsde._inference.protocol import Info
 from jaxsde._inference.variates import Random, categorical, key_words, log, threefry
 
 EMPTY, RESPONSE = -2, -1  # the last two columns of a design: zeros, and y
-_SLOTS_A_SWEEP = 4  # about as many as are filled, so that a sweep can renew them all
-_POOL = 48  # atoms on offer in a sweep
+_SLOTS_A_PAIR = 6  # a sweep renews about as many slots as are filled
+_FILLED = 3.0  # the odds on choosing a filled slot, against an empty one
+_POOL = 12  # atoms on offer in a sweep, and one more for each slot
 _KERNEL_TRIES = 7  # with the present pair, one batch of eight small factorisations
 
 
@@ -86,51 +88,68 @@ def _factor(design: Design, state: State, kernel: Array, amplitude: Array) -> Ar
     return cholesky(inner / state.dispersion + jnp.diag(jnp.pad(1 / state.slab, (0, 1))))
 
 
-def _pool(random: Random, design: Design) -> Array:
+def _pool(random: Random, design: Design, count: int) -> Array:
     size = len(design.gram) + EMPTY + 1 if design.proposal is None else len(design.proposal)
-    picks = jnp.minimum(jnp.floor(size * random.uniform(_POOL)).astype(jnp.int32), size - 1)
+    picks = jnp.minimum(jnp.floor(size * random.uniform(count)).astype(jnp.int32), size - 1)
     return picks if design.proposal is None else design.proposal[picks]
 
 
-def draw_atoms(random: Random, design: Design, state: State) -> Array:
-    """j_k | the other slots, for a run of slots, among the present atom and a pool drawn from a fixed proposal.
+def _pair_weights(inner: Array, fit: Array, slab: Array) -> Array:
+    """The log marginal likelihood of atoms i and j in two slots of variances `slab`, up to a constant.
 
-    Let p_j and q_j be ⟨g_j, g_j⟩ and ⟨g_j, y⟩ with all other terms integrated out (as in Tipping and Faul, 2003).
-    Then P(j) ∝ prior_j (1 + v p_j)^(-1/2) exp(v q_j² / 2(1 + v p_j)) / proposal_j. An atom that leaves a slot joins the
-    pool, so each choice is a Gibbs step on the slots and the pool together (Tjelmeland, 2004).
+    `inner` is ⟨g_i, g_j⟩ and `fit` is ⟨g_j, y⟩, with all other terms integrated out (as in Tipping and Faul, 2003).
     """
-    slots, empty = len(state.atoms), len(design.gram) + EMPTY
-    offered = _with_response(design, jnp.concatenate([state.atoms, _pool(random, design)]))
+    squares = jnp.maximum(jnp.diag(inner), 0)
+    first = 1 / slab[0] + squares
+    apart = jnp.maximum(squares[:, None] * squares[None] - inner**2, 0)
+    volume = first[:, None] / slab[1] + squares[None] / slab[0] + apart
+    left = fit[None] - inner * (fit / first)[:, None]
+    return 0.5 * ((fit**2 / first)[:, None] + left**2 * first[:, None] / volume - log(volume))
+
+
+def _pair_count(filled: Array, slots: int) -> Array:
+    """The sum of the odds of all pairs of slots, if so many are filled."""
+    return (slots + (_FILLED - 1) * filled) ** 2 - (slots + (_FILLED**2 - 1) * filled)
+
+
+def draw_atoms(random: Random, design: Design, state: State) -> Array:
+    """(j_k, j_l) | the other slots, for a few pairs of slots, among their present atoms and a pool.
+
+    Two at a time, so that one term can give way to two others. The pool is drawn from a fixed proposal, and an atom
+    that leaves a slot joins it, so each choice is a Gibbs step on slots and pool together (Tjelmeland, 2004). Filled
+    slots are chosen more often, which the weights allow for.
+    """
+    slots, empty, dtype = len(state.atoms), len(design.gram) + EMPTY, state.slab.dtype
+    offered = _with_response(design, jnp.concatenate([state.atoms, _pool(random, design, _POOL + slots)]))
     cross, gain = design.cross[state.kernel, offered], _gain(design, state.kernel, state.amplitude, state.dispersion)
+    inner = (design.gram[offered[:, None], offered[None]] - (cross * gain[None]) @ cross.T) / state.dispersion
     log_prior = design.log_atom[offered] - (0 if design.log_proposal is None else design.log_proposal[offered])
-    u = random.uniform(_SLOTS_A_SWEEP + 1)
-    first = jnp.floor(u[-1] * (slots - 1)).astype(jnp.int32)
-    index, identity = jnp.arange(len(offered), dtype=jnp.int32), jnp.eye(slots, dtype=gain.dtype)
+    log_prior = jnp.where(offered == empty, log_prior, log_prior + math.log(_FILLED))
+    u = random.uniform(max(1, slots // _SLOTS_A_PAIR), 2)
+    slot, place = jnp.arange(slots, dtype=jnp.int32), jnp.arange(len(offered), dtype=jnp.int32)
+    real = offered != empty
+    clash = jnp.where(real[:, None], offered[:, None] == offered[None], place[:, None] == place[None])
+    both, either = real[:, None] & real[None], real[:, None] | real[None]
 
-    def inner_rows(places: Array) -> Array:
-        explained = (cross[places] * gain[None]) @ cross.T
-        return (design.gram[offered[places][:, None], offered[None]] - explained) / state.dispersion
-
-    squares = (design.gram[offered, offered] - cross**2 @ gain) / state.dispersion
-    start = inner_rows(jnp.append(index[:slots], index[RESPONSE:]))
-
-    def update(turn: Array, carry: tuple[Array, Array]) -> tuple[Array, Array]:
-        (held, rows), slot = carry, (1 + (first + turn) % (slots - 1)).astype(jnp.int32)
-        own = jnp.arange(slots, dtype=jnp.int32) == slot
-        inner = jnp.where(own[:, None] | own[None], 0, rows[:, held])
+    def update(turn: Array, held: Array) -> Array:
+        """`held` are the slots' places in `offered`. All the other places are the pool."""
+        odds = jnp.where(slot == 0, -jnp.inf, jnp.where(real[held], math.log(_FILLED), 0)).astype(dtype)
+        odds = odds[:, None] + jnp.where(slot[:, None] == slot[None], -jnp.inf, odds[None])
+        pair = jnp.stack(jnp.divmod(categorical(u[turn, 0], odds.ravel()), slots))
+        own, rows = (slot == pair[0]) | (slot == pair[1]), inner[held]
+        others = jnp.where(own[:, None] | own[None], 0, rows[:, held]) + jnp.diag(1 / state.slab)
         # A small inverse and a product cost far less than a triangular solve for every atom.
-        explained = jnp.where(own[None], 0, solve_lower(cholesky(inner + jnp.diag(1 / state.slab)), identity)) @ rows
-        p = jnp.maximum(squares - sum(row**2 for row in explained), 0)  # XLA reduces a leading axis slowly
-        q = start[RESPONSE] - explained[:, RESPONSE] @ explained
-        widening = 1 + state.slab[slot] * p
-        log_weights = log_prior + 0.5 * (state.slab[slot] * q**2 / widening - log(widening))
-        same = jnp.where(
-            offered[:, None] == empty, index[:, None] == held[None], offered[:, None] == offered[held][None]
-        )
-        place = categorical(u[turn], jnp.where(jnp.any(same & ~own[None], axis=1), -jnp.inf, log_weights))
-        return jnp.where(own, place, held), jnp.where(own[:, None], inner_rows(place[None]), rows)
+        explained = jnp.where(own[None], 0, solve_lower(cholesky(others), jnp.eye(slots, dtype=dtype))) @ rows
+        left = inner - explained.T @ explained
 
-    return offered[lax.fori_loop(0, _SLOTS_A_SWEEP, update, (index[:slots], start[:RESPONSE]))[0]]
+        single = jnp.where(jnp.any(clash[held] & ~own[:, None], axis=0), -jnp.inf, log_prior)
+        counts = log(_pair_count((jnp.sum(real[held] & ~own) - 1 + jnp.arange(3)).astype(dtype), slots - 1))
+        priors = single[:, None] + single[None] - jnp.where(both, counts[2], jnp.where(either, counts[1], counts[0]))
+        log_weights = jnp.where(clash, -jnp.inf, priors + _pair_weights(left, left[RESPONSE], state.slab[pair]))
+        first, second = jnp.divmod(categorical(u[turn, 1], log_weights.ravel()), len(offered))
+        return jnp.where(slot == pair[0], first, jnp.where(slot == pair[1], second, held))
+
+    return offered[lax.fori_loop(0, len(u), update, slot)]
 
 
 def draw_kernel(random: Random, design: Design, state: State) -> tuple[Array, Array, Array]:

@@ -1,6 +1,8 @@
 """A stack of regressions on a dictionary, as a job for the adaptive sampler."""
 
+import math
 from collections.abc import Callable, Iterable
+from concurrent.futures import Future
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -26,6 +28,7 @@ from jaxsde._planning.beliefs import (
 from jaxsde._planning.part import Part
 from jaxsde._planning.steadiness import constant_law, log_odds, steady
 from jaxsde._running.chains import Chains
+from jaxsde._threads import cores, meanwhile
 
 _SLOTS_ALONE = 9  # for d = 1 the noise keeps the drift's sizes, so that the two share their compiled sampler
 _SPARE_SLOTS, _SLOTS_AN_ATOM = 4, 2.5  # above, enough that the prior's count of atoms is hardly ever cut off
@@ -33,6 +36,8 @@ _PILOT_SWEEPS = np.array([80] + [1] * 60)  # the first entry is warm-up; a pilot
 # Shares of the proposal: for the empty atom, for the prior, for every atom alike, and for those that a pilot used.
 _EMPTY, _AS_PRIOR, _ALIKE, _AS_PILOT = 0.1, 0.35, 0.25, 0.3
 _PROPOSAL = 4_096  # entries
+_LARGEST_BLANK = 2e7  # numbers in a design: a larger one takes longer to fill than its sampler to compile
+_COMPILED: set[Any] = set()
 _IDLE = 0.02  # squared standard errors: a kernel that adds less to a pilot's mean is left out of it
 
 
@@ -106,6 +111,7 @@ class Regressor:
 
     def __init__(self, dictionary: Dictionary | Products, catalogue: Catalogue, beliefs: Beliefs) -> None:
         self.dictionary, self.catalogue, self._beliefs = dictionary, catalogue, beliefs
+        self._compiling: Future[Any] | None = None
         state = dictionary.state if isinstance(dictionary, Products) else dictionary
         alone = len(state.frame.center) == 1 and dictionary.size == state.size
         self._slots = _SLOTS_ALONE if alone else _SPARE_SLOTS + int(np.ceil(_SLOTS_AN_ATOM * beliefs.atoms))
@@ -121,31 +127,10 @@ class Regressor:
         odds = self._atoms * (self._slots - 1) / (1 - self._atoms.sum()), self._kernels, amplitudes[1:] / amplitudes[0]
         return steady(np.array([log_odds(own, *odds) for own in equations]))
 
-    def part(
-        self,
-        sums: Sums,
-        unit: np.ndarray,
-        offset: np.ndarray,
-        precision: np.ndarray | None = None,
-        factors: np.ndarray | None = None,
-    ) -> Part:
-        """`factors` are on the weights that the equations share. `precision` is as for `orthogonal`."""
-        groups, count, offer = orthogonal(sums, self.offer, precision), len(unit), self.offer
-
-        def equation(e: int) -> Equation:
-            group, member = (e, 0) if len(groups) == count else (0, e)
-            return groups[group].equation(member, unit[e], 1.0 if factors is None else factors[e])
-
-        constant = self._steady(map(equation, range(count))) if self._beliefs.may_be_steady else np.zeros(count, bool)
-        searched, first = np.flatnonzero(~constant), equation(0)
-        gram, cross, power, to_columns, rows = (np.empty((len(searched), *np.shape(own))) for own in first)
-        for k, e in enumerate(searched):
-            gram[k], cross[k], power[k], to_columns[k], rows[k] = equation(e) if e else first
-
+    def _job(self, gram: Array, cross: Array, power: Array, rows: Array, constants: Array = None) -> Job:
         def for_each(value: Any) -> np.ndarray:
-            return np.repeat(np.array([value]), len(searched), axis=0)
+            return np.repeat(np.array([value]), len(gram), axis=0)
 
-        laws = [constant_law(equation(e)) for e in np.flatnonzero(constant)]
         with np.errstate(divide="ignore"):
             design = Design(
                 gram,
@@ -158,8 +143,42 @@ class Regressor:
                 rows=rows,
                 dispersion_shape=for_each(DISPERSION_SHAPE),
                 dispersion_scale=for_each(DISPERSION_SCALE),
-                constants=np.transpose(laws) if laws else None,
+                constants=constants,
             )
+        return Job(Regressions(), _proposing(design), _start(design, self._slots))
+
+    def compile_meanwhile(self, count: int) -> None:
+        """The sampler of so many equations, on another thread while their sums are collected."""
+        size, (kernels, rank) = len(self._atoms) + 2, self.offer.columns.shape
+        shapes = (count, size, size), (count, kernels, size, rank), (count, kernels, rank), (count,)
+        if cores() > 1 and shapes not in _COMPILED and math.prod(shapes[1]) < _LARGEST_BLANK:
+            _COMPILED.add(shapes)
+            self._compiling = meanwhile(_short_run, self._job(*map(np.zeros, shapes)), np.zeros(1, int))
+
+    def part(
+        self,
+        sums: Sums,
+        unit: np.ndarray,
+        offset: np.ndarray,
+        precision: np.ndarray | None = None,
+        factors: np.ndarray | None = None,
+    ) -> Part:
+        """`factors` are on the weights that the equations share. `precision` is as for `orthogonal`."""
+        if self._compiling is not None:
+            self._compiling.result()
+        groups, count, offer = orthogonal(sums, self.offer, precision), len(unit), self.offer
+
+        def equation(e: int) -> Equation:
+            group, member = (e, 0) if len(groups) == count else (0, e)
+            return groups[group].equation(member, unit[e], 1.0 if factors is None else factors[e])
+
+        constant = self._steady(map(equation, range(count))) if self._beliefs.may_be_steady else np.zeros(count, bool)
+        searched, first = np.flatnonzero(~constant).tolist(), equation(0)
+        gram, cross, power, to_columns, rows = (np.empty((len(searched), *np.shape(own))) for own in first)
+        for k, e in enumerate(searched):
+            gram[k], cross[k], power[k], to_columns[k], rows[k] = equation(e) if e else first
+
+        laws = [constant_law(equation(e)) for e in np.flatnonzero(constant).tolist()]
         decoder = AdaptiveDecoder(
             self.dictionary,
             np.append(offer.atoms, [0, 0]).astype(np.int32),
@@ -171,7 +190,12 @@ class Regressor:
             offset,
             np.argsort(np.argsort(constant, kind="stable")) if laws else None,
         )
-        return Part(Job(Regressions(), _proposing(design), _start(design, self._slots)), decoder)
+        return Part(self._job(gram, cross, power, rows, np.transpose(laws) if laws else None), decoder)
+
+
+def _short_run(job: Job, counts: np.ndarray) -> Any:
+    chains = Chains([job], chains=2, seed=0, devices=jax.local_devices()[:1])
+    return chains.advance(chains.initial(), 0, counts)[0].draws
 
 
 def is_steady(part: Part) -> bool:
@@ -192,9 +216,7 @@ def pilot_run(part: Part, known: Callable[..., Any] | None = None) -> tuple[Fiel
 
     Its seed is its own, so that the posterior sampled in the end depends on the data alone.
     """
-    chains, design = Chains([part.job], chains=2, seed=0, devices=jax.local_devices()[:1]), part.job.design
-    (chunk,) = chains.advance(chains.initial(), 0, _PILOT_SWEEPS)
-    draws = jax.tree.map(lambda own: own[:, 1:], chunk.draws)
+    design, draws = part.job.design, jax.tree.map(lambda own: own[:, 1:], _short_run(part.job, _PILOT_SWEEPS))
     field = part.field(_without_idle_kernels(design, draws), known)
     if not (np.isfinite(field.coefficients).all() and np.isfinite(draws.process).all()):
         raise NumericalError(

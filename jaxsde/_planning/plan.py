@@ -33,6 +33,7 @@ from jaxsde.priors import Adaptive, Horseshoe
 
 # In m r² operations: below these, a second and then a fourth sweep a draw cost less than running the chunk does.
 _CHEAP_SWEEP, _VERY_CHEAP_SWEEP = 1e7, 3e6
+_CROWDED = 6  # dimensions, above which the worst of many equations needs a longer run
 _STICKY = 4_000  # increments, from which the adaptive chain passes less easily from one set of terms to another
 
 
@@ -109,7 +110,7 @@ def _gibbs_sweeps(job: Job, model: Model) -> int:
 
 
 def _adaptive_sweeps(steps: int, dim: int) -> int:
-    return 4 if steps >= _STICKY and dim <= 3 else 1 if dim == 1 else 2
+    return 1 if dim == 1 and steps < _STICKY else 2 if dim <= _CROWDED else 4
 
 
 def pilot_model(model: Model) -> Model:

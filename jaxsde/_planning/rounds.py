@@ -85,6 +85,7 @@ def run_rounds(series: Series, model: Model, frame: Frame) -> Rounds:
     everything = pooled(series, frame) or raw
     dictionary, catalogue = build_dictionary(model, frame, sample.start)
     for_drift, for_noise = (Regressor(dictionary, catalogue, own) for own in (drift_beliefs(dim), NOISE_BELIEFS))
+    for_drift.compile_meanwhile(dim)
     offset, units = covariance_parameters(noise), score_units(dim)
     limits, reach = open_bounds(series.bounds, series.periods), widened(series.bounds)
     table = reach, 12 * dim * everything.size

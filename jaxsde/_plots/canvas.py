@@ -5,6 +5,7 @@ from typing import Any
 import numpy as np
 from matplotlib.axes import Axes
 
+from jaxsde._data.series import unit_of, with_unit
 from jaxsde._dynamics.stationary_law import coordinate_index
 from jaxsde._fitted import BaseFit, estimate_of
 
@@ -65,5 +66,12 @@ def with_data_below(ax: Axes, grid: np.ndarray, values: np.ndarray) -> Axes:
     return ax
 
 
-def per_unit(fit: BaseFit) -> str:
-    return f" (per {fit.series.time_unit})" if fit.series.time_unit else ""
+def labelled(fit: BaseFit, name: str) -> str:
+    return with_unit(fit.series, name)
+
+
+def per_unit(fit: BaseFit, name: str = "", power: str = "") -> str:
+    """The unit of a rate: of the column `name`, to some `power`, if the file gave that one."""
+    unit, time = unit_of(fit.series, name), fit.series.time_unit
+    unit = (f"({unit})" if power and not unit.isalpha() else unit) + power * bool(unit)
+    return " (" + f"{unit} per {time or 'unit time'})".lstrip() if unit or time else ""

@@ -13,6 +13,7 @@ from jaxsde._plots.canvas import (
     FIT,
     Coordinate,
     draw_curve,
+    labelled,
     line_along,
     new_axes,
     per_unit,
@@ -26,9 +27,11 @@ def drift(fit: BaseFit, coordinate: Coordinate = 0, *, prob: float = 0.9, ax: Ax
     k, name, values = state_column(fit, coordinate)
     output = k % len(fit.names)
     label = (
-        f"acceleration of {fit.names[output]}" if estimate_of(fit).layout.inertia else f"drift of {name}{per_unit(fit)}"
+        f"acceleration of {fit.names[output]}"
+        if estimate_of(fit).layout.inertia
+        else f"drift of {name}{per_unit(fit, name)}"
     )
-    line, ax = line_along(fit, k), new_axes(ax, name, label)
+    line, ax = line_along(fit, k), new_axes(ax, labelled(fit, name), label)
     band = [edge[:, output] for edge in fit.drift_interval(line, prob)] if isinstance(fit, Fit) else None
     ax.axhline(0, color="0.6", linewidth=0.8)
     draw_curve(ax, line[:, k], fit.drift(line)[:, output], band, prob)
@@ -39,7 +42,10 @@ def diffusion(fit: BaseFit, coordinate: Coordinate = 0, *, prob: float = 0.9, ax
     """One diagonal entry of σσᵀ along its coordinate, with its band."""
     k, name, values = state_column(fit, coordinate)
     output, driven = k % len(fit.names), estimate_of(fit).domain.names[-len(fit.names) :]
-    line, ax = line_along(fit, k), new_axes(ax, name, f"σ² of {driven[output]}{per_unit(fit)}")
+    line, ax = (
+        line_along(fit, k),
+        new_axes(ax, labelled(fit, name), f"σ² of {driven[output]}{per_unit(fit, driven[output], '²')}"),
+    )
     band = [edge[:, output, output] for edge in fit.diffusion_interval(line, prob)] if isinstance(fit, Fit) else None
     draw_curve(ax, line[:, k], fit.diffusion(line)[:, output, output], band, prob)
     ax.set_ylim(0, 1.25 * ax.get_ylim()[1])
@@ -51,7 +57,7 @@ def potential(fit: BaseFit, *, prob: float = 0.9, ax: Axes | None = None) -> Axe
     if len(fit.names) > 1:
         raise InputError("A potential exists in general only in one dimension. Use phase_portrait.")
     _, name, values = state_column(fit, 0)
-    line, ax = line_along(fit, 0), new_axes(ax, name, "potential")
+    line, ax = line_along(fit, 0), new_axes(ax, labelled(fit, name), "potential")
     grid, line[:, 1:] = line[:, 0], 0
     draws = -running_integral(estimate_of(fit).drift.thinned(4_000).draws(line).reshape(-1, len(grid)), grid)
     visited = np.searchsorted(grid[:-1], np.quantile(values, np.linspace(0.02, 0.98, 49)))
@@ -66,7 +72,7 @@ def stationary(fit: BaseFit, coordinate: Coordinate = 0, *, prob: float = 0.9, a
     """The fitted SDE's stationary density against the data's histogram."""
     k, name, values = state_column(fit, coordinate)
     low, high = estimate_of(fit).domain.bounds[:, k]
-    grid, ax = np.linspace(low, high, 200), new_axes(ax, name, "stationary density")
+    grid, ax = np.linspace(low, high, 200), new_axes(ax, labelled(fit, name), "stationary density")
     ax.hist(values, 50, density=True, color=DATA, label="data" if estimate_of(fit).hidden is None else "hidden states")
     band = fit.stationary_interval(grid, prob, coordinate=k) if isinstance(fit, Fit) else None
     draw_curve(ax, grid, fit.stationary_density(grid, coordinate=k), band, prob)
@@ -86,7 +92,7 @@ def phase_portrait(
     pair = [coordinate_index(names, coordinate) for coordinate in coordinates] if len(names) > 1 else []
     if len(set(pair)) != 2:
         raise InputError("A phase portrait needs two different coordinates. In one dimension use drift or potential.")
-    ax, visited = new_axes(ax, *(names[k] for k in pair)), estimate_of(fit).states(50_000)
+    ax, visited = new_axes(ax, *(labelled(fit, names[k]) for k in pair)), estimate_of(fit).states(50_000)
     ends = np.quantile(visited[:, pair], [0.0005, 0.9995], axis=0)
     across, up = np.linspace(ends[0], ends[1], 40).T
     plane = np.tile(estimate_of(fit).frame.center, (40, 40, 1))

@@ -15,6 +15,7 @@ from jaxsde._plots.canvas import (
     FIT,
     Coordinate,
     draw_curve,
+    labelled,
     measured_column,
     new_axes,
     per_unit,
@@ -43,7 +44,7 @@ def _end_to_end(fit: BaseFit, ax: Axes) -> np.ndarray:
 def series(fit: BaseFit, coordinate: Coordinate = 0, *, ax: Axes | None = None) -> Axes:
     """The whole record, with its probable jumps and outliers marked."""
     k, name = measured_column(fit, coordinate)
-    ax, values = _time_axes(fit, ax, name), fit.series.values[:, k]
+    ax, values = _time_axes(fit, ax, labelled(fit, name)), fit.series.values[:, k]
     times, every = _end_to_end(fit, ax), -(-len(values) // _MOST_POINTS)
     unjoined = np.isnan(np.roll(spans(fit.series), 1)) | (
         np.abs(np.diff(values, prepend=0)) > (fit.series.periods[k] or np.inf) / 2
@@ -93,7 +94,10 @@ def forcing(fit: BaseFit, coordinate: Coordinate = 0, *, prob: float = 0.9, ax: 
     draws, period = estimate.forcing_draws()[..., k], 2 * np.pi / estimate.drive.frequency
     times = (estimate.drive.anchor + period * np.arange(draws.shape[2]) / draws.shape[2]) % period
     order = np.argsort(times)
-    grid, ax = np.append(times[order], times[order] + period), _time_axes(fit, ax, f"forcing of {name}{per_unit(fit)}")
+    grid, ax = (
+        np.append(times[order], times[order] + period),
+        _time_axes(fit, ax, f"forcing of {name}{per_unit(fit, name)}"),
+    )
     return _draw_draws(fit, ax, grid, np.tile(draws[..., order], 2), prob)
 
 
@@ -117,7 +121,7 @@ def forecast(
     last = np.flatnonzero(np.isfinite(series.values).all(axis=1))[-1]
     first = max(last - 2 * steps, series.path_starts[series.path_starts <= last][-1])
     before = np.append(-np.cumsum(np.nan_to_num(series.steps[first:last], nan=series.dt)[::-1])[::-1], 0)
-    ax = new_axes(ax, f"time from the last observation{unit}", name)
+    ax = new_axes(ax, f"time from the last observation{unit}", labelled(fit, name))
     ax.plot(before, series.values[first : last + 1, k], color="0.45", linewidth=0.8, label="data")
     draw_curve(ax, ahead.times, ahead.median[:, k], (ahead.lower[:, k], ahead.upper[:, k]), prob)
     ax.legend(frameon=False, fontsize="small")
@@ -136,7 +140,7 @@ def states(
         raise InputError(f"rows selects nothing: the series has {len(series.values):,} rows.")
     span = spans(series)[shown]
     times = np.cumsum(np.append(0, np.nan_to_num(span[:-1], nan=3 * series.dt)))
-    ax = new_axes(ax, "time" + (f" ({series.time_unit})" if series.time_unit else ""), name)
+    ax = _time_axes(fit, ax, labelled(fit, name))
     if k < series.dim:
         ax.plot(times, series.values[shown, k], ".", color="0.45", markersize=3, label="readings")
     # No line joins two paths, or the two ends of an angle's range.

@@ -38,7 +38,9 @@ from jaxsde.trends import MAX_DEGREE
 
 def series(own: Series) -> None:
     count, dim = own.values.shape
-    expect(0 < dim <= MAX_DIM and len(own.names) == dim, "the names do not match the columns")
+    expect(
+        0 < dim <= MAX_DIM and len(own.names) == dim == (len(own.units) or dim), "the names do not match the columns"
+    )
     starts = own.path_starts
     expect(len(starts) and starts[0] == 0 and (np.diff(starts) >= 0).all() and starts[-1] <= count, "paths are amiss")
     used, present = np.isfinite(own.steps), np.isfinite(own.values).all(axis=1)

@@ -208,9 +208,10 @@ SERIES = Record(
         "dates": Numbers("n", lambda dates: np.abs(dates) < 1e15),
         "inputs": Numbers("n Inputs"),
         "input_names": Many(TEXT),
+        "units": Many(TEXT),
     },
     rules.series,
-    optional=("spans", "errors", "origins", "dates", "inputs", "input_names"),
+    optional=("spans", "errors", "origins", "dates", "inputs", "input_names", "units"),
 )
 SELECTION = Record("Selection", Selection, {"gains": Named(NUMBER), "rivals": Many(TEXT), "inertia_odds": NUMBER})
 SHOCKS = Record(

@@ -3,7 +3,7 @@ import pandas as pd
 import pytest
 
 from jaxsde import InputError
-from jaxsde._data.arrays import as_series
+from jaxsde._data.objects import as_series
 from jaxsde._data.series import increments
 
 X = np.array([0.0, 1, 3, 6, 10, 15, 21, 28, 36, 45, 55, 66, 78, 91])

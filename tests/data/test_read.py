@@ -7,24 +7,13 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import jaxsde
-from jaxsde._data import formats
+from jaxsde._data.reading import formats
 from jaxsde._data.series import increments
 
 VALUES = np.random.default_rng(0).normal(size=(40, 2)).cumsum(axis=0).round(4)
 TIMES = np.arange(40) * 0.25
 FRAME = pd.DataFrame({"time": TIMES, "a": VALUES[:, 0], "b": VALUES[:, 1]})
 SEEDED = settings(max_examples=150, derandomize=True, deadline=None, database=None)
-
-
-@pytest.fixture(scope="module")
-def read(tmp_path_factory):
-    file = tmp_path_factory.mktemp("read") / "data"
-
-    def run(content, **options):
-        file.write_bytes(content.encode() if isinstance(content, str) else content)
-        return jaxsde.read(file, **options)
-
-    return run
 
 
 def table(times, values=VALUES[:, 0], header="time,a"):
@@ -171,8 +160,9 @@ def test_interleaved_tracks_with_a_skipped_frame(read):
     text = pd.DataFrame(rows, columns=["id", "frame", "x"]).to_csv(index=False)
     series = read(text, track="id", time="frame", dt=0.01)
     assert series.num_increments == 76 and np.abs(increments(series).velocity).max() < 500
-    with pytest.raises(jaxsde.InputError, match="--track"):
-        read(text)
+    np.testing.assert_array_equal(read(text, dt=0.01).values, series.values)
+    with pytest.raises(jaxsde.InputError, match="--track id"):
+        read(text, track=False)
 
 
 def test_a_sentinel_warns_until_it_is_declared(read):
@@ -195,9 +185,9 @@ def test_one_column(read):
     [
         ("", {}, "no rows"),
         (FRAME[["a", "b"]].to_csv(index=False), {}, "--dt"),
-        (FRAME.assign(frame=range(40)).to_csv(index=False), {}, "--time"),
-        (table([*TIMES[:20], *TIMES[:20]]), {}, "backward at line 22"),
-        (table([*TIMES[:20], *TIMES[19:]]), {}, "repeat at line 22"),
+        (FRAME.assign(year=2000 + TIMES**2).to_csv(index=False), {}, "--time"),
+        (table(np.random.default_rng(0).permutation(TIMES)), {}, "backward at line"),
+        (table(np.sort([*TIMES[:30], *TIMES[:10]])), {}, "repeat at line 3"),
         (table(TIMES), {"columns": "c"}, "The columns are time, a"),
         (table(TIMES), {"log": True}, "positive"),
         (table(TIMES, VALUES[:, 0] * 60), {"periodic": "a"}, "a=360"),
@@ -235,6 +225,9 @@ def test_the_size_limit_holds_after_unpacking(read, monkeypatch):
             None,
         ),
         ("COLVAR", {"columns": "phi"}, 5_000, [-1.14]),
+        ("trajectories_x_pattern5.txt", {"paths": "rows", "dt": 0.1667}, 34_954, None),
+        ("trajNESS_data.txt", {"paths": "columns", "periodic": True}, 389_961, None),
+        ("gold_on_PTK2.csv", {}, 33_414, None),
     ],
 )
 def test_real_files(real_data, name, options, count, slopes):

@@ -13,7 +13,7 @@ from scipy.stats import invwishart, wilcoxon
 
 import jaxsde
 from jaxsde import priors
-from jaxsde._data.arrays import as_series
+from jaxsde._data.objects import as_series
 from jaxsde._data.series import increments
 from jaxsde._functions import expansion
 from jaxsde._functions.frame import Frame, Monomials

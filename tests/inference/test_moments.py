@@ -3,7 +3,7 @@ import numpy as np
 import pytest
 
 import jaxsde
-from jaxsde._data.arrays import as_series
+from jaxsde._data.objects import as_series
 from jaxsde._inference.moments import find_moments, unless_too_wide
 from jaxsde._planning.plan import make_plan
 from tests.support import paper_model

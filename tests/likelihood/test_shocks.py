@@ -10,7 +10,7 @@ from scipy.linalg import expm
 from scipy.special import logsumexp, softmax
 from scipy.stats import multivariate_normal, norm, t
 
-from jaxsde._data.arrays import as_series
+from jaxsde._data.objects import as_series
 from jaxsde._likelihood.hidden.passes import total_log_density
 from jaxsde._likelihood.hidden.shocks import GRID, Shocks
 from jaxsde._likelihood.hidden.switching import Components, Switching, readings

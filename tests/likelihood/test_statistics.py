@@ -3,7 +3,7 @@ import tracemalloc
 import numpy as np
 from scipy.linalg import expm, solve_continuous_lyapunov
 
-from jaxsde._data.arrays import as_series
+from jaxsde._data.objects import as_series
 from jaxsde._data.series import Increments, increments
 from jaxsde._functions.frame import Frame
 from jaxsde._functions.noise_field import covariance_parameters, covariance_root

@@ -13,7 +13,7 @@ import pytest
 import jaxsde
 from experiments.speed.launches import flattened, unbounded_loops
 from jaxsde import _platforms
-from jaxsde._data.arrays import as_series
+from jaxsde._data.objects import as_series
 from jaxsde._inference import moments, variates
 from jaxsde._inference.descent import descend
 from jaxsde._planning.map_plan import map_plan

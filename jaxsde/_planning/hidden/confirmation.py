@@ -65,7 +65,8 @@ def _idle_hiding(rounds: HiddenRounds, nominated: dict[str, float]) -> set[str]:
             if level - total_log_density(without, tape) < _PLAINLY_NEEDED:
                 fewer = replace(setting, free=setting.free & kept)
                 both = (setting, system, tape, 2), (fewer, without, tape, 3)
-                gain = np.subtract(*in_order(lambda own: scored(*own)[1], both))
+                with_it, lacking = in_order(lambda own: scored(*own)[1], both)
+                gain = with_it - lacking
                 idle |= {name} if gain < second_price(name, rounds.series, rounds.last.linear.readings) else set()
         if idle:  # either may be able to do the work of both
             break

@@ -231,7 +231,7 @@ def first_pilot(series: Series, model: Model, choice: Choice, steady: bool) -> F
 
 
 def inherited(series: Series, model: Model, choice: Choice, earlier: FirstPilot) -> FirstPilot | None:
-    """From a pilot with further effects that proved idle; None if only some of its drivers go. Its values are no sketch."""
+    """From a pilot whose further effects proved idle; None if only some drivers go. Its values need be no sketch."""
     old, layout, (drive, drivers) = earlier.system, Layout.of(series.dim, choice.effects), _drive(series, choice.look)
     domain, values = earlier.domain, old.values
     if drive is not None and old.drive is not None:

@@ -121,6 +121,7 @@ class HiddenRounds:
         self.series, self.effects, self.look, self.settled = series, choice.effects, choice.look, False
         announce(f"Trying {', '.join(own.name for own in choice.effects) or 'a filter'}")
         self.last: Round
+        self.system: HiddenSde
         heir = earlier and inherited(series, model, choice, earlier.present)
         self._first = first = heir or first_pilot(series, model, choice, steady)
         system, self.setting, self.domain, self.longest, *_ = first
@@ -131,6 +132,7 @@ class HiddenRounds:
         doubt = np.sqrt(np.median(surveyor.layout.rule[1] @ offsets**2, axis=0))
         self._drift, self._noise = _offers(model, first, doubt)
         self.catalogue = self._drift.catalogue
+        self._drift.compile_meanwhile(series.dim)
         self._shape = shape_sizes(system.shape, self.setting.states, series.dim)
         visited = points.reshape(-1, points.shape[2])
         self._sketcher = Sketcher(self.domain, self._drift.dictionary, visited, first.leading, series.dt)

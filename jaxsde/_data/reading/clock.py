@@ -1,9 +1,9 @@
 """From a column of time stamps to steps: rounding is undone, and holes become gaps."""
 
-from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
+import pandas as pd
 
 from jaxsde._errors import InputError
 
@@ -16,7 +16,7 @@ class Clock(NamedTuple):
 
 def _regular(gaps: np.ndarray, share: float) -> float | None:
     """The step, if at least `share` of the gaps are that, and the rest are holes."""
-    typical = np.quantile(gaps, 0.4, method="lower")
+    typical = np.quantile(gaps[:: 1 + len(gaps) // 50_000 * 2], 0.4, method="lower")
     usual = np.abs(gaps - typical) <= 0.02 * typical
     return (
         float(gaps[usual].mean())
@@ -37,29 +37,46 @@ def _rounded(times: np.ndarray, gaps: np.ndarray) -> tuple[float, np.ndarray] | 
     few_values = len(np.unique(np.round(steps / steps.max(), 5))) <= 16
     if not few_values or (repeats < max(0.02, 2.5 / len(steps)) if repeats else resolution > 0.4 * steps.mean()):
         return None
-    run = np.cumsum(np.append(0, ~linked))
-    index, size = np.arange(len(times), dtype=float), np.bincount(run)
-    index, offsets = index - (np.bincount(run, index) / size)[run], times - (np.bincount(run, times) / size)[run]
-    step = index @ offsets / (index @ index)
-    return (float(step), linked) if np.abs(offsets - step * index).max() <= 0.6 * resolution + 1e-6 * step else None
+    run, index, marks = np.cumsum(np.append(0, ~linked)), np.arange(len(times), dtype=float), np.ones(len(times))
+    turns = np.append(False, linked & (gaps > 0))
+    if repeats > 0.3 and np.bincount(run, turns).max() > 1:
+        marks = turns * 1.0  # a line through all the treads of a short staircase would be too flat
+    size = np.maximum(np.bincount(run, marks), 1)
+    index, offsets = (own - (np.bincount(run, own * marks) / size)[run] for own in (index, times))
+    step = (index * marks) @ offsets / ((index * marks) @ index)
+    errors = pd.Series(offsets - step * index).groupby(run)
+    return (float(step), linked) if (errors.max() - errors.min()).max() <= 1.2 * resolution + 2e-6 * step else None
 
 
-def read_clock(times: np.ndarray, same_path: np.ndarray, place: Callable[[int], str], notes: list[str]) -> Clock:
-    """`times` never fall within a path. `same_path` says which neighbours share one."""
-    gaps = np.where(same_path, np.diff(times), np.nan)
-    inside = gaps[same_path]
+def is_rounded(times: np.ndarray, same_path: np.ndarray) -> bool:
+    return _rounded(times - times[0], np.where(same_path, np.diff(times), np.nan)) is not None
+
+
+def is_even(times: np.ndarray) -> bool:
+    """Whether a column that runs one way keeps one pace, but for rounding and holes."""
+    times = np.sort(times[np.isfinite(times)][:20_000])
+    return len(times) > 2 and (
+        _regular(np.diff(times), 0.7) is not None or is_rounded(times, np.ones(len(times) - 1, bool))
+    )
+
+
+def read_clock(times: np.ndarray, same_path: np.ndarray, notes: list[str]) -> Clock:
+    """`times` rise within a path, unless they are rounded. `same_path` says which neighbours share one."""
+    gaps = inside = np.diff(times)
+    if not same_path.all():
+        gaps, inside = np.where(same_path, gaps, np.nan), gaps[same_path]
+    if len(times) == 1:  # it may be one file of many
+        return Clock(gaps, same_path, None)
     if not len(inside):
         raise InputError("No path has two rows, so there is no increment. Check --track.")
+    if 0 < inside.max() <= 1.001 * inside.min():
+        steady = float(f"{inside.mean():.10g}")
+        return Clock(np.where(same_path, steady, np.nan), np.zeros(len(gaps), bool), steady)
     step = _regular(inside, 0.9)
     if step is None and (found := _rounded(times - times[0], gaps)):
         step, linked = found
         repeats = int(np.sum(inside == 0))
         notes.append(f"the time stamps are rounded ({repeats:,} repeat), so the even step that fits them is used")
-    elif (inside == 0).any():
-        raise InputError(
-            f"Times repeat at {place(int(np.argmax(gaps == 0)) + 1)}. If the file holds several paths, name their "
-            "column with --track; to ignore the stamps, use --time none with --dt."
-        )
     elif step := step or _regular(inside, 0.7):
         linked = np.nan_to_num(gaps, nan=np.inf) < 1.5 * step
     else:
