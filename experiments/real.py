@@ -14,7 +14,6 @@ import numpy as np
 
 import jaxsde
 from experiments.common import ROOT, hardware, kept, prepare, publish, table
-from jaxsde._data.objects import as_series
 from jaxsde._data.series import increment_rows, row_times
 from jaxsde._fitted import estimate_of
 from jaxsde._results.score import step_scores
@@ -46,16 +45,16 @@ REAL = {
         "COLVAR",
         read(columns=["phi", "psi"]),
     ),
-    "gold": ("Gold particles on a membrane (Reina et al., 2021)", "gold_on_PTK2.csv", read(track="id")),
+    "gold": ("Gold particles on a membrane (Reina et al., 2021)", "gold_on_PTK2.csv", read()),
     "cells": (
         "Cells between two islands (Brückner et al., 2019), with `inertia,auto`",
         "trajectories_x_pattern5.txt",
-        lambda file: as_series(list(np.loadtxt(file)), 1 / 6),
+        read(paths="rows", dt=1 / 6),
     ),
     "ring": (
         "Bead driven round a ring (Gieseler et al.)",
         "trajNESS_data.txt",
-        lambda file: as_series(list(np.loadtxt(file)[:, :-1].T), 1 / 150, periods=2 * np.pi),
+        read(paths="columns", periodic=True),
     ),
 }
 

@@ -55,8 +55,10 @@ def fit(
     It warns if the chains have not converged, or `Fit.check` finds something serious. Ctrl-C returns what was drawn.
 
     Args:
-        x: (n,), (n, d), a pandas object, a list of such paths, or the result of `jaxsde.read`. NaN is a gap.
-        dt: the time step. For uneven sampling pass `times` instead; dates count in seconds.
+        x: (n,), (n, d), a pandas, Polars, Arrow or xarray object, a result of `jaxsde.read`, or a list of such paths.
+            NaN is a gap.
+        dt: the time step. For uneven sampling pass `times` instead; dates count in seconds. With neither, the
+            object's index or column of times is read as a file's would be.
         model: None chooses everything from the data.
         chains, warmup, draws: the number of chains, and the draws that each discards and keeps.
         seed: the same seed gives the same draws.

@@ -349,3 +349,39 @@ def test_a_long_file_is_read_as_a_short_one_would_be(read, odd, monkeypatch):
             closely = outcome(text)
         assert outcome(text) == closely
     assert formats.read_long("\n".join(lines).encode(), None, []).size == 120_000
+
+
+def rows(*columns):
+    return "\n".join(",".join(map(str, row)) for row in zip(*columns, strict=False))
+
+
+COUNTS = (10 * X).round().astype(int) + 100
+
+
+@pytest.mark.parametrize(
+    ("content", "flags", "right"),
+    [
+        ("Lab book, page four\ntime,x\n" + rows(T, X), "", ("x", 1, 47, 0.5)),
+        ("lat,lon\n52.1,4.3\n\ntime,x\n" + rows(T, X), "", ("x", 1, 47, 0.5)),
+        ("rate,1000\ngain,2\nmode,3\nlabel,x\n" + rows(["a"] * 48, X), "--dt 1", ("x", 1, 47, 1)),
+        ("x\n" + rows(["bad", *X]), "--dt 1 --missing bad", ("x", 1, 47, 1)),
+        ("t,x,y\n" + rows(T[:2], X, Y) + "\ndoor opened\n" + rows(T[2:], X, Y), "", ("x,y", 1, 47, 0.5)),
+        ("time,450\n" + rows(T, X), "", ("450", 1, 47, 0.5)),
+        ("s,x\n" + rows(["a"] * 48, X) + "\nMean,2\nN,48", "--dt 1", ("x", 1, 47, 1)),
+        ("x\n" + rows([*X + 20, round(sum(X + 20), 3)]), "--dt 1", ("x", 1, 47, 1)),
+        (rows(X[:24], Y) + "\n\n\n" + rows(X[24:] + 50, Y), "--dt 1", ("x1,x2", 2, 46, 1)),
+        ("Run 1\nt,x\n" + rows(T, X) + "\n\nRun 2\nt,x\n" + rows(T, Y), "", ("x", 2, 94, 0.5)),
+        (rows(MONTHS.year, MONTHS.month, X), "", ("x", 1, 47, 1 / 12)),
+        (csv(time=T, cell=COUNTS), "", ("cell", 1, 47, 0.5)),
+        (csv(a=np.cumsum(1 + np.diff(Y, prepend=0) / 200), b=X), "--dt 1", ("a,b", 1, 47, 1)),
+        (csv(time=np.sort([*T, *T[5::12]]), x=np.insert(X, np.s_[5::12], X[5::12])), "", ("x", 1, 47, 0.5)),
+    ],
+    ids=range(14),
+)
+def test_what_is_data_and_what_is_not(read, content, flags, right):
+    assert facts(read(content, **options(flags))) == right
+
+
+def test_a_row_of_words_near_the_top_is_no_header(read):
+    with pytest.raises(jaxsde.InputError, match="line 4 holds 'again'|line 4 holds 'paused'"):
+        read("t,x\n" + rows(T[:2], X) + "\npaused,again\n" + rows(T[2:], X))

@@ -52,9 +52,11 @@ def is_rounded(times: np.ndarray, same_path: np.ndarray) -> bool:
     return _rounded(times - times[0], np.where(same_path, np.diff(times), np.nan)) is not None
 
 
-def is_even(times: np.ndarray) -> bool:
-    """Whether a column that runs one way keeps one pace, but for rounding and holes."""
+def is_even(times: np.ndarray, *, exactly: bool = False) -> bool:
+    """Whether a column that runs one way keeps one pace, but for rounding and holes; and unless `exactly`, jitter."""
     times = np.sort(times[np.isfinite(times)][:20_000])
+    if exactly and len(times) > 2 and np.median(np.abs(np.diff(times, 2))) > 1e-3 * np.median(np.diff(times)):
+        return is_rounded(times, np.ones(len(times) - 1, bool)) and len(np.unique(np.diff(times).round(9))) < 4
     return len(times) > 2 and (
         _regular(np.diff(times), 0.7) is not None or is_rounded(times, np.ones(len(times) - 1, bool))
     )

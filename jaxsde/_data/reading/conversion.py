@@ -26,7 +26,6 @@ class Options:
     time: Any = None
     dt: float | None = None
     track: Any = None
-    missing: Any = ()
     age: bool = False
     log: bool = False
     periodic: Any = False
@@ -180,7 +179,6 @@ def to_series(table: Table, options: Options) -> tuple[Series, np.ndarray]:
     """Not yet checked for its length or its inputs, since others may join it; and the table's row behind each row."""
     if options.rows is not None:
         _cut(table, *options.rows)
-    table.markers += [str(marker).strip() for marker in np.atleast_1d(np.array(options.missing, object))]
     table.wide |= options.paths is not None
     table = wide.by_month(table) if options.columns is None and not table.wide else table
     found = _roles(table, options)

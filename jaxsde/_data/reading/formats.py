@@ -9,6 +9,7 @@ import re
 import sys
 import zipfile
 import zlib
+from collections.abc import Sequence
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -58,6 +59,7 @@ class Hints(NamedTuple):
     encoding: str | None = None
     decimal: str | None = None
     across: bool = False  # whether time runs along the rows
+    markers: Sequence[str] = ()  # of missing values
 
 
 def _unpacked(raw: bytes, opener: Any) -> bytes:
@@ -105,7 +107,7 @@ def _from_xlsx(raw: bytes, hints: Hints) -> Table:
     rows = (["" if cell is None else " ".join(str(cell).split()) for cell in row] for row in pages[0].values)
     csv.writer(text, delimiter="\t", lineterminator="\n").writerows(row if any(row) else [] for row in rows)
     notes = [f"sheet {pages[0].title!r} was read"] * (len(book.worksheets) > 1)
-    return read_text(text.getvalue().encode(), hints.decimal, notes, "\t", across=hints.across)
+    return read_text(text.getvalue().encode(), hints.decimal, notes, "\t", across=hints.across, markers=hints.markers)
 
 
 def _from_zip(raw: bytes, hints: Hints) -> Table:
@@ -142,8 +144,12 @@ def _from_bytes(raw: bytes, hints: Hints) -> Table:
     notes: list[str] = []
     data = decode(raw, hints.encoding, notes)
     if not dialects.is_lammps_log(data):
-        table = None if hints.across else read_long(data, hints.decimal, notes)
-        return table or read_text(data, hints.decimal, notes, across=hints.across)
+        table = (
+            None
+            if hints.across or any(map(str.isalpha, "".join(hints.markers)))
+            else read_long(data, hints.decimal, notes)
+        )
+        return table or read_text(data, hints.decimal, notes, across=hints.across, markers=hints.markers)
     table = read_text(dialects.lammps_thermo(data, notes), ".", notes)
     dialects.declare_lammps(table)
     return table
@@ -160,8 +166,10 @@ def load_table(path: PathLike, hints: Hints) -> Table:
     require_size(len(raw), MAX_BYTES, "bytes")
     try:
         opener = next((opener for mark, opener in _PACKED.items() if raw.startswith(mark)), None)
-        return _from_bytes(_unpacked(raw, opener) if opener else raw, hints)
+        table = _from_bytes(_unpacked(raw, opener) if opener else raw, hints)
     except InputError:
         raise
     except (OSError, EOFError, ValueError, KeyError, SyntaxError, RuntimeError, MemoryError, *_BROKEN) as error:
         raise InputError(f"{path} is damaged, or holds more than plain numbers ({error}). Save it again.") from error
+    table.markers += hints.markers
+    return table

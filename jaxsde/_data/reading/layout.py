@@ -18,6 +18,7 @@ _TOTAL = re.compile(
     r"min|minimum|max|maximum|count|all)\W*",
     re.I,
 )
+_MOST_TOTALS = 8  # rows at the end, which one that is named as a total makes a summary
 _STRAY_ROWS = 2  # of numbers, above a header or within a footer
 
 
@@ -97,7 +98,8 @@ class Shape(NamedTuple):
             return bool(words)
         numbering = len(values) > 1 and all(re.fullmatch(r"\d+", own) for own in values)
         first = self._cells(row)[0]
-        return len(words) > len(values) and not cells.is_quantity(first) or numbering and _is_word(first)
+        named = _is_word(first) and (numbering or bool(TIME.fullmatch(first)))
+        return named or len(words) > len(values) and not cells.is_quantity(first)
 
 
 class Header(NamedTuple):
@@ -155,14 +157,22 @@ def _is_within_data(k: int, rows: list[Row], shape: Shape, data: list[bool], can
         return len(candidates) > 1 and repeats and not is_units(rows[k])
     if shape.width == 1:  # a count may stand above a name
         return len(above) > 1 or not rows[above[0]][0].isdigit() or candidates[0] < above[0]
-    words = shape.words(rows[k])
+    words, timed = shape.words(rows[k]), [any(map(TIME.search, rows[j])) for j in (candidates[0], k)]
+    if (
+        candidates[0] < above[0]
+        and shape.is_full(rows[candidates[0]])
+        and (timed[0] or len(above) > 1)
+        and not timed[1]
+    ):
+        return True
     return bool(shape.values(rows[k])) or len(set(words)) < len(shape.valued) or not shape.is_full(rows[k])
 
 
 def footer_length(rows: list[Row], shape: Shape) -> int:
     """Among the last rows of a file: remarks, totals, and what few numbers stand apart among them."""
     regular = [shape.is_flawed(row) and bool(shape.values(row)) and not shape.is_total(row) for row in rows]
-    end = len(rows)
+    totals = [k for k, row in enumerate(rows) if shape.is_total(row)]
+    end = totals[0] if totals and totals[0] >= len(rows) - _MOST_TOTALS else len(rows)
     while True:
         last = next((k for k in reversed(range(end)) if regular[k]), None)
         if last is None:

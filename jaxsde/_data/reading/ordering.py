@@ -169,7 +169,8 @@ class Ordering:
         if sharing < 2:
             return
         near, far = (np.nanmean(np.abs(values[lag:] - values[:-lag]), axis=0) for lag in (1, sharing))
-        alike = self._telling_apart(paths) is not None and not (far > 1.15 * near).all()
+        label = self._telling_apart(paths)
+        alike = label is not None and not (len(self.table.plain(label)) and (far > 1.15 * near).all())
         if (near > 1.15 * far).any() or alike:
             self._refuse(paths, f"repeat, as in {sharing} interleaved paths,", repeats, distinct=False)
 

@@ -8,6 +8,8 @@ from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
+import numpy as np
+
 from jaxsde._data.inputs import with_inputs
 from jaxsde._data.joining import joined
 from jaxsde._data.reading.conversion import Options, to_series
@@ -69,12 +71,14 @@ def read(
     if paths not in (None, "columns", "rows"):
         raise InputError(f"--paths must be columns or rows, and not {paths!r}.")
     options = Options(
-        columns, time, dt, track, missing, age, log, periodic, _ends(rows), time_unit, day_first, errors, inputs, paths
+        columns, time, dt, track, age, log, periodic, _ends(rows), time_unit, day_first, errors, inputs, paths
     )
+    markers = [str(marker).strip() for marker in np.atleast_1d(np.array(missing, object))]
+    hints = Hints(sheet, encoding, decimal, paths == "rows", markers)
     files, parts = _files(path), []
     for file in files:
         try:
-            parts.append(to_series(load_table(file, Hints(sheet, encoding, decimal, paths == "rows")), options)[0])
+            parts.append(to_series(load_table(file, hints), options)[0])
         except InputError as error:
             if len(files) == 1:
                 raise

@@ -25,6 +25,7 @@ _PATH_WORD = (
 TRACK = re.compile(
     rf"id|(?:{_PATH_WORD})(?:[\W_]*(?:id|no\.?|nr|num|number|idx|index|n°|(?:local.)?identifier))?", re.I
 )
+_COUNTABLE = re.compile("particle|individual|animal|cell|molecule|bead|object|series|run", re.I)
 _ID = re.compile(r"(?i:(?:.*[\W_])?(?:id|idx|index|label))|.*[a-z]I[dD]")
 _COUNTER = re.compile(r"|index|idx|row|no\.?|n|#|step|sample", re.I)
 _FRAME = re.compile(r"(?:.*[\W_])?(?:frames?|slice)(?:[\W_]*(?:no|nr|num|number|idx|index|count))?", re.I)
@@ -75,7 +76,18 @@ def guess_tracks(table: Table, taken: Sequence[int]) -> list[int]:
     labels = [
         k for k in named if len(table.whole(k)) or not len(table.plain(k)) and not cells.is_dates(table.columns[k])
     ]
-    return [k for k in labels if 1 < table.columns[k].nunique() < 0.9 * table.size]
+    return [k for k in labels if 1 < table.columns[k].nunique() < 0.9 * table.size and not _is_count(table, k)]
+
+
+def _is_count(table: Table, index: int) -> bool:
+    """Whether a column with a name such as cell is how many there are: it comes and goes along one unbroken time."""
+    values = table.whole(index)
+    if not _COUNTABLE.fullmatch(table.names[index]) or np.count_nonzero(np.diff(values)) < max(
+        len(np.unique(values)), 1
+    ):
+        return False
+    clocks = [k for k in range(len(table.names)) if _named_for_time(table, k)]
+    return len(table.names) == 1 or any(table.columns[k].is_unique for k in clocks)
 
 
 def _named_for_time(table: Table, index: int) -> bool:
@@ -121,7 +133,7 @@ def _taken_for(table: Table, index: int, paths: np.ndarray, calendar: Sequence[i
         return f"is {table.aside[index]}"
     if is_row_number(table, index) or _counts_rows(table, index):
         return "numbers the rows"
-    if len(table.whole(index)) and (TRACK.fullmatch(name) or _ID.fullmatch(name)):
+    if len(table.whole(index)) and (TRACK.fullmatch(name) and not _is_count(table, index) or _ID.fullmatch(name)):
         return "is an id"
     if len(table.whole(index)) and _FRAME.fullmatch(name):
         return "counts frames"
@@ -129,7 +141,9 @@ def _taken_for(table: Table, index: int, paths: np.ndarray, calendar: Sequence[i
         return "rates the readings"
     if index in calendar or stamps.is_dated(table, index):
         return "is part of a date"
-    if _runs_one_way(values, paths) and (_named_for_time(table, index) or is_even(values[paths == paths[0]])):
+    if _runs_one_way(values, paths) and (
+        _named_for_time(table, index) or is_even(values[paths == paths[0]], exactly=True)
+    ):
         return "is a time"
     varies = table.wide or len(values) < 4 or abs(values[0] - values[-1]) > 0 or np.nanmin(values) < np.nanmax(values)
     return "" if varies else "is constant"
@@ -143,7 +157,7 @@ def state_columns(table: Table, taken: Sequence[int], paths: np.ndarray) -> list
         free = [index for index in table.state if index in free]
     parts = stamps.named_parts(table, range(len(table.names)))
     calendar = [index for kind, index in parts.items() if kind in ("year", "month", "day", "doy", "hour", "quarter")]
-    calendar = [index for index in calendar if len(table.names[index]) > 1 and len(table.whole(index))]
+    calendar = [index for index in calendar if len(table.whole(index))]
     chosen = []
     for index in free:
         role = (

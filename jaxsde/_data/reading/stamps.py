@@ -17,11 +17,11 @@ MONTHS = ("jan", "feb", "mar", "apr", "may", "jun", "jul", "aug", "sep", "oct", 
 # The parts of a time: their names, their least and greatest values, and their length in seconds where that is fixed.
 _PARTS = {
     "year": ("years?|yr|yyyy|yy|jahr|annee", 1, 9999, 0),
-    "quarter": ("quarter|qtr|q", 1, 4, 0),
+    "quarter": ("quarter|qtr", 1, 4, 0),
     "month": ("month|mon|mo|mm|mnth|monat", 1, 12, 0),
     "doy": ("doy|day.?of.?(?:the.)?year|yday|jday|julian.?day", 1, 366, 86_400),
     "day": ("day|dy|dd|da|dom|tag", 1, 31, 86_400),
-    "hour": ("hours?|hr|hh|h|stunde", 0, 24, 3_600),
+    "hour": ("hours?|hr|hh|stunde", 0, 24, 3_600),
     "minute": ("minutes?|min|mn|mi|mm", 0, 59, 60),
     "second": ("seconds?|sec|ss", 0, 60, 1),
 }

@@ -4,6 +4,7 @@ import io
 import re
 import string
 from collections import Counter
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
@@ -75,8 +76,8 @@ def _fit_header(header: list[str], line: str, row: list[str], width: int) -> lis
 class _Text:
     """The steps from lines to a table. `body` holds the lines that are still taken for data."""
 
-    def __init__(self, data: bytes, separator: str | None, notes: list[str]) -> None:
-        self.lines, self.notes = Lines(data), notes
+    def __init__(self, data: bytes, separator: str | None, notes: list[str], markers: Sequence[str]) -> None:
+        self.lines, self.notes, self.markers = Lines(data), notes, markers
         self.opening, second = self.lines.openings()
         self.remarks = self.lines.remarks(self.opening, second)
         self.blank = self.opening == ord("\n")
@@ -92,7 +93,8 @@ class _Text:
         self.pauses: list[int] = []
 
     def rows(self, chosen: np.ndarray) -> list[Row]:
-        return [split(self.lines[k], self.separator) for k in chosen]
+        rows = [split(self.lines[k], self.separator) for k in chosen]
+        return [["NaN" if own in self.markers else own for own in row] for row in rows] if self.markers else rows
 
     def ends(self, shape: Shape, step: int) -> list[Row]:
         """The first rows or the last, until they are plainly data."""
@@ -166,6 +168,8 @@ class _Text:
             self.notes.append(f"{len(blank):,} blank line(s) in a file of one column were read as missing values")
         elif len(blank):
             self.notes.append(f"{len(blank):,} blank line(s) were passed over")
+            doubled = blank[:-1][np.diff(blank) == 1]  # as gnuplot parts its data sets
+            self.pauses += list(doubled) * (10 * len(doubled) < len(self.body))
 
     def _require_width(self, suspects: np.ndarray, width: int) -> None:
         """Without separators, a short row cannot say which value it lacks."""
@@ -250,10 +254,16 @@ def _header_parts(rows: list[Row], width: int) -> tuple[list[Row], dict[int, str
 
 
 def read_text(
-    data: bytes, decimal: str | None, notes: list[str], separator: str | None = None, *, across: bool = False
+    data: bytes,
+    decimal: str | None,
+    notes: list[str],
+    separator: str | None = None,
+    *,
+    across: bool = False,
+    markers: Sequence[str] = (),
 ) -> Table:
     """`across` says that time runs along the lines."""
-    text = _Text(data, separator, notes)
+    text = _Text(data, separator, notes, markers)
     if not across and len(text.body) <= 2:
         lengths = [sum(map(cells.is_value, row[:200])) for row in text.rows(text.body)]
         if across := lengths[-1] > MAX_DIM // 2 and sum(lengths[:-1]) <= 1:
@@ -278,7 +288,7 @@ def read_text(
     sample = [row for row in sample if shape.values(row) or not shape.words(row)] or sample
     if text.separator == "," and _single_column(sample, header, decimal):
         notes[:] = [note for note in notes if "footer" not in note]
-        return read_text(data, ",", notes, ";")
+        return read_text(data, ",", notes, ";", markers=markers)
     width = Counter(map(len, sample)).most_common(1)[0][0] if text.separator is None else max(map(filled, sample))
     if (
         text.separator
