@@ -7,14 +7,13 @@ Results are kept in out/real, so that series can be run apart. Remove that folde
 
 import argparse
 import time
-from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
 
 import jaxsde
 from experiments.common import ROOT, hardware, kept, prepare, publish, table
-from jaxsde._data.series import increment_rows, row_times
+from jaxsde._data.series import increment_rows, stretch
 from jaxsde._fitted import estimate_of
 from jaxsde._results.score import step_scores
 
@@ -59,18 +58,6 @@ REAL = {
 }
 
 
-def part(series, first, last):
-    """These rows, with their times."""
-    rows = slice(first, last)
-    starts = np.unique(np.append(first, series.path_starts[(series.path_starts > first) & (series.path_starts < last)]))
-    cut = {name: getattr(series, name) for name in ("values", "steps", "spans", "errors", "dates")}
-    cut = {name: None if own is None else own[rows].copy() for name, own in cut.items()}
-    for name in ("steps", "spans"):
-        if cut[name] is not None:
-            cut[name][-1] = np.nan
-    return replace(series, **cut, path_starts=starts - first, origins=row_times(series)[starts])
-
-
 def remark(name, fit):
     """What the series is known for."""
     if name == "cells":
@@ -97,7 +84,7 @@ def measure(folder, name):
     fit.save(ROOT / "out" / "real" / f"{name}.nc")
     print(name, found, flush=True)
     cut = increment_rows(series)[int(0.8 * series.num_increments)]
-    early, late = part(series, 0, cut + 1), part(series, cut, len(series.values))
+    early, late = stretch(series, 0, cut + 1), stretch(series, cut, len(series.values))
     auto, plain = (step_scores(estimate_of(jaxsde.fit(early, effects=own, **SHORT)), late) for own in (effects, []))
     gains = [own.mean() for own in np.array_split(auto - plain, 20)]  # in batches, since they come in runs
     return found | {"auto": auto.mean(), "plain": plain.mean(), "error": np.std(gains, ddof=1) / np.sqrt(len(gains))}

@@ -68,6 +68,22 @@ def coupled_phases(x):
     return -0.5 * x + 1.5 * jnp.sin(x[::-1] - x) + jnp.array([0.5, -0.5])
 
 
+def fitzhugh(x):
+    return jnp.array([2 * (x[0] - x[0] ** 3 / 3 - x[1] + 0.5), 0.5 * (x[0] + 0.7 - 0.8 * x[1])])
+
+
+def gene_switch(x):
+    return 1 + 4 * x**4 / (16 + x**4) - 1.5 * x
+
+
+def grazing(x):
+    return 1 + 2 * x * (1 - jnp.abs(x) / 6) - 3 * x * jnp.abs(x) / (1 + x**2)
+
+
+def whirl(x):
+    return jnp.array([2 * jnp.tanh(x[1]) - x[0], 1 - x[1] - 2 * jnp.sin(x[0])])
+
+
 SYSTEMS = {
     "double well": System("4x(1 - x²)", double_well, (1.0,), polynomial=True),
     "multiplicative": System("x(1 - x²); σ = √(1 + x²)", soft_double_well, (1.0,), growing_noise, polynomial=True),
@@ -95,20 +111,28 @@ SYSTEMS = {
         (2.0,),
         lambda x: jnp.sqrt(jnp.abs(x)),
         polynomial=True,
-        held_out=True,
     ),
-    "Hopf": System("2-D: (1 - r²)x + 2x⊥; σ = 0.6", hopf, (1.0, 0.0), sigma=0.6, polynomial=True, held_out=True),
-    "chain": System("3-D, quadratic", chain, (0.0, 0.0, 0.0), polynomial=True, held_out=True),
-    "Morse": System(
-        "4e⁻ˣ(e⁻ˣ - 1) - 0.2x", lambda x: 4 * jnp.exp(-x) * (jnp.exp(-x) - 1) - 0.2 * x, (0.0,), held_out=True
-    ),
-    "dead zone": System("-4(x - clip(x, ±0.7))", lambda x: -4 * (x - jnp.clip(x, -0.7, 0.7)), (0.0,), held_out=True),
+    "Hopf": System("2-D: (1 - r²)x + 2x⊥; σ = 0.6", hopf, (1.0, 0.0), sigma=0.6, polynomial=True),
+    "chain": System("3-D, quadratic", chain, (0.0, 0.0, 0.0), polynomial=True),
+    "Morse": System("4e⁻ˣ(e⁻ˣ - 1) - 0.2x", lambda x: 4 * jnp.exp(-x) * (jnp.exp(-x) - 1) - 0.2 * x, (0.0,)),
+    "dead zone": System("-4(x - clip(x, ±0.7))", lambda x: -4 * (x - jnp.clip(x, -0.7, 0.7)), (0.0,)),
     "two levels": System(
         "2 atan 3x - 2x; σ = √(1 + ½cos x)",
         lambda x: 2 * jnp.arctan(3 * x) - 2 * x,
         (1.0,),
         lambda x: jnp.sqrt(1 + 0.5 * jnp.cos(x)),
-        held_out=True,
     ),
-    "phases": System("2-D: -x/2 + 1.5 sin(y - x) ± ½", coupled_phases, (0.0, 0.0), held_out=True),
+    "phases": System("2-D: -x/2 + 1.5 sin(y - x) ± ½", coupled_phases, (0.0, 0.0)),
+    "logistic": System(
+        "2x(1 - x/3); σ = x/2", lambda x: 2 * x * (1 - x / 3), (3.0,), lambda x: x / 2, polynomial=True, held_out=True
+    ),
+    "tilted well": System("½ + 2x - 2x³", lambda x: 0.5 + 2 * x - 2 * x**3, (1.0,), polynomial=True, held_out=True),
+    "FitzHugh": System(
+        "2-D: FitzHugh-Nagumo; σ = 0.6", fitzhugh, (1.0, 0.0), sigma=0.6, polynomial=True, held_out=True
+    ),
+    "gene switch": System("1 + 4x⁴/(16 + x⁴) - 1.5x; σ = 0.8", gene_switch, (1.0,), sigma=0.8, held_out=True),
+    "washboard": System("1 - 0.4x - 1.5 sin 2x", lambda x: 1 - 0.4 * x - 1.5 * jnp.sin(2 * x), (2.0,), held_out=True),
+    "dry friction": System("-1.5 tanh 8x - x/2", lambda x: -1.5 * jnp.tanh(8 * x) - x / 2, (0.0,), held_out=True),
+    "grazing": System("1 + 2x(1 - |x|/6) - 3x|x|/(1 + x²); σ = 0.7", grazing, (3.0,), sigma=0.7, held_out=True),
+    "whirl": System("2-D: (2 tanh y - x, 1 - y - 2 sin x)", whirl, (0.0, 0.0), held_out=True),
 }

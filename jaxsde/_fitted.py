@@ -13,7 +13,9 @@ from jaxsde._checks.convergence import Convergence, convergence
 from jaxsde._checks.finding import Findings
 from jaxsde._checks.residuals import Residuals, residuals
 from jaxsde._data.series import Series
-from jaxsde._dynamics import simulation, stationary_law
+from jaxsde._dynamics import currents, forecasts, stationary_law
+from jaxsde._dynamics.passages import Passages
+from jaxsde._dynamics.subsets import for_every_draw
 from jaxsde._errors import InputError, NumericalError
 from jaxsde._files import PathLike
 from jaxsde._functions.field import blocks
@@ -28,6 +30,7 @@ from jaxsde._results.states import States, hidden_states
 from jaxsde._running.sampling import Settings, require_room, sample
 from jaxsde._storage import fit_file
 from jaxsde._summaries import groups
+from jaxsde._summaries.fixed_points import fixed_points
 from jaxsde._summaries.summary import Summary, summarise
 from jaxsde.penalties import Penalty
 
@@ -149,6 +152,36 @@ class BaseFit:
             raise InputError("times must hold at least one number: the time since the first row, in the series' unit.")
         return stability_draws(self._estimate, when)
 
+    def passage_time(self, start: Any, end: Any, *, time: Any = None, inputs: Any = None) -> np.ndarray:
+        """(chain, draw): the mean time to first reach `end` from the state `start`, reflected at the data's edge.
+
+        `end` is a level when d = 1, and above a JAX-traceable function of one state that is true inside the set.
+        A changing drift and inputs are held as at `time` and `inputs`, or else at their average over the record.
+        Unless it is a plain diffusion of one coordinate, only some draws are solved, and stand for their neighbours.
+        """
+        passages = Passages(Circumstances.of(self._estimate, time, inputs, 1))
+        states = passages.states("start", start)
+        if len(states) != 1:
+            raise InputError(f"start must be one state, and not {len(states)}.")
+        return for_every_draw(self._estimate, passages.times(states[0], passages.target("end", end)))
+
+    def committor(self, points: Any, a: Any, b: Any, *, time: Any = None, inputs: Any = None) -> np.ndarray:
+        """(chain, draw, k): the chance of reaching `b` before `a`. They, and the rest, are as for `passage_time`."""
+        passages = Passages(Circumstances.of(self._estimate, time, inputs, 1))
+        targets = passages.target("a", a), passages.target("b", b)
+        return for_every_draw(self._estimate, passages.committors(passages.states("points", points), *targets))
+
+    def current(self, points: Any) -> np.ndarray:
+        """(k, d): the stationary probability current, as the posterior mean. Under inertia, `points` are positions."""
+        return currents.current(self._estimate, _validate.points(points, self.series.dim))
+
+    def entropy_production(self) -> np.ndarray:
+        """(chain, draw): per unit time, in units of Boltzmann's constant, less the bias of a squared estimate.
+
+        It is refused under inertia, memory, jumps or a forcing. Under other changes it is that of the average equation.
+        """
+        return for_every_draw(self._estimate, currents.entropy_production(self._estimate).rate)
+
     def score(
         self, x: Any, dt: float | None = None, *, times: Any = None, inputs: Any = None, time: float | None = None
     ) -> float:
@@ -198,7 +231,7 @@ class BaseFit:
         They jump, and follow a forcing and a changing noise. They start at `time`, by default the record's end, beyond
         which a changing drift stays as it was. A fit with inputs needs their values: one row, or one for each step.
         """
-        return simulation.predictive_paths(self._estimate, x0, steps, paths, dt, substeps, seed, time, inputs)
+        return forecasts.predictive_paths(self._estimate, x0, steps, paths, dt, substeps, seed, time, inputs)
 
     def forecast(
         self,
@@ -218,6 +251,10 @@ class BaseFit:
         return Forecast(times, np.median(simulated, axis=0), *_band(simulated, prob, 0))
 
     @cached_property
+    def _path(self) -> np.ndarray:
+        return self.states().mean
+
+    @cached_property
     def _residuals(self) -> Residuals:
         return residuals(self._estimate)
 
@@ -234,10 +271,16 @@ class BaseFit:
 
     @cached_property
     def _summary(self) -> Summary:
-        return summarise(self._estimate, self._outcome())
+        from jaxsde._dynamics.wells import transitions  # it brings in pandas
+
+        estimate, points = self._estimate, fixed_points(self._estimate)
+        wells = [point.location for point in points if point.kind.startswith("stable")]
+        return summarise(
+            estimate, self._outcome(), points, transitions(estimate, wells), currents.irreversibility(estimate)
+        )
 
     def summary(self) -> Summary:
-        """The equation, fixed points, noise and convergence. Printing a fit shows it."""
+        """The equation, fixed points, transitions, current, noise and convergence. Printing a fit shows it."""
         return self._summary
 
     def save(self, path: PathLike) -> None:
@@ -367,6 +410,10 @@ class MapFit(BaseFit):
 
 def estimate_of(fit: BaseFit) -> Estimate:
     return fit._estimate
+
+
+def path_of(fit: BaseFit) -> np.ndarray:
+    return fit._path
 
 
 def residuals_of(fit: BaseFit) -> Residuals:

@@ -11,6 +11,7 @@ import numpy as np
 import jaxsde
 from jaxsde._cli import outputs, report
 from jaxsde._cli.config import Config, build_part, load_config
+from jaxsde._cli.numbers import summary_json
 from jaxsde._data.objects import as_series
 from jaxsde._data.series import Series
 from jaxsde._files import atomic
@@ -55,7 +56,7 @@ def _deliver(result: Fit | MapFit, out: Path, source: str) -> None:
     command = shlex.join(["jaxsde", *sys.argv[1:]])
     # A file's name need not be valid text, and the saved fit and the page must be.
     note_origin(result, *(text.encode(errors="replace").decode() for text in (source, command)))
-    outputs.write_results(result, out, _page(result))
+    outputs.write_results(result, out, _page(result), summary_json(result))
     click.echo("\n" + str(result.summary()).split("\n", str(result.series).count("\n") + 2)[-1])
     click.echo("Checks\n" + "\n".join(f"  {line}" for line in str(result.check()).splitlines()))
     click.echo(f"\n{report.verdict(result)[1]}\nWrote {', '.join(outputs.RESULTS)} in {out}")

@@ -51,7 +51,7 @@ def cli() -> None:
         "fit series.csv --dt 0.05 --out result --draws 5000 --resume",
     )
 )
-@click.argument("files", metavar="FILE...", nargs=-1, required=True)
+@click.argument("file", metavar="FILE...", nargs=-1, required=True)
 @options.out_folder
 @options.reading
 @options.config
@@ -66,14 +66,14 @@ def cli() -> None:
 @click.option("--resume", is_flag=True, help="Go on with the run in DIR, or extend it to more --draws.")
 @options.force
 def fit(
-    files: tuple[str, ...], out: Path, config: Path | None, force: bool, resume: bool, stride: int, **rest: Any
+    file: tuple[str, ...], out: Path, config: Path | None, force: bool, resume: bool, stride: int, **rest: Any
 ) -> None:
     """Sample the posterior for FILE. Several files, or a pattern, are several paths; - is the standard input.
 
-    Writes fit.nc, drift.csv and report.html in DIR. COL is a name, or a position counted from 1.
+    Writes fit.nc, drift.csv, summary.json and report.html in DIR. COL is a name, or a position counted from 1.
     """
     flags = {name: rest.pop(name) for name in _SAMPLING}
-    _actions().fit(files, out, config, force, resume, stride, flags, _given(rest))
+    _actions().fit(file, out, config, force, resume, stride, flags, _given(rest))
 
 
 @cli.command(
@@ -82,7 +82,7 @@ def fit(
         "map series.csv --dt 0.05 --out best", "map series.csv --dt 0.05 --penalty lasso --strength 2 --out best"
     ),
 )
-@click.argument("files", metavar="FILE...", nargs=-1, required=True)
+@click.argument("file", metavar="FILE...", nargs=-1, required=True)
 @options.out_folder
 @options.reading
 @options.config
@@ -91,7 +91,7 @@ def fit(
 @click.option("--strength", type=float, help="The penalty's strength.  [default: 1]")
 @options.force
 def map_(
-    files: tuple[str, ...],
+    file: tuple[str, ...],
     out: Path,
     config: Path | None,
     force: bool,
@@ -105,7 +105,7 @@ def map_(
 
     Writes the same files as fit.
     """
-    _actions().fit_map(files, out, config, force, stride, penalty, strength, effects, _given(rest))
+    _actions().fit_map(file, out, config, force, stride, penalty, strength, effects, _given(rest))
 
 
 @cli.command(epilog=_examples("demo --out demo"))

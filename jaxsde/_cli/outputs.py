@@ -13,7 +13,7 @@ from jaxsde._files import FolderInUse, atomic, exclusive, remove_leftovers
 from jaxsde._fitted import BaseFit, Fit, estimate_of
 from jaxsde._storage import fit_file
 
-RESULTS = ("fit.nc", "drift.csv", "report.html")
+RESULTS = ("fit.nc", "drift.csv", "report.html", "summary.json")
 
 
 def require_free(paths: Iterable[Path], force: bool) -> None:
@@ -78,8 +78,8 @@ def _drift_table(fit: BaseFit) -> tuple[list[str], np.ndarray]:
     return header, np.hstack([grid, *columns.values()])
 
 
-def write_results(fit: BaseFit, out: Path, page: str) -> None:
-    """All three files are complete on the disk before any takes the place of an older one."""
+def write_results(fit: BaseFit, out: Path, page: str, numbers: str) -> None:
+    """All the files are complete on the disk before any takes the place of an older one."""
     out.mkdir(parents=True, exist_ok=True)
     for name in RESULTS:
         remove_leftovers(out, name)
@@ -87,4 +87,5 @@ def write_results(fit: BaseFit, out: Path, page: str) -> None:
         scratch = (stack.enter_context(atomic(out / name)) for name in RESULTS)  # in turn, so an error names its file
         next(scratch).write_bytes(fit_file.contents(estimate_of(fit)))
         write_csv(next(scratch), *_drift_table(fit))
-        next(scratch).write_text(page, encoding="utf-8")
+        for text in (page, numbers):
+            next(scratch).write_text(text, encoding="utf-8")

@@ -15,7 +15,10 @@ from matplotlib.figure import Figure
 from jaxsde import plots
 from jaxsde._errors import NumericalError
 from jaxsde._fitted import BaseFit, Fit, MapFit, estimate_of
+from jaxsde._plots.record import shows_hidden_path
 from jaxsde._progress import announce, counted
+from jaxsde._results.derived import Quantity
+from jaxsde._summaries.summary import Summary, in_words
 from jaxsde.effects._changing_drift import ChangingDrift
 from jaxsde.effects._changing_noise import ChangingNoise
 from jaxsde.effects._choice import HIDING, among
@@ -26,13 +29,14 @@ from jaxsde.effects._outliers import Outliers
 class Picture(NamedTuple):
     caption: str
     png: str  # base64
+    wide: str = ""  # another, for a wide screen
 
 
 Drawing = tuple[str, Callable[..., Any]]  # a caption, and what draws its picture
 
 
-def _picture(caption: str, draw: Callable[..., Any]) -> Picture:
-    figure, image = Figure((4.8, 3.4), layout="constrained"), io.BytesIO()
+def _picture(caption: str, draw: Callable[..., Any], size: tuple[float, float] = (4.8, 3.4)) -> Picture:
+    figure, image = Figure(size, layout="constrained"), io.BytesIO()
     with warnings.catch_warnings(record=True) as raised:
         warnings.simplefilter("always")
         try:
@@ -44,10 +48,20 @@ def _picture(caption: str, draw: Callable[..., Any]) -> Picture:
     return Picture(" ".join([caption, *remarks]), base64.b64encode(image.getvalue()).decode())
 
 
-def _time_pictures(fit: BaseFit) -> Iterator[Drawing]:
-    marked = ", with its probable jumps or outliers" * bool(fit.summary().events)
-    for k, name in enumerate(fit.names[:2]):
-        yield (f"The record of {name}{marked}.", partial(plots.series, fit, k))
+def _record_pictures(fit: BaseFit) -> Iterator[Picture]:
+    beside = ["the path behind the readings"] * shows_hidden_path(fit)
+    beside += [f"its probable {kind}s" for kind in sorted({event.kind for event in fit.summary().events})]
+    for k, name in enumerate(fit.names[:3]):
+        caption, draw = (
+            f"The record of {name}{', with ' * bool(beside)}{' and '.join(beside)}.",
+            partial(plots.series, fit, k),
+        )
+        yield _picture(caption, draw, (4.8, 2.6))._replace(wide=_picture(caption, draw, (11, 2.4)).png)
+
+
+def _effect_pictures(fit: BaseFit) -> Iterator[Drawing]:
+    for k, name in enumerate(fit.names[:2] if among(estimate_of(fit).effects, (*HIDING, Outliers)) else ()):
+        yield (f"The start of the record of {name}, and the path behind it.", partial(plots.states, fit, k))
     if ChangingNoise.name in fit.effects:
         yield ("How loud the noise was, against its mean at the same state.", partial(plots.noise_level, fit))
     for k, name in enumerate(fit.names[:3] if Forcing.name in fit.effects else ()):
@@ -62,9 +76,6 @@ def _time_pictures(fit: BaseFit) -> Iterator[Drawing]:
 def _fit_pictures(fit: BaseFit) -> Iterator[Drawing]:
     estimate = estimate_of(fit)
     names, dim, inertia = estimate.domain.names, estimate.domain.dim, estimate.layout.inertia
-    yield from _time_pictures(fit)
-    for k, name in enumerate(fit.names[:2] if among(estimate.effects, (*HIDING, Outliers)) else ()):
-        yield (f"The start of the record of {name}, and the path behind it.", partial(plots.states, fit, k))
     where = "" if dim == 1 else ", on a line through the middle of the data"
     for pair in islice(enumerate(range(dim // 2, dim)) if inertia else combinations(range(dim), 2), 3):
         caption = "The flow over the data. Filled circles are stable fixed points, open ones unstable."
@@ -99,6 +110,27 @@ def _check_pictures(fit: BaseFit) -> Iterator[Drawing]:
         yield (f"{name}: points outside the band mean a noise that changes.", partial(plots.residual_variance, fit, k))
 
 
+def answer(summary: Summary) -> list[str]:
+    """In sentences."""
+    stable = [point for point in summary.fixed_points if point.kind.startswith("stable")]
+    sure = [point for point in stable if point.probability > 0.9]
+    count = f"{len(sure)} stable state{'s' * (len(sure) > 1)}" if sure else "no clear stable state"
+    doubtful = f", and perhaps {len(stable) - len(sure)}{' more' * bool(sure)}" * (len(stable) > len(sure))
+    lines = [f"Within the range of the data, the system has {count}{doubtful}"]
+    for point in sure:
+        time = in_words(Quantity(point.time, *point.time_interval), summary.time_unit)
+        lines.append(f"Near {summary.place(point.location[: len(summary.equations)])}, it relaxes in {time}")
+    for one in summary.transitions:
+        if one.time is not None and one.probability > 0.9:
+            way = f"from {summary.place(one.start)} to {summary.place(one.end)}"
+            unseen = ", which is an extrapolation: the record never does" * (not one.crossings)
+            lines.append(f"To pass {way} takes {in_words(one.time, summary.time_unit)} on average{unseen}")
+    subject = "the velocity of " * summary.inertia
+    lines += [f"For {subject}{level.name}, the noise's {level.text}" for level in summary.noise]
+    lines += [summary.current_text()] * (summary.irreversibility is not None)
+    return [f"{line[0].upper()}{line[1:]}." for line in lines]
+
+
 def verdict(fit: Fit | MapFit) -> tuple[str, str]:
     """A level (good, caution or bad), and a sentence."""
     findings = fit.check()
@@ -131,6 +163,7 @@ def render(fit: Fit | MapFit) -> str:
         if isinstance(fit, Fit)
     ]
     galleries = {
+        "effect_pictures": list(_effect_pictures(fit)),
         "fit_pictures": list(_fit_pictures(fit)),
         "check_pictures": list(_check_pictures(fit)),
         "traces": traces,
@@ -141,6 +174,9 @@ def render(fit: Fit | MapFit) -> str:
     return template.render(
         title=run.source or ", ".join(fit.names),
         verdict=verdict(fit),
+        records=list(_record_pictures(fit)),
+        answer=answer(fit.summary()),
+        in_words=in_words,
         summary=fit.summary(),
         has_intervals=isinstance(fit, Fit),
         findings=fit.check(),

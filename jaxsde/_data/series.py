@@ -10,7 +10,7 @@ from jaxsde._errors import InputError
 from jaxsde._text import printable
 
 MAX_DIM = 12
-_STRETCH = 2**20  # rows at a time, wherever a whole column would otherwise be copied
+_PIECE = 2**20  # rows at a time, wherever a whole column would otherwise be copied
 _SURVEYED = 1_000_000
 
 
@@ -65,9 +65,7 @@ class Series:
     @cached_property
     def _idle(self) -> np.ndarray:
         """The rows at which no increment starts."""
-        return np.concatenate(
-            [part.start + np.flatnonzero(np.isnan(self.steps[part])) for part in _stretches(self.steps)]
-        )
+        return np.concatenate([part.start + np.flatnonzero(np.isnan(self.steps[part])) for part in _pieces(self.steps)])
 
     @cached_property
     def _before_idle(self) -> np.ndarray:
@@ -126,8 +124,8 @@ def describe(series: Series) -> str:
     return "\n".join([*lines, *(f"note: {note}" for note in series.notes)])
 
 
-def _stretches(rows: np.ndarray) -> list[slice]:
-    return [slice(first, first + _STRETCH) for first in range(0, max(len(rows), 1), _STRETCH)]
+def _pieces(rows: np.ndarray) -> list[slice]:
+    return [slice(first, first + _PIECE) for first in range(0, max(len(rows), 1), _PIECE)]
 
 
 def increments(series: Series, chosen: slice | np.ndarray | None = None) -> Increments:
@@ -169,7 +167,7 @@ def row_times(series: Series, rows: np.ndarray | None = None) -> np.ndarray:
     path = np.searchsorted(series.path_starts, rows, side="right") - 1
     wanted, total = np.append(rows, series.path_starts), 0.0
     elapsed = np.zeros(len(wanted))
-    for part in _stretches(series.steps):
+    for part in _pieces(series.steps):
         sums = np.cumsum(np.append(total, np.nan_to_num(spans(series)[part])))
         here = np.flatnonzero((wanted >= part.start) & (wanted < part.stop))
         elapsed[here], total = sums[wanted[here] - part.start], sums[-1]
@@ -204,6 +202,18 @@ def only_steps(series: Series, kept: np.ndarray) -> Series:
     steps = np.full(len(series.steps), np.nan)
     steps[kept] = series.steps[kept]
     return replace(series, steps=steps, spans=spans(series))
+
+
+def stretch(series: Series, first: int, last: int) -> Series:
+    """These rows, with their times."""
+    rows = slice(first, last)
+    starts = np.unique(np.append(first, series.path_starts[(series.path_starts > first) & (series.path_starts < last)]))
+    cut = {name: getattr(series, name) for name in ("values", "steps", "spans", "errors", "dates", "inputs")}
+    cut = {name: None if own is None else own[rows].copy() for name, own in cut.items()}
+    for name in ("steps", "spans"):
+        if cut[name] is not None:
+            cut[name][-1] = np.nan
+    return replace(series, **cut, path_starts=starts - first, origins=row_times(series, starts))
 
 
 def with_errors(series: Series, bars: np.ndarray) -> Series:
@@ -247,7 +257,7 @@ def cut_series(
     whole = np.array(steps)
     if len(whole):
         whole[path_starts - 1] = np.nan
-    if (holes is None or not holes.any()) and all(np.isfinite(values[part]).all() for part in _stretches(values)):
+    if (holes is None or not holes.any()) and all(np.isfinite(values[part]).all() for part in _pieces(values)):
         return Series(values, whole, path_starts, names, periods)
     for name, column in zip(names, values.T, strict=True):
         if np.isinf(column).any():
@@ -266,7 +276,7 @@ def cut_series(
 def usable(series: Series) -> Series:
     require_increments(series, series.dim + 3, "a fit")
     for k, name in enumerate(series.names):
-        if not any(increments(series, part).velocity[:, k].any() for part in (slice(99), *_stretches(series.steps))):
+        if not any(increments(series, part).velocity[:, k].any() for part in (slice(99), *_pieces(series.steps))):
             raise InputError(f"Column {name!r} is constant, so it has no drift or noise to learn. Leave it out.")
     return series
 

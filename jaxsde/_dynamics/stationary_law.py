@@ -10,8 +10,8 @@ import numpy as np
 
 from jaxsde import _validate
 from jaxsde._data.series import row_inputs, row_times, wrap
+from jaxsde._dynamics.fitted_paths import Simulator
 from jaxsde._dynamics.outside import Schedule
-from jaxsde._dynamics.simulation import fitted_paths
 from jaxsde._errors import InputError
 from jaxsde._functions.field import blocks
 from jaxsde._likelihood.hidden.system import relaxation_rates
@@ -23,6 +23,7 @@ from jaxsde.effects._memory import Memory
 
 _NODES = 1025
 _NUDGE = 0.2  # standard deviations, for the slope that a path feels
+STEP = 0.1  # of a simulation, in the fastest relaxation time
 _QUADRATURE_DRAWS = 1000
 _SIMULATED_DRAWS, _PATHS_A_DRAW, _KEPT_A_PATH = 24, 16, 100
 
@@ -49,6 +50,12 @@ def by_quadrature(drift: np.ndarray, variance: np.ndarray, grid: np.ndarray, *, 
     return density / running_integral(density, grid)[..., -1:]
 
 
+def is_diffusion(estimate: Estimate) -> bool:
+    """Whether the state is moved by its drift and its noise alone."""
+    alone = estimate.layout.moving == estimate.series.dim and estimate.drive is None
+    return alone and not among(estimate.effects, (Jumps, ChangingNoise))
+
+
 def _quadrature_draws(estimate: Estimate, grid: np.ndarray, bounds: Any) -> np.ndarray:
     period = estimate.series.periods[0]
     ends = estimate.series.bounds[:, 0] if bounds is None else _validate.finite("bounds", bounds)
@@ -65,20 +72,21 @@ def _quadrature_draws(estimate: Estimate, grid: np.ndarray, bounds: Any) -> np.n
     return np.array([np.interp(grid, nodes, density, left=0, right=0) for density in densities])
 
 
-def _replayed(estimate: Estimate, paths: int, dt: float, random: np.random.Generator) -> Schedule:
+def replayed(estimate: Estimate, simulator: Simulator, dt: float, random: np.random.Generator) -> Schedule:
     """Each path is driven as the record was, from some row on."""
-    series = estimate.series
+    series, paths = estimate.series, len(simulator.draws)
     if estimate.hidden is None:
         return Schedule(np.zeros(paths), np.zeros(0), False)
     first = random.integers(len(series.values), size=paths)
-    rows = (first + (np.arange(2 * _KEPT_A_PATH)[:, None] * dt / series.dt).astype(int)) % len(series.values)
-    return Schedule(row_times(series, first), row_inputs(series)[rows], sequel=False, frozen=True)
+    rows = (first + (np.arange(simulator.steps)[:, None] * dt / series.dt).astype(int)) % len(series.values)
+    times = row_times(series, first)
+    return Schedule(times, row_inputs(series)[rows], sequel=False, frozen=times)
 
 
-def stationary_samples(estimate: Estimate, seed: int = 0) -> np.ndarray:
-    """(draws, samples, d). Paths start on the data, and run for many times as long as it takes to cross them."""
-    random, states, layout = np.random.default_rng(seed), estimate.domain.states, estimate.layout
-    probe, pilot = states[random.integers(len(states), size=300)], estimate.pilot(0)
+def paces(estimate: Estimate) -> tuple[float, float]:
+    """The rate of the fastest thing that a path does, and that at which the noise alone would cross the data."""
+    states, layout = estimate.domain.states, estimate.layout
+    probe, pilot = states[np.random.default_rng(0).integers(len(states), size=300)], estimate.pilot(0)
     nudges = _NUDGE * np.diag(estimate.frame.scale)
     slopes = np.stack(
         [(pilot.drift(probe + own) - pilot.drift(probe - own)) / (2 * own.sum()) for own in nudges], axis=2
@@ -91,20 +99,25 @@ def stationary_samples(estimate: Estimate, seed: int = 0) -> np.ndarray:
     if estimate.drive is not None and estimate.drive.periodic:
         fastest = max(fastest, float(estimate.drive.frequency) / 4)
     spreading = variances / estimate.frame.scale[layout.driven] ** 2
-    step = 0.06 / max(fastest, spreading.max())
-    substeps = int(np.clip(40 / spreading.min() / step / (2 * _KEPT_A_PATH), 1, 12))
-    draws = np.repeat(random.integers(estimate.drift.num_draws, size=_SIMULATED_DRAWS), _PATHS_A_DRAW)
-    start = states[random.integers(len(states), size=len(draws))]
-    schedule = _replayed(estimate, len(draws), step * substeps, random)
-    paths = fitted_paths(
-        estimate, start, draws, step * substeps, 2 * _KEPT_A_PATH, substeps, seed, schedule, walled=True
-    )
-    return paths[:, -_KEPT_A_PATH:].reshape(_SIMULATED_DRAWS, -1, estimate.domain.dim)
+    return float(max(fastest, spreading.max())), float(spreading.min())
+
+
+def stationary_samples(estimate: Estimate, draws: np.ndarray | None = None, kept: int = _KEPT_A_PATH) -> np.ndarray:
+    """(draws, paths, kept, d). Paths start on the data, and run for many times as long as it takes to cross them."""
+    random, states, (fastest, slowest) = np.random.default_rng(0), estimate.domain.states, paces(estimate)
+    draws = random.integers(estimate.drift.num_draws, size=_SIMULATED_DRAWS) if draws is None else draws
+    substeps = int(np.clip(40 * fastest / slowest / STEP / (2 * _KEPT_A_PATH), 1, 8))
+    paths_a_draw = _PATHS_A_DRAW * (_SIMULATED_DRAWS if len(draws) == 1 else 1)
+    simulator = Simulator(estimate, draws, paths_a_draw, _KEPT_A_PATH + kept, substeps, walled=True)
+    start, dt = states[random.integers(len(states), size=len(simulator.draws))], STEP / fastest * substeps
+    paths = simulator.stretch(start, dt, replayed(estimate, simulator, dt, random), 0)[0]
+    return simulator.visible(paths[:, -kept:]).reshape(len(draws), paths_a_draw, kept, -1)
 
 
 def kernel_density(samples: np.ndarray, points: np.ndarray, periods: np.ndarray) -> np.ndarray:
     """A Gaussian kernel density of each draw's samples, (draws, k), at two thirds of Scott's bandwidth."""
-    dim = samples.shape[2]
+    dim = samples.shape[-1]
+    samples = samples.reshape(len(samples), -1, dim)
     width = 2 / 3 * samples.std(axis=(0, 1)) * samples.shape[1] ** (-1 / (dim + 4))
     parts = [
         np.exp(-0.5 * np.sum((wrap(samples[:, :, None] - part, periods) / width) ** 2, axis=3)).mean(axis=1)
@@ -116,7 +129,7 @@ def kernel_density(samples: np.ndarray, points: np.ndarray, periods: np.ndarray)
 def density_draws(estimate: Estimate, grid: Any, coordinate: Any, bounds: Any, samples: Any) -> np.ndarray:
     """(draws, k). `samples` is a function that gives `stationary_samples`, so that the caller can keep them."""
     series, domain = estimate.series, estimate.domain
-    if estimate.layout.moving == 1 and estimate.drive is None and not among(estimate.effects, (Jumps, ChangingNoise)):
+    if domain.dim == 1 and is_diffusion(estimate):
         return _quadrature_draws(estimate, _validate.points(grid, 1, "grid")[:, 0], bounds)
     if bounds is not None:
         raise InputError(

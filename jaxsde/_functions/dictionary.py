@@ -18,7 +18,7 @@ from jaxsde._model import Model
 from jaxsde.kernels import Gaussian, Matern
 from jaxsde.trends import Polynomial
 
-MONOMIAL, STEP, KINK, WELL, BUMP, DRIVEN = range(6)  # the last are made in `products`
+MONOMIAL, STEP, KINK, WELL, BUMP, DRIVEN, PLAIN = range(7)  # driven ones are made in `products`; plain are about 0
 _LENGTHS_ALONE = (
     2.8,
     2.0,
@@ -38,17 +38,19 @@ _LENGTHS_OF_ALL = (2.4, 1.6, 1.1, 0.7)
 _FINE_LENGTHS_OF_ALL = (0.45, 0.3)
 _MOST_PAIRED = 6  # dimensions, above which there are too many pairs to offer each a kernel
 _RANK_ALONE, _RANK, _FINE_RANK = 40, 64, 160  # of a kernel: enough for the shortest lengthscale on offer
-_LINEAR_SHARE = 5.0  # against each higher degree: nearly every drift has a linear part
+_LINEAR_SHARE = 4.0  # against each higher degree: nearly every drift has a linear part
 _RADIAL_WIDTH = 0.5  # a well in several coordinates at once needs data all round it, so none is narrower
 _RADIAL_REACH = 0.85  # the share of the data, from the middle out, on which those wells are placed
 _RESOLVED = 0.6  # the most doubt about a state, in lengthscales, at which a kernel can still be learned
+_NEAR = 6.0  # sds: from further off, the powers of x can hardly be told apart
+_CENTERED, _ROUNDED = 4.0, 1e-4  # sds: by which one row, or a few digits, can move a mean that was taken out
 _NEXT_TO_NONE = 1e-200
 _LONG = 8_000  # increments, from which finer kernels in several dimensions can be told apart and are offered
 
 
 @dataclass(frozen=True, eq=False)
 class Dictionary:
-    """Columns: monomials, steps tanh(t), kinks √(1 + t²), wells t·κ, and sections κ of the kernel.
+    """Columns: monomials, plain ones, steps tanh(t), kinks √(1 + t²), wells t·κ, and sections κ of the kernel.
 
     t is affine in the embedded state u, and κ is the profile at a squared distance that is affine in (u², u).
     The first sections are the wells' envelopes and the next are bumps; the rest serve the Gaussian processes.
@@ -62,16 +64,26 @@ class Dictionary:
     kink_widths: np.ndarray
     wells: np.ndarray
     sections: np.ndarray  # (2 axes + 1, count), from (u², u, 1) to the squared distance
+    plain: Monomials | None = None  # about the user's own origin, with no constant
+
+    @property
+    def polynomials(self) -> list[Monomials]:
+        return [self.monomials] if self.plain is None else [self.monomials, self.plain]
+
+    @property
+    def powers(self) -> np.ndarray:
+        """Of both kinds of monomial."""
+        return np.vstack([own.powers for own in self.polynomials])
 
     @property
     def size(self) -> int:
-        return len(self.monomials.norms) + self.steps.shape[1] + self.kinks.shape[1] + self.sections.shape[1]
+        return len(self.powers) + self.steps.shape[1] + self.kinks.shape[1] + self.sections.shape[1]
 
     @property
     def involved(self) -> np.ndarray:
         """(size, coordinates): whether each column depends on each."""
         axes = len(self.frame.owners)
-        slopes = np.hstack([self.monomials.powers.T, self.steps[:axes], self.kinks[:axes], self.sections[:axes]])
+        slopes = np.hstack([self.powers.T, self.steps[:axes], self.kinks[:axes], self.sections[:axes]])
         return (slopes.T != 0) @ np.eye(len(self.frame.center), dtype=bool)[self.frame.owners]
 
     def __call__(self, points: Array) -> Array:
@@ -80,7 +92,7 @@ class Dictionary:
         sections = self.kernel._profile(xp.concatenate([u * u, affine], axis=1) @ self.sections)
         wells = self.wells.shape[1]
         columns = [
-            self.monomials(points),
+            *(own(points) for own in self.polynomials),
             xp.tanh(affine @ self.steps),
             self.kink_widths[None] * xp.sqrt(1 + (affine @ self.kinks) ** 2),
             (affine @ self.wells) * sections[:, :wells],
@@ -110,6 +122,7 @@ class Menu(NamedTuple):
     kernels: list[tuple[list[tuple[int, ...]], float, float]]  # as from `_kernels`
     rank: int
     last_steps: np.ndarray | None = None  # further columns for t
+    plain_degree: int = 0
 
 
 def resolvable(dictionary: Dictionary, catalogue: Catalogue, doubt: np.ndarray) -> Catalogue:
@@ -121,7 +134,7 @@ def resolvable(dictionary: Dictionary, catalogue: Catalogue, doubt: np.ndarray) 
     variances = (doubt / dictionary.frame.scale)[dictionary.frame.owners] ** 2
     ridges, axes = np.hstack([dictionary.steps, dictionary.kinks])[:-1], len(variances)
     blur = np.concatenate(
-        [0 * dictionary.monomials.norms, variances @ ridges**2, variances @ dictionary.sections[:axes]]
+        [np.zeros(len(dictionary.powers)), variances @ ridges**2, variances @ dictionary.sections[:axes]]
     )
     share = np.where(blur > _RESOLVED**2, _NEXT_TO_NONE, 1.0)
     return catalogue._replace(
@@ -163,7 +176,8 @@ def _kernels(dim: int, learned: bool, fine: bool) -> list[tuple[list[tuple[int, 
 
 def _state_menu(dim: int, learned: bool, rows: int) -> Menu:
     fine = dim > 1 and rows >= _LONG
-    return Menu(*_layout(dim), _kernels(dim, learned, fine), _RANK_ALONE if dim == 1 else _FINE_RANK if fine else _RANK)
+    rank, degree = _RANK_ALONE if dim == 1 else _FINE_RANK if fine else _RANK, 3 if dim <= 4 else 2 if dim <= 7 else 1
+    return Menu(*_layout(dim), _kernels(dim, learned, fine), rank, None, degree)
 
 
 def _affine(axis: int, centers: np.ndarray, width: float) -> np.ndarray:
@@ -214,6 +228,13 @@ def _local_shapes(
     return shapes
 
 
+def _means_something(frame: Frame, origin: np.ndarray, states: np.ndarray) -> bool:
+    """Not if it is far from the data. Nor if it is their mean, where any record's own drift averages to nothing."""
+    far = (np.abs(frame.center - origin) > _NEAR * frame.scale) & (frame.periods == 0)
+    centered = np.abs(states.mean(axis=0) - origin) < _CENTERED * frame.scale / len(states) + _ROUNDED * frame.scale
+    return not far.any() and not centered.all()
+
+
 def build_dictionary(
     model: Model, frame: Frame, states: np.ndarray, menu: Menu | None = None
 ) -> tuple[Dictionary, Catalogue]:
@@ -223,7 +244,13 @@ def build_dictionary(
     monomials = Monomials.of(frame, sample, trend.degree, trend.origin)
     degrees = monomials.powers.sum(axis=1)
     family, width = [np.full(len(degrees), MONOMIAL)], [degrees.astype(float)]
-    share = [np.where(degrees == 1, _LINEAR_SHARE, degrees > 0) / np.bincount(degrees)[degrees]]
+    share, plain = [np.where(degrees == 1, _LINEAR_SHARE, degrees > 0) / np.bincount(degrees)[degrees]], None
+    if degree := min(menu.plain_degree, trend.degree):
+        plain = Monomials.of(frame, sample, degree, trend.origin or (0.0,))
+        plain, same = replace(plain, powers=plain.powers[1:], norms=plain.norms[1:]), slice(1, len(plain.norms))
+        family.append(np.full(len(plain.norms), PLAIN))
+        width.append(width[0][same])
+        share.append(share[0][same] * _means_something(frame, plain.frame.center, states))
     shapes = _local_shapes(frame, sample, menu)
     for kind, batches in shapes.items():
         for affine, distance, length in batches:
@@ -240,6 +267,7 @@ def build_dictionary(
         np.concatenate(width)[np.concatenate(family) == KINK],
         np.hstack([batch[0] for batch in shapes[WELL]]) * 2,
         np.hstack([batch[1] for batch in shapes[WELL] + shapes[BUMP]]),
+        plain,
     )
     atoms = np.arange(dictionary.size)
     dictionary, processes = _add_processes(dictionary, kernel, frame.embed(states), menu)

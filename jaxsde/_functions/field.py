@@ -43,6 +43,10 @@ def thinned_draws(draws: np.ndarray, most: int) -> np.ndarray:
     return draws[:, :: -(-draws.shape[0] * draws.shape[1] // most)]
 
 
+def taken_draws(values: np.ndarray, draws: np.ndarray) -> np.ndarray:
+    return values[np.divmod(draws, values.shape[1])][None]
+
+
 @dataclass(frozen=True, eq=False)
 class Field:
     """f(x) = known(x) + Σ_j coefficients_j basis(x)[columns_j], for each chain and draw.
@@ -73,6 +77,11 @@ class Field:
         """About `most` of the draws."""
         columns = None if self.columns is None else thinned_draws(self.columns, most)
         return Field(self.basis, thinned_draws(self.coefficients, most), columns, self.known)
+
+    def taken(self, draws: np.ndarray) -> "Field":
+        """As one chain, from draws numbered through all."""
+        columns = None if self.columns is None else taken_draws(self.columns, draws)
+        return Field(self.basis, taken_draws(self.coefficients, draws), columns, self.known)
 
     def dense(self, draws: np.ndarray) -> np.ndarray:
         """(len(draws), rows, Q) for draws numbered through all chains."""

@@ -88,16 +88,6 @@ class Monomials:
         norms = np.sqrt(np.mean(values**2, axis=0))
         return cls(frame, powers, np.where(norms > 0, norms, 1.0))
 
-    def bases(self, points: np.ndarray) -> np.ndarray:
-        """(k, ·): what the monomials are products of. The last is 1."""
-        return np.column_stack([self.frame.embed(points), np.ones(len(points))])
-
-    @property
-    def factors(self) -> np.ndarray:
-        """(degree, q): which of `bases` each monomial multiplies."""
-        degree, axes = max(1, self.powers.sum(axis=1).max()), self.powers.shape[1]
-        return np.sum(np.cumsum(self.powers, axis=1)[None] <= np.arange(degree)[:, None, None], axis=2).clip(max=axes)
-
     def __call__(self, points: Array) -> Array:
         xp, axes = namespace(points), self.frame.embed(points)
         values = 1 / self.norms[None]
@@ -107,6 +97,17 @@ class Monomials:
                 ladder.append(ladder[-1] * axes[:, k])
             values = values * xp.stack(ladder, axis=1)[:, powers]
         return values
+
+
+def change_of_origin(source: Monomials, target: Monomials) -> np.ndarray:
+    """M, with source = target M. The target must have every power that the source's imply."""
+    frame, count = target.frame, len(target.norms)
+    spread = np.where(frame.periods > 0, frame.periods / 4, frame.scale)
+    points = frame.center + spread * np.random.default_rng(0).normal(size=(3 * count + 20, len(spread)))
+    features = target(points)
+    norms = np.linalg.norm(features, axis=0)
+    mixing = np.linalg.lstsq(features / norms, source(points))[0]
+    return np.where(np.abs(mixing) > 1e-9 * np.abs(mixing).max(axis=0), mixing, 0) / norms[:, None]
 
 
 def linear_fit(frame: Frame, rows: Increments) -> tuple[np.ndarray, np.ndarray, np.ndarray]:

@@ -9,7 +9,7 @@ import numpy as np
 
 from jaxsde._arrays import Array, call_user, namespace, transposed
 from jaxsde._errors import InputError
-from jaxsde._functions.field import Field, blocks, thinned_draws
+from jaxsde._functions.field import Field, blocks, taken_draws, thinned_draws
 
 
 def noise_shape(shape: Callable[..., Any] | None, points: Array, dim: int | None = None) -> Array:
@@ -41,6 +41,9 @@ class ShapedNoise:
 
     def thinned(self, most: int) -> "ShapedNoise":
         return ShapedNoise(thinned_draws(self.noise_cov, most), self.shape)
+
+    def taken(self, draws: np.ndarray) -> "ShapedNoise":
+        return ShapedNoise(taken_draws(self.noise_cov, draws), self.shape)
 
     def dense(self, draws: np.ndarray) -> np.ndarray:
         return self.noise_cov.reshape(-1, *self.noise_cov.shape[2:])[draws]
@@ -115,6 +118,9 @@ class LearnedNoise:
 
     def thinned(self, most: int) -> "LearnedNoise":
         return LearnedNoise(self.parameters.thinned(most), self.bounds)
+
+    def taken(self, draws: np.ndarray) -> "LearnedNoise":
+        return LearnedNoise(self.parameters.taken(draws), self.bounds)
 
     def dense(self, draws: np.ndarray) -> np.ndarray:
         return self.parameters.dense(draws)

@@ -16,6 +16,7 @@ from jaxsde._functions.dictionary import (
     DRIVEN,
     KINK,
     MONOMIAL,
+    PLAIN,
     STEP,
     WELL,
     Catalogue,
@@ -133,7 +134,7 @@ def _atoms(state: Catalogue, drivers: Drivers, allowed: np.ndarray) -> Iterator[
     degree, own_degree = (np.where(each.family == MONOMIAL, each.width, -1) for each in (state, own))
     shapes = np.setdiff1d(np.flatnonzero(own_degree < 0), drivers.breaks)
     one, first, higher = [0], np.flatnonzero(degree == 1), np.flatnonzero(np.isin(degree, (2, 3)))
-    wide = np.flatnonzero((degree < 0) & (state.width >= _WIDE))
+    wide = np.flatnonzero((degree < 0) & (state.family != PLAIN) & (state.width >= _WIDE))
     keys = np.append(linear, drivers.likeliest_break)
     # A driver most often pushes, and next most often stiffens or softens. The last number is each group's share.
     for left, right, smooth, share in [

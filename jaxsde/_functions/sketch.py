@@ -22,6 +22,7 @@ from jaxsde._functions.tiles import affine_rows, quadratic_rows, run_compiled
 
 _COLUMNS = {1: 24, 2: 80, 3: 96}  # by the number of axes: enough for a drift and a noise that both have some detail
 _COLUMNS_AN_AXIS = 28  # beyond
+_GUIDES = 6  # of many functions, those by which the columns are chosen
 _TILE = 2_048  # points
 _DRIVEN_COLUMNS = 24  # more, where there are drivers
 _POINTS_A_COORDINATE = 500  # at which a copy is fitted; a fifth as many again are taken from far out
@@ -90,6 +91,7 @@ def _places(dictionary: Dictionary, columns: Columns) -> np.ndarray:
     )
     cubics = len(columns.step) - steps - sections
     own = np.where(np.arange(monomials) < cubics, np.arange(monomials), -1)
+    own = np.pad(own, (0, len(dictionary.powers) - monomials), constant_values=-1)
     return np.concatenate(
         [own, cubics + np.arange(steps), np.full(dictionary.kinks.shape[1], -1), cubics + steps + np.arange(sections)]
     )
@@ -181,6 +183,16 @@ def _tile_values(columns: list[Columns], weights: Array, axes: list[Array]) -> A
     return jnp.matmul(weights.T, features, precision="highest")
 
 
+def stacked_values(sketches: Sketch, points: Array) -> Array:
+    """The weights and the limits lead with the function. Each function has an equal share of the points, in order."""
+    size, count = len(sketches.state.periods), len(sketches.weights)
+    features = sketches.state.columns.tile(sketches.state.embed(points[:, :size]).T)
+    if sketches.driver is not None:
+        features = features * sketches.driver.columns.tile(sketches.driver.embed(points[:, size:]).T)
+    values = jnp.einsum("kmw,mko->mwo", features.reshape(len(features), count, -1), sketches.weights)
+    return jnp.clip(values, sketches.limits[:, :1], sketches.limits[:, 1:]).reshape(len(points), -1)
+
+
 def _features(state: Terms, driver: Terms | None, points: Array) -> Array:
     size = len(state.periods)
     return state(points) if driver is None else state(points[:, :size]) * driver(points[:, size:])
@@ -253,17 +265,25 @@ class Sketcher:
 
     def __call__(self, targets: np.ndarray, shape: Any = 1.0) -> Sketch:
         """`shape` is the typical factor on each σ² that the parameters leave out."""
+        return self.alike(targets[None], shape)[0]
+
+    def alike(self, each: np.ndarray, shape: Any = 1.0) -> list[Sketch]:
+        """Of several functions that differ little, all on the same columns."""
         dim = self._domain.dim - self._domain.velocities
-        levels = targets[:, dim : 2 * dim]
+        levels = each[..., dim : 2 * dim].mean(axis=0)
         usual = np.median(levels, axis=0)
-        units = np.append(np.sqrt(shape * np.exp(usual) / self._dt), np.full(targets.shape[1] - dim, np.sqrt(2)))
+        units = np.append(np.sqrt(shape * np.exp(usual) / self._dt), np.full(each.shape[2] - dim, np.sqrt(2)))
         quiet = np.exp(np.clip(np.mean(usual - levels, axis=1, keepdims=True) / 2, -1, 1))
-        weights, middle = self._weights * quiet, np.median(targets, axis=0)
-        features, wanted = self._features * weights, (targets - middle) * weights
-        chosen = _greedy(features, wanted / units, self._least, _size(self._state, self._driver))
+        weights, middles = self._weights * quiet, np.median(each, axis=1, keepdims=True)
+        features, wanted = self._features * weights, (each - middles) * weights
+        guides = np.hstack(list(wanted[:: -(-len(each) // _GUIDES)] / units))
+        chosen = _greedy(features, guides, self._least, _size(self._state, self._driver))
         norms = np.maximum(np.linalg.norm(features[:, chosen], axis=0), 1e-300)
-        coefficients = np.linalg.lstsq(features[:, chosen] / norms, wanted, rcond=1e-10)[0] / norms[:, None]
-        coefficients[0] += middle
-        margin = _OVERSHOOT * np.ptp(targets, axis=0) + units
-        limits = np.stack([targets.min(axis=0) - margin, targets.max(axis=0) + margin])
-        return Sketch.of(self._state, self._driver, self._pairs[:, chosen], coefficients, limits)
+        solved = np.linalg.lstsq(features[:, chosen] / norms, np.hstack(list(wanted)), rcond=1e-10)[0] / norms[:, None]
+        sketches = []
+        for targets, middle, coefficients in zip(each, middles, np.hsplit(solved, len(each)), strict=True):
+            coefficients[0] += middle[0]
+            margin = _OVERSHOOT * np.ptp(targets, axis=0) + units
+            limits = np.stack([targets.min(axis=0) - margin, targets.max(axis=0) + margin])
+            sketches.append(Sketch.of(self._state, self._driver, self._pairs[:, chosen], coefficients, limits))
+        return sketches

@@ -47,7 +47,7 @@ def _profile(kernel: Gaussian | Matern, sections: Array, axes: Array) -> Array:
 
 
 class _Atoms(NamedTuple):
-    """As in `Dictionary`, but a monomial is a product of some rows of `Monomials.bases`."""
+    """As in `Dictionary`, but a monomial is a product of some *bases*: each kind's axes, followed by 1."""
 
     factors: Array  # (degree, q)
     norms: Array
@@ -100,12 +100,18 @@ class Tiles:
     def _atoms(self) -> _Atoms:
         own = self.dictionary
         shapes = own.steps, own.kinks, own.kink_widths, own.wells, own.sections[:, : self.atoms - self._first]
-        return _Atoms(own.monomials.factors, own.monomials.norms, *shapes)
+        axes, degree = len(own.frame.owners), own.powers.sum(axis=1).max(initial=1)
+        factors = np.sum(np.cumsum(own.powers, axis=1)[None] <= np.arange(degree)[:, None, None], axis=2)
+        factors[:, len(own.monomials.norms) :] += axes + 1
+        return _Atoms(factors, np.concatenate([each.norms for each in own.polynomials]), *shapes)
 
     def placed(self, points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Up to `ROWS` points, as the tiles take them."""
         own = self.dictionary
-        return padded_rows(own.frame.embed(points).T, "edge"), padded_rows(own.monomials.bases(points).T, "edge")
+        bases = np.vstack(
+            [part for each in own.polynomials for part in (each.frame.embed(points).T, np.ones(len(points)))]
+        )
+        return padded_rows(own.frame.embed(points).T, "edge"), padded_rows(bases, "edge")
 
     def of_atoms(self, placed: tuple[np.ndarray, np.ndarray]) -> Array:
         return run_compiled(_atom_tile, self.dictionary.kernel, self._atoms, *placed, static=0)

@@ -6,6 +6,8 @@ Each slot k holds one atom g_j of a dictionary, or the empty atom. Slots are ind
 sits in two. Slot 0 holds the constant. α_k ~ N(0, v_k) with v_k ~ IG(1/2, 1/2), so α_k is Cauchy. The second sum is a
 Gaussian process: z ~ N(0, I), with kernel c from a list and amplitude a from a grid that includes 0.
 
+With some probability the origin is a zero of f. That *anchor* is one more row, y = 0 there, with a tiny variance.
+
 The discrete choices are drawn with α and z integrated out, which is what lets the chain move between explanations.
 """
 
@@ -29,6 +31,15 @@ _POOL = 12  # atoms on offer in a sweep, and one more for each slot
 _KERNEL_TRIES = 7  # with the present pair, one batch of eight small factorisations
 
 
+class Anchor(NamedTuple):
+    """A priori, it multiplies the density by 1 + exp(log_weight) N(0; f(origin), variance)."""
+
+    atoms: Array  # (P,), g_j at the origin
+    features: Array  # (C, r), φ_{c,i} there
+    variance: Array
+    log_weight: Array
+
+
 class Design(NamedTuple):
     """Inner products over the data. The φ_{c,i} of each kernel are orthogonal. Equations stack on a leading axis."""
 
@@ -44,6 +55,7 @@ class Design(NamedTuple):
     dispersion_scale: Array
     proposal: Array = None  # (T,) atoms, each as often as it is to be offered; None offers all alike
     log_proposal: Array = None  # (P,), of those counts
+    anchor: Anchor | None = None
     constants: Array = None  # (2, S): the mean and the sd of further equations that are a constant alone
 
 
@@ -56,6 +68,7 @@ class State(NamedTuple):
     process: Array  # a z, (r,)
     dispersion: Array  # s
     constants: Array = None  # (S,)
+    anchored: Array = None  # 0 or 1
 
 
 class Draw(NamedTuple):
@@ -67,6 +80,7 @@ class Draw(NamedTuple):
     amplitude: Array
     process: Array
     constants: Array = None
+    anchored: Array = None
 
 
 def _gain(design: Design, kernel: Array, amplitude: Array, dispersion: Array) -> Array:
@@ -79,13 +93,33 @@ def _with_response(design: Design, atoms: Array) -> Array:
     return jnp.append(atoms, jnp.full(1, len(design.gram) + RESPONSE, atoms.dtype))
 
 
-def _factor(design: Design, state: State, kernel: Array, amplitude: Array) -> Array:
-    """The Cholesky factor of α's precision, bordered by y: its last pivot squared is the marginal's quadratic form."""
-    columns = _with_response(design, state.atoms)
-    cross = design.cross[kernel, columns]
-    inner = design.gram[columns[:, None], columns[None, :]]
-    inner = inner - (cross * _gain(design, kernel, amplitude, state.dispersion)[None]) @ cross.T
-    return cholesky(inner / state.dispersion + jnp.diag(jnp.pad(1 / state.slab, (0, 1))))
+def _at_origin(anchor: Anchor, state: State, cross: Array, columns: Array, gain: Array) -> tuple[Array, Array]:
+    """With z integrated out: what is left of each column at the origin, and the variance of the anchor's row."""
+    pull = gain * anchor.features[state.kernel]
+    return anchor.atoms[columns] - cross @ pull, anchor.variance + state.dispersion * pull @ anchor.features[
+        state.kernel
+    ]
+
+
+def _inner(design: Design, state: State, columns: Array) -> tuple[Array, Array]:
+    """⟨g, h⟩ / s with z integrated out; and the terms of the log marginal likelihood that hold no atom."""
+    cross, gain = design.cross[state.kernel, columns], _gain(design, state.kernel, state.amplitude, state.dispersion)
+    inner = (design.gram[columns[:, None], columns[None]] - (cross * gain[None]) @ cross.T) / state.dispersion
+    square = design.amplitudes[state.amplitude] ** 2
+    rest = -0.5 * jnp.sum(log(1 + square * design.power[state.kernel] / state.dispersion))
+    if design.anchor is None:
+        return inner, rest
+    left, variance = _at_origin(design.anchor, state, cross, columns, gain)
+    weight = jnp.where(state.anchored > 0, design.anchor.log_weight - 0.5 * jnp.log(2 * math.pi * variance), 0)
+    return inner + jnp.where(state.anchored > 0, left[:, None] * left[None] / variance, 0), rest + weight
+
+
+def _marginal(design: Design, state: State) -> tuple[Array, Array]:
+    """The log marginal likelihood of the choices; and the Cholesky factor of α's precision, bordered by y."""
+    inner, rest = _inner(design, state, _with_response(design, state.atoms))
+    factor = cholesky(inner + jnp.diag(jnp.pad(1 / state.slab, (0, 1))))
+    pivots = diagonal(factor)
+    return rest - 0.5 * pivots[-1] ** 2 - jnp.sum(jnp.log(pivots[:-1])), factor
 
 
 def _pool(random: Random, design: Design, count: int) -> Array:
@@ -121,8 +155,7 @@ def draw_atoms(random: Random, design: Design, state: State) -> Array:
     """
     slots, empty, dtype = len(state.atoms), len(design.gram) + EMPTY, state.slab.dtype
     offered = _with_response(design, jnp.concatenate([state.atoms, _pool(random, design, _POOL + slots)]))
-    cross, gain = design.cross[state.kernel, offered], _gain(design, state.kernel, state.amplitude, state.dispersion)
-    inner = (design.gram[offered[:, None], offered[None]] - (cross * gain[None]) @ cross.T) / state.dispersion
+    inner = _inner(design, state, offered)[0]
     log_prior = design.log_atom[offered] - (0 if design.log_proposal is None else design.log_proposal[offered])
     log_prior = jnp.where(offered == empty, log_prior, log_prior + math.log(_FILLED))
     u = random.uniform(max(1, slots // _SLOTS_A_PAIR), 2)
@@ -152,37 +185,46 @@ def draw_atoms(random: Random, design: Design, state: State) -> Array:
     return offered[lax.fori_loop(0, len(u), update, slot)]
 
 
-def draw_kernel(random: Random, design: Design, state: State) -> tuple[Array, Array, Array]:
-    """c, a | atoms, with their `_factor`: a choice by marginal likelihood among the present pair and several tries.
+def draw_kernel(random: Random, design: Design, state: State) -> tuple[State, Array]:
+    """c, a, anchor | atoms, with their factor: a choice by marginal likelihood among the present and several tries.
 
-    A hub is drawn about the present pair and the tries about the hub, by a symmetric move that is short or global.
+    A hub is drawn about the present ones and the tries about the hub, by a symmetric move that is short or global.
     All candidates are then exchangeable, so the choice is a Gibbs step.
     """
-    u = random.uniform(2, _KERNEL_TRIES + 3)
+    u = random.uniform(3, _KERNEL_TRIES + 3)
 
-    def candidates(present: Array, size: int, u: Array) -> Array:
-        moves = jnp.where(u[0] < 0.5, jnp.floor(3 * u[2:]) - 1, jnp.floor(size * u[2:])).astype(jnp.int32)
+    def candidates(present: Array, size: int, u: Array, short: float = 0.5) -> Array:
+        moves = jnp.where(u[0] < short, jnp.floor(3 * u[2:]) - 1, jnp.floor(size * u[2:])).astype(jnp.int32)
         return jnp.append(present, (present + moves[0] + moves[1:]) % size)
 
-    kernels = candidates(state.kernel, len(design.power), u[0])
-    amplitudes = candidates(state.amplitude, len(design.amplitudes), u[1])
-    factors = jax.vmap(lambda kernel, amplitude: _factor(design, state, kernel, amplitude))(kernels, amplitudes)
-    pivots = diagonal(factors)
-    volume = log(1 + design.amplitudes[amplitudes, None] ** 2 * design.power[kernels] / state.dispersion)
-    log_weights = design.log_kernel[kernels] + design.log_amplitude[amplitudes]
-    log_weights -= 0.5 * (jnp.sum(volume, axis=1) + pivots[:, -1] ** 2) + jnp.sum(jnp.log(pivots[:, :-1]), axis=1)
+    def with_choices(kernel: Array, amplitude: Array, anchored: Array) -> State:
+        return state._replace(kernel=kernel, amplitude=amplitude, anchored=anchored)
+
+    tries = (
+        candidates(state.kernel, len(design.power), u[0]),
+        candidates(state.amplitude, len(design.amplitudes), u[1]),
+        None if state.anchored is None else candidates(state.anchored, 2, u[2], 0.0),
+    )
+    log_weights, factors = jax.vmap(lambda *own: _marginal(design, with_choices(*own)))(*tries)
+    log_weights += design.log_kernel[tries[0]] + design.log_amplitude[tries[1]]
     choice = categorical(u[0, 1], jnp.where(jnp.isnan(log_weights), -jnp.inf, log_weights))
-    return kernels[choice], amplitudes[choice], factors[choice]
+    return with_choices(*jax.tree.map(lambda own: own[choice], tries)), factors[choice]
 
 
 def draw_coefficients(random: Random, design: Design, state: State, factor: Array) -> tuple[Array, Array]:
-    """α | choices, then a z | α, both normal."""
-    slots = len(state.atoms)
-    normals = random.normal(slots + len(state.process))
+    """α | choices, then a z | α, both normal. Under the anchor, a z is then conditioned on that row."""
+    slots, columns = len(state.atoms), _with_response(design, state.atoms)
+    normals = random.normal(slots + len(state.process) + 1)
     coefficients = solve_lower(factor[:-1, :-1], factor[-1, :-1] + normals[:slots], transpose=True)
-    left = _combination(coefficients) @ design.cross[state.kernel, _with_response(design, state.atoms)]
-    gain = _gain(design, state.kernel, state.amplitude, state.dispersion)
-    return coefficients, gain * left + jnp.sqrt(gain * state.dispersion) * normals[slots:]
+    cross, gain = design.cross[state.kernel, columns], _gain(design, state.kernel, state.amplitude, state.dispersion)
+    process = gain * (_combination(coefficients) @ cross) + jnp.sqrt(gain * state.dispersion) * normals[slots:-1]
+    if (anchor := design.anchor) is None:
+        return coefficients, process
+    features, variance = anchor.features[state.kernel], _at_origin(anchor, state, cross, columns, gain)[1]
+    miss = anchor.atoms[state.atoms] @ coefficients + features @ process + jnp.sqrt(anchor.variance) * normals[-1]
+    return coefficients, process - jnp.where(
+        state.anchored > 0, state.dispersion * gain * features * miss / variance, 0
+    )
 
 
 def _combination(coefficients: Array) -> Array:
@@ -208,8 +250,7 @@ def sweep(key: Array, design: Design, state: State) -> tuple[State, Array]:
     """One equation's sweep, and whether the arithmetic held."""
     random = Random(key, state.slab.dtype)
     state = state._replace(atoms=draw_atoms(random, design, state))
-    kernel, amplitude, factor = draw_kernel(random, design, state)
-    state = state._replace(kernel=kernel, amplitude=amplitude)
+    state, factor = draw_kernel(random, design, state)
     coefficients, process = draw_coefficients(random, design, state, factor)
     state = state._replace(coefficients=coefficients, process=process)
     slab, dispersion = draw_variances(random, design, coefficients, residual_squares(design, state))
@@ -249,4 +290,12 @@ class Regressions:
         return -0.5 * jnp.sum(design.rows * jnp.log(state.dispersion) + squares / state.dispersion)
 
     def record(self, design: Design, state: State) -> Draw:
-        return Draw(state.atoms, state.coefficients, state.kernel, state.amplitude, state.process, state.constants)
+        return Draw(
+            state.atoms,
+            state.coefficients,
+            state.kernel,
+            state.amplitude,
+            state.process,
+            state.constants,
+            state.anchored,
+        )

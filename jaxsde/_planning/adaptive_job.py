@@ -11,10 +11,10 @@ import numpy as np
 
 from jaxsde._arrays import Array, namespace
 from jaxsde._errors import NumericalError
-from jaxsde._functions.dictionary import MONOMIAL, Catalogue, Dictionary
+from jaxsde._functions.dictionary import MONOMIAL, PLAIN, Catalogue, Dictionary
 from jaxsde._functions.field import Field
 from jaxsde._functions.products import Products
-from jaxsde._inference.adaptive import EMPTY, Design, Draw, Regressions, State
+from jaxsde._inference.adaptive import EMPTY, Anchor, Design, Draw, Regressions, State
 from jaxsde._inference.protocol import Job
 from jaxsde._likelihood.regression import Equation, Offer, Sums, orthogonal
 from jaxsde._planning.beliefs import (
@@ -38,6 +38,7 @@ _EMPTY, _AS_PRIOR, _ALIKE, _AS_PILOT = 0.1, 0.35, 0.25, 0.3
 _PROPOSAL = 4_096  # entries
 _LARGEST_BLANK = 2e7  # numbers in a design: a larger one takes longer to fill than its sampler to compile
 _COMPILED: set[Any] = set()
+_ANCHOR_VARIANCE = 1e-3  # of that of a constant: as good as 0, and still within the reach of float32
 _IDLE = 0.02  # squared standard errors: a kernel that adds less to a pilot's mean is left out of it
 
 
@@ -87,7 +88,7 @@ def _start(design: Design, slots: int) -> State:
     index, ones = np.zeros(equations, np.int32), np.ones((equations, slots))
     constants = None if design.constants is None else design.constants[0]
     process = np.zeros(design.power[:, 0].shape)
-    return State(atoms, ones, 0 * ones, index, index, process, np.ones(equations), constants)
+    return State(atoms, ones, 0 * ones, index, index, process, np.ones(equations), constants, index)
 
 
 def _proposing(design: Design, used: np.ndarray | None = None) -> Design:
@@ -116,18 +117,34 @@ class Regressor:
         alone = len(state.frame.center) == 1 and dictionary.size == state.size
         self._slots = _SLOTS_ALONE if alone else _SPARE_SLOTS + int(np.ceil(_SLOTS_AN_ATOM * beliefs.atoms))
         atoms, kernels = choice_priors(catalogue, beliefs, self._slots)
-        kept, offered = (atoms > 0) | (catalogue.atoms == 0) | alone, (kernels > 0) | alone
+        kept, offered = (
+            (atoms > 0) | (catalogue.atoms == 0) | alone | (catalogue.family == PLAIN) & (PLAIN in beliefs.families),
+            (kernels > 0) | alone,
+        )
         self._atoms, self._kernels, self._lengths = atoms[kept], kernels[offered], catalogue.lengthscale[offered]
         # A monomial is scaled to its root mean square, which for a power of 3 is nearly all in the tails.
-        slab = beliefs.slab * np.where(catalogue.family == MONOMIAL, np.maximum(catalogue.width, 1), 1)[kept]
+        slab = (
+            beliefs.slab
+            * np.where(
+                np.isin(catalogue.family, (MONOMIAL, PLAIN)), np.maximum(beliefs.monomial_slab * catalogue.width, 1), 1
+            )[kept]
+        )
         self.offer = Offer(catalogue.atoms[kept], slab, catalogue.columns[offered], catalogue.whitening[offered])
+        self._origin, self._anchoring = (
+            np.zeros(dictionary.size),
+            beliefs.anchor * atoms[catalogue.family == PLAIN].any(),
+        )
+        if self._anchoring and state.plain is not None:
+            self._origin = state(state.plain.frame.center[None])[0]
 
     def _steady(self, equations: Iterable[Equation]) -> np.ndarray:
         amplitudes = amplitude_prior(self._beliefs)
         odds = self._atoms * (self._slots - 1) / (1 - self._atoms.sum()), self._kernels, amplitudes[1:] / amplitudes[0]
         return steady(np.array([log_odds(own, *odds) for own in equations]))
 
-    def _job(self, gram: Array, cross: Array, power: Array, rows: Array, constants: Array = None) -> Job:
+    def _job(
+        self, gram: Array, cross: Array, power: Array, rows: Array, to_columns: Array, constants: Array = None
+    ) -> Job:
         def for_each(value: Any) -> np.ndarray:
             return np.repeat(np.array([value]), len(gram), axis=0)
 
@@ -143,6 +160,12 @@ class Regressor:
                 rows=rows,
                 dispersion_shape=for_each(DISPERSION_SHAPE),
                 dispersion_scale=for_each(DISPERSION_SCALE),
+                anchor=Anchor(
+                    for_each(np.append(self._origin[self.offer.atoms] * self.offer.slab, [0, 0])),
+                    np.einsum("cj,ecji->eci", self._origin[self.offer.columns], to_columns),
+                    _ANCHOR_VARIANCE / np.maximum(gram[:, 0, 0], 1),
+                    for_each(np.log(self._anchoring)),
+                ),
                 constants=constants,
             )
         return Job(Regressions(), _proposing(design), _start(design, self._slots))
@@ -150,7 +173,13 @@ class Regressor:
     def compile_meanwhile(self, count: int) -> None:
         """The sampler of so many equations, on another thread while their sums are collected."""
         size, (kernels, rank) = len(self._atoms) + 2, self.offer.columns.shape
-        shapes = (count, size, size), (count, kernels, size, rank), (count, kernels, rank), (count,)
+        shapes: tuple[tuple[int, ...], ...] = (
+            (count, size, size),
+            (count, kernels, size, rank),
+            (count, kernels, rank),
+            (count,),
+        )
+        shapes += ((count, kernels, rank, rank),)
         if cores() > 1 and shapes not in _COMPILED and math.prod(shapes[1]) < _LARGEST_BLANK:
             _COMPILED.add(shapes)
             self._compiling = meanwhile(_short_run, self._job(*map(np.zeros, shapes)), np.zeros(1, int))
@@ -190,7 +219,7 @@ class Regressor:
             offset,
             np.argsort(np.argsort(constant, kind="stable")) if laws else None,
         )
-        return Part(self._job(gram, cross, power, rows, np.transpose(laws) if laws else None), decoder)
+        return Part(self._job(gram, cross, power, rows, to_columns, np.transpose(laws) if laws else None), decoder)
 
 
 def _short_run(job: Job, counts: np.ndarray) -> Any:

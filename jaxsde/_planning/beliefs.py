@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jaxsde._functions.dictionary import BUMP, DRIVEN, KINK, MONOMIAL, STEP, WELL, Catalogue
+from jaxsde._functions.dictionary import BUMP, DRIVEN, KINK, MONOMIAL, PLAIN, STEP, WELL, Catalogue
 
 # In the unit of each equation. The first entry switches the Gaussian process off.
 AMPLITUDES = np.append(0.0, 2.0 ** np.arange(-3.0, 8.5, 0.5))
@@ -22,18 +22,23 @@ class Beliefs(NamedTuple):
     slab: float  # the scale of an atom's coefficient
     finest: float  # the narrowest shape or lengthscale allowed
     degree: int  # the highest monomial allowed
+    monomial_slab: float = 1.0  # a factor on that of a monomial of degree 1 or more
+    anchor: float = 0.0  # the weight of a zero at the origin: its prior odds, over the density of the value there
     may_be_steady: bool = False  # whether an equation that is plainly constant is taken to be so
 
 
 def drift_beliefs(dim: int) -> Beliefs:
     return Beliefs(
-        families={MONOMIAL: 0.5, STEP: 0.22, KINK: 0.07, WELL: 0.14, BUMP: 0.07},  # half to formulas, half to shapes
+        # Half to formulas, and half to shapes.
+        families={MONOMIAL: 0.24, PLAIN: 0.29, STEP: 0.24, KINK: 0.07, WELL: 0.11, BUMP: 0.05},
         atoms=2.0 + 0.5 * dim,  # a restoring term, a bend, and some of the couplings
-        process=2 / 3,  # few real drifts are exactly a handful of terms
+        process=0.6,  # few real drifts are exactly a handful of terms
         amplitude=1.4,  # about the drift that confines the noise to the data's range
         slab=1.0,  # likewise
         finest=0.0,
         degree=99,  # the model's trend sets it
+        monomial_slab=1.5,  # the terms of a formula often cancel each other in part
+        anchor=2.0,  # which makes it about one in four
     )
 
 
@@ -52,7 +57,7 @@ NOISE_BELIEFS = Beliefs(
 def with_driven_atoms(beliefs: Beliefs, expected: float) -> Beliefs:
     """So many more, beside those of the state."""
     families = beliefs.families | {DRIVEN: expected / beliefs.atoms}
-    return beliefs._replace(families=families, atoms=beliefs.atoms + expected)
+    return beliefs._replace(families=families, atoms=beliefs.atoms + expected, anchor=0.0)
 
 
 def amplitude_prior(beliefs: Beliefs) -> np.ndarray:
@@ -64,12 +69,15 @@ def amplitude_prior(beliefs: Beliefs) -> np.ndarray:
 def choice_priors(catalogue: Catalogue, beliefs: Beliefs, slots: int) -> tuple[np.ndarray, np.ndarray]:
     """The prior probability of each atom in a slot, and of each kernel."""
     allowed = np.where(
-        catalogue.family == MONOMIAL, catalogue.width <= beliefs.degree, catalogue.width >= beliefs.finest
+        np.isin(catalogue.family, (MONOMIAL, PLAIN)),
+        catalogue.width <= beliefs.degree,
+        catalogue.width >= beliefs.finest,
     )
     share = catalogue.share * allowed
     totals = np.bincount(catalogue.family, share)[catalogue.family]
-    atoms = (
-        np.array([beliefs.families.get(kind, 0.0) for kind in catalogue.family]) * share / np.maximum(totals, 1e-100)
-    )
+    families = dict(beliefs.families)
+    if not share[catalogue.family == PLAIN].any():  # the origin means nothing
+        families[MONOMIAL] += families.pop(PLAIN, 0.0)
+    atoms = np.array([families.get(kind, 0.0) for kind in catalogue.family]) * share / np.maximum(totals, 1e-100)
     kernels = catalogue.kernel_share * (catalogue.lengthscale >= beliefs.finest)
     return atoms / atoms.sum() * beliefs.atoms / (slots - 1), kernels / kernels.sum()

@@ -8,6 +8,7 @@ from matplotlib.axes import Axes
 from jaxsde._data.series import unit_of, with_unit
 from jaxsde._dynamics.stationary_law import coordinate_index
 from jaxsde._fitted import BaseFit, estimate_of
+from jaxsde._summaries.notation import rate_unit
 
 Coordinate = int | str
 FIT, DATA, ACCENT = "#1f5fa8", "#c4c8ce", "#c2410c"
@@ -72,6 +73,5 @@ def labelled(fit: BaseFit, name: str) -> str:
 
 def per_unit(fit: BaseFit, name: str = "", power: str = "") -> str:
     """The unit of a rate: of the column `name`, to some `power`, if the file gave that one."""
-    unit, time = unit_of(fit.series, name), fit.series.time_unit
-    unit = (f"({unit})" if power and not unit.isalpha() else unit) + power * bool(unit)
-    return " (" + f"{unit} per {time or 'unit time'})".lstrip() if unit or time else ""
+    unit = rate_unit(unit_of(fit.series, name), fit.series.time_unit, power)
+    return f" ({unit})" if unit else ""

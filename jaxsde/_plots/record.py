@@ -1,17 +1,21 @@
 """The record and what acted on it, against time."""
 
+from typing import Any
+
 import numpy as np
 from matplotlib.axes import Axes
+from matplotlib.dates import AutoDateLocator, ConciseDateFormatter
 from matplotlib.ticker import NullFormatter
 from scipy.special import ndtri
 
 from jaxsde import _validate
 from jaxsde._data.series import increment_rows, row_times, spans
 from jaxsde._errors import InputError
-from jaxsde._fitted import BaseFit, Fit, estimate_of
+from jaxsde._fitted import BaseFit, Fit, estimate_of, path_of
 from jaxsde._functions.frame import thinned
 from jaxsde._plots.canvas import (
     ACCENT,
+    DATA,
     FIT,
     Coordinate,
     draw_curve,
@@ -21,10 +25,16 @@ from jaxsde._plots.canvas import (
     per_unit,
     state_column,
 )
+from jaxsde._results.states import hidden_states
 from jaxsde.effects._changing_noise import ChangingNoise
+from jaxsde.effects._choice import among
+from jaxsde.effects._measurement_noise import MeasurementNoise
+from jaxsde.effects._outliers import Outliers
 
-_MOST_POINTS = 20_000
+_MOST_POINTS, _MOST_MARKS = 30_000, 60
 _CURVE_POINTS = 40
+_HINDSIGHT = 1_000  # rows, beyond which a reading says nothing more of a state
+_SMOOTHED_ROWS = 30_000  # in a longer record, the hidden path could not be told from the readings
 
 
 def _time_axes(fit: BaseFit, ax: Axes | None, ylabel: str) -> Axes:
@@ -41,21 +51,64 @@ def _end_to_end(fit: BaseFit, ax: Axes) -> np.ndarray:
     return np.cumsum(np.append(0, np.nan_to_num(spans(fit.series)[:-1], nan=fit.series.dt)))
 
 
-def series(fit: BaseFit, coordinate: Coordinate = 0, *, ax: Axes | None = None) -> Axes:
-    """The whole record, with its probable jumps and outliers marked."""
-    k, name = measured_column(fit, coordinate)
-    ax, values = _time_axes(fit, ax, labelled(fit, name)), fit.series.values[:, k]
-    times, every = _end_to_end(fit, ax), -(-len(values) // _MOST_POINTS)
-    unjoined = np.isnan(np.roll(spans(fit.series), 1)) | (
-        np.abs(np.diff(values, prepend=0)) > (fit.series.periods[k] or np.inf) / 2
+def shows_hidden_path(fit: BaseFit) -> bool:
+    return (
+        bool(among(estimate_of(fit).effects, (MeasurementNoise, Outliers))) and len(fit.series.values) <= _SMOOTHED_ROWS
     )
-    breaks = np.flatnonzero(unjoined[::every] & (every == 1))
-    line = (np.insert(own[::every], breaks, np.nan) for own in (times, values))
-    ax.plot(*line, color="0.45", linewidth=0.5, rasterized=True)
-    for kind, marker, color in (("jump", "^", ACCENT), ("outlier", "x", FIT)):
-        if rows := [event.row for event in fit.summary().events if event.kind == kind]:
-            ax.plot(times[rows], values[rows], marker, color=color, markersize=4, label=f"{kind}s")
-            ax.legend(frameon=False, fontsize="small", ncols=2, loc="lower center", bbox_to_anchor=(0.5, 1))
+
+
+def series(fit: BaseFit, coordinate: Coordinate = 0, *, ax: Axes | None = None) -> Axes:
+    """The whole record, with the path behind any measurement noise, and its probable jumps and outliers."""
+    k, name = measured_column(fit, coordinate)
+    ax, values, period = _time_axes(fit, ax, labelled(fit, name)), fit.series.values[:, k], fit.series.periods[k]
+    times, every = _end_to_end(fit, ax), -(-len(values) // _MOST_POINTS)
+    if fit.series.dates is not None and (np.diff(fit.series.dates) > 0).all():
+        times = (fit.series.dates * 1e3).astype("datetime64[ms]")
+        ax.set_xlabel("date")
+        ax.xaxis.set_major_locator(locator := AutoDateLocator(minticks=3, maxticks=7))
+        ax.xaxis.set_major_formatter(ConciseDateFormatter(locator))
+    path = np.searchsorted(fit.series.path_starts, np.arange(0, len(values), every), side="right")
+
+    def draw(own: np.ndarray, **style: Any) -> None:
+        breaks = (
+            np.flatnonzero(
+                (np.diff(path) > 0)
+                | (
+                    np.abs(np.diff(own[::every]))
+                    > (period if period and np.ptp(fit.series.bounds[:, k]) <= period else np.inf) / 2
+                )
+            )
+            + 1
+        )
+        ax.plot(
+            np.insert(times[::every], breaks, times[::every][breaks]),
+            np.insert(own[::every], breaks, np.nan),
+            linewidth=0.5,
+            rasterized=True,
+            **style,
+        )
+
+    if shows_hidden_path(fit):
+        draw(values, color=DATA, label="readings")
+        draw(np.where(np.isnan(values), np.nan, path_of(fit)[:, k]), color=FIT, label="hidden path")
+    else:
+        draw(values, color="0.35")
+    for kind, marker, color in (("outlier", "x", "0.15"), ("jump", "^", ACCENT)):
+        if own := [event for event in fit.summary().events if event.kind == kind]:
+            rows = [event.row for event in sorted(own, key=lambda event: -abs(event.size[k]))[:_MOST_MARKS]]
+            label = f"{kind}s" if len(rows) == len(own) else f"largest {kind}s"
+            ax.plot(times[rows], values[rows], marker, color=color, markersize=3.5, label=label)
+    if ax.get_legend_handles_labels()[0]:
+        ax.legend(
+            frameon=False,
+            fontsize="x-small",
+            ncols=4,
+            loc="lower center",
+            bbox_to_anchor=(0.5, 1),
+            columnspacing=1,
+            handlelength=1.2,
+        )
+    ax.margins(x=0.005)
     return ax
 
 
@@ -133,11 +186,13 @@ def states(
 ) -> Axes:
     """The hidden path over the readings, with its band. By default it shows the first 300 `rows` that have data."""
     k, name, _ = state_column(fit, coordinate)
-    series, hidden = fit.series, fit.states(prob)
-    first = increment_rows(series)[0]
+    series, first = fit.series, increment_rows(fit.series, slice(1))[0]
     shown = np.arange(len(series.values))[slice(first, first + 300) if rows is None else rows]
     if not len(shown):
         raise InputError(f"rows selects nothing: the series has {len(series.values):,} rows.")
+    hidden = hidden_states(
+        estimate_of(fit), _validate.probability(prob), min(len(series.values), max(shown.max(), first) + _HINDSIGHT)
+    )
     span = spans(series)[shown]
     times = np.cumsum(np.append(0, np.nan_to_num(span[:-1], nan=3 * series.dt)))
     ax = _time_axes(fit, ax, labelled(fit, name))

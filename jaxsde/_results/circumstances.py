@@ -1,6 +1,6 @@
 """The drift and the noise at given times and inputs, and on average over those that are not given."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -8,8 +8,8 @@ import numpy as np
 from jaxsde import _validate
 from jaxsde._errors import InputError
 from jaxsde._functions.field import Field, blocks, known_drift
-from jaxsde._functions.noise_field import covariance_root
-from jaxsde._functions.products import Products
+from jaxsde._functions.noise_field import LearnedNoise, covariance_root
+from jaxsde._functions.products import Products, of_state
 from jaxsde._results.estimate import Estimate
 from jaxsde.effects._changing_noise import ChangingNoise
 
@@ -72,6 +72,21 @@ class Circumstances:
         given = np.repeat([self.inputs is not None, self.times is not None], [count, drive.size - count])
         drivers = drive(times[which % len(times)], inputs[which % len(inputs)])[:, None]
         return drivers if given.all() else np.where(given, drivers, _strata(self.estimate))
+
+    def frozen(self) -> Estimate:
+        """The fit as an equation that no longer depends on the time or the inputs. It must have no forcing."""
+        estimate, hidden = self.estimate, self.estimate.hidden
+        if estimate.driven is None or hidden is None:
+            return estimate
+        drivers, noise = self._drivers(np.zeros(1, int))[0], estimate.noise
+        drift = (
+            estimate.drift if self.times is None and self.inputs is None else of_state(estimate.driven.drift, drivers)
+        )
+        if self.inputs is not None:
+            noise = LearnedNoise(of_state(estimate.driven.noise, drivers), estimate.domain.inside)
+        return replace(
+            estimate, drift=drift, noise=noise, driven=None, hidden=replace(hidden, drive=None, drivers=None)
+        )
 
     def _features(self, field: Field, states: np.ndarray, drivers: np.ndarray) -> np.ndarray:
         assert isinstance(field.basis, Products)

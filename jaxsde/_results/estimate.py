@@ -217,18 +217,20 @@ class Estimate:
         )
 
     @cached_property
-    def system(self) -> HiddenSde:
-        """The point estimate, as the filter takes it."""
-        domain, dim, points = self.domain, self.series.dim, self.domain.points(20_000)
-        drift, noise = self.fields
-        dictionary = drift.basis
+    def sketcher(self) -> Sketcher:
+        domain, points, dictionary = self.domain, self.domain.points(20_000), self.fields[0].basis
         if not isinstance(dictionary, Dictionary | Products):
             dictionary = build_dictionary(Model.default(), domain.frame, points)[0]
         nearby = points.copy()
         nearby[:, : domain.dim] += (
             _NEARBY * domain.frame.scale * np.random.default_rng(0).normal(size=(len(points), domain.dim))
         )
-        sketcher = Sketcher(domain, dictionary, np.vstack([points, nearby]), np.zeros((2, 1), int), self.series.dt)
+        return Sketcher(domain, dictionary, np.vstack([points, nearby]), np.zeros((2, 1), int), self.series.dt)
+
+    @cached_property
+    def system(self) -> HiddenSde:
+        """The point estimate, as the filter takes it."""
+        domain, dim, sketcher, (drift, noise) = self.domain, self.series.dim, self.sketcher, self.fields
         shape = noise.shape if isinstance(noise, ShapedNoise) else None
         values = np.hstack([replace(drift, known=None).mean(sketcher.points), noise.mean_parameters(sketcher.points)])
         sketch = sketcher(values, shape_sizes(shape, sketcher.points, dim))
@@ -241,7 +243,7 @@ class Estimate:
         system = HiddenSde(sketch, knobs, surroundings, self.layout, usual, drift.known, shape, self.drive, self.shocks)
         return recentred(system, domain.points(USUAL_STATES))
 
-    def tape(self, **options: Any) -> Tape:
-        """The options are `make_tape`'s."""
+    def tape(self, part: Series | None = None, **options: Any) -> Tape:
+        """Of the series, or of a `part` of it. The options are `make_tape`'s."""
         longest = self.series.dt if self.hidden is None else self.hidden.longest
-        return make_tape(read_under(self.series, self.effects), longest, self.layout.inertia, **options)
+        return make_tape(read_under(part or self.series, self.effects), longest, self.layout.inertia, **options)

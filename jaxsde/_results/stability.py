@@ -7,11 +7,9 @@ import numpy as np
 from jaxsde._data.series import row_times, wrap
 from jaxsde._results.circumstances import Circumstances
 from jaxsde._results.estimate import Estimate
-from jaxsde._results.slopes import flow, linearise, stencil
+from jaxsde._results.slopes import flow, linearise, stable_points, stencil
 
 _WINDOW, _FEWEST = 0.02, 5  # a share of the record, and rows: where the system was is their median
-_ITERATIONS = 40
-_LONGEST_MOVE = 0.3  # sds
 _TREND_TIMES = 12
 
 
@@ -32,17 +30,10 @@ def _visited(estimate: Estimate, times: np.ndarray) -> np.ndarray:
 def stability_draws(estimate: Estimate, times: np.ndarray) -> np.ndarray:
     """(chain, draw, k): -Re λ of the slowest mode. With no stable point in reach, it is taken at the state itself."""
     domain, scale, at = estimate.domain, estimate.frame.scale, Circumstances(estimate, times, None)
-    start = places = _visited(estimate, times)
+    start = _visited(estimate, times)
     which = np.repeat(np.arange(len(times)), 2 * domain.dim + 1)
-    for _ in range(_ITERATIONS):
-        # Implicit steps of the flow: as long as Newton's near a stable point, and too short to rest at an unstable one.
-        value, jacobian = linearise(flow(partial(at.drift, which=which, mean=True), stencil(places, scale)), scale)
-        rates = np.linalg.eigvals(jacobian)
-        damping = np.maximum(2 * rates.real.max(axis=1), 0.05 * np.abs(rates).min(axis=1)) + 1e-300
-        step = (np.linalg.pinv(damping[:, None, None] * np.eye(domain.dim) - jacobian) @ value[..., None])[..., 0]
-        length = np.linalg.norm(step, axis=1, keepdims=True)
-        places = np.clip(places + step / np.maximum(1, length / _LONGEST_MOVE) * scale, *domain.inside)
-    places = np.where((length < 0.01) & (rates.real.max(axis=1, keepdims=True) < 0), places, start)
+    places, stable = stable_points(partial(at.drift, which=which, mean=True), start, domain)
+    places = np.where(stable[:, None], places, start)
     draws = []
     for part in np.array_split(np.arange(len(times)), -(-len(times) // 50)):
         drift = partial(at.drift, which=np.repeat(part, 2 * domain.dim + 1), mean=False)

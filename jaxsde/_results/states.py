@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy.special import ndtri
 
-from jaxsde._data.series import wrap
+from jaxsde._data.series import Series, stretch, wrap
 from jaxsde._errors import NumericalError
 from jaxsde._likelihood.hidden.passes import filtered
 from jaxsde._likelihood.hidden.small_matrices import Law
@@ -24,9 +24,9 @@ class States(NamedTuple):
     upper: np.ndarray
 
 
-def _unlinked(estimate: Estimate) -> tuple[np.ndarray, np.ndarray]:
+def _unlinked(estimate: Estimate, series: Series) -> tuple[np.ndarray, np.ndarray]:
     """Means and variances for rows with no neighbour: the reading if there is one, else the states at large."""
-    series, system = estimate.series, estimate.system
+    system = estimate.system
     errors = read_under(series, estimate.effects).errors
     variance = system.knobs.reading_variance + (np.zeros_like(series.values) if errors is None else errors**2)
     wider = (0, 0), (0, estimate.domain.velocities)
@@ -35,11 +35,15 @@ def _unlinked(estimate: Estimate) -> tuple[np.ndarray, np.ndarray]:
     return np.where(np.isnan(values), center, values), np.where(np.isnan(values), scale**2, np.pad(variance, wider))
 
 
-def hidden_states(estimate: Estimate, prob: float) -> States:
-    series, size = estimate.series, estimate.domain.dim
+def hidden_states(estimate: Estimate, prob: float, rows: int | None = None) -> States:
+    """With `rows`, of so many from the first, given those alone."""
+    series, size = estimate.series if rows is None else stretch(estimate.series, 0, rows), estimate.domain.dim
     if estimate.hidden is None and not np.isnan(series.values).any():
         return States(*(series.values.copy() for _ in range(3)))
-    (mean, variance), found = _unlinked(estimate), smoothed(estimate.system, estimate.tape(every_row=True))
+    (mean, variance), found = (
+        _unlinked(estimate, series),
+        smoothed(estimate.system, estimate.tape(series, every_row=True)),
+    )
     mean[found.rows], variance[found.rows] = found.mean[:, :size], found.variance[:, :size]
     if not np.isfinite(mean + variance).all():
         raise NumericalError("The filter lost the path. Check the series for extreme outliers, and mark them as NaN.")

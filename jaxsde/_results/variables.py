@@ -4,7 +4,7 @@ import numpy as np
 
 from jaxsde._functions.dictionary import Dictionary
 from jaxsde._functions.field import Field
-from jaxsde._functions.frame import Monomials
+from jaxsde._functions.frame import Monomials, change_of_origin
 from jaxsde._inference import adaptive, gibbs
 from jaxsde._planning.adaptive_job import AdaptiveDecoder
 from jaxsde._planning.beliefs import AMPLITUDES
@@ -61,30 +61,18 @@ def adaptive_variables(
     assert isinstance(drift.basis, Dictionary)
     monomials, slots = drift.basis.monomials, raw.atoms.shape[-1]
     columns, values = drift.columns[..., :slots], drift.coefficients[..., :slots]
-    trend = np.zeros((*columns.shape[:3], len(monomials.norms)))
-    chosen = np.nonzero((columns < len(monomials.norms)) & (values != 0))
+    trend = np.zeros((*columns.shape[:3], len(drift.basis.powers)))
+    chosen = np.nonzero((columns < trend.shape[-1]) & (values != 0))
     np.add.at(trend, (*chosen[:3], columns[chosen]), values[chosen])
+    trend, plain = np.split(trend, [len(monomials.norms)], axis=-1)
+    if drift.basis.plain is not None:
+        mixing = change_of_origin(drift.basis.plain, monomials)
+        used = np.flatnonzero(mixing.any(axis=1))
+        trend[..., used] += np.einsum("...j,kj->...k", plain, mixing[used])
     variables = trend_variable(trend, monomials, dim)
     variables["tau2"] = Variable(("coordinate",), (AMPLITUDES[raw.amplitude] * decoder.unit) ** 2)
     if len(decoder.lengthscale) > 1:
         variables["relative_lengthscale"] = Variable(("coordinate",), decoder.lengthscale[raw.kernel])
+    if raw.anchored is not None:
+        variables["zero_at_origin"] = Variable(("coordinate",), raw.anchored)
     return variables, {"num_terms": Variable(("coordinate",), np.count_nonzero(values, axis=-1))}
-
-
-def term_labels(monomials: Monomials, names: tuple[str, ...], origin: np.ndarray) -> list[str]:
-    frame, dim = monomials.frame, len(names)
-    axes = []
-    for axis, k in enumerate(frame.owners):
-        # Enough digits that the origin is right to a hundredth of the spread.
-        digits = 3 + max(0, int(np.ceil(np.log10(max(abs(origin[k]), 1e-300) / frame.scale[k]))))
-        shifted = f"({names[k]} {'-' if origin[k] > 0 else '+'} {abs(origin[k]):.{digits}g})" if origin[k] else names[k]
-        if frame.periods[k]:
-            turn = 2 * np.pi / frame.periods[k]
-            angle = shifted.strip("()") if np.isclose(turn, 1) else f"{turn:.4g}·{shifted}"
-            shifted = f"sin({angle})" if axis < dim else f"(1 - cos({angle}))"
-        axes.append(shifted)
-    raised = ["", "", *"²³⁴⁵⁶⁷⁸⁹"]
-    return [
-        "·".join(axis + raised[power] for axis, power in zip(axes, powers, strict=True) if power) or "1"
-        for powers in monomials.powers
-    ]

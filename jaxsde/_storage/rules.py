@@ -58,7 +58,7 @@ def monomials(own: Monomials) -> None:
 
 def dictionary(own: Dictionary) -> None:
     axes = len(own.frame.owners)
-    expect(own.monomials.powers.shape[1] == axes, "the monomials do not match the coordinates")
+    expect(all(each.powers.shape[1] == axes for each in own.polynomials), "the monomials do not match the coordinates")
     expect(len(own.steps) == axes + 1 and len(own.sections) == 2 * axes + 1, "the shapes do not match the coordinates")
     expect(own.wells.shape[1] <= own.sections.shape[1], "there are more wells than envelopes")
 

@@ -139,8 +139,9 @@ def _dictionary(size: str) -> tuple[Kind, Kind]:
         "kink_widths": positive("Kinks"),
         "wells": Numbers("Affine Wells"),
         "sections": Numbers("Quadratic Sections"),
+        "plain": monomials,
     }
-    return monomials, Record("Dictionary", Dictionary, fields, rules.dictionary)
+    return monomials, Record("Dictionary", Dictionary, fields, rules.dictionary, optional=("plain",))
 
 
 MONOMIALS, DICTIONARY = _dictionary("s")
@@ -301,7 +302,7 @@ FIT = Record(
 
 ANY = Numbers(None)
 INDEX = Numbers(None, lambda values: values >= 0, ("int32",))
-_CHOICES = dict.fromkeys(("atoms", "kernel", "amplitude"), INDEX)
+_CHOICES = dict.fromkeys(("atoms", "kernel", "amplitude", "anchored"), INDEX)
 
 
 def _arrays(names: str) -> dict[str, Kind]:
@@ -348,9 +349,19 @@ ADAPTIVE_DESIGN = Record(
         **dict.fromkeys(("rows", "dispersion_shape", "dispersion_scale"), positive("E")),
         "proposal": Numbers("E T", lambda atoms: atoms >= 0, ("int32",)),
         "log_proposal": Numbers("E P"),
+        "anchor": Record(
+            "adaptive.Anchor",
+            adaptive.Anchor,
+            {
+                "atoms": Numbers("E P"),
+                "features": Numbers("E C R"),
+                "variance": positive("E"),
+                "log_weight": not_nan("E"),
+            },
+        ),
         "constants": Numbers("2 S"),
     },
-    optional=("proposal", "log_proposal", "constants"),
+    optional=("proposal", "log_proposal", "anchor", "constants"),
 )
 STATE = OneOf(
     Record(
@@ -362,7 +373,7 @@ STATE = OneOf(
         "adaptive.State",
         adaptive.State,
         _arrays("slab coefficients process dispersion constants") | _CHOICES,
-        optional=("constants",),
+        optional=("constants", "anchored"),
     ),
 )
 DRAW = OneOf(
@@ -372,7 +383,9 @@ DRAW = OneOf(
         _arrays("coefficients noise_cov scatter tau2 trend beta shrinkage") | {"lengthscale_index": INDEX},
         optional=("tau2", "trend", "beta", "shrinkage", "lengthscale_index"),
     ),
-    Record(None, adaptive.Draw, _arrays("coefficients process constants") | _CHOICES, optional=("constants",)),
+    Record(
+        None, adaptive.Draw, _arrays("coefficients process constants") | _CHOICES, optional=("constants", "anchored")
+    ),
 )
 SAMPLER = OneOf(
     Record(

@@ -6,6 +6,7 @@ import numpy as np
 
 from jaxsde._results.estimate import Estimate
 from jaxsde._summaries.events import Event
+from jaxsde._summaries.notation import interval
 from jaxsde.effects._blur import Blur
 from jaxsde.effects._changing_drift import ChangingDrift
 from jaxsde.effects._changing_noise import ChangingNoise
@@ -14,10 +15,6 @@ from jaxsde.effects._forcing import Forcing
 from jaxsde.effects._measurement_noise import MeasurementNoise
 
 _LISTED = 5
-
-
-def interval(lower: float, upper: float, digits: int = 3) -> str:
-    return f" [{lower:.{digits}g}, {upper:.{digits}g}]" if lower != upper else ""
 
 
 def _in_words(draws: np.ndarray, names: tuple[str, ...]) -> str:

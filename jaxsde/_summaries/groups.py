@@ -9,7 +9,8 @@ from jaxsde._functions.field import blocks
 from jaxsde._functions.noise_field import ShapedNoise
 from jaxsde._results.estimate import Estimate, SamplerRun, Variable, Variables
 from jaxsde._results.pointwise import observed_steps, pointwise_log_likelihood, replicated_increments
-from jaxsde._results.variables import argument_axis, term_labels
+from jaxsde._results.variables import argument_axis
+from jaxsde._summaries import notation
 from jaxsde._version import __version__
 
 
@@ -24,7 +25,7 @@ def _group(estimate: Estimate, variables: Variables, points: np.ndarray, *, draw
     if points.shape[1] == 1:
         labels["point"] = points[:, 0]
     if monomials is not None:
-        labels["term"] = np.array(term_labels(monomials, estimate.domain.names, monomials.frame.center))
+        labels["term"] = np.array(notation.labels(monomials, estimate.domain.names))
     variables = {name: Variable(("chain", "draw") * drawn + dims, values) for name, (dims, values) in variables.items()}
     sizes = {dim: size for dims, values in variables.values() for dim, size in zip(dims, values.shape, strict=True)}
     return Group(variables, {dim: labels.get(dim, np.arange(size)) for dim, size in sizes.items()})

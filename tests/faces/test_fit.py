@@ -43,11 +43,18 @@ def test_the_default_finds_the_double_well_and_its_true_noise(default_fit, horse
     assert default_fit.converged and not default_fit.check()
 
 
-@pytest.mark.parametrize(("scale", "shift", "clock"), [(1e-8, 3e-7, 1e3), (1e8, -1e10, 1e-6)])
-def test_the_default_is_free_of_units(default_fit, well, scale, shift, clock):
-    other, grid = jaxsde.fit(well * scale + shift, 0.05 * clock, progress=False), GRID * scale + shift
+@pytest.mark.parametrize(("scale", "clock"), [(1e-8, 1e3), (1e8, 1e-6)])
+def test_the_default_is_free_of_units(default_fit, well, scale, clock):
+    other, grid = jaxsde.fit(well * scale, 0.05 * clock, progress=False), GRID * scale
     np.testing.assert_allclose(other.drift(grid) * clock / scale, default_fit.drift(GRID), atol=0.05)
     np.testing.assert_allclose(other.diffusion(grid) * clock / scale**2, default_fit.diffusion(GRID), rtol=0.01)
+
+
+def test_a_shift_matters_only_while_0_is_near_and_is_not_the_mean(default_fit, well):
+    centered, *far = (jaxsde.fit(well + s, 0.05, progress=False).drift(GRID + s) for s in (-well.mean(), 30, -1e4))
+    np.testing.assert_allclose(far, [centered, centered], atol=0.05)
+    lower, upper = default_fit.drift_interval(GRID)
+    assert ((lower < centered) & (centered < upper)).all()
 
 
 @pytest.mark.parametrize(

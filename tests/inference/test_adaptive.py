@@ -14,6 +14,7 @@ ATOMS = (
 )
 PROCESSES = np.linalg.qr(RANDOM.normal(size=(3, ROWS, 3)))[0] * [3.0, 1.5, 0.5]
 ATOM_PRIOR = np.array([0, *0.6 * RANDOM.dirichlet(np.full(38, 0.2)), 0.4])
+PROPOSAL = np.repeat(np.arange(40, dtype=np.int32), RANDOM.integers(1, 9, 40))
 KERNEL_PRIOR, AMPLITUDE_PRIOR, AMPLITUDES = (
     np.array([0.5, 0.3, 0.2]),
     np.array([0.4, 0.3, 0.2, 0.1]),
@@ -21,8 +22,26 @@ KERNEL_PRIOR, AMPLITUDE_PRIOR, AMPLITUDES = (
 )
 
 
+AT_ORIGIN, FEATURES_AT_ORIGIN = np.append(ATOMS[0], 0), PROCESSES[:, 0]
+ANCHOR_VARIANCE, ANCHOR_WEIGHT = 0.3, 3.0
+
+
 def prior_states(seed):
-    random = np.random.default_rng(seed)
+    """Without the anchor, then thinned by rejection to the density that it multiplies."""
+    random, parts = np.random.default_rng(seed), []
+    for _ in range(4):
+        state = unanchored_states(random)
+        value = np.sum(AT_ORIGIN[state.atoms] * state.coefficients, 1) + np.sum(
+            FEATURES_AT_ORIGIN[state.kernel] * state.process, 1
+        )
+        most = ANCHOR_WEIGHT / np.sqrt(2 * np.pi * ANCHOR_VARIANCE)
+        level = random.uniform(0, 1 + most, RUNS)
+        kept = level < 1 + most * np.exp(-(value**2) / 2 / ANCHOR_VARIANCE)
+        parts.append(jax.tree.map(lambda own, kept=kept: own[kept], state._replace(anchored=np.int32(level > 1))))
+    return jax.tree.map(lambda *own: np.concatenate(own)[:RUNS], *parts)
+
+
+def unanchored_states(random):
     atoms = random.choice(40, (4 * RUNS, SLOTS - 1), p=ATOM_PRIOR)
     ordered = np.sort(atoms, axis=1)
     atoms = atoms[~((np.diff(ordered, axis=1) == 0) & (ordered[:, 1:] != 39)).any(axis=1)][:RUNS]
@@ -44,6 +63,8 @@ def statistics(state):
     return [
         real.sum(1),
         state.atoms[:, 1],
+        state.anchored,
+        AT_ORIGIN[state.atoms[:, 0]] * state.coefficients[:, 0],
         state.kernel,
         state.amplitude,
         state.dispersion,
@@ -68,6 +89,9 @@ def smallest_p_value():
             jnp.sum(PROCESSES**2, axis=1),
             *map(jnp.log, (np.append(ATOM_PRIOR, 0), KERNEL_PRIOR, AMPLITUDE_PRIOR)),
             *map(jnp.asarray, (AMPLITUDES, float(ROWS), 3.0, 2.0)),
+            jnp.asarray(PROPOSAL),
+            jnp.log(np.append(np.bincount(PROPOSAL), 1)),
+            adaptive.Anchor(*map(jnp.asarray, (AT_ORIGIN, FEATURES_AT_ORIGIN, ANCHOR_VARIANCE, np.log(ANCHOR_WEIGHT)))),
         )
         return adaptive.sweep(sweep_key, design, state)
 
@@ -88,4 +112,9 @@ def test_the_prior_is_invariant(x64):
 
 def test_fails_without_the_occam_factor(x64, monkeypatch):
     monkeypatch.setattr(adaptive, "log", jnp.zeros_like)
+    assert smallest_p_value() < 1e-8
+
+
+def test_fails_if_the_choice_of_slots_is_not_allowed_for(x64, monkeypatch):
+    monkeypatch.setattr(adaptive, "_pair_count", lambda filled, slots: 1 + 0 * filled)
     assert smallest_p_value() < 1e-8

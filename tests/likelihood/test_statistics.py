@@ -17,6 +17,7 @@ RANDOM = np.random.default_rng(0)
 
 def test_memory_does_not_grow_with_length_times_rank():
     series = as_series(linear_path(600_000, 0), 0.05)
+    increments(series)  # the series keeps them, whatever the model
     tracemalloc.start()
     rank = make_plan(series, paper_model()).drift.decoder.basis.rank
     peak = tracemalloc.get_traced_memory()[1]
@@ -26,8 +27,8 @@ def test_memory_does_not_grow_with_length_times_rank():
 
 def test_pooling_keeps_the_sums_that_the_likelihood_needs():
     times = RANDOM.uniform(0.03, 0.08, 50_001).cumsum()
-    rows = increments(as_series(linear_path(50_000, 1), times=times))
-    cells = pooled(rows, Frame.of(rows.start, np.zeros(1)))
+    rows = increments(series := as_series(linear_path(50_000, 1), times=times))
+    cells = pooled(series, Frame.of(rows.start, np.zeros(1)))
 
     def sums(rows):
         time, x, v = rows.dt * rows.count, rows.start[:, 0], rows.velocity[:, 0]

@@ -181,7 +181,7 @@ def test_the_pilots_show_their_progress(well, capsys, monkeypatch):
     jaxsde.fit(well, 0.05, **QUICK)
     assert not capsys.readouterr().err
     jaxsde.fit(well, 0.05, **QUICK | {"progress": True})
-    assert re.search("Pilot 3 of 3.*left.*sweeps", capsys.readouterr().err, re.S)
+    assert re.search("Last pilot.*left.*sweeps", capsys.readouterr().err, re.S)
 
 
 @pytest.mark.parametrize("enabled", [True, False])

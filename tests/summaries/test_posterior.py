@@ -5,6 +5,7 @@ from dataclasses import replace
 from functools import partial
 
 import arviz as az
+import jax
 import numpy as np
 import pandas as pd
 import pytest
@@ -12,6 +13,7 @@ from scipy.stats import norm
 
 import jaxsde
 from jaxsde._checks import convergence
+from jaxsde._summaries import notation
 from tests.inference.dense_twin import gaussian_blocks
 from tests.support import QUICK, double_well, paper_model
 
@@ -128,3 +130,31 @@ def test_everything_prints_in_a_narrow_code_page(well, encoding):
         print(fit, fit.summary(), fit.series, fit.check(), fit.check()[0], fit.summary().noise[0], repr(fit))
     printed = output.buffer.getvalue().decode(encoding)
     assert "b[phi" in printed and ("sigma²" if encoding == "cp1252" else "sigma^2") in printed and "σ²" in str(fit)
+
+
+def test_one_equation_is_printed_and_offered(default_fit):
+    summary = default_fit.summary()
+    (equation,) = summary.equations
+    linear, cubic = (term.value for term in equation.terms if term.probability > 0.5)
+    assert equation.formula == f"{linear:.3g} x - {-cubic:.3g} x³" and equation.probability > 0.5
+    assert equation.latex == rf"{linear:.3g} \, x - {-cubic:.3g} \, x^{{3}}" and equation.latex in summary.latex
+    assert jax.jit(jax.jacobian(summary.function))(np.array([0.5])).item() == pytest.approx(
+        linear + 0.75 * cubic, rel=1e-5
+    )
+
+
+def test_a_drift_that_is_no_polynomial_is_not_called_one():
+    x = jaxsde.simulate(lambda x: -2 * jax.numpy.tanh(4 * x), 1.0, 0.0, dt=0.02, steps=8000)
+    (equation,) = jaxsde.fit(x, 0.02, progress=False).summary().equations
+    assert equation.probability < 0.05 and "kernel part" in equation.formula
+
+
+def test_notation():
+    assert notation.located(1013.2512, 1013.2489, 1013.2534) == "1013.2512 [1013.2489, 1013.2534]"
+    assert notation.located(-3e-5, -0.041, 0.052) == "0.000 [-0.041, 0.052]"
+    assert notation.located(2.51e-8, 2.4e-8, 2.7e-8) == "2.51e-08 [2.4e-08, 2.7e-08]"
+    assert [*map(notation.symbol, ("x2", "phi'", r"a_$\b"))] == [
+        "x_{2}",
+        r"\dot{\phi}",
+        r"\text{a\_\$\textbackslash{}b}",
+    ]

@@ -5,6 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from jaxsde._data.derived import derived_columns
 from jaxsde._data.series import Series, survey
 from jaxsde._errors import InputError, NumericalError
 from jaxsde._functions.frame import Frame
@@ -19,7 +20,7 @@ from jaxsde._planning.hidden.look import Look, look_at
 from jaxsde._planning.hidden.rounds import HiddenRounds
 from jaxsde._planning.hidden.scoring import scored
 from jaxsde._planning.rounds import require_learnable
-from jaxsde.effects._choice import AUTO, HIDING, TIMED, among, find
+from jaxsde.effects._choice import AUTO, HIDING, TIMED, among, find, named
 from jaxsde.effects._effect import Effect
 from jaxsde.effects._memory import Memory
 from jaxsde.noise import Parametric
@@ -76,7 +77,9 @@ def select(series: Series, model: Model, steady: bool) -> tuple[HiddenRounds | N
         )
     series = series if AUTO in model.effects else read_under(series, model.effects)
     require_learnable(series, Frame.of(survey(series).start, series.periods))
-    choice = choose(series, model.effects, look_at(series, model.effects, timed=isinstance(model.prior, Adaptive)))
+    # A column that is computed from another makes any effect seem to be there.
+    looked_for = named(model.effects) if derived_columns(series) else model.effects
+    choice = choose(series, model.effects, look_at(series, looked_for, timed=isinstance(model.prior, Adaptive)))
     kept = _Trial(series, model, choice, steady) if _needs_filter(series, choice.effects) else None
     if kept is not None:
         choice = confirmed(kept.rounds, choice)

@@ -1,0 +1,142 @@
+"""The transitions between a fit's wells."""
+
+import itertools
+from collections.abc import Sequence
+from contextlib import suppress
+from functools import partial
+
+import numpy as np
+import pandas as pd
+
+from jaxsde._data.series import spans, wrap
+from jaxsde._dynamics.passages import Passages, Target, side_of
+from jaxsde._dynamics.subsets import coefficient_draws, some_draws
+from jaxsde._errors import InputError, NumericalError
+from jaxsde._results.circumstances import Circumstances
+from jaxsde._results.derived import Quantity, Transition
+from jaxsde._results.estimate import Estimate
+from jaxsde._results.slopes import flow, linearise, stable_points, stencil
+from jaxsde._results.states import hidden_states
+from jaxsde.effects._choice import among
+from jaxsde.effects._measurement_noise import MeasurementNoise
+from jaxsde.effects._memory import Memory
+from jaxsde.effects._outliers import Outliers
+
+_MOST_WELLS = 4  # those nearest to most of the data
+_PROBABLE = 0.3  # a pair that is less so is left out
+_DRAWS = 200
+_CORE = 0.25  # above one dimension, a well is reached within this share of the way to the other
+_PATH_POINTS, _BENDS = 65, 3
+_SMOOTHED_ROWS = 200_000
+
+
+def _offsets(estimate: Estimate, states: np.ndarray, well: np.ndarray) -> np.ndarray:
+    """Of the positions, in sds."""
+    dim = estimate.series.dim
+    return wrap(states[..., :dim] - well[..., :dim], estimate.series.periods) / estimate.frame.scale[:dim]
+
+
+def _nearest(estimate: Estimate, states: np.ndarray, wells: np.ndarray) -> np.ndarray:
+    return np.argmin(np.linalg.norm(_offsets(estimate, states[:, None], wells), axis=2), axis=1)
+
+
+def _exist(estimate: Estimate, wells: np.ndarray) -> np.ndarray:
+    """(draws, wells): whether the draw's own flow settles nearer to each than to any other."""
+    draws, exist = some_draws(estimate, _DRAWS), []
+    coefficients = np.repeat(estimate.drift.dense(draws), 2 * estimate.domain.dim + 1, axis=0)
+    for k, well in enumerate(wells):
+        drift = partial(estimate.drift.evaluate, coefficients)
+        places, stable = stable_points(drift, np.tile(well, (len(draws), 1)), estimate.domain)
+        exist.append(stable & (_nearest(estimate, places, wells) == k))
+    return np.transpose(exist)
+
+
+def _action(path: np.ndarray, drift: np.ndarray, covariance: np.ndarray) -> np.ndarray:
+    """∫ |b||dx| - b·dx in the noise's metric. Straight uphill that is ∫ 2|b|/σ², and downhill 0."""
+    both = np.stack(np.broadcast_arrays(drift, np.diff(path, axis=0)), axis=-1)
+    products = both.swapaxes(-1, -2) @ np.linalg.solve(covariance, both)
+    return np.sum(np.sqrt(products[..., 0, 0] * products[..., 1, 1]) - products[..., 0, 1], axis=-1)
+
+
+def _barrier(estimate: Estimate, start: np.ndarray, end: np.ndarray) -> Quantity | None:
+    """The action along the path that makes it least under the mean. Under inertia, at rest, and times the friction."""
+    dim, scale, shares = estimate.series.dim, estimate.frame.scale, np.linspace(0, 1, _PATH_POINTS)[:, None]
+    straight = start[:dim] + shares * _offsets(estimate, end, start) * scale[:dim]
+    added, friction = np.zeros((dim, dim)), 1.0
+    if estimate.layout.memory:  # over a slow climb, a memory acts as a white noise
+        time, sd = (estimate.effect_draws[Memory.name][name].mean(axis=(0, 1)) for name in ("time", "sd"))
+        added = np.diag(2 * sd**2 * time)
+    if estimate.layout.inertia:
+        slopes = linearise(flow(estimate.drift.mean, stencil(start[None], scale)), scale)[1][0]
+        friction = -np.trace(slopes) / dim
+
+    def bent(bends: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """The path, and the states in the middle of its pieces."""
+        path = straight + np.sin(np.pi * shares * np.arange(1, _BENDS + 1)) @ bends.reshape(_BENDS, dim) * scale[:dim]
+        path = np.clip(path, *estimate.domain.inside[:, :dim])
+        return path, np.pad((path[1:] + path[:-1]) / 2, ((0, 0), (0, estimate.domain.velocities)))
+
+    def mean_action(bends: np.ndarray) -> float:
+        path, states = bent(bends)
+        return float(_action(path, estimate.drift.mean(states), estimate.noise.typical(states) + added))
+
+    bends = np.zeros(_BENDS * dim)
+    if dim > 1:
+        from scipy.optimize import minimize  # slow to import
+
+        bends = minimize(mean_action, bends, method="L-BFGS-B", options={"maxiter": 20, "eps": 1e-4, "ftol": 1e-3}).x
+    path, states = bent(bends)
+    each = coefficient_draws(estimate, some_draws(estimate, 5 * _DRAWS), states)
+    return (
+        Quantity.of(friction * np.concatenate([_action(path, b, own + added) for b, own in each]))
+        if friction > 0
+        else None
+    )
+
+
+def _target(estimate: Estimate, well: np.ndarray, other: np.ndarray) -> Target:
+    if estimate.series.dim == 1:
+        return float(well[0])
+    radius = _CORE * np.linalg.norm(_offsets(estimate, other, well))
+    return lambda states: np.linalg.norm(_offsets(estimate, states, well), axis=1) < radius
+
+
+def _counted(estimate: Estimate, path: np.ndarray, start: Target, end: Target) -> tuple[int, float | None]:
+    """How often the record goes from one to the other, and the time that it spends on each way, on average."""
+    lengths, period = spans(estimate.series), estimate.series.periods[0]
+    which = np.searchsorted(estimate.series.path_starts, np.arange(len(path)), side="right")
+    path, last = pd.DataFrame(path).groupby(which).ffill().to_numpy(), np.full(len(path), np.nan)
+    for mark, target in enumerate((start, end)):
+        if callable(target):
+            last[target(path)] = mark
+        else:
+            before = path[:-1, 0]
+            after = before + wrap(np.diff(path, axis=0), estimate.series.periods)[:, 0]
+            crossed = side_of(before, target, period) != side_of(after, target, period)
+            last[1:][crossed & np.isfinite(lengths[:-1] + before)] = mark
+    last = pd.Series(last).groupby(which).ffill().to_numpy()
+    count = int(np.sum((last[:-1] == 0) & (last[1:] == 1) & np.isfinite(lengths[:-1])))
+    return count, float(np.nansum(lengths[last == 0]) / count) if count else None
+
+
+def transitions(estimate: Estimate, stable: Sequence[np.ndarray]) -> tuple[Transition, ...]:
+    """Each way between each probable pair of the `stable` fixed points."""
+    if len(stable) < 2:
+        return ()
+    shares = np.bincount(_nearest(estimate, estimate.states(5_000), np.array(stable)), minlength=len(stable))
+    wells = np.array(stable)[np.sort(np.argsort(-shares)[:_MOST_WELLS])]
+    exist, passages, found = _exist(estimate, wells), Passages(Circumstances(estimate, None, None), brief=True), []
+    chances = {pair: float(exist[:, pair].all(axis=1).mean()) for pair in itertools.combinations(range(len(wells)), 2)}
+    pairs = [pair for pair, chance in chances.items() if chance >= _PROBABLE]
+    hidden = pairs and among(estimate.effects, (MeasurementNoise, Outliers)) and estimate.num_steps < _SMOOTHED_ROWS
+    dim = estimate.series.dim
+    path = hidden_states(estimate, 0.5).mean[:, :dim] if hidden else estimate.series.values
+    for pair in pairs:
+        for start, end in itertools.permutations(wells[list(pair)]):
+            time, goal = None, _target(estimate, end, start)
+            with suppress(NumericalError, InputError):  # too rare, or too near for the grid
+                time = Quantity.of(passages.times(start[:dim], goal))
+            counted = _counted(estimate, path, _target(estimate, start, end), goal)
+            here, there = (tuple(own[:dim].tolist()) for own in (start, end))
+            found.append(Transition(here, there, chances[pair], _barrier(estimate, start, end), time, *counted))
+    return tuple(found)
