@@ -13,7 +13,7 @@ from jaxsde._arrays import Array, namespace
 from jaxsde._errors import NumericalError
 from jaxsde._functions.dictionary import MONOMIAL, PLAIN, Catalogue, Dictionary
 from jaxsde._functions.field import Field
-from jaxsde._functions.products import Products
+from jaxsde._functions.products import Products, mean_columns
 from jaxsde._inference.adaptive import EMPTY, Anchor, Design, Draw, Regressions, State
 from jaxsde._inference.protocol import Job
 from jaxsde._likelihood.regression import Equation, Offer, Sums, orthogonal
@@ -110,7 +110,14 @@ def _proposing(design: Design, used: np.ndarray | None = None) -> Design:
 class Regressor:
     """What a prior offers of a dictionary to one kind of equation, and the way from the data's sums to a job."""
 
-    def __init__(self, dictionary: Dictionary | Products, catalogue: Catalogue, beliefs: Beliefs) -> None:
+    def __init__(
+        self,
+        dictionary: Dictionary | Products,
+        catalogue: Catalogue,
+        beliefs: Beliefs,
+        at_rest: np.ndarray | None = None,
+    ) -> None:
+        """The anchor holds on average over the drivers `at_rest`."""
         self.dictionary, self.catalogue, self._beliefs = dictionary, catalogue, beliefs
         self._compiling: Future[Any] | None = None
         state = dictionary.state if isinstance(dictionary, Products) else dictionary
@@ -136,6 +143,9 @@ class Regressor:
         )
         if self._anchoring and state.plain is not None:
             self._origin = state(state.plain.frame.center[None])[0]
+        if self._anchoring and isinstance(dictionary, Products) and at_rest is not None:
+            own, other = dictionary.pairs
+            self._origin = self._origin[own] * mean_columns(dictionary.driver, at_rest)[other]
 
     def _steady(self, equations: Iterable[Equation]) -> np.ndarray:
         amplitudes = amplitude_prior(self._beliefs)

@@ -57,7 +57,7 @@ NOISE_BELIEFS = Beliefs(
 def with_driven_atoms(beliefs: Beliefs, expected: float) -> Beliefs:
     """So many more, beside those of the state."""
     families = beliefs.families | {DRIVEN: expected / beliefs.atoms}
-    return beliefs._replace(families=families, atoms=beliefs.atoms + expected, anchor=0.0)
+    return beliefs._replace(families=families, atoms=beliefs.atoms + expected)
 
 
 def amplitude_prior(beliefs: Beliefs) -> np.ndarray:

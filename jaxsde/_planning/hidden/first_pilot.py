@@ -37,7 +37,7 @@ from jaxsde.effects._memory import Memory
 from jaxsde.noise import Parametric
 
 _PILOT_STEPS = 8_000  # of a series over twice as long, pilots take this many
-_SCORING_ROWS = 10_000
+_SCORING_ROWS = 8_000
 _SURVEY_STEPS = 50_000
 _DRIVER_ROWS, _OTHER_DRIVERS = 5_000, 32
 _EARLY_STEPS, _SCORING_STEPS = 5, 12  # at each length of the rows that is tried, and then at the last
@@ -72,7 +72,7 @@ def pilot_tape(series: Series, longest: float, layout: Layout) -> Tape:
 
 def _scoring_tape(series: Series, longest: float, layout: Layout) -> Tape:
     """Monomials need fewer steps than a dictionary does, so where each takes many rows there are fewer."""
-    most = max(_PILOT_STEPS // 4, int(_SCORING_ROWS * longest / series.dt))
+    most = max(_PILOT_STEPS // 8, int(_SCORING_ROWS * longest / series.dt))
     return (
         pilot_tape(series, longest, layout)
         if longest == series.dt

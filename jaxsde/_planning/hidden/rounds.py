@@ -43,7 +43,9 @@ from jaxsde.priors import Adaptive
 
 SHOCK_STEPS = 50_000  # of a longer series, the shocks' parameters are learned from this many
 _PHASE_NUDGE = 0.1  # radians over the record, for a derivative in the frequency
+_RESTING = 2_000  # rows, over whose drivers the drift at the origin is averaged
 _MOST_ROUNDS = 10
+_LOSING, _LOST = 2, 0.02  # rounds in a row that are so far below the first, a reading: they are running away
 _SHOCK_ROUNDS = 3  # after which the shocks stay as they are, so that the rest can settle
 # The pilot's move, in squared standard errors for each equation. A short run's mean wanders by about 1, and over many
 # terms by more, which shows as moves that no longer shrink, or that neither gain nor lose likelihood.
@@ -104,8 +106,14 @@ def _offers(model: Model, first: FirstPilot, doubt: np.ndarray) -> tuple[Regress
     catalogue, beliefs = resolvable(dictionary, catalogue, doubt), drift_beliefs(domain.dim)
     if drive is None or first.drivers is None:
         return Regressor(dictionary, catalogue, beliefs), Regressor(dictionary, catalogue, NOISE_BELIEFS)
+    at_rest = domain.points(_RESTING)[:, domain.dim :]
+    at_rest[:, : drive.inputs] = np.clip(0, *domain.driver_bounds[:, : drive.inputs])
+    if drive.periodic:
+        at_rest[:, -1] = np.linspace(0, 2 * np.pi, len(at_rest), endpoint=False)
     drift = Regressor(
-        *with_drivers(dictionary, catalogue, first.drivers, drive.size), with_driven_atoms(beliefs, 1 + drive.size / 2)
+        *with_drivers(dictionary, catalogue, first.drivers, drive.size),
+        with_driven_atoms(beliefs, 1 + drive.size / 2),
+        at_rest,
     )
     noise = with_drivers(dictionary, catalogue, first.drivers, drive.inputs)
     return drift, Regressor(*noise, with_driven_atoms(NOISE_BELIEFS, 0.3 * drive.inputs**0.5))
@@ -158,6 +166,7 @@ class HiddenRounds:
         If they do not settle, the one that came nearest stands.
         """
         verdict, nearest = _Verdict(np.inf, False, False), (np.nan, self.longest)
+        levels = []
         for turn in range(_MOST_ROUNDS):
             announce(f"Round {turn + 1}" + " on the whole series" * whole)
             longest = self.longest
@@ -172,6 +181,9 @@ class HiddenRounds:
             else:
                 found.linear.release()
             self.longest = row_length(self.series, self.system, longest)
+            levels.append(found.linear.log_density / found.linear.readings)
+            if not verdict.settled and max(levels[-_LOSING:]) < levels[0] - _LOST:
+                break
             # Rounds on the whole of a long series are dear, and begin from a pilot that has settled once.
             if self.longest == longest and (verdict.last or whole and verdict.settled):
                 break

@@ -118,4 +118,7 @@ def for_long_steps(series: Series, model: Model, pilot: Pilot) -> HiddenRounds |
     if not model.finite_step or step_size(survey(series), pilot, True) <= COARSE or not has_signal(series):
         return None
     series = read_under(series, ())
-    return _Trial(series, model, as_given((), Look({}, series))).rounds
+    try:
+        return _Trial(series, model, as_given((), Look({}, series))).rounds
+    except NumericalError:  # the correction then stands, and the checks say that the step is too coarse for it
+        return None
