@@ -16,6 +16,7 @@ from experiments.common import ROOT, hardware, kept, prepare, publish, table
 from jaxsde._data.series import increment_rows, stretch
 from jaxsde._fitted import estimate_of
 from jaxsde._results.score import step_scores
+from jaxsde._summaries.summary import in_words
 
 SHORT = {"chains": 2, "warmup": 100, "draws": 300, "progress": False}
 
@@ -63,6 +64,15 @@ def remark(name, fit):
     if name == "cells":
         friction = [-np.diff(fit.drift([[x, -40], [x, 40]])[:, 0]).item() / 80 for x in (-30, 30, 0)]
         return "friction at 40 µm/h: {:.1f} and {:.1f} /h on the islands, {:.1f} on the bridge".format(*friction)
+    if name == "ring":
+        found = fit.summary().irreversibility
+        return f"mean speed {found.speed.value:.3f} rad/s, entropy production {found.entropy_production.value:.1f} /s"
+    if name == "ice":
+        return "; ".join(
+            f"from {own.start[0]:.1f} to {own.end[0]:.1f} in {in_words(own.time, 'yr')}, "
+            f"against {own.counted_time:.3g} over {own.crossings} counted"
+            for own in fit.summary().transitions
+        )
     return f"rate {fit.stability([0.0]).mean():.1f} /s" if name == "bead" else ""
 
 

@@ -21,7 +21,7 @@ from jaxsde._results.assembly import assemble
 from jaxsde._running.chains import one_blas_thread
 from jaxsde._running.sampling import Settings, require_room, sample
 from jaxsde._storage.checkpoint import Checkpoint
-from jaxsde._storage.schema import Options
+from jaxsde._storage.checkpoint_schema import Options
 from jaxsde._storage.trees import digest
 
 _MAX_WEIGHT_BYTES = 64 * 2**20  # unasked, β is kept up to this size

@@ -1,8 +1,8 @@
 """Speed and memory, each beside its yardstick in one run.
 
-    python -m experiments.speed [--only sweep,floor,nuts,cold,chains,length,noisy,draws,launches] [--write]
+    python -m experiments.speed [--only dimensions,sweep,...] [--write]
 
-`cold` and `noisy` need the `peers` extra for their yardstick. Run it on a quiet machine.
+`dimensions`, `cold` and `noisy` need the `peers` extra for their yardstick. Run it on a quiet machine.
 """
 
 import argparse
@@ -10,11 +10,14 @@ import warnings
 
 from experiments.common import hardware, publish
 from experiments.speed.against_nuts import nuts
+from experiments.speed.dimensions import dimensions, mapped, release
 from experiments.speed.launches import launches
+from experiments.speed.reading import reading
 from experiments.speed.sweeps import chains, floor, sweep
 from experiments.speed.whole import cold, draws, length, noisy
 
-SECTIONS = {section.__name__: section for section in (sweep, floor, nuts, cold, chains, length, noisy, draws, launches)}
+WHOLE_FITS = dimensions, release, cold, length, mapped, noisy, draws
+SECTIONS = {section.__name__: section for section in (*WHOLE_FITS, reading, sweep, floor, nuts, chains, launches)}
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)

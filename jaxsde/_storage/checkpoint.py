@@ -26,10 +26,11 @@ from jaxsde._model import Model
 from jaxsde._planning.plan import Plan
 from jaxsde._running.chains import cast, draw_shapes
 from jaxsde._running.sampling import Draws, Position
-from jaxsde._storage import rules, schema
+from jaxsde._storage import checkpoint_schema as schema
+from jaxsde._storage import rules
+from jaxsde._storage.checkpoint_schema import Beginning, Identity, Options, Progress
 from jaxsde._storage.kinds import Kind, expect
 from jaxsde._storage.migrations import format_version, require_readable
-from jaxsde._storage.schema import Beginning, Identity, Options, Progress
 from jaxsde._storage.trees import DAMAGE, decode, digest, encode, require_backed
 from jaxsde.effects._choice import AUTO
 

@@ -21,8 +21,13 @@ def _with_shocks_and_drivers(node: Node) -> Node:
     return node
 
 
+def _with_anchors(node: Node) -> Node:
+    """Format 4 has units, monomials about 0, and the default sampler's proposal, anchor and constants; all optional."""
+    return node
+
+
 # Entry k takes any file's tree from format k + 1 to format k + 2.
-MIGRATIONS: tuple[Callable[[Node], Node], ...] = (_with_effects, _with_shocks_and_drivers)
+MIGRATIONS: tuple[Callable[[Node], Node], ...] = (_with_effects, _with_shocks_and_drivers, _with_anchors)
 
 
 def format_version() -> int:

@@ -20,7 +20,7 @@ from jaxsde._planning.map_plan import map_plan
 from jaxsde._planning.plan import make_plan
 from jaxsde._running import chains, programs
 from jaxsde._running.sampling import Settings, sample
-from tests.running.worker import drawn
+from tests.running.worker import by_default, drawn
 
 
 def workers(tmp_path, *argument_lists):
@@ -45,12 +45,13 @@ def workers(tmp_path, *argument_lists):
 @pytest.mark.skipif(jax.default_backend() != "cpu", reason="the workers run on the CPU")
 @pytest.mark.study
 def test_several_devices_and_two_processes_give_the_draws_of_one_device(tmp_path):
-    one, (three,) = drawn(), workers(tmp_path, [3])
+    one, default, (three,) = drawn(), by_default(), workers(tmp_path, [3])
     with socket.socket() as probe:
         probe.bind(("127.0.0.1", 0))
         port = probe.getsockname()[1]
-    for draws in [three, *workers(tmp_path, [1, port, 0], [1, port, 1])]:
-        np.testing.assert_array_equal(draws, one)
+    for draws, shared in [three, *workers(tmp_path, [1, port, 0], [1, port, 1])]:
+        np.testing.assert_array_equal(draws, one.ravel())
+        np.testing.assert_allclose(shared, default.ravel(), atol=1e-4)
 
 
 def assert_lowers_for_cuda(function, *arguments):

@@ -19,6 +19,12 @@ def drawn(draws=300, **options):
     return fit.drift_draws([0.0, 0.5])
 
 
+def by_default():
+    """Its statistics come from several chunks."""
+    x = np.column_stack([linear_path(3000, 0), linear_path(3000, 1)])
+    return jaxsde.fit(x, 0.05, effects=[], chains=5, warmup=20, draws=300, progress=False).drift_draws([[0.0, 0.5]])
+
+
 if __name__ == "__main__":
     jax.config.update("jax_platforms", "cpu")
     jax.config.update("jax_num_cpu_devices", int(sys.argv[2]))
@@ -37,4 +43,4 @@ if __name__ == "__main__":
     folder = Path(sys.argv[1]).with_name(f"checkpoint-{sys.argv[2]}")
     time.sleep(2 * jax.process_index())
     drawn(100, checkpoint=folder)
-    np.save(sys.argv[1], drawn(checkpoint=folder, resume=True))
+    np.save(sys.argv[1], [drawn(checkpoint=folder, resume=True).ravel(), by_default().ravel()])

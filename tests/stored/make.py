@@ -20,9 +20,9 @@ def sampled(model, steps=60):
     return lambda folder: jaxsde.fit(linear_path(steps, 0), 0.05, model=model, checkpoint=folder, **RUN)
 
 
-# The default model's plan takes 2 MB, so it has a checkpoint only in the formats that changed it much.
+# The default model's plan takes 1 MB, so it has a checkpoint only in the formats that changed it much.
 SAMPLES = {
-    "default": lambda _: jaxsde.fit(linear_path(60, 0), 0.05, **RUN),
+    "default": sampled(None, steps=1200),
     "horseshoe": sampled(paper_model(jaxsde.priors.Horseshoe(), trend=jaxsde.trends.Polynomial(1))),
     "moments": sampled(paper_model(jaxsde.priors.Horseshoe()), steps=128),
     "effects": lambda _: jaxsde.fit(

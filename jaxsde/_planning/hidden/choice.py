@@ -16,6 +16,7 @@ from jaxsde._likelihood.hidden.system import Knobs
 from jaxsde._planning.hidden.knobs import given_knobs
 from jaxsde._planning.hidden.look import Look
 from jaxsde._planning.hidden.prices import price
+from jaxsde._progress import counted
 from jaxsde._threads import in_order
 from jaxsde.effects._blur import Blur
 from jaxsde.effects._choice import AUTO, HIDING, SHOCKS, TIMED, Effects, among, as_effects, find, named
@@ -85,7 +86,8 @@ class _Screen:
 
     def _eligible(self, tried: list[frozenset[Effect]]) -> list[frozenset[Effect]]:
         """Best first. Such a memory is a last resort, for a correlation that matters and that nothing else removes."""
-        ranked = sorted(tried, key=self.odds, reverse=True)
+        odds = {own: self.odds(own) for own in counted(tried, len(tried))}
+        ranked = sorted(tried, key=odds.__getitem__, reverse=True)
         plain = [own for own in ranked if not self._renames(own)]
         return ranked if self.lasts(plain[0]) else plain
 

@@ -24,6 +24,7 @@ from jaxsde._likelihood.signals import (
 )
 from jaxsde._planning.hidden.prices import price
 from jaxsde._planning.hidden.shock_fit import JUMPS, LEVEL, OUTLIERS, ShockProblem, mean_level, with_effect, worthwhile
+from jaxsde._progress import announce, counted
 from jaxsde.effects._changing_drift import ChangingDrift
 from jaxsde.effects._choice import AUTO, SHOCKS, TIMED, Effects, among, find, named
 from jaxsde.effects._forcing import Forcing
@@ -179,7 +180,7 @@ class _Looker:
         doubtful = [name for name in self._suspects(season) if name not in asked] if self.auto else []
         shocks, gains, free = Shocks.none(self.series.dim), dict[str, float](), np.ones(len(self.times), bool)
         part = spread_blocks(len(self.times), _MOST_FOR_SHOCKS, _BLOCK // 4)
-        for turn in range(2 if asked or doubtful else 0):
+        for turn in counted(range(2), 2) if asked or doubtful else ():
             readings = self._readings()
             whole, some = Switching(readings), Switching(Reading(*(own[part] for own in readings)))
             for name in (name for name in (LEVEL, OUTLIERS, JUMPS) if not turn and name in (*asked, *doubtful)):
@@ -221,6 +222,7 @@ def look_at(series: Series, effects: Effects, *, timed: bool) -> Look:
     """`timed` says whether the model can take a drift that depends on the time."""
     if AUTO not in effects and not among(effects, (*SHOCKS, *TIMED)):
         return Look({}, series)
+    announce("Looking for effects")
     looker = _Looker(series, effects, timed)
     if among(effects, TIMED) and not looker.timed:
         raise InputError(
