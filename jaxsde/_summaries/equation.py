@@ -108,7 +108,7 @@ class _Form(NamedTuple):
         return chosen
 
     def cost(self, chosen: np.ndarray) -> float:
-        return float(chosen.sum() + 1.5 * (self.whole(chosen) < 0.5) + 10 * self.left(chosen))
+        return float(chosen.sum() + 1.5 * (self.whole(chosen) < 0.5) + 4 * self.left(chosen))
 
 
 def _forms(estimate: Estimate, monomials: Monomials, states: np.ndarray, drifts: np.ndarray) -> list[list[_Form]]:

@@ -58,7 +58,7 @@ def labels(monomials: Monomials, names: Sequence[str], latex: bool = False) -> l
             # Enough digits that the origin is right to a hundredth of the spread.
             digits = 3 + max(0, int(np.ceil(np.log10(abs(origin) / frame.scale[k]))))
             inner = f"{inner} {'-' if origin > 0 else '+'} {_number(abs(origin), digits, latex)}"
-        shifted = f"({inner})" if origin else inner
+        shifted = f"({inner})" if origin or not latex and " " in inner else inner
         if frame.periods[k]:
             turn = 2 * np.pi / frame.periods[k]
             angle = inner if np.isclose(turn, 1) else f"{_number(turn, 4, latex)}{times}{shifted}"
