@@ -24,13 +24,13 @@ from jaxsde._model import Model
 from jaxsde._planning.plan import make_plan
 from jaxsde._results.circumstances import Circumstances
 from jaxsde._results.estimate import Estimate, MapRun, SamplerRun
+from jaxsde._results.fixed_points import fixed_points
 from jaxsde._results.score import step_scores
 from jaxsde._results.stability import stability_draws
 from jaxsde._results.states import States, hidden_states
 from jaxsde._running.sampling import Settings, require_room, sample
 from jaxsde._storage import fit_file
 from jaxsde._summaries import groups
-from jaxsde._summaries.fixed_points import fixed_points
 from jaxsde._summaries.summary import Summary, summarise
 from jaxsde.penalties import Penalty
 
@@ -274,9 +274,8 @@ class BaseFit:
         from jaxsde._dynamics.wells import transitions  # it brings in pandas
 
         estimate, points = self._estimate, fixed_points(self._estimate)
-        wells = [point.location for point in points if point.kind.startswith("stable")]
         return summarise(
-            estimate, self._outcome(), points, transitions(estimate, wells), currents.irreversibility(estimate)
+            estimate, self._outcome(), points, transitions(estimate, points), currents.irreversibility(estimate)
         )
 
     def summary(self) -> Summary:

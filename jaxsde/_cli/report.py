@@ -18,6 +18,7 @@ from jaxsde._fitted import BaseFit, Fit, MapFit, estimate_of
 from jaxsde._plots.record import shows_hidden_path
 from jaxsde._progress import announce, counted
 from jaxsde._results.derived import Quantity
+from jaxsde._summaries.notation import figure
 from jaxsde._summaries.summary import Summary, in_words
 from jaxsde.effects._changing_drift import ChangingDrift
 from jaxsde.effects._changing_noise import ChangingNoise
@@ -120,10 +121,14 @@ def answer(summary: Summary) -> list[str]:
     for point in sure:
         time = in_words(Quantity(point.time, *point.time_interval), summary.time_unit)
         lines.append(f"Near {summary.place(point.location[: len(summary.equations)])}, it relaxes in {time}")
+    if summary.transitions and (share := summary.transitions[0].share) < 1:
+        lines[0] += f" on average, and more than one during {share:.0%} of the record"
     for one in summary.transitions:
         if one.time is not None and one.probability > 0.9:
             way = f"from {summary.place(one.start)} to {summary.place(one.end)}"
             unseen = ", which is an extrapolation: the record never does" * (not one.crossings)
+            if one.counted_time and not one.agrees:
+                unseen = f" in the model, but {figure(one.counted_time)} in the record, so the model misses something"
             lines.append(f"To pass {way} takes {in_words(one.time, summary.time_unit)} on average{unseen}")
     subject = "the velocity of " * summary.inertia
     lines += [f"For {subject}{level.name}, the noise's {level.text}" for level in summary.noise]

@@ -16,8 +16,8 @@ from jaxsde._results.circumstances import Circumstances
 
 # From paths (walkers, steps + 1, s) to the target that each step reaches, counted from 1; or 0.
 Arrivals = Callable[[np.ndarray], np.ndarray]
-_STEP = 0.05  # of the fastest relaxation time
-_STRETCH = 128  # steps
+STEP = 0.05  # of the fastest relaxation time
+STRETCH = 128  # steps
 _COARSE = 4  # a path is also looked at only this often, which doubles what is missed between looks
 _FEWEST = 5  # passages, under a typical draw
 
@@ -40,8 +40,8 @@ class Walkers:
         # Few draws share out the work of many.
         walkers, self._passages = (own * effort.draws // len(draws) for own in (effort.walkers, effort.passages))
         self._at, self._shape, self._most = at, (len(draws), walkers), effort.stretches
-        self._simulator = Simulator(at.estimate, draws, walkers, _STRETCH, 1, walled=True)
-        self.dt = _STEP / paces(at.estimate)[0]
+        self._simulator = Simulator(at.estimate, draws, walkers, STRETCH, 1, walled=True)
+        self.dt = STEP / paces(at.estimate)[0]
 
     def _schedule(self, random: np.random.Generator) -> Schedule:
         estimate, count = self._at.estimate, len(self._simulator.draws)
@@ -69,7 +69,7 @@ class Walkers:
                 reached, waiting = arrivals(paths[:, ::every, :dim]), target[k] == 0
                 first = np.argmax(reached > 0, axis=1)
                 target[k] += waiting * reached[np.arange(size), first]
-                steps[k] += waiting * np.where(target[k] > 0, (first + 0.5) * every, _STRETCH)
+                steps[k] += waiting * np.where(target[k] > 0, (first + 0.5) * every, STRETCH)
             done = active & (target[1] > 0)
             found.append((draw[done], steps[:, done], target[:, done]))
             again = done & (begun[draw] < self._passages)
@@ -87,7 +87,7 @@ class Walkers:
         """(2, draws)."""
         counts = np.stack([np.bincount(draws, own > 0, self._shape[0]) for own in targets])
         if np.median(counts[1]) < _FEWEST:
-            least = self._most * _STRETCH * self.dt * self._shape[1] / (2 * _FEWEST)
+            least = self._most * STRETCH * self.dt * self._shape[1] / (2 * _FEWEST)
             raise NumericalError(f"The passage is too rare to simulate: it takes longer than {least:.2g}.")
         return counts
 

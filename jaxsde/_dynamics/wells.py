@@ -6,15 +6,16 @@ from contextlib import suppress
 from functools import partial
 
 import numpy as np
-import pandas as pd
 
-from jaxsde._data.series import spans, wrap
-from jaxsde._dynamics.passages import Passages, Target, side_of
+from jaxsde._data.series import row_times, wrap
+from jaxsde._dynamics import crossings
+from jaxsde._dynamics.passages import Passages, Target
 from jaxsde._dynamics.subsets import coefficient_draws, some_draws
 from jaxsde._errors import InputError, NumericalError
 from jaxsde._results.circumstances import Circumstances
 from jaxsde._results.derived import Quantity, Transition
 from jaxsde._results.estimate import Estimate
+from jaxsde._results.fixed_points import FixedPoint, fixed_points
 from jaxsde._results.slopes import flow, linearise, stable_points, stencil
 from jaxsde._results.states import hidden_states
 from jaxsde.effects._choice import among
@@ -27,6 +28,7 @@ _PROBABLE = 0.3  # a pair that is less so is left out
 _DRAWS = 200
 _CORE = 0.25  # above one dimension, a well is reached within this share of the way to the other
 _PATH_POINTS, _BENDS = 65, 3
+_MOMENTS, _STARTS, _APART = 32, 12, 0.5  # where wells that come and go are sought; the last in sds
 _SMOOTHED_ROWS = 200_000
 
 
@@ -101,42 +103,66 @@ def _target(estimate: Estimate, well: np.ndarray, other: np.ndarray) -> Target:
     return lambda states: np.linalg.norm(_offsets(estimate, states, well), axis=1) < radius
 
 
-def _counted(estimate: Estimate, path: np.ndarray, start: Target, end: Target) -> tuple[int, float | None]:
-    """How often the record goes from one to the other, and the time that it spends on each way, on average."""
-    lengths, period = spans(estimate.series), estimate.series.periods[0]
-    which = np.searchsorted(estimate.series.path_starts, np.arange(len(path)), side="right")
-    path, last = pd.DataFrame(path).groupby(which).ffill().to_numpy(), np.full(len(path), np.nan)
-    for mark, target in enumerate((start, end)):
-        if callable(target):
-            last[target(path)] = mark
-        else:
-            before = path[:-1, 0]
-            after = before + wrap(np.diff(path, axis=0), estimate.series.periods)[:, 0]
-            crossed = side_of(before, target, period) != side_of(after, target, period)
-            last[1:][crossed & np.isfinite(lengths[:-1] + before)] = mark
-    last = pd.Series(last).groupby(which).ffill().to_numpy()
-    count = int(np.sum((last[:-1] == 0) & (last[1:] == 1) & np.isfinite(lengths[:-1])))
-    return count, float(np.nansum(lengths[last == 0]) / count) if count else None
+def _targets(estimate: Estimate, start: np.ndarray, end: np.ndarray) -> tuple[Target, Target]:
+    return _target(estimate, start, end), _target(estimate, end, start)
 
 
-def transitions(estimate: Estimate, stable: Sequence[np.ndarray]) -> tuple[Transition, ...]:
-    """Each way between each probable pair of the `stable` fixed points."""
+def _stable(points: Sequence[FixedPoint]) -> list[np.ndarray]:
+    return [point.location for point in points if point.kind.startswith("stable")]
+
+
+def _while_multistable(estimate: Estimate) -> tuple[Estimate, float]:
+    """The equation on average over the moments of the record at which it has several wells, and their share."""
+    series, starts = estimate.series, estimate.spread_states(_STARTS)
+    rows = ((np.arange(_MOMENTS) + 0.5) * len(series.values) / _MOMENTS).astype(int)
+    times, inputs = row_times(series, rows), None if series.inputs is None else np.nan_to_num(series.inputs[rows])
+    which = np.repeat(np.arange(_MOMENTS), len(starts) * (2 * estimate.domain.dim + 1))
+    drift = partial(Circumstances(estimate, times, inputs).drift, which=which, mean=True)
+    places, stable = stable_points(drift, np.tile(starts, (_MOMENTS, 1)), estimate.domain)
+    places = np.where(stable[:, None], places, np.nan).reshape(_MOMENTS, len(starts), -1)
+    apart = np.linalg.norm(_offsets(estimate, places[:, :, None], places[:, None]), axis=3) > _APART
+    if not (several := apart.any(axis=(1, 2))).any():
+        return estimate, 0.0
+    at = Circumstances(estimate, times[several], None if inputs is None else inputs[several])
+    return at.frozen(), float(several.mean())
+
+
+def _mean_times(estimate: Estimate, ways: list[tuple[np.ndarray, np.ndarray]]) -> list[np.ndarray | None]:
+    if _is_driven(estimate):
+        return crossings.in_replays(estimate, [_targets(estimate, *way) for way in ways])
+    passages = Passages(Circumstances(estimate, None, None), brief=True)
+    found: list[np.ndarray | None] = [None] * len(ways)
+    for k, (start, end) in enumerate(ways):
+        with suppress(NumericalError, InputError):  # too rare, or too near for the grid
+            found[k] = passages.times(start[: estimate.series.dim], _target(estimate, end, start))
+    return found
+
+
+def _is_driven(estimate: Estimate) -> bool:
+    return estimate.drive is not None and bool(estimate.drive.changing or estimate.drive.inputs)
+
+
+def transitions(estimate: Estimate, points: Sequence[FixedPoint]) -> tuple[Transition, ...]:
+    """Each way between each probable pair of the stable `points`; or, failing those, of wells that come and go."""
+    stable, equation, share = _stable(points), estimate, 1.0
+    if len(stable) < 2 and _is_driven(estimate):
+        equation, share = _while_multistable(estimate)
+        stable = _stable(fixed_points(equation))
     if len(stable) < 2:
         return ()
     shares = np.bincount(_nearest(estimate, estimate.states(5_000), np.array(stable)), minlength=len(stable))
     wells = np.array(stable)[np.sort(np.argsort(-shares)[:_MOST_WELLS])]
-    exist, passages, found = _exist(estimate, wells), Passages(Circumstances(estimate, None, None), brief=True), []
+    exist, dim, found = _exist(equation, wells), estimate.series.dim, []
     chances = {pair: float(exist[:, pair].all(axis=1).mean()) for pair in itertools.combinations(range(len(wells)), 2)}
-    pairs = [pair for pair, chance in chances.items() if chance >= _PROBABLE]
-    hidden = pairs and among(estimate.effects, (MeasurementNoise, Outliers)) and estimate.num_steps < _SMOOTHED_ROWS
-    dim = estimate.series.dim
+    pairs = [way for pair, chance in chances.items() if chance >= _PROBABLE for way in (pair, pair[::-1])]
+    if not pairs:
+        return ()
+    hidden = among(estimate.effects, (MeasurementNoise, Outliers)) and estimate.num_steps < _SMOOTHED_ROWS
     path = hidden_states(estimate, 0.5).mean[:, :dim] if hidden else estimate.series.values
-    for pair in pairs:
-        for start, end in itertools.permutations(wells[list(pair)]):
-            time, goal = None, _target(estimate, end, start)
-            with suppress(NumericalError, InputError):  # too rare, or too near for the grid
-                time = Quantity.of(passages.times(start[:dim], goal))
-            counted = _counted(estimate, path, _target(estimate, start, end), goal)
-            here, there = (tuple(own[:dim].tolist()) for own in (start, end))
-            found.append(Transition(here, there, chances[pair], _barrier(estimate, start, end), time, *counted))
+    ways = [(wells[start], wells[end]) for start, end in pairs]
+    for pair, (start, end), times in zip(pairs, ways, _mean_times(estimate, ways), strict=True):
+        here, there = (tuple(own[:dim].tolist()) for own in (start, end))
+        chance, time = chances[min(pair, pair[::-1])], None if times is None else Quantity.of(times)
+        counted = crossings.in_record(estimate, path, _targets(estimate, start, end))
+        found.append(Transition(here, there, chance, _barrier(equation, start, end), time, *counted, share))
     return tuple(found)

@@ -74,11 +74,12 @@ class Circumstances:
         return drivers if given.all() else np.where(given, drivers, _strata(self.estimate))
 
     def frozen(self) -> Estimate:
-        """The fit as an equation that no longer depends on the time or the inputs. It must have no forcing."""
+        """The fit as an equation of the state alone, on average over these circumstances."""
         estimate, hidden = self.estimate, self.estimate.hidden
         if estimate.driven is None or hidden is None:
             return estimate
-        drivers, noise = self._drivers(np.zeros(1, int))[0], estimate.noise
+        count = max(len(own) for own in (self.times, self.inputs, [0]) if own is not None)
+        drivers, noise = np.vstack(list(self._drivers(np.arange(count)))), estimate.noise
         drift = (
             estimate.drift if self.times is None and self.inputs is None else of_state(estimate.driven.drift, drivers)
         )

@@ -29,6 +29,15 @@ class Transition:
     time: Quantity | None  # the mean first passage time; None if it is too long to simulate
     crossings: int  # in the record
     counted_time: float | None  # the record's time since it was last at the start, over those crossings
+    share: float = 1.0  # of the record, in which the drift has several wells
+
+    @property
+    def agrees(self) -> bool:
+        """Whether the count is one that the mean time allows, at a level of 1%."""
+        if self.time is None or not self.counted_time or not self.time.lower > 0:
+            return True
+        doubt = np.log(self.time.upper / self.time.lower) / 3.29
+        return bool(abs(np.log(self.counted_time / self.time.value)) < 2.58 * np.sqrt(1 / self.crossings + doubt**2))
 
 
 @dataclass(frozen=True)

@@ -6,6 +6,7 @@ import numpy as np
 
 from jaxsde._functions.field import Field
 from jaxsde._results.estimate import Estimate
+from jaxsde._summaries.notation import figure
 
 _STATES, _DRAWS = 300, 1_000
 _SLIGHT = 1.0  # standard errors: an effect that the record could not show is as good as none
@@ -24,7 +25,7 @@ class Influence:
     def __str__(self) -> str:
         def part(what: str, chance: float, sizes: tuple[float, ...]) -> str:
             verb = "moves" if chance > 0.9 else "may move" if chance > 0.3 else "shows no effect on"
-            size = f" by an sd of {', '.join(f'{own:.3g}' for own in sizes)}" * (chance > 0.3)
+            size = f" by an sd of {', '.join(f'{figure(own)}' for own in sizes)}" * (chance > 0.3)
             return f"{verb} {what}{size} (probability {chance:.2f})"
 
         parts = part("the drift", self.drift, self.drift_size), part("log σ²", self.noise, self.noise_size)

@@ -10,13 +10,13 @@ import numpy as np
 from jaxsde._data.series import describe, unit_of
 from jaxsde._results.derived import Irreversibility, Quantity, Transition
 from jaxsde._results.estimate import Estimate
+from jaxsde._results.fixed_points import FixedPoint
 from jaxsde._results.stability import stability_trend
 from jaxsde._summaries.effects import effect_sentences
 from jaxsde._summaries.equation import Equation, Term, equations, formula_values
 from jaxsde._summaries.events import Event, events
-from jaxsde._summaries.fixed_points import FixedPoint
 from jaxsde._summaries.inputs import Influence, influences
-from jaxsde._summaries.notation import interval, located, rate_unit, symbol
+from jaxsde._summaries.notation import figure, interval, located, rate_unit, symbol
 from jaxsde._text import printable
 from jaxsde.effects._changing_drift import ChangingDrift
 
@@ -41,11 +41,11 @@ class NoiseLevel:
 
     @property
     def text(self) -> str:
-        level = f"{self.mean:.3g}{interval(self.lower, self.upper)} {self.unit}".rstrip()
+        level = f"{figure(self.mean)}{interval(self.lower, self.upper)} {self.unit}".rstrip()
         if self.constant > 0.5:
             return f"σ² = {level}, constant"
         verb = "depends" if self.constant < 0.1 else "may depend"
-        return f"σ² averages {level} and {verb} on the state, from {self.least:.3g} to {self.most:.3g}"
+        return f"σ² averages {level} and {verb} on the state, from {figure(self.least)} to {figure(self.most)}"
 
 
 def _table(terms: tuple[Term, ...]) -> list[str]:
@@ -57,7 +57,7 @@ def _table(terms: tuple[Term, ...]) -> list[str]:
 
 
 def in_words(quantity: Quantity, unit: str = "") -> str:
-    return f"{quantity.value:.3g}{interval(quantity.lower, quantity.upper)} {unit}".rstrip()
+    return f"{figure(quantity.value)}{interval(quantity.lower, quantity.upper)} {unit}".rstrip()
 
 
 @dataclass(frozen=True, repr=False)
@@ -105,7 +105,7 @@ class Summary:
 
     def place(self, state: Iterable[float]) -> str:
         each = [
-            f"{own.name} = {value:.3g} {self._unit(k)}".rstrip()
+            f"{own.name} = {figure(value)} {self._unit(k)}".rstrip()
             for k, (own, value) in enumerate(zip(self.equations, state, strict=True))
         ]
         return each[0] if len(each) == 1 else f"({', '.join(each)})"
@@ -116,10 +116,12 @@ class Summary:
         seen = "never seen in the data, so this is an extrapolation"
         if one.counted_time is not None:
             seen = (
-                f"seen {one.crossings:,} time(s), after {one.counted_time:.3g} {self.time_unit}".rstrip()
+                f"seen {one.crossings:,} time(s), after {figure(one.counted_time)} {self.time_unit}".rstrip()
                 + " on average"
+                + ", which the model does not reproduce" * (not one.agrees)
             )
         sure = f"; both wells exist with probability {one.probability:.2f}"
+        sure += f", during {one.share:.0%} of the record" * (one.share < 1)
         return f"from {self.place(one.start)} to {self.place(one.end)}: {', '.join(parts)}; {seen}{sure}"
 
     def current_text(self) -> str:
@@ -142,11 +144,11 @@ class Summary:
         verb = "relaxation time" if point.kind.startswith("stable") else "a small offset grows e-fold in"
         unit = f" {self.time_unit}" if self.time_unit else ""
         sure = f" (probability {point.probability:.2f})" if point.probability < 0.995 else ""
-        time = f"{verb} {point.time:.3g}{interval(*point.time_interval)}{unit}, rate {1 / point.time:.3g}"
+        time = f"{verb} {figure(point.time)}{interval(*point.time_interval)}{unit}, rate {figure(1 / point.time)}"
         if point.frequency is not None and point.frequency_interval is not None:
-            time += f", natural frequency {point.frequency:.3g}{interval(*point.frequency_interval)} (angular)"
+            time += f", natural frequency {figure(point.frequency)}{interval(*point.frequency_interval)} (angular)"
         if point.damping is not None and point.damping_interval is not None:
-            time += f", damping {point.damping:.3g}{interval(*point.damping_interval)}"
+            time += f", damping {figure(point.damping)}{interval(*point.damping_interval)}"
         return f"{place}: {point.kind}{sure}, {time}"
 
     def __str__(self) -> str:

@@ -1,5 +1,6 @@
 """Passage times, committors, currents and entropy production: given the true equation, and from fits."""
 
+import dataclasses
 from dataclasses import replace
 
 import jax.numpy as jnp
@@ -107,6 +108,7 @@ def test_a_fit_of_the_double_well(default_fit):
     assert there.start == back.end == pytest.approx((-1,), abs=0.1) and there.probability > 0.99
     assert there.time.lower < there.counted_time < there.time.upper and abs(there.crossings - back.crossings) <= 1
     assert there.barrier.value == pytest.approx(2, abs=0.7) and "escape" not in str(summary)
+    assert there.agrees and not dataclasses.replace(there, counted_time=3 * there.time.value).agrees
 
 
 def test_a_fit_of_a_rotating_flow(plane_fit):
@@ -137,3 +139,20 @@ def test_refusals(default_fit, plane_fit):
             call()
     with pytest.warns(jaxsde.DataWarning, match="extrapolation"):
         default_fit.passage_time(1, 2.5)
+
+
+@pytest.mark.study
+def test_wells_that_come_and_go_are_timed_as_the_record_was_driven():
+    random, tilt = np.random.default_rng(0), np.repeat(np.tile([0.0, 4.0], 4), 750)
+    x = np.ones(len(tilt))
+    for row in range(1, len(x)):
+        x[row] = x[row - 1]
+        for kick in random.normal(size=5):
+            x[row] += 0.01 * (4 * x[row] * (1 - x[row] ** 2) + tilt[row - 1]) + 0.1 * kick
+    summary = jaxsde.fit(x, 0.05, inputs=tilt, effects=[], chains=2, draws=200, progress=False).summary()
+    assert [point.kind for point in summary.fixed_points] == ["stable"]
+    there, back = summary.transitions
+    assert there.start + there.end == pytest.approx((-1, 1), abs=0.15) and there.share == 0.5
+    assert there.barrier.value == pytest.approx(2, abs=0.8)
+    assert back.time.value > 2 * there.time.value  # half the time it cannot leave
+    assert [there.time.value, back.time.value] == pytest.approx([there.counted_time, back.counted_time], rel=0.4)
