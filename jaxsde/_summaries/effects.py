@@ -6,7 +6,7 @@ import numpy as np
 
 from jaxsde._results.estimate import Estimate
 from jaxsde._summaries.events import Event
-from jaxsde._summaries.notation import interval
+from jaxsde._summaries.notation import figure, interval
 from jaxsde.effects._blur import Blur
 from jaxsde.effects._changing_drift import ChangingDrift
 from jaxsde.effects._changing_noise import ChangingNoise
@@ -23,7 +23,7 @@ def _in_words(draws: np.ndarray, names: tuple[str, ...]) -> str:
     width = np.max((upper - lower) / np.maximum(np.abs(middle), 1e-300))
     digits = int(np.clip(2.3 - np.log10(width), 3, 7)) if width else 4
     each = [
-        f"{value:.{digits}g}{interval(low, high, digits)}"
+        f"{figure(value, digits)}{interval(low, high, digits)}"
         for low, value, high in zip(lower, middle, upper, strict=True)
     ]
     return each[0] if len(each) == 1 else ", ".join(f"{own} for {name}" for own, name in zip(each, names, strict=True))

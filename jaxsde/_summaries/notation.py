@@ -12,14 +12,14 @@ _GREEK = "alpha|beta|gamma|delta|theta|kappa|lambda|mu|nu|xi|rho|sigma|tau|phi|c
 _ESCAPED = {"\\": r"\textbackslash{}", "^": r"\^{}", "~": r"\~{}", **{own: "\\" + own for own in "#$%&_{}"}}
 
 
-def figure(value: float) -> str:
-    """To three digits, with thousands written out."""
-    text = f"{value:.3g}"
-    return f"{float(text):.0f}" if 1e3 <= abs(float(text)) < 1e6 else text
+def figure(value: float, digits: int = 3) -> str:
+    """With thousands written out."""
+    text = f"{value:.{digits}g}"
+    return f"{float(text):.0f}" if "e+" in text and abs(float(text)) < 1e6 else text
 
 
-def interval(lower: float, upper: float) -> str:
-    return f" [{figure(lower)}, {figure(upper)}]" if lower != upper else ""
+def interval(lower: float, upper: float, digits: int = 3) -> str:
+    return f" [{figure(lower, digits)}, {figure(upper, digits)}]" if lower != upper else ""
 
 
 def located(value: float, lower: float, upper: float) -> str:

@@ -92,7 +92,7 @@ def test_a_full_disk_names_the_result_and_replaces_none(result, monkeypatch, nam
     fit, before = jaxsde.load(result / "fit.nc"), snapshot(result)
     monkeypatch.setattr(*{"fit.nc": (Path, "write_bytes"), "drift.csv": (outputs, "write_csv")}[name], full)
     with pytest.raises(jaxsde.InputError, match=f"{name}: No space"):
-        outputs.write_results(fit, result, "another page")
+        outputs.write_results(fit, result, "another page", "{}")
     assert snapshot(result) == before
 
 
