@@ -5,6 +5,8 @@
 The truths are closed forms, or their integrals.
 """
 
+from contextlib import suppress
+
 import jax.numpy as jnp
 import numpy as np
 from scipy.integrate import cumulative_trapezoid
@@ -84,7 +86,10 @@ def measure(_, case, count):
 
     def quantiles(path):
         fit = jaxsde.fit(path, 0.05, periods=period, chains=2, warmup=100, draws=100, thin=6, progress=False)
-        ends = {name: np.quantile(draws(fit), [0.05, 0.5, 0.95]) for name, (draws, _) in quantities.items()}
+        ends = dict.fromkeys(quantities, np.full(3, np.nan))
+        for name, (draws, _) in quantities.items():
+            with suppress(jaxsde.InputError):  # refused under an effect that chance brought in: a miss
+                ends[name] = np.quantile(draws(fit), [0.05, 0.5, 0.95])
         return {f"{name} {k}": own[k] for name, own in ends.items() for k in range(3)}
 
     return by_key(map(quantiles, system.paths(count, steps=4_000, substeps=25)))
@@ -95,7 +100,11 @@ def report(results):
     for name, found in results.items():
         for quantity, (_, truth) in CASES[name][2].items():
             lower, median, upper = (np.array(found["default"][f"{quantity} {k}"]) for k in range(3))
-            cells = f"{truth:.3g}", f"{np.median(median):.3g}", f"{np.median(lower):.3g} to {np.median(upper):.3g}"
+            cells = (
+                f"{truth:.3g}",
+                f"{np.nanmedian(median):.3g}",
+                f"{np.nanmedian(lower):.3g} to {np.nanmedian(upper):.3g}",
+            )
             rows.append([name, quantity, *cells, f"{np.mean((lower <= truth) & (truth <= upper)):.0%}"])
     return (
         table(["System", "Quantity", "True", "Typical median", "Typical interval", "Coverage"], rows)

@@ -48,7 +48,7 @@ class Production(NamedTuple):
 
 def undefined(estimate: Estimate) -> str:
     """Why the fit has no entropy production, if so."""
-    return next((f"under {own.name}, {_UNDEFINED[own.name]}" for own in estimate.effects if own.name in _UNDEFINED), "")
+    return next((f"under {own.name}: {_UNDEFINED[own.name]}" for own in estimate.effects if own.name in _UNDEFINED), "")
 
 
 def _circle(estimate: Estimate, draws: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -126,7 +126,10 @@ def _by_projection(estimate: Estimate, draws: np.ndarray) -> tuple[np.ndarray, f
 
 def entropy_production(estimate: Estimate, *, brief: bool = False) -> Production:
     if reason := undefined(estimate):
-        raise InputError(f"The entropy production is not defined {reason}. `current` still shows any circulation.")
+        raise InputError(
+            f"The entropy production is not defined {reason}. `current` still shows any circulation. If that effect is "
+            "slight, fit again without it."
+        )
     estimate, dim = Circumstances(estimate, None, None).frozen(), estimate.series.dim
     draws, speed = some_draws(estimate, _DRAWS[brief][min(dim, 3) - 1]), None
     if dim == 1 and not estimate.series.periods[0]:

@@ -14,23 +14,13 @@ from jaxsde._arrays import Array, namespace
 from jaxsde._errors import InputError
 from jaxsde._functions.frame import Frame, Monomials, thinned
 from jaxsde._functions.lowrank import pivoted_cholesky, spread_subset
+from jaxsde._functions.waves import waves
 from jaxsde._model import Model
 from jaxsde.kernels import Gaussian, Matern
 from jaxsde.trends import Polynomial
 
 MONOMIAL, STEP, KINK, WELL, BUMP, DRIVEN, PLAIN = range(7)  # driven ones are made in `products`; plain are about 0
-_LENGTHS_ALONE = (
-    2.8,
-    2.0,
-    1.4,
-    1.0,
-    0.7,
-    0.5,
-    0.35,
-    0.25,
-    0.18,
-    0.12,
-)  # for d = 1: from the whole range to a sharp well
+_LENGTHS_ALONE = (2.8, 2.0, 1.4, 1.0, 0.7, 0.5, 0.35, 0.25, 0.18, 0.12)  # for d = 1: down to a sharp well
 _LENGTHS_OF_ONE = (1.4, 0.7, 0.35)  # above, coarser grids keep the list of kernels short
 _LENGTHS_OF_SUM = (1.2, 0.6)
 _LENGTH_OF_PAIR = 1.2
@@ -123,6 +113,7 @@ class Menu(NamedTuple):
     rank: int
     last_steps: np.ndarray | None = None  # further columns for t
     plain_degree: int = 0
+    waves: bool = False
 
 
 def resolvable(dictionary: Dictionary, catalogue: Catalogue, doubt: np.ndarray) -> Catalogue:
@@ -177,7 +168,7 @@ def _kernels(dim: int, learned: bool, fine: bool) -> list[tuple[list[tuple[int, 
 def _state_menu(dim: int, learned: bool, rows: int) -> Menu:
     fine = dim > 1 and rows >= _LONG
     rank, degree = _RANK_ALONE if dim == 1 else _FINE_RANK if fine else _RANK, 3 if dim <= 4 else 2 if dim <= 7 else 1
-    return Menu(*_layout(dim), _kernels(dim, learned, fine), rank, None, degree)
+    return Menu(*_layout(dim), _kernels(dim, learned, fine), rank, None, degree, learned and dim == 1)
 
 
 def _affine(axis: int, centers: np.ndarray, width: float) -> np.ndarray:
@@ -278,7 +269,7 @@ def build_dictionary(
 
 def _add_processes(
     dictionary: Dictionary, kernel: Gaussian | Matern, cloud: np.ndarray, menu: Menu
-) -> tuple[Dictionary, tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray]]:
+) -> tuple[Dictionary, list[np.ndarray]]:
     """Append the sections that each kernel's low-rank factor needs."""
     frame, dim, kernels, rank = dictionary.frame, len(dictionary.frame.center), menu.kernels, menu.rank
     cloud = cloud[spread_subset(cloud, 8 * rank)]
@@ -288,7 +279,7 @@ def _add_processes(
             raise InputError(f"The kernel has {len(kernel.lengthscale)} lengthscales for {dim} column(s).")
         stretch = (np.asarray(kernel.lengthscale) / frame.scale)[frame.owners]
     columns, whitening = np.zeros((len(kernels), rank), dtype=int), np.zeros((len(kernels), rank, rank))
-    sections, used = [dictionary.sections], dictionary.size
+    sections, used, features = [dictionary.sections], dictionary.size, []
     for c, (summands, length, _) in enumerate(kernels):
         filled = 0
         for coordinates in summands:
@@ -305,10 +296,14 @@ def _add_processes(
             whitening[c, block, block] = factor.whitening() / np.sqrt(len(summands))
             sections.append(_squared_distance(cloud[factor.pivots], inverse_lengths))
             filled, used = block.stop, used + len(factor.pivots)
+        features.append(factor.loading)
     lengths, shares = np.array([entry[1:] for entry in kernels]).T
-    return replace(dictionary, sections=np.ascontiguousarray(np.hstack(sections))), (
-        columns,
-        whitening,
-        lengths,
-        shares,
-    )
+    processes = list(zip(columns, whitening, lengths, shares, strict=True))
+    if menu.waves:  # an angle's monomials are waves already
+        weight, found = shares.sum() * (_NEXT_TO_NONE if frame.periods.any() else 1), []
+        for carrier, combinations, length, share in waves(cloud[:, 0], features, lengths, weight):
+            padded = np.pad(combinations, [(0, rank - size) for size in combinations.shape])
+            found.append((columns[carrier], whitening[carrier] @ padded, length, share))
+        processes = found + processes
+    sections_in_all = np.ascontiguousarray(np.hstack(sections))
+    return replace(dictionary, sections=sections_in_all), [np.array(own) for own in zip(*processes, strict=True)]

@@ -15,12 +15,18 @@ _JITTER = 1e-11  # many atoms are nearly collinear; this keeps their Gram matrix
 _LEAST_POWER = 1e-13  # of the largest: below it, an eigenvalue is rounding
 
 
+class Place(NamedTuple):
+    block: int
+    features: slice
+    mixing: np.ndarray | None  # for a kernel with the sections of a later one: from that one's features to its own
+
+
 class Blocks(NamedTuple):
     """Kernels of low rank side by side, so that all have one shape and little of it is padding."""
 
     columns: np.ndarray  # (B, r)
     whitening: np.ndarray  # (B, r, r), from sections along the last axis
-    places: list[tuple[int, slice]]  # of each kernel
+    places: list[Place]  # of each kernel
 
 
 @dataclass(frozen=True, eq=False)
@@ -40,13 +46,20 @@ class Offer:
     @cached_property
     def blocks(self) -> Blocks:
         ranks, width = self.used.sum(axis=1), self.used.shape[1]
-        filled, places = np.zeros(len(ranks), int), {}
+        filled, places, carriers = np.zeros(len(ranks), int), {}, dict[bytes, int]()
         columns, whitening = np.zeros_like(self.columns), np.zeros_like(self.whitening)
-        for c in np.argsort(-ranks, kind="stable"):
+        for c in range(len(ranks))[::-1]:
+            carriers.setdefault(self.columns[c].tobytes(), c)
+        for c in sorted(carriers.values(), key=lambda c: (-ranks[c], c)):
             block, used = int(np.argmax(filled + ranks[c] <= width)), self.used[c]
             own = slice(filled[block], filled[block] + ranks[c])
             columns[block, own], whitening[block, own, own] = self.columns[c, used], self.whitening[c][used][:, used].T
-            places[c], filled[block] = (block, own), own.stop
+            places[c], filled[block] = Place(block, own, None), own.stop
+        for c in set(range(len(ranks))) - set(places):
+            carrier = carriers[self.columns[c].tobytes()]
+            used = self.used[carrier]
+            mixing = np.linalg.solve(self.whitening[carrier][used][:, used], self.whitening[c][used][:, self.used[c]])
+            places[c] = places[carrier]._replace(mixing=mixing)
         return Blocks(columns[filled > 0], whitening[filled > 0], [places[c] for c in range(len(ranks))])
 
 
@@ -165,13 +178,16 @@ class Orthogonal:
         count, width = offer.columns.shape
         self.cross, self.power = np.zeros((count, len(sums.gram), width)), np.zeros((count, width))
         self.to_columns = np.zeros(offer.whitening.shape)
-        for c, (block, own) in enumerate(offer.blocks.places):
-            power, rotation = np.linalg.eigh(sums.within[block, own, own])
+        for c, (block, own, mixing) in enumerate(offer.blocks.places):
+            within, cross = sums.within[block, own, own], sums.cross[block, :, own]
+            if mixing is not None:
+                within, cross = mixing.T @ within @ mixing, cross @ mixing
+            power, rotation = np.linalg.eigh(within)
             # An eigenvector's sign is an accident of rounding. Fixing it keeps the draws the same under a change of
             # units.
             rotation, rank = rotation * np.where(rotation.sum(axis=0) < 0, -1, 1), len(power)
             self.power[c, :rank] = np.maximum(power, 0) + _LEAST_POWER * power[-1]
-            self.cross[c, :, :rank] = sums.cross[block, :, own] @ rotation
+            self.cross[c, :, :rank] = cross @ rotation
             self.to_columns[c, :, :rank] = offer.whitening[c][:, offer.used[c]] @ rotation
 
     def equation(self, member: int, unit: float, factor: float) -> Equation:

@@ -27,10 +27,11 @@ RANDOM = np.random.default_rng(0)
 PLAIN = replace(jaxsde.Model.default(), effects=[])
 
 
+@pytest.mark.parametrize("periods", [[0.0], [0, 2 * np.pi]])
 @pytest.mark.parametrize("kernel", [jaxsde.kernels.Gaussian("learn"), jaxsde.kernels.Matern("learn", 1.5)])
-def test_tiles_give_the_sums_of_the_whole_table(kernel):
-    nodes, weights = RANDOM.normal(size=(2, 700, 2)) + 0.5, np.array([0.3, 0.7])
-    frame = Frame.of(nodes[0], np.array([0, 2 * np.pi]))
+def test_tiles_give_the_sums_of_the_whole_table(kernel, periods):
+    nodes, weights = RANDOM.normal(size=(2, 700, len(periods))) + 0.5, np.array([0.3, 0.7])
+    frame = Frame.of(nodes[0], np.array(periods))
     dictionary, catalogue = build_dictionary(replace(PLAIN, kernel=kernel), frame, nodes[0])
     offer, table = (
         Regressor(dictionary, catalogue, drift_beliefs(2)).offer,

@@ -5,6 +5,7 @@ follow the SDE through each step, and twins of them follow the filter's linear S
 moments differ by the filter's error, with little of the simulation's own.
 """
 
+from functools import lru_cache
 from typing import NamedTuple
 
 import jax
@@ -26,6 +27,7 @@ class Normals(NamedTuple):
     kick: Array
 
 
+@lru_cache(32)  # every pass over a tape asks for the same
 def normals(layout: Layout, rows: int, seed: int) -> Normals:
     return Normals(*np.random.default_rng(seed).normal(size=(2, rows, PAIRS, layout.moving)))
 

@@ -101,7 +101,7 @@ def select(series: Series, model: Model, steady: bool) -> tuple[HiddenRounds | N
             continue
         try:
             others = tuple(own for own in kept.rounds.effects if own.name != name)
-            without = _Trial(series, model, as_given(others, choice.look), steady)
+            without = _Trial(series, model, as_given(others, choice.look), steady, kept.rounds)
         except NumericalError:
             continue
         if np.isfinite(without.log_likelihood):
