@@ -37,14 +37,14 @@ Drawing = tuple[str, Callable[..., Any]]  # a caption, and what draws its pictur
 
 
 def _picture(caption: str, draw: Callable[..., Any], size: tuple[float, float] = (4.8, 3.4)) -> Picture:
-    figure, image = Figure(size, layout="constrained"), io.BytesIO()
+    canvas, image = Figure(size, layout="constrained"), io.BytesIO()
     with warnings.catch_warnings(record=True) as raised:
         warnings.simplefilter("always")
         try:
-            draw(ax=figure.subplots())
+            draw(ax=canvas.subplots())
         except NumericalError as error:
             return Picture(f"{caption} It could not be drawn: {error}", "")
-        figure.savefig(image, format="png", dpi=130, metadata={"Software": None})
+        canvas.savefig(image, format="png", dpi=130, metadata={"Software": None})
     remarks = [str(warning.message) for warning in raised if warning.category.__name__ == "DataWarning"]
     return Picture(" ".join([caption, *remarks]), base64.b64encode(image.getvalue()).decode())
 
@@ -182,6 +182,7 @@ def render(fit: Fit | MapFit) -> str:
         records=list(_record_pictures(fit)),
         answer=answer(fit.summary()),
         in_words=in_words,
+        figure=figure,
         summary=fit.summary(),
         has_intervals=isinstance(fit, Fit),
         findings=fit.check(),

@@ -68,18 +68,10 @@ def series(fit: BaseFit, coordinate: Coordinate = 0, *, ax: Axes | None = None) 
         ax.xaxis.set_major_locator(locator := AutoDateLocator(minticks=3, maxticks=7))
         ax.xaxis.set_major_formatter(ConciseDateFormatter(locator))
     path = np.searchsorted(fit.series.path_starts, np.arange(0, len(values), every), side="right")
+    turn = period if period and np.ptp(fit.series.bounds[:, k]) <= period else np.inf
 
     def draw(own: np.ndarray, **style: Any) -> None:
-        breaks = (
-            np.flatnonzero(
-                (np.diff(path) > 0)
-                | (
-                    np.abs(np.diff(own[::every]))
-                    > (period if period and np.ptp(fit.series.bounds[:, k]) <= period else np.inf) / 2
-                )
-            )
-            + 1
-        )
+        breaks = np.flatnonzero((np.diff(path) > 0) | (np.abs(np.diff(own[::every])) > turn / 2)) + 1
         ax.plot(
             np.insert(times[::every], breaks, times[::every][breaks]),
             np.insert(own[::every], breaks, np.nan),
@@ -99,7 +91,7 @@ def series(fit: BaseFit, coordinate: Coordinate = 0, *, ax: Axes | None = None) 
             label = f"{kind}s" if len(rows) == len(own) else f"largest {kind}s"
             ax.plot(times[rows], values[rows], marker, color=color, markersize=3.5, label=label)
     if ax.get_legend_handles_labels()[0]:
-        ax.legend(
+        legend = ax.legend(
             frameon=False,
             fontsize="x-small",
             ncols=4,
@@ -108,6 +100,8 @@ def series(fit: BaseFit, coordinate: Coordinate = 0, *, ax: Axes | None = None) 
             columnspacing=1,
             handlelength=1.2,
         )
+        for line in legend.get_lines():
+            line.set_linewidth(1.5)
     ax.margins(x=0.005)
     return ax
 
