@@ -60,10 +60,8 @@ def cases(runs, chosen):
 
         return kept(f"changes/{name}-{runs}", measure if name in chosen else None)
 
-    plain, results = (
-        measured("plain", PLAIN, 4 * runs),
-        {name: measured(name, case, runs) for name, case in CASES.items()},
-    )
+    plain = measured("plain", PLAIN, 4 * runs)
+    results = {name: measured(name, case, runs) for name, case in CASES.items()}
     if not plain or not all(results.values()):
         return None
     rows, covered = [], {}

@@ -22,11 +22,9 @@ def _error(record, fit, states):
 def _scores(record, readings, states):
     effects = ["inertia", "auto"] if record.inertia else None
     fit, some = jaxsde.fit(readings, record.dt, periods=record.period, effects=effects, **RUN), states[::8]
-    (lower, upper), truth, noise = (
-        fit.drift_interval(some),
-        record.true_drift(some),
-        fit.effects.get("measurement_noise"),
-    )
+    lower, upper = fit.drift_interval(some)
+    truth = record.true_drift(some)
+    noise = fit.effects.get("measurement_noise")
     true = {
         "inertia": record.inertia,
         "measurement_noise": record.noise,

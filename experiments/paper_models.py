@@ -35,10 +35,8 @@ class PaperModel:
         self.name, self.title, self.printed = name, about["title"], config["printed"]
         self.cells, self.figure = [tuple(cell) for cell in about["cells"]], tuple(about["figure"])
         self.system = System(name, drift, tuple(about["start"]), shape, about["sigma"])
-        kernel, noise = (
-            build_part("kernel", config["kernel"]),
-            replace(build_part("noise", config["noise"]), shape=shape),
-        )
+        kernel = build_part("kernel", config["kernel"])
+        noise = replace(build_part("noise", config["noise"]), shape=shape)
         self.models = {
             label: jaxsde.Model(kernel, build_part("prior", prior), noise) for label, prior in config["priors"].items()
         }

@@ -23,10 +23,8 @@ def _kurtosis(values: np.ndarray) -> np.ndarray:
 
 def tails(estimate: Estimate, seen: Residuals) -> Iterator[Finding]:
     kurtosis, largest = _kurtosis(seen.values), np.abs(seen.values).max(axis=0) / seen.values.std(axis=0)
-    margin, limit = (
-        max(_NOTICEABLE, _STANDARD_ERRORS * np.sqrt(24 / len(seen.values))),
-        critical(seen.values.size) + _EXTREME_MARGIN,
-    )
+    margin = max(_NOTICEABLE, _STANDARD_ERRORS * np.sqrt(24 / len(seen.values)))
+    limit = critical(seen.values.size) + _EXTREME_MARGIN
     if not ((kurtosis > margin) | (largest > limit)).any():
         return
     # Over a finite step a true diffusion has somewhat heavy tails too, if its drift or noise bends.

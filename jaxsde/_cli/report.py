@@ -53,10 +53,8 @@ def _record_pictures(fit: BaseFit) -> Iterator[Picture]:
     beside = ["the path behind the readings"] * shows_hidden_path(fit)
     beside += [f"its probable {kind}s" for kind in sorted({event.kind for event in fit.summary().events})]
     for k, name in enumerate(fit.names[:3]):
-        caption, draw = (
-            f"The record of {name}{', with ' * bool(beside)}{' and '.join(beside)}.",
-            partial(plots.series, fit, k),
-        )
+        caption = f"The record of {name}{', with ' * bool(beside)}{' and '.join(beside)}."
+        draw = partial(plots.series, fit, k)
         yield _picture(caption, draw, (4.8, 2.6))._replace(wide=_picture(caption, draw, (11, 2.4)).png)
 
 

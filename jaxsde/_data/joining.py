@@ -16,10 +16,8 @@ def _like(first: Series, other: Series, label: str) -> Series:
     """With its columns in the order of the first's."""
     if set(other.names) == set(first.names):
         order = [other.names.index(name) for name in first.names]
-        errors, units = (
-            None if other.errors is None else other.errors[:, order],
-            [other.units[k] for k in order if other.units],
-        )
+        errors = None if other.errors is None else other.errors[:, order]
+        units = [other.units[k] for k in order if other.units]
         other = replace(other, values=other.values[:, order], periods=other.periods[order], errors=errors)
         other = replace(other, names=first.names, units=tuple(units))
     facts: dict[str, tuple[Any, Any]] = {

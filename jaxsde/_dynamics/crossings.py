@@ -71,10 +71,8 @@ def in_replays(estimate: Estimate, ways: Sequence[Sequence[Target]]) -> list[np.
     """For each way, draws of the mean time that `in_record` would count; or None if it is too long."""
     draws, period = some_draws(estimate, BRIEF.draws), estimate.series.periods[0]
     simulator = Simulator(estimate, draws, BRIEF.walkers, STRETCH, 1, walled=True)
-    last, (steps, counts) = (
-        np.full((len(ways), len(simulator.draws)), np.nan),
-        np.zeros((2, len(ways), len(simulator.draws))),
-    )
+    last = np.full((len(ways), len(simulator.draws)), np.nan)
+    steps, counts = np.zeros((2, len(ways), len(simulator.draws)))
 
     def count(paths: np.ndarray) -> None:
         for k, way in enumerate(ways):

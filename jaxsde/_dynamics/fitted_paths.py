@@ -62,11 +62,9 @@ def _exact(estimate: Estimate, draws: np.ndarray) -> tuple[Evaluator, Any]:
 def _sketched(estimate: Estimate, draws: np.ndarray) -> tuple[Evaluator, Any]:
     """Many times quicker, and close within the data's range."""
     drift, noise = replace(estimate.fields[0], known=None).taken(draws), estimate.fields[1].taken(draws)
-    shape, dim, points = (
-        noise.shape if isinstance(noise, ShapedNoise) else None,
-        estimate.series.dim,
-        estimate.sketcher.points,
-    )
+    shape = noise.shape if isinstance(noise, ShapedNoise) else None
+    dim = estimate.series.dim
+    points = estimate.sketcher.points
     targets = np.concatenate([drift.draws(points), noise.parameter_draws(points)], axis=-1)[0]
     each = estimate.sketcher.alike(targets, shape_sizes(shape, points, dim))
 

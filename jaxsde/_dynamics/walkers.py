@@ -56,10 +56,8 @@ class Walkers:
         """For each passage its draw, and by the fine and the coarse looks its steps and its target; 0 if unfinished."""
         simulator, random, (count, walkers) = self._simulator, np.random.default_rng(0), self._shape
         size, schedule, dim = count * walkers, self._schedule(random), starts.shape[1]
-        states, draw = (
-            simulator.whole(starts[random.integers(len(starts), size=size)], random),
-            np.arange(size) // walkers,
-        )
+        states = simulator.whole(starts[random.integers(len(starts), size=size)], random)
+        draw = np.arange(size) // walkers
         steps, target = np.zeros((2, size)), np.zeros((2, size), int)
         begun, active, found = np.full(count, walkers), np.ones(size, bool), []
         announce("Simulating passages")

@@ -53,10 +53,8 @@ class ShapedNoise:
 
     def root(self, noise_cov: Array, points: Array) -> Array:
         """σ, for one ςςᵀ a point."""
-        shape, root = (
-            noise_shape(self.shape, points, noise_cov.shape[-1]),
-            namespace(noise_cov).linalg.cholesky(noise_cov),
-        )
+        shape = noise_shape(self.shape, points, noise_cov.shape[-1])
+        root = namespace(noise_cov).linalg.cholesky(noise_cov)
         return shape[:, None, None] * root if shape.ndim == 1 else shape @ root
 
     def typical(self, points: np.ndarray) -> np.ndarray:

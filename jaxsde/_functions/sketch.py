@@ -84,11 +84,9 @@ def dictionary_columns(dictionary: Dictionary, cubics: Monomials) -> Columns:
 
 def _places(dictionary: Dictionary, columns: Columns) -> np.ndarray:
     """Where each column of a dictionary is among its `dictionary_columns`; -1 for those that are left out."""
-    monomials, steps, sections = (
-        len(dictionary.monomials.norms),
-        dictionary.steps.shape[1],
-        dictionary.sections.shape[1],
-    )
+    monomials = len(dictionary.monomials.norms)
+    steps = dictionary.steps.shape[1]
+    sections = dictionary.sections.shape[1]
     cubics = len(columns.step) - steps - sections
     own = np.where(np.arange(monomials) < cubics, np.arange(monomials), -1)
     own = np.pad(own, (0, len(dictionary.powers) - monomials), constant_values=-1)

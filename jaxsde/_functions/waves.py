@@ -28,9 +28,7 @@ def waves(
     shares = np.gradient(np.log(_FREQUENCIES))
     for frequency, share in zip(_FREQUENCIES, shares / shares.sum(), strict=True):
         carrier = int(np.argmax(lengths * frequency <= _REACH))
-        own, wanted = (
-            features[carrier],
-            np.hstack([envelope * turn(frequency * places)[:, None] for turn in (np.sin, np.cos)]),
-        )
+        own = features[carrier]
+        wanted = np.hstack([envelope * turn(frequency * places)[:, None] for turn in (np.sin, np.cos)])
         combinations = np.linalg.solve(own.T @ own + 1e-4 * np.eye(own.shape[1]), own.T @ wanted)
         yield carrier, combinations[:, : own.shape[1]], 1 / frequency, _SHARE * weight * share

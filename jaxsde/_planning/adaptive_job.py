@@ -124,10 +124,8 @@ class Regressor:
         alone = len(state.frame.center) == 1 and dictionary.size == state.size
         self._slots = _SLOTS_ALONE if alone else _SPARE_SLOTS + int(np.ceil(_SLOTS_AN_ATOM * beliefs.atoms))
         atoms, kernels = choice_priors(catalogue, beliefs, self._slots)
-        kept, offered = (
-            (atoms > 0) | (catalogue.atoms == 0) | alone | (catalogue.family == PLAIN) & (PLAIN in beliefs.families),
-            (kernels > 0) | alone,
-        )
+        kept = (atoms > 0) | (catalogue.atoms == 0) | alone | (catalogue.family == PLAIN) & (PLAIN in beliefs.families)
+        offered = (kernels > 0) | alone
         self._atoms, self._kernels, self._lengths = atoms[kept], kernels[offered], catalogue.lengthscale[offered]
         # A monomial is scaled to its root mean square, which for a power of 3 is nearly all in the tails.
         slab = (
@@ -137,10 +135,8 @@ class Regressor:
             )[kept]
         )
         self.offer = Offer(catalogue.atoms[kept], slab, catalogue.columns[offered], catalogue.whitening[offered])
-        self._origin, self._anchoring = (
-            np.zeros(dictionary.size),
-            beliefs.anchor * atoms[catalogue.family == PLAIN].any(),
-        )
+        self._origin = np.zeros(dictionary.size)
+        self._anchoring = beliefs.anchor * atoms[catalogue.family == PLAIN].any()
         if self._anchoring and state.plain is not None:
             self._origin = state(state.plain.frame.center[None])[0]
         if self._anchoring and isinstance(dictionary, Products) and at_rest is not None:

@@ -139,11 +139,9 @@ def plan_and_regression(series: Series, model: Model, *, pad: bool) -> tuple[Pla
     last: Round | Rounds | None
     if isinstance(rounds, HiddenRounds):
         last = rounds.finish()
-        hidden, knobs, dim = (
-            Hidden.of(rounds, last),
-            last.posterior.law(),
-            rounds.domain.dim + rounds.domain.drivers.shape[1],
-        )
+        hidden = Hidden.of(rounds, last)
+        knobs = last.posterior.law()
+        dim = rounds.domain.dim + rounds.domain.drivers.shape[1]
         extras = extras_law(rounds, last)
         method = catalogue_method(rounds.catalogue)
         through = (

@@ -60,10 +60,8 @@ def trace(fit: Fit, coordinate: Coordinate = 0, *, point: Any = None, ax: Axes |
         raise InputError("A MAP fit has no chains. Plot its loss_trace instead.")
     k, name, _ = state_column(fit, coordinate)
     state = line_along(fit, k, 5)[3] if point is None else np.atleast_1d(point)
-    draws, ax = (
-        fit.drift_draws(state[None])[:, :, 0, k % len(fit.names)],
-        new_axes(ax, "draw", f"drift at {name} = {state[k]:.3g}"),
-    )
+    draws = fit.drift_draws(state[None])[:, :, 0, k % len(fit.names)]
+    ax = new_axes(ax, "draw", f"drift at {name} = {state[k]:.3g}")
     every = -(-draws.shape[1] // 2000)
     ax.plot(np.arange(draws.shape[1])[::every], draws[:16, ::every].T, linewidth=0.4, alpha=0.7)
     return ax

@@ -42,10 +42,8 @@ def diffusion(fit: BaseFit, coordinate: Coordinate = 0, *, prob: float = 0.9, ax
     """One diagonal entry of σσᵀ along its coordinate, with its band."""
     k, name, values = state_column(fit, coordinate)
     output, driven = k % len(fit.names), estimate_of(fit).domain.names[-len(fit.names) :]
-    line, ax = (
-        line_along(fit, k),
-        new_axes(ax, labelled(fit, name), f"σ² of {driven[output]}{per_unit(fit, driven[output], '²')}"),
-    )
+    line = line_along(fit, k)
+    ax = new_axes(ax, labelled(fit, name), f"σ² of {driven[output]}{per_unit(fit, driven[output], '²')}")
     band = [edge[:, output, output] for edge in fit.diffusion_interval(line, prob)] if isinstance(fit, Fit) else None
     draw_curve(ax, line[:, k], fit.diffusion(line)[:, output, output], band, prob)
     ax.set_ylim(0, 1.25 * ax.get_ylim()[1])

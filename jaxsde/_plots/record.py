@@ -141,10 +141,8 @@ def forcing(fit: BaseFit, coordinate: Coordinate = 0, *, prob: float = 0.9, ax: 
     draws, period = estimate.forcing_draws()[..., k], 2 * np.pi / estimate.drive.frequency
     times = (estimate.drive.anchor + period * np.arange(draws.shape[2]) / draws.shape[2]) % period
     order = np.argsort(times)
-    grid, ax = (
-        np.append(times[order], times[order] + period),
-        _time_axes(fit, ax, f"forcing of {name}{per_unit(fit, name)}"),
-    )
+    grid = np.append(times[order], times[order] + period)
+    ax = _time_axes(fit, ax, f"forcing of {name}{per_unit(fit, name)}")
     return _draw_draws(fit, ax, grid, np.tile(draws[..., order], 2), prob)
 
 
@@ -160,9 +158,9 @@ def forecast(
 ) -> Axes:
     """The end of the record, and the forecast from its last observation. Inputs stay at their last values."""
     k, name = measured_column(fit, coordinate)
-    series, ahead = (
-        fit.series,
-        fit.forecast(steps, prob=prob, paths=400, inputs=None if fit.series.inputs is None else fit.series.inputs[-1]),
+    series = fit.series
+    ahead = fit.forecast(
+        steps, prob=prob, paths=400, inputs=None if fit.series.inputs is None else fit.series.inputs[-1]
     )
     unit = f" ({series.time_unit})" if series.time_unit else ""
     last = np.flatnonzero(np.isfinite(series.values).all(axis=1))[-1]

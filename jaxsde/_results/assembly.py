@@ -51,10 +51,8 @@ def assemble(series: Series, model: Model, plan: Plan, draws: Draws, settings: S
         knobs, constants = np.split(drawn, [len(Knobs.off(series.dim, 1.0).flat)], axis=-1)
     if plan.noise is not None and isinstance(drift.basis, Products):
         driven = Driven(drift, plan.noise.field(draws[1]))
-        drift, noise = (
-            of_state(drift, domain.drivers),
-            LearnedNoise(_averaged_noise(driven.noise, domain), domain.inside),
-        )
+        drift = of_state(drift, domain.drivers)
+        noise = LearnedNoise(_averaged_noise(driven.noise, domain), domain.inside)
     elif plan.noise is not None:
         noise = LearnedNoise(plan.noise.field(draws[1]), domain.inside)
     else:

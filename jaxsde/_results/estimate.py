@@ -166,10 +166,8 @@ class Estimate:
     def forcing_draws(self) -> np.ndarray:
         """(chain, draw, phase, d): the drift's swing over one period from phase 0, on average over all else."""
         assert self.driven is not None
-        field, others = (
-            of_drivers(self.driven.drift, self.states(2_000)),
-            self.domain.points(_OTHER_DRIVERS)[:, self.domain.dim :],
-        )
+        field = of_drivers(self.driven.drift, self.states(2_000))
+        others = self.domain.points(_OTHER_DRIVERS)[:, self.domain.dim :]
         phases = np.linspace(0, 2 * np.pi, _PHASES, endpoint=False)
         table = np.stack(
             [field.basis(np.column_stack([others[:, :-1], np.full(len(others), own)])).mean(axis=0) for own in phases]
@@ -236,10 +234,8 @@ class Estimate:
         sketch = sketcher(values, shape_sizes(shape, sketcher.points, dim))
         knobs = Knobs.off(dim, self.series.dt) if self.knobs is None else Knobs.of(self.knobs.mean(axis=(0, 1)))
         scale = domain.frame.scale if self.hidden is None else self.hidden.scale
-        surroundings, usual = (
-            Surroundings(domain.frame.center, scale, self.series.periods),
-            np.full(dim, float(self.following)),
-        )
+        surroundings = Surroundings(domain.frame.center, scale, self.series.periods)
+        usual = np.full(dim, float(self.following))
         system = HiddenSde(sketch, knobs, surroundings, self.layout, usual, drift.known, shape, self.drive, self.shocks)
         return recentred(system, domain.points(USUAL_STATES))
 

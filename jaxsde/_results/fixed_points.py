@@ -84,10 +84,8 @@ def fixed_points(estimate: Estimate) -> tuple[FixedPoint, ...]:
             )
         )
         if estimate.domain.velocities:
-            (frequency, damping), bands = (
-                _oscillation(eigenvalues),
-                np.quantile(_oscillation(drawn), [0.05, 0.95], axis=1).T,
-            )
+            frequency, damping = _oscillation(eigenvalues)
+            bands = np.quantile(_oscillation(drawn), [0.05, 0.95], axis=1).T
             points[-1] = replace(points[-1], damping=float(damping), damping_interval=bands[1])
             if kind != "saddle":
                 points[-1] = replace(points[-1], frequency=float(frequency), frequency_interval=bands[0])

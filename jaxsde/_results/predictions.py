@@ -37,12 +37,10 @@ class Predictions(NamedTuple):
 
 def predictions(estimate: Estimate) -> Iterator[Predictions]:
     assert estimate.knobs is not None
-    system, dim, leading, count = (
-        estimate.system,
-        estimate.series.dim,
-        estimate.knobs.shape[:2],
-        estimate.drift.num_draws,
-    )
+    system = estimate.system
+    dim = estimate.series.dim
+    leading = estimate.knobs.shape[:2]
+    count = estimate.drift.num_draws
     _memory.require(
         24.0 * count * estimate.series.values.size,
         "Each draw's predictions",
@@ -56,11 +54,9 @@ def predictions(estimate: Estimate) -> Iterator[Predictions]:
         whole, outcome, all_nodes = derivatives(chunk), chunk.outcome, chunk.points
         for first in range(0, len(chunk.rows.length), size):
             block = slice(first, first + size)
-            own, nodes, counted = (
-                Derivatives(*(part[block] for part in whole)),
-                all_nodes[block],
-                chunk.rows.counted[block],
-            )
+            own = Derivatives(*(part[block] for part in whole))
+            nodes = all_nodes[block]
+            counted = chunk.rows.counted[block]
             points = system.values.inside(nodes.reshape(-1, nodes.shape[2]))
             draws = np.concatenate([drift.draws(points), fields[1].parameter_draws(points)], axis=-1)
             changes = np.moveaxis((draws - system.values(points)).reshape(count, *nodes.shape[:2], -1), 0, -1)

@@ -40,10 +40,8 @@ def hidden_states(estimate: Estimate, prob: float, rows: int | None = None) -> S
     series, size = estimate.series if rows is None else stretch(estimate.series, 0, rows), estimate.domain.dim
     if estimate.hidden is None and not np.isnan(series.values).any():
         return States(*(series.values.copy() for _ in range(3)))
-    (mean, variance), found = (
-        _unlinked(estimate, series),
-        smoothed(estimate.system, estimate.tape(series, every_row=True)),
-    )
+    mean, variance = _unlinked(estimate, series)
+    found = smoothed(estimate.system, estimate.tape(series, every_row=True))
     mean[found.rows], variance[found.rows] = found.mean[:, :size], found.variance[:, :size]
     if not np.isfinite(mean + variance).all():
         raise NumericalError("The filter lost the path. Check the series for extreme outliers, and mark them as NaN.")

@@ -135,11 +135,9 @@ def _forms(estimate: Estimate, monomials: Monomials, states: np.ndarray, drifts:
 def _polynomial(estimate: Estimate, name: str, forms: list[_Form]) -> Equation:
     choices = [form.chosen() for form in forms]
     form, chosen = min(zip(forms, choices, strict=True), key=lambda own: own[0].cost(own[1]))
-    names, monomials, projected = (
-        estimate.domain.names,
-        form.monomials,
-        dict(zip(np.flatnonzero(chosen), form.values(chosen).T, strict=True)),
-    )
+    names = estimate.domain.names
+    monomials = form.monomials
+    projected = dict(zip(np.flatnonzero(chosen), form.values(chosen).T, strict=True))
     labels = notation.labels(monomials, names)
     terms = {
         j: _term(labels[j], projected.get(j, form.drawn[form.drawn[:, j] != 0, j]), form.chance[j])

@@ -22,10 +22,8 @@ class Memory(Effect):
     name: ClassVar[str] = "memory"
 
     def __post_init__(self) -> None:
-        time, sd = (
-            per_coordinate("The memory's time", self.time),
-            per_coordinate("The memory's sd", self.sd, allow_zero=True),
-        )
+        time = per_coordinate("The memory's time", self.time)
+        sd = per_coordinate("The memory's sd", self.sd, allow_zero=True)
         _validate.store(self, time=time, sd=sd)
 
     def sentence(self, values: Mapping[str, str], time_unit: str) -> str:

@@ -81,10 +81,8 @@ def test_a_forecast_follows_the_forcing(forced):
 
 def test_dates_give_a_day_exactly_and_date_the_jumps():
     (made,) = Case("daily", forcing=(1.2, lambda phase: 2 * np.sin(phase)), steps=1500).make("linear", 1)
-    x, hours = (
-        made.readings[0] + 4 * np.exp(-0.1 * (np.arange(1501) - 800).clip(0)) * (np.arange(1501) >= 800),
-        pd.date_range("2024-03-01", periods=1501, freq="h"),
-    )
+    x = made.readings[0] + 4 * np.exp(-0.1 * (np.arange(1501) - 800).clip(0)) * (np.arange(1501) >= 800)
+    hours = pd.date_range("2024-03-01", periods=1501, freq="h")
     fit = jaxsde.fit(x, times=hours, **QUICK)
     np.testing.assert_allclose(fit.effects["forcing"].period, 86_400)
     assert [(event.kind, event.row, event.date) for event in fit.summary().events] == [

@@ -43,10 +43,8 @@ def snapshot(folder):
 
 
 def test_fit_writes_the_fit_and_its_table(result):
-    fit, (header, *rows) = (
-        jaxsde.load(result / "fit.nc"),
-        csv.reader((result / "drift.csv").read_text("utf-8").splitlines()),
-    )
+    fit = jaxsde.load(result / "fit.nc")
+    header, *rows = csv.reader((result / "drift.csv").read_text("utf-8").splitlines())
     table = np.array(rows, dtype=float)
     assert header[:2] == [f"'{NASTY}", f"drift_{NASTY}"] and fit.names == (NASTY,)
     np.testing.assert_allclose(

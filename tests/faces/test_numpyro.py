@@ -47,10 +47,8 @@ def test_svi_inside_a_larger_model(x64, well):
         at_zero = numpyro.deterministic("at_zero", sde()([0.0])[0, 0])
         numpyro.sample("gauge", numpyro.distributions.Normal(at_zero, 0.05), obs=2.0)
 
-    guide, optimizer = (
-        autoguide.AutoNormal(larger, init_scale=0.01),
-        optax.adam(optax.cosine_decay_schedule(0.05, 1500)),
-    )
+    guide = autoguide.AutoNormal(larger, init_scale=0.01)
+    optimizer = optax.adam(optax.cosine_decay_schedule(0.05, 1500))
     result = SVI(larger, guide, optimizer, Trace_ELBO()).run(jax.random.key(0), 1500, progress_bar=False)
     drawn = guide.sample_posterior(jax.random.key(1), result.params, sample_shape=(200,))
     assert drawn["at_zero"].mean() == pytest.approx(2, abs=0.1)

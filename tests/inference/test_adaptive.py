@@ -15,11 +15,9 @@ ATOMS = (
 PROCESSES = np.linalg.qr(RANDOM.normal(size=(3, ROWS, 3)))[0] * [3.0, 1.5, 0.5]
 ATOM_PRIOR = np.array([0, *0.6 * RANDOM.dirichlet(np.full(38, 0.2)), 0.4])
 PROPOSAL = np.repeat(np.arange(40, dtype=np.int32), RANDOM.integers(1, 9, 40))
-KERNEL_PRIOR, AMPLITUDE_PRIOR, AMPLITUDES = (
-    np.array([0.5, 0.3, 0.2]),
-    np.array([0.4, 0.3, 0.2, 0.1]),
-    np.array([0, 0.5, 1, 3]),
-)
+KERNEL_PRIOR = np.array([0.5, 0.3, 0.2])
+AMPLITUDE_PRIOR = np.array([0.4, 0.3, 0.2, 0.1])
+AMPLITUDES = np.array([0, 0.5, 1, 3])
 
 
 AT_ORIGIN, FEATURES_AT_ORIGIN = np.append(ATOMS[0], 0), PROCESSES[:, 0]

@@ -33,10 +33,8 @@ def test_tiles_give_the_sums_of_the_whole_table(kernel, periods):
     nodes, weights = RANDOM.normal(size=(2, 700, len(periods))) + 0.5, np.array([0.3, 0.7])
     frame = Frame.of(nodes[0], np.array(periods))
     dictionary, catalogue = build_dictionary(replace(PLAIN, kernel=kernel), frame, nodes[0])
-    offer, table = (
-        Regressor(dictionary, catalogue, drift_beliefs(2)).offer,
-        np.tensordot(weights, [*map(dictionary, nodes)], 1),
-    )
+    offer = Regressor(dictionary, catalogue, drift_beliefs(2)).offer
+    table = np.tensordot(weights, [*map(dictionary, nodes)], 1)
     response, precision = RANDOM.normal(size=(700, 2)), RANDOM.uniform(1, 2, (700, 2))
     features = Averaged(Tiles(dictionary, len(catalogue.atoms)), nodes, weights)
     found = orthogonal(batch_sums(Batch(features, response, precision), offer, np.zeros(2)), offer)[1].equation(

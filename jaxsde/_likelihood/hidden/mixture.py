@@ -153,16 +153,12 @@ def mixed_step(
     shocks, layout, count = system.shocks, system.layout, len(belief.chances)
     assert shocks is not None
     passed = carried_over(shocks, moves, belief.chances, kept_level(shocks, row.elapsed), row.fresh)
-    chances, time = (
-        jnp.where(row.opens, passed, belief.chances),
-        row.time + row.length / 2 + row.remaining - row.step / 2,
-    )
+    chances = jnp.where(row.opens, passed, belief.chances)
+    time = row.time + row.length / 2 + row.remaining - row.step / 2
     log_levels = shocks.log_levels(time)
     level = jnp.sum(chances * log_levels[None])
-    system, origins = (
-        system.at(row._replace(level=jnp.exp(level))),
-        row.origin_seen[None] & (np.arange(count) == 0)[:, None],
-    )
+    system = system.at(row._replace(level=jnp.exp(level)))
+    origins = row.origin_seen[None] & (np.arange(count) == 0)[:, None]
     courses = jax.vmap(
         lambda state, scaled, paths, origin: _course(
             system, state, scaled, paths, row._replace(origin_seen=origin), white

@@ -127,10 +127,8 @@ def tempering(chunk: Filtered) -> tuple[np.ndarray, np.ndarray]:
     if chunk.mixed is not None:
         return np.ones(len(chunk.rows.length)), chunk.outcome.log_density
     innovation = chunk.outcome.innovation
-    squared, far = (
-        np.sum(innovation**2, axis=1) * chunk.rows.counted,
-        _FAR + _FAR_A_COORDINATE * (innovation.shape[1] - 1),
-    )
+    squared = np.sum(innovation**2, axis=1) * chunk.rows.counted
+    far = _FAR + _FAR_A_COORDINATE * (innovation.shape[1] - 1)
     beyond = np.maximum(squared / far, 1)
     return 1 / beyond, chunk.outcome.log_density + far * (beyond - 1 - np.log(beyond)) / 2
 

@@ -159,10 +159,8 @@ class Components(NamedTuple):
         chances = np.concatenate(
             [before * (1 - events.sum(axis=2, keepdims=True)), before.sum(axis=2, keepdims=True) * events], axis=2
         )
-        variances, (first, second) = (
-            np.einsum("nkjj->nkj", readings.spread)[:, :, None],
-            readings.reach.T[..., None, None, None],
-        )
+        variances = np.einsum("nkjj->nkj", readings.spread)[:, :, None]
+        first, second = readings.reach.T[..., None, None, None]
         jumped = variances + second * (shocks.jump_sd**2 + shocks.jump_mean**2) - (first * shocks.jump_mean) ** 2
         every = [variances * level_factors(shocks, readings)[..., None], jumped, variances + shocks.outlier_scale**2]
         is_jump = (np.arange(len(GRID) + 2) == len(GRID))[:, None]

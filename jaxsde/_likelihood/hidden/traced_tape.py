@@ -48,10 +48,8 @@ def traced_rows(
         origin_slope=zeros,
         origin_bend=zeros,
     )
-    rows, left = (
-        jax.tree.map(lambda own: jnp.repeat(own, substeps, axis=0), steps),
-        np.tile(np.arange(substeps)[::-1], len(dt)),
-    )
+    rows = jax.tree.map(lambda own: jnp.repeat(own, substeps, axis=0), steps)
+    left = np.tile(np.arange(substeps)[::-1], len(dt))
     opens, closes = left == substeps - 1, left == 0
     rows = rows._replace(
         remaining=rows.remaining * left,

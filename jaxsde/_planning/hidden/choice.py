@@ -167,10 +167,8 @@ def with_memory(series: Series, choice: Choice) -> Choice:
     # A slow force is far larger than a step's noise, so the quick likelihood cannot divide it by a changing level; and
     # it must be found again after every break in the rows.
     calm = choice.look.calm if among(choice.effects, (Jumps, Outliers)) else series
-    screen, memory = (
-        _Screen(choice.effects, choice.look._replace(gains={}, levels=None, calm=calm)),
-        frozenset([Memory()]),
-    )
+    screen = _Screen(choice.effects, choice.look._replace(gains={}, levels=None, calm=calm))
+    memory = frozenset([Memory()])
     found = screen.choice(memory)
     if found.nominated[Memory.name] < _WORTH_A_LOOK:
         return choice

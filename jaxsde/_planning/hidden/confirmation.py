@@ -83,12 +83,10 @@ def leaves_memory(rounds: HiddenRounds) -> bool:
 def confirmed(rounds: HiddenRounds, choice: Choice) -> Choice:
     """Less the effects that do not earn their price."""
     announce("Weighing the effects")
-    series, look, nominated, lost = (
-        rounds.series,
-        choice.look,
-        choice.nominated,
-        _idle_signals(rounds, choice.nominated),
-    )
+    series = rounds.series
+    look = choice.look
+    nominated = choice.nominated
+    lost = _idle_signals(rounds, choice.nominated)
     for name in lost:
         look = look.without(name)
     if rounds.system.shocks is not None:

@@ -213,10 +213,8 @@ def first_pilot(series: Series, model: Model, choice: Choice, steady: bool) -> F
     domain = _domain(
         series, system.drive, rough.folded(hidden.mean[:, : layout.arguments]), hidden.rows, layout.outliers
     )
-    frame, (drift, covariance) = (
-        domain.frame,
-        system.coefficients(domain.states, system.values(np.hstack([domain.states, domain.drivers]))),
-    )
+    frame = domain.frame
+    drift, covariance = system.coefficients(domain.states, system.values(np.hstack([domain.states, domain.drivers])))
     linear = np.column_stack([np.ones(len(drift)), frame.embed(domain.states)])
     if drivers is not None:  # against the state alone, a drift that it follows would seem to be none
         linear = np.hstack([linear, drivers.dictionary.frame.embed(domain.drivers)])

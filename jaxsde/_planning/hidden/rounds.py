@@ -207,10 +207,8 @@ class HiddenRounds:
         batches = noise_batches(
             linear, self._noise.dictionary, posterior.step(nuisance), nuisance, self.domain.points(8)
         )
-        points, precision = (
-            np.clip(self._sketcher.points, *self.domain.inside_with_drivers),
-            posterior.precision(nuisance),
-        )
+        points = np.clip(self._sketcher.points, *self.domain.inside_with_drivers)
+        precision = posterior.precision(nuisance)
         part, mean, stray = _sampled(self._noise, batches, points, score_units(dim), offset, precision)
         rise = mean - before
         # Scoring asks of a log variance the ratio less 1, and so overshoots wherever the variance is far too low.

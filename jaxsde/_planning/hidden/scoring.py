@@ -140,11 +140,9 @@ class Posterior:
         precision[:count, :count] -= (1 - 1e-4) * np.diag(self.sites.precision)
         pull[:count] -= (1 - 1e-4) * self.sites.pull
         root = inverse_root(precision)
-        mean, whole_root, box = (
-            values.copy(),
-            np.zeros((len(values), root.shape[1])),
-            unbounded(len(values)),
-        )
+        mean = values.copy()
+        whole_root = np.zeros((len(values), root.shape[1]))
+        box = unbounded(len(values))
         mean[places] += root @ (pull @ root)
         whole_root[places], box[:, self.knobs] = root, self.setting.box[:, self.knobs]
         return Truncated(mean, whole_root, box, root.T @ (precision @ inside - pull))
