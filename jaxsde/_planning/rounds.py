@@ -8,8 +8,9 @@ import numpy as np
 from jaxsde._data.derived import derived_columns, inertia_advice
 from jaxsde._data.series import Increments, Series, Stream, increments, require_increments, survey
 from jaxsde._errors import InputError
-from jaxsde._functions.dictionary import Catalogue, build_dictionary
+from jaxsde._functions.dictionary import Catalogue
 from jaxsde._functions.frame import Frame, drift_unit, linear_fit
+from jaxsde._functions.menu import build_dictionary
 from jaxsde._functions.noise_field import LearnedNoise, covariance_parameters
 from jaxsde._functions.tables import held, open_bounds, tabulated, widened
 from jaxsde._likelihood.direct import Pass

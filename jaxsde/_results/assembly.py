@@ -13,7 +13,7 @@ from jaxsde._functions.noise_field import LearnedNoise, NoiseField, ShapedNoise,
 from jaxsde._functions.products import Products, of_state
 from jaxsde._likelihood.hidden.system import Knobs
 from jaxsde._model import Model
-from jaxsde._planning.adaptive_job import AdaptiveDecoder
+from jaxsde._planning.adaptive_decoder import AdaptiveDecoder
 from jaxsde._planning.gibbs_job import GibbsDecoder
 from jaxsde._planning.plan import Plan, domain_of
 from jaxsde._results.estimate import Driven, Estimate, SamplerRun

@@ -7,13 +7,14 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from jaxsde._data.series import Series
-from jaxsde._functions.dictionary import Dictionary, build_dictionary
+from jaxsde._functions.dictionary import Dictionary
 from jaxsde._functions.domain import Domain
 from jaxsde._functions.drive import Drive
 from jaxsde._functions.expansion import KernelBasis
 from jaxsde._functions.field import Field
 from jaxsde._functions.frame import Frame, Monomials, thinned
 from jaxsde._functions.lowrank import spread_subset
+from jaxsde._functions.menu import build_dictionary
 from jaxsde._functions.noise_field import LearnedNoise, NoiseField, ShapedNoise
 from jaxsde._functions.products import Products, of_drivers
 from jaxsde._functions.sketch import Sketcher

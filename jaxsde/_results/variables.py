@@ -6,7 +6,7 @@ from jaxsde._functions.dictionary import Dictionary
 from jaxsde._functions.field import Field
 from jaxsde._functions.frame import Monomials, change_of_origin
 from jaxsde._inference import adaptive, gibbs
-from jaxsde._planning.adaptive_job import AdaptiveDecoder
+from jaxsde._planning.adaptive_decoder import AdaptiveDecoder
 from jaxsde._planning.beliefs import AMPLITUDES
 from jaxsde._planning.gibbs_job import GibbsDecoder
 from jaxsde._results.estimate import Variable, Variables

@@ -16,7 +16,7 @@ from jaxsde._inference import adaptive, gibbs
 from jaxsde._inference.protocol import Job
 from jaxsde._likelihood.hidden.system import Knobs, Layout
 from jaxsde._model import Model
-from jaxsde._planning.adaptive_job import AdaptiveDecoder
+from jaxsde._planning.adaptive_decoder import AdaptiveDecoder
 from jaxsde._planning.beliefs import AMPLITUDES
 from jaxsde._planning.gibbs_job import GibbsDecoder
 from jaxsde._planning.hidden.extras import Extras

@@ -3,8 +3,8 @@ import pytest
 
 import jaxsde
 from jaxsde._functions import waves
-from jaxsde._functions.dictionary import build_dictionary
 from jaxsde._functions.frame import Frame
+from jaxsde._functions.menu import build_dictionary
 
 
 def test_each_wave_has_the_covariance_of_a_sinusoid_under_an_envelope():

@@ -12,8 +12,8 @@ import jaxsde
 from jaxsde._data import series as series_module
 from jaxsde._data.objects import as_series
 from jaxsde._data.series import Increments, increments, row_times
-from jaxsde._functions.dictionary import build_dictionary
 from jaxsde._functions.frame import Frame
+from jaxsde._functions.menu import build_dictionary
 from jaxsde._functions.tiles import Averaged, Tiles
 from jaxsde._likelihood import pooling
 from jaxsde._likelihood.regression import Batch, batch_sums, orthogonal

@@ -12,7 +12,8 @@ import numpy as np
 
 from jaxsde._data.series import Series
 from jaxsde._errors import NumericalError
-from jaxsde._functions.dictionary import build_dictionary, resolvable
+from jaxsde._functions.dictionary import resolvable
+from jaxsde._functions.menu import build_dictionary
 from jaxsde._functions.products import with_drivers
 from jaxsde._functions.sketch import Sketcher
 from jaxsde._likelihood.hidden.linearised import Linearised, Quadratic
