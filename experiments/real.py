@@ -16,6 +16,7 @@ from experiments.common import ROOT, hardware, kept, prepare, publish, table
 from jaxsde._data.series import increment_rows, stretch
 from jaxsde._fitted import estimate_of
 from jaxsde._results.score import step_scores
+from jaxsde._summaries.notation import figure
 from jaxsde._summaries.summary import in_words
 
 SHORT = {"chains": 2, "warmup": 100, "draws": 300, "progress": False}
@@ -70,7 +71,7 @@ def remark(name, fit):
     if name == "ice":
         return "; ".join(
             f"from {own.start[0]:.1f} to {own.end[0]:.1f} in {in_words(own.time, 'yr')}, "
-            f"against {own.counted_time:.3g} over {own.crossings} counted"
+            f"against {figure(own.counted_time)} over {own.crossings} counted"
             for own in fit.summary().transitions
         )
     return f"rate {fit.stability([0.0]).mean():.1f} /s" if name == "bead" else ""

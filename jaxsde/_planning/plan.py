@@ -18,6 +18,7 @@ from jaxsde._inference.protocol import Job
 from jaxsde._inference.truncated import Truncated
 from jaxsde._likelihood.hidden.shocks import Shocks
 from jaxsde._model import Model
+from jaxsde._planning.adaptive_job import is_steady
 from jaxsde._planning.gibbs_job import gibbs_job
 from jaxsde._planning.hidden.extras import extras_law
 from jaxsde._planning.hidden.rounds import HiddenRounds, Round
@@ -35,6 +36,9 @@ from jaxsde.priors import Adaptive, Horseshoe
 _CHEAP_SWEEP, _VERY_CHEAP_SWEEP = 1e7, 3e6
 _CROWDED = 6  # dimensions, above which the worst of many equations needs a longer run
 _STICKY = 4_000  # increments, from which the adaptive chain passes less easily from one set of terms to another
+# Times as many sweeps, shared among the coordinates. Beside drivers, or under a filter or a noise that varies, there are
+# more rival explanations to pass between; and the pilots have cost far more than these sweeps will.
+_DRIVEN, _RICH = 8, 4
 
 
 @dataclass(frozen=True, eq=False)
@@ -109,8 +113,12 @@ def _gibbs_sweeps(job: Job, model: Model) -> int:
     return 1 if not isinstance(model.prior, Horseshoe) or work > _CHEAP_SWEEP else 2 if work > _VERY_CHEAP_SWEEP else 4
 
 
-def _adaptive_sweeps(steps: int, dim: int) -> int:
-    return 1 if dim == 1 and steps < _STICKY else 2 if dim <= _CROWDED else 4
+def _adaptive_sweeps(series: Series, hidden: Hidden | None, noise: Part | None) -> int:
+    dim = series.dim if hidden is None else hidden.states.shape[1] + (hidden.drive.size if hidden.drive else 0)
+    least = 1 if dim == 1 and series.num_increments < _STICKY else 2 if dim <= _CROWDED else 4
+    rich = hidden is not None or noise is not None and not is_steady(noise)
+    factor = _DRIVEN if hidden is not None and hidden.drive else _RICH if rich else 1
+    return max(least, least * factor // series.dim)
 
 
 def pilot_model(model: Model) -> Model:
@@ -141,7 +149,6 @@ def plan_and_regression(series: Series, model: Model, *, pad: bool) -> tuple[Pla
         last = rounds.finish()
         hidden = Hidden.of(rounds, last)
         knobs = last.posterior.law()
-        dim = rounds.domain.dim + rounds.domain.drivers.shape[1]
         extras = extras_law(rounds, last)
         method = catalogue_method(rounds.catalogue)
         through = (
@@ -149,7 +156,7 @@ def plan_and_regression(series: Series, model: Model, *, pad: bool) -> tuple[Pla
         )
         regression: Callable[[], Regression] = partial(filtered_regression, rounds, last)
     else:
-        last, dim, method, through = rounds, series.dim, rounds.method if rounds else "", ""
+        last, method, through = rounds, rounds.method if rounds else "", ""
 
         def regression() -> Regression:
             frame = Frame.of(survey(series).start, series.periods)
@@ -158,7 +165,7 @@ def plan_and_regression(series: Series, model: Model, *, pad: bool) -> tuple[Pla
     noise = last.noise if last is not None and isinstance(model.noise, Learned) else None
     if isinstance(model.prior, Adaptive):
         assert last is not None
-        data, drift, sweeps = None, last.drift, _adaptive_sweeps(series.num_increments, dim)
+        data, drift, sweeps = None, last.drift, _adaptive_sweeps(series, hidden, noise)
     else:
         announce("Reducing the data")
         data = regression()
