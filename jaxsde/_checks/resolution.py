@@ -6,10 +6,11 @@ import numpy as np
 
 from jaxsde._checks.finding import Finding, remedy, worst
 from jaxsde._checks.residuals import Residuals
-from jaxsde._data.series import increments
-from jaxsde._functions.frame import spread_blocks
+from jaxsde._functions.frame import thinned
+from jaxsde._likelihood.rounding import Rounding, rounding_of
 from jaxsde._likelihood.transport import COARSE
 from jaxsde._results.estimate import Estimate
+from jaxsde.effects._changing_noise import ChangingNoise
 from jaxsde.effects._measurement_noise import MeasurementNoise
 
 # Steps, in relaxation times.
@@ -17,7 +18,7 @@ _TOO_COARSE = 0.8  # where the finite-step correction plainly falls short
 _COARSE_FOR_THE_FILTER = 2.5, 3.0  # a step then keeps under a tenth, and a twentieth, of where it began
 _COARSE_FOR_EULER = 0.2  # its rates are then a tenth too small
 
-_MOST_ROWS = 40_000
+_QUIET_ROWS = 2_000
 _SWAMPED, _SERIOUSLY_SWAMPED = 0.8, 0.95  # the measurement noise's share of the readings' variance
 _UNMOVED, _SERIOUS_UNMOVED = 0.08, 0.15  # shares of steps that are exactly 0, as under the two spacings below
 _FEWEST_UNMOVED = 5  # fewer may be rows written twice
@@ -46,19 +47,27 @@ def step_length(estimate: Estimate, seen: Residuals) -> Iterator[Finding]:
         )
 
 
+def _unmoved_by_rounding(estimate: Estimate, found: Rounding, errors: np.ndarray) -> np.ndarray:
+    """(d,): the share of steps that rounding would leave at 0. Quiet times have more."""
+    series, rows = estimate.series, found.rows
+    variances = np.mean((series.values[rows + 1] - series.values[rows]) ** 2, axis=0, keepdims=True)
+    if ChangingNoise() in estimate.effects and not estimate.layout.inertia:
+        rows = thinned(rows, _QUIET_ROWS)
+        level = np.interp(rows, estimate.history.rows, estimate.history.level) * series.steps[rows]
+        variances = np.einsum("nkk,n->nk", estimate.noise.typical(series.values[rows]), level) + 2 * errors**2
+    return np.mean(np.minimum(found.spacing / np.sqrt(2 * np.pi * variances), 1), axis=0)
+
+
 def rounding(estimate: Estimate, seen: Residuals) -> Iterator[Finding]:
-    rows = increments(estimate.series, spread_blocks(estimate.series.num_increments, _MOST_ROWS, _MOST_ROWS // 100))
-    unmoved, step_size = np.mean(rows.velocity == 0, axis=0), np.sqrt(seen.variances() * rows.dt.mean())
-    if estimate.layout.inertia:
-        step_size = step_size * rows.dt.mean()
-    levels = [np.unique(column) for column in rows.start.T]
-    spacing = np.array([np.median(np.diff(own)) if 1 < len(own) < len(rows.dt) / 3 else 0.0 for own in levels])
-    flagged = (unmoved > _UNMOVED) & (unmoved * len(rows.dt) > _FEWEST_UNMOVED) | (spacing > _SPACING * step_size)
-    if MeasurementNoise.name in estimate.effect_draws:
+    spacing, unmoved, rows = found = rounding_of(estimate.series)
+    dt = estimate.series.steps[rows].mean()
+    step_size = np.sqrt(seen.variances() * dt) * (dt if estimate.layout.inertia else 1)
+    flagged = (unmoved > _UNMOVED) & (unmoved * len(rows) > _FEWEST_UNMOVED) | (spacing > _SPACING * step_size)
+    if flagged.any() and MeasurementNoise.name in estimate.effect_draws:
         # Rounding is then part of the model, unless more steps are 0 than it would leave.
         errors = estimate.effect_draws[MeasurementNoise.name]["sd"].mean(axis=(0, 1))
-        by_rounding = spacing / np.sqrt(2 * np.pi * np.mean((rows.velocity * rows.dt[:, None]) ** 2, axis=0))
-        flagged &= (errors < spacing / np.sqrt(12) / 2) | (unmoved > _UNMOVED + 1.5 * by_rounding)
+        too_many = unmoved > _UNMOVED + 1.5 * _unmoved_by_rounding(estimate, found, errors)
+        flagged &= (errors**2 < found.variance / 4) | too_many
     if flagged.any():
         where, share = worst(estimate.series.names, flagged, unmoved)
         yield Finding(

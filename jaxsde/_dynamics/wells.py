@@ -25,6 +25,7 @@ from jaxsde.effects._outliers import Outliers
 
 _MOST_WELLS = 4  # those nearest to most of the data
 _PROBABLE = 0.3  # a pair that is less so is left out
+_DENT = 0.5  # a barrier, in units of the noise, that holds nothing back
 _DRAWS = 200
 _CORE = 0.25  # above one dimension, a well is reached within this share of the way to the other
 _PATH_POINTS, _BENDS = 65, 3
@@ -107,6 +108,15 @@ def _targets(estimate: Estimate, start: np.ndarray, end: np.ndarray) -> tuple[Ta
     return _target(estimate, start, end), _target(estimate, end, start)
 
 
+def _lasting(barriers: dict[tuple[int, int], Quantity | None]) -> dict[tuple[int, int], Quantity | None]:
+    """Without the wells that are only a dent beside another, so long as two remain."""
+    heights = {way: np.inf if own is None else own.value for way, own in barriers.items()}
+    if len({start for start, _ in barriers}) <= 2 or min(heights.values()) > _DENT:
+        return barriers
+    dent = min(heights, key=heights.__getitem__)[0]
+    return _lasting({way: own for way, own in barriers.items() if dent not in way})
+
+
 def _stable(points: Sequence[FixedPoint]) -> list[np.ndarray]:
     return [point.location for point in points if point.kind.startswith("stable")]
 
@@ -155,7 +165,8 @@ def transitions(estimate: Estimate, points: Sequence[FixedPoint]) -> tuple[Trans
     exist, dim, found = _exist(equation, wells), estimate.series.dim, []
     chances = {pair: float(exist[:, pair].all(axis=1).mean()) for pair in itertools.combinations(range(len(wells)), 2)}
     pairs = [way for pair, chance in chances.items() if chance >= _PROBABLE for way in (pair, pair[::-1])]
-    if not pairs:
+    barriers = _lasting({(start, end): _barrier(equation, wells[start], wells[end]) for start, end in pairs})
+    if not (pairs := list(barriers)):
         return ()
     hidden = among(estimate.effects, (MeasurementNoise, Outliers)) and estimate.num_steps < _SMOOTHED_ROWS
     path = hidden_states(estimate, 0.5).mean[:, :dim] if hidden else estimate.series.values
@@ -164,5 +175,5 @@ def transitions(estimate: Estimate, points: Sequence[FixedPoint]) -> tuple[Trans
         here, there = (tuple(own[:dim].tolist()) for own in (start, end))
         chance, time = chances[min(pair, pair[::-1])], None if times is None else Quantity.of(times)
         counted = crossings.in_record(estimate, path, _targets(estimate, start, end))
-        found.append(Transition(here, there, chance, _barrier(equation, start, end), time, *counted, share))
+        found.append(Transition(here, there, chance, barriers[pair], time, *counted, share))
     return tuple(found)

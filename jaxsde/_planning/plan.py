@@ -36,7 +36,7 @@ from jaxsde.priors import Adaptive, Horseshoe
 _CHEAP_SWEEP, _VERY_CHEAP_SWEEP = 1e7, 3e6
 _CROWDED = 6  # dimensions, above which the worst of many equations needs a longer run
 _STICKY = 4_000  # increments, from which the adaptive chain passes less easily from one set of terms to another
-# Times as many sweeps, shared among the coordinates. Beside drivers, or under a filter or a noise that varies, there are
+# Times as many sweeps, shared among the coordinates. With drivers, a filter or a noise that varies, there are
 # more rival explanations to pass between; and the pilots have cost far more than these sweeps will.
 _DRIVEN, _RICH = 8, 4
 

@@ -8,6 +8,9 @@ from jaxsde._data.series import wrap
 from jaxsde._results.estimate import Estimate
 from jaxsde._results.slopes import flow, linearise, stencil
 
+_FOUND_TO = 1e-4  # sds
+_FLAT = 1e-6  # of the mean's rate: a draw with less has no slope there, and so no fixed point of any kind
+
 
 @dataclass(frozen=True, eq=False)
 class FixedPoint:
@@ -46,14 +49,16 @@ def _zeros(estimate: Estimate) -> list[np.ndarray]:
         points = estimate.domain.folded(points)
     found: list[np.ndarray] = []
     cloud = frame.embed(states)
-    settled = (length[:, 0] < 1e-4) & (np.linalg.norm(value, axis=1) <= 1e-3 * np.linalg.norm(jacobian, axis=(1, 2)))
+    settled = (length[:, 0] < _FOUND_TO) & (
+        np.linalg.norm(value, axis=1) <= 1e-3 * np.linalg.norm(jacobian, axis=(1, 2))
+    )
     for point in points[settled & ((points >= low) & (points <= high)).all(axis=1)]:
         near_data = np.min(np.linalg.norm(cloud - frame.embed(point[None]), axis=1)) < 0.5 + 0.5 * len(point)
         if near_data and all(
             np.linalg.norm(wrap(point - other, frame.periods) / frame.scale) > 0.02 for other in found
         ):
             found.append(point)
-    return sorted(found, key=tuple)
+    return sorted((np.where(np.abs(own) < _FOUND_TO * frame.scale, 0.0, own) for own in found), key=tuple)
 
 
 def _kind(eigenvalues: np.ndarray) -> np.ndarray:
@@ -77,7 +82,9 @@ def fixed_points(estimate: Estimate) -> tuple[FixedPoint, ...]:
                 location,
                 location + np.quantile(-values @ np.linalg.pinv(mean).T, [0.05, 0.95], axis=0) * scale,
                 kind + " spiral" * bool(turning),
-                float(np.mean(_kind(drawn) == kind)),
+                float(
+                    np.mean((_kind(drawn) == kind) & (np.abs(drawn).min(axis=1) > _FLAT * np.abs(eigenvalues).min()))
+                ),
                 eigenvalues,
                 1 / max(abs(eigenvalues[0].real), 1e-300),
                 np.array([1 / rate if rate else np.inf for rate in rates]),

@@ -22,6 +22,7 @@ from jaxsde._summaries import notation
 
 _SHOWN = 0.2  # less probable terms are left out of the table
 WHOLE = 0.01  # of the drift's mean square: an equation that leaves less is the whole drift
+NONE = "0"  # the formula of a drift whose mean is smaller than its error
 _CLEAR = 0.95  # the probability of a term's sign
 _NEAR = 6.0  # sds: from further off, plain powers cancel each other
 
@@ -35,6 +36,7 @@ class Term:
     lower: float
     upper: float
     probability: float
+    rival: bool = False  # whether it is left out of the equation
 
 
 @dataclass(frozen=True)
@@ -49,9 +51,9 @@ class Equation:
     function: Callable[..., Any] | None = field(default=None, compare=False, repr=False)  # of one state, in JAX
 
 
-def _term(label: str, draws: np.ndarray, probability: float) -> Term:
+def _term(label: str, draws: np.ndarray, probability: float, rival: bool = False) -> Term:
     lower, value, upper = np.quantile(draws, [0.05, 0.5, 0.95])
-    return Term(label, float(value), float(lower), float(upper), float(probability))
+    return Term(label, float(value), float(lower), float(upper), float(probability), rival)
 
 
 def _project(features: np.ndarray, values: np.ndarray) -> np.ndarray:
@@ -133,6 +135,8 @@ def _forms(estimate: Estimate, monomials: Monomials, states: np.ndarray, drifts:
 
 
 def _polynomial(estimate: Estimate, name: str, forms: list[_Form]) -> Equation:
+    if np.sum(forms[0].drifts.mean(axis=0) ** 2) < np.sum(forms[0].drifts.var(axis=0)) and estimate.drift.known is None:
+        return Equation(name, NONE, (), (), 0.0, 0.0, NONE)
     choices = [form.chosen() for form in forms]
     form, chosen = min(zip(forms, choices, strict=True), key=lambda own: own[0].cost(own[1]))
     names = estimate.domain.names
@@ -140,7 +144,7 @@ def _polynomial(estimate: Estimate, name: str, forms: list[_Form]) -> Equation:
     projected = dict(zip(np.flatnonzero(chosen), form.values(chosen).T, strict=True))
     labels = notation.labels(monomials, names)
     terms = {
-        j: _term(labels[j], projected.get(j, form.drawn[form.drawn[:, j] != 0, j]), form.chance[j])
+        j: _term(labels[j], projected.get(j, form.drawn[form.drawn[:, j] != 0, j]), form.chance[j], j not in projected)
         for j in np.flatnonzero(chosen | (form.chance >= _SHOWN) & form.drawn.any(axis=0))
     }
     plain: tuple[Term, ...] = ()

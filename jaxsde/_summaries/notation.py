@@ -32,8 +32,8 @@ def located(value: float, lower: float, upper: float) -> str:
         if len(set(rounded)) == 3:
             break
     digits = max(1, decimals + 1 + int(np.floor(np.log10(max(map(abs, rounded))))))
-    form = f".{decimals}f" if 0 <= decimals <= 6 else f".{digits}g"
-    return "{:{form}} [{:{form}}, {:{form}}]".format(*rounded, form=form)
+    texts = (f"{own:.{decimals}f}" if 0 <= decimals <= 6 else figure(own, digits) for own in rounded)
+    return "{} [{}, {}]".format(*texts)
 
 
 def rate_unit(unit: str, time_unit: str, power: str = "") -> str:

@@ -13,7 +13,7 @@ from jaxsde._results.estimate import Estimate
 from jaxsde._results.fixed_points import FixedPoint
 from jaxsde._results.stability import stability_trend
 from jaxsde._summaries.effects import effect_sentences
-from jaxsde._summaries.equation import Equation, Term, equations, formula_values
+from jaxsde._summaries.equation import NONE, Equation, Term, equations, formula_values
 from jaxsde._summaries.events import Event, events
 from jaxsde._summaries.inputs import Influence, influences
 from jaxsde._summaries.notation import figure, interval, located, rate_unit, symbol
@@ -52,6 +52,7 @@ def _table(terms: tuple[Term, ...]) -> list[str]:
     width = max((len(term.label) for term in terms), default=0)
     return [
         f"      {t.label:<{width}}  {t.value:>10.3g}{interval(t.lower, t.upper):<24}  probability {t.probability:.2f}"
+        + ", not in the equation" * t.rival
         for t in terms
     ]
 
@@ -96,6 +97,8 @@ class Summary:
         return self.units[k] if self.units else ""
 
     def completeness(self, equation: Equation) -> str:
+        if equation.formula == NONE:
+            return "the data cannot tell this drift from 0"
         if not equation.terms:
             return "no simple formula stands out"
         left = f"; {equation.kernel_share:.0%} of the mean square is left to the kernel" * (

@@ -18,7 +18,7 @@ class MeasurementNoise(Effect):
     """y = x + ε, with ε normal and independent between readings and coordinates. Rounding counts as such.
 
     `sd` is a number, one a coordinate, or error bars: an array in the shape of the data, or a list of them for many
-    paths. Unless it is given, its square is uniform up to the variance of the readings.
+    paths. Unless it is given, its square is uniform from the variance of any rounding up to that of the readings.
     """
 
     sd: Any = None

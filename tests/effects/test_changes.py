@@ -261,3 +261,17 @@ U = linear_path(300, 1)
 def test_bad_input_names_its_cause(x, options, message):
     with pytest.raises(jaxsde.InputError, match=message):
         jaxsde.fit(x, DT, **options, **QUICK)
+
+
+@pytest.mark.study
+def test_a_changing_noise_does_not_collapse_on_rounded_steps():
+    made = Case("rounded", level=lambda random, times: 1.8 * wandering(random, times.shape, 150)).make("linear", 1)[0]
+    readings = (made.readings[0] / 0.1).round() * 0.1
+    assert np.mean(np.diff(readings) == 0) > 0.25
+    fit = jaxsde.fit(readings, 0.05, chains=2, draws=300, progress=False)
+    assert fit.effects["measurement_noise"].sd.mean() == pytest.approx(0.1 / 12**0.5, rel=0.2)
+    assert fit.effects["changing_noise"].spread.mean() == pytest.approx(
+        made.truth["changing_noise"]["spread"], rel=0.25
+    )
+    assert fit.stability([0.0]).mean() == pytest.approx(2, rel=0.25)
+    assert "rounding" not in [finding.kind for finding in fit.check()]

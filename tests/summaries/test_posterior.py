@@ -158,3 +158,10 @@ def test_notation():
         r"\dot{\phi}",
         r"\text{a\_\$\textbackslash{}b}",
     ]
+
+
+def test_free_diffusion_has_no_equation_and_no_stable_state():
+    paths = np.random.default_rng(0).normal(size=(80, 21)).cumsum(axis=1) + np.linspace(-50, 50, 80)[:, None]
+    summary = jaxsde.fit(list(paths), 1.0, progress=False).summary()
+    assert summary.equations[0].formula == "0" and "cannot tell this drift from 0" in str(summary)
+    assert summary.function(np.ones(1)) == 0 and all(point.probability < 0.9 for point in summary.fixed_points)

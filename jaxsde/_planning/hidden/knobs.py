@@ -10,6 +10,7 @@ from jaxsde._data.series import Series, increments
 from jaxsde._errors import InputError
 from jaxsde._functions.frame import Frame
 from jaxsde._likelihood.hidden.system import Knobs
+from jaxsde._likelihood.rounding import rounding_of
 from jaxsde.effects._blur import Blur
 from jaxsde.effects._choice import Effects, find
 from jaxsde.effects._measurement_noise import MeasurementNoise
@@ -45,12 +46,14 @@ def given_knobs(effects: Effects, dim: int, dt: Any) -> Knobs:
 
 
 def knob_box(series: Series, inertia: bool) -> np.ndarray:
-    """(2, knobs): the ends of their uniform priors."""
+    """(2, knobs): the ends of their uniform priors. A measurement noise is at least that of the rounding."""
     rows, dim = increments(series), series.dim
     spread = Frame.of(rows.start, series.periods).scale ** 2
     strongest = 4 * spread / series.dt ** (4 if inertia else 2)  # it crosses the data in a step
     times = np.log([SHORTEST_MEMORY * series.dt, max(rows.dt.sum(), 2 * series.dt)])
-    low = Knobs(np.zeros(dim), np.zeros(1), np.full(dim, times[0]), np.zeros(dim))
+    low = Knobs(
+        np.minimum(rounding_of(series).variance, spread / 2), np.zeros(1), np.full(dim, times[0]), np.zeros(dim)
+    )
     high = Knobs(spread, np.ones(1), np.full(dim, times[1]), strongest)
     return np.stack([low.flat, high.flat])
 

@@ -10,6 +10,7 @@ from jaxsde._data.series import Series, survey
 from jaxsde._errors import InputError, NumericalError
 from jaxsde._functions.frame import Frame
 from jaxsde._likelihood.hidden.tape import bridged_steps
+from jaxsde._likelihood.rounding import rounding_of
 from jaxsde._likelihood.transport import COARSE, Pilot, step_size
 from jaxsde._model import Model
 from jaxsde._planning.hidden.choice import Choice, as_given, choose, has_signal, with_memory
@@ -22,6 +23,7 @@ from jaxsde._planning.hidden.scoring import scored
 from jaxsde._planning.rounds import require_learnable
 from jaxsde.effects._choice import AUTO, HIDING, TIMED, among, find, named
 from jaxsde.effects._effect import Effect
+from jaxsde.effects._measurement_noise import MeasurementNoise
 from jaxsde.effects._memory import Memory
 from jaxsde.noise import Parametric
 from jaxsde.priors import Adaptive
@@ -29,6 +31,7 @@ from jaxsde.priors import Adaptive
 _WORTH_BRIDGING = 1.1  # times as many steps as the gaps leave
 _BEYOND_DOUBT, _BEYOND_DOUBT_A_STEP = 50.0, 0.01  # gains that no misfit of the quick likelihood could give
 _TRIAL_SCORING = 3
+_UNMOVED = 0.05  # a share of steps that are exactly 0, from which they come in runs
 
 
 class Selection(NamedTuple):
@@ -62,6 +65,12 @@ def _needs_filter(series: Series, effects: tuple[Effect, ...]) -> bool:
     return bool(effects) or series.inputs is not None or _worth_bridging(series)
 
 
+def _often_unmoved(series: Series) -> bool:
+    """By rounding. A changing noise would then fall to nothing over such steps, but for a steady measurement noise."""
+    found = rounding_of(series)
+    return bool(((found.spacing > 0) & (found.unmoved > _UNMOVED)).any())
+
+
 def select(series: Series, model: Model, steady: bool) -> tuple[HiddenRounds | None, Selection | None]:
     """Rounds that have begun, unless the series can do without the filter; and what "auto" found, if it was asked.
 
@@ -79,7 +88,10 @@ def select(series: Series, model: Model, steady: bool) -> tuple[HiddenRounds | N
     require_learnable(series, Frame.of(survey(series).start, series.periods))
     # A column that is computed from another makes any effect seem to be there.
     looked_for = named(model.effects) if derived_columns(series) else model.effects
-    choice = choose(series, model.effects, look_at(series, looked_for, timed=isinstance(model.prior, Adaptive)))
+    look, asked = look_at(series, looked_for, timed=isinstance(model.prior, Adaptive)), model.effects
+    if AUTO in asked and look.shocks is not None and look.shocks.spread and _often_unmoved(series):
+        asked, steady = asked if find(asked, MeasurementNoise) else (MeasurementNoise(), *asked), True
+    choice = choose(series, asked, look)
     kept = _Trial(series, model, choice, steady) if _needs_filter(series, choice.effects) else None
     if kept is not None:
         choice = confirmed(kept.rounds, choice)
