@@ -67,16 +67,30 @@ def _autocorrelation(estimate: Estimate, seen: Residuals) -> Iterator[Finding]:
             "Try a longer step (stride 2, 4, 8), or use the unsmoothed record."
             + remedy(estimate, Inertia, Blur, Memory),
         )
-    later = np.array([autocorrelation(clipped, seen.position, lag) for lag in _LAGS])
-    size, score = later[:, 0].sum(axis=0), later[:, 1].sum(axis=0) / np.sqrt(len(_LAGS))
-    lasting = (np.abs(score) > critical(len(names))) & (np.abs(size) > _LASTING)
-    if lasting.any() and not flagged.any():
-        where, r = worst(names, lasting, size)
-        yield Finding(
-            "memory",
-            abs(r) > _SERIOUS_LASTING,
-            f"The steps of {where} remember the past (autocorrelations at lags 2 to 10 sum to {r:.2f}): a hidden "
-            "variable, inertia or measurement noise is at work.",
-            "The drift and noise hold for this step only, and forecasts further ahead will be off.",
-            "Try a longer step (stride 4, 8), or add the missing variable as a column." + remedy(estimate, Memory),
-        )
+    if not flagged.any():
+        yield from _later_correlation(estimate, clipped, seen.position)
+
+
+def _later_correlation(estimate: Estimate, values: np.ndarray, position: np.ndarray) -> Iterator[Finding]:
+    """Summed over the lags; or lag by lag, where an oscillation makes them cancel."""
+    names = estimate.series.names
+    sizes, scores = np.swapaxes([autocorrelation(values, position, lag) for lag in _LAGS], 0, 1)
+    total = sizes.sum(axis=0)
+    lasting = (np.abs(scores.sum(axis=0)) / np.sqrt(len(_LAGS)) > critical(len(names))) & (np.abs(total) > _LASTING)
+    peak = np.max(np.abs(sizes) * (np.abs(scores) > critical(scores.size)), axis=0)
+    if lasting.any():
+        where, r = worst(names, lasting, total)
+        how = f"sum to {r:.2f}"
+    elif (peak > _NOTICEABLE).any():
+        where, r = worst(names, peak > _NOTICEABLE, peak)
+        how = f"swing by up to {r:.2f}"
+    else:
+        return
+    yield Finding(
+        "memory",
+        abs(r) > _SERIOUS_LASTING,
+        f"The steps of {where} remember the past (autocorrelations at lags 2 to 10 {how}): a hidden variable, inertia "
+        "or measurement noise is at work.",
+        "The drift and noise hold for this step only, and forecasts further ahead will be off.",
+        "Try a longer step (stride 4, 8), or add the missing variable as a column." + remedy(estimate, Memory),
+    )

@@ -1,6 +1,8 @@
 import warnings
 
+import numpy as np
 import pytest
+from scipy.signal import lfilter
 
 import jaxsde
 from experiments.faults import FAULTS, SOUND
@@ -16,6 +18,12 @@ def test_each_fault_is_found(fault):
 @pytest.mark.parametrize("name", SOUND)
 def test_a_sound_series_raises_nothing(name):
     assert not jaxsde.fit(SOUND[name](0), 0.05, **QUICK).check()
+
+
+def test_correlations_that_cancel_over_the_lags_are_still_found():
+    path = lfilter([1, 0, 0, 0.15, 0, 0, -0.15], [1, -0.95], np.random.default_rng(0).normal(size=4000))
+    (finding,) = jaxsde.fit(path, 0.05, effects=[], **QUICK).check()
+    assert finding.kind == "memory" and "swing" in finding.seen and not finding.serious
 
 
 def test_fit_shows_a_serious_finding_and_a_stride_mends_it():

@@ -1,4 +1,5 @@
 import csv
+import io
 import re
 import subprocess
 import sys
@@ -147,3 +148,14 @@ def test_help_has_examples_and_does_not_import_jax():
     program += "assert 'jax' not in sys.modules"
     printed = subprocess.run([sys.executable, "-c", program], capture_output=True, text=True, check=True).stdout
     assert "Examples:" in printed and jaxsde.__version__ in printed
+
+
+def test_several_files_and_the_standard_input_are_paths_of_one_fit(tmp_path, well, monkeypatch):
+    texts = [pd.DataFrame({"x": part.ravel()}).to_csv(index=False) for part in np.split(well[:1500], 3)]
+    for name, text in zip(("a.csv", "b.csv"), texts, strict=False):
+        (tmp_path / name).write_text(text)
+    monkeypatch.setattr("sys.stdin", io.TextIOWrapper(io.BytesIO(texts[2].encode())))
+    assert run("fit", tmp_path / "*.csv", "-", "--dt", 0.05, "--out", tmp_path / "out", *SHORT) == 0
+    series = jaxsde.load(tmp_path / "out" / "fit.nc").series
+    assert series.path_starts.tolist() == [0, 500, 1000]
+    np.testing.assert_allclose(series.values.ravel(), well[:1500].ravel())
