@@ -18,7 +18,7 @@ class FixedPoint:
     interval: np.ndarray  # (2, d), 90%
     kind: str  # "stable", "unstable" or "saddle", with " spiral" where the flow turns
     probability: float  # that it is of this kind
-    eigenvalues: np.ndarray  # of the Jacobian, slowest to relax first
+    eigenvalues: np.ndarray  # of the median Jacobian, slowest to relax first
     time: float  # 1 / |Re λ| of the first: to relax if stable, otherwise to leave
     time_interval: np.ndarray  # (2,)
     # Under inertia, ω and γ of x″ = -ω²x - γv, each with its 90% interval; for d > 1, means over the modes.
@@ -66,13 +66,22 @@ def _kind(eigenvalues: np.ndarray) -> np.ndarray:
     return np.where(growing.all(axis=-1), "unstable", np.where(growing.any(axis=-1), "saddle", "stable"))
 
 
+def _typical_eigenvalues(jacobians: np.ndarray) -> np.ndarray:
+    """Of the median Jacobian, since a few rough draws with steep slopes drag the mean to a value that none holds.
+
+    The mean stands where the median is flat or of another kind: the point is a zero of the mean drift.
+    """
+    mean, median = np.linalg.eigvals(jacobians.mean(axis=0)), np.linalg.eigvals(np.median(jacobians, axis=0))
+    alike = _kind(median) == _kind(mean) and np.abs(median).min() > _FLAT * np.abs(mean).min()
+    eigenvalues = median if alike else mean
+    return eigenvalues[np.argsort(-eigenvalues.real)]
+
+
 def fixed_points(estimate: Estimate) -> tuple[FixedPoint, ...]:
     scale, drift, points = estimate.frame.scale, estimate.drift.thinned(20_000), []
     for location in _zeros(estimate):
         values, jacobians = linearise(flow(drift.draws, stencil(location[None], scale)), scale)
-        mean = jacobians.mean(axis=0)
-        eigenvalues = np.linalg.eigvals(mean)
-        eigenvalues = eigenvalues[np.argsort(-eigenvalues.real)]
+        mean, eigenvalues = jacobians.mean(axis=0), _typical_eigenvalues(jacobians)
         drawn = np.linalg.eigvals(jacobians[:: -(-len(jacobians) // 2_000)])
         kind = str(_kind(eigenvalues))
         turning = abs(eigenvalues[0].imag) > abs(eigenvalues[0].real) / 4

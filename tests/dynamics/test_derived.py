@@ -108,7 +108,9 @@ def test_a_fit_of_the_double_well(default_fit):
     assert there.start == back.end == pytest.approx((-1,), abs=0.1) and there.probability > 0.99
     assert there.time.lower < there.counted_time < there.time.upper and abs(there.crossings - back.crossings) <= 1
     assert there.barrier.value == pytest.approx(2, abs=0.7) and "escape" not in str(summary)
-    assert there.agrees and not dataclasses.replace(there, counted_time=3 * there.time.value).agrees
+    slow = dataclasses.replace(there, counted_time=3 * there.time.value)
+    # A mean of 3 waits can be out by a factor of 3, and one of 30 cannot.
+    assert there.agrees and [dataclasses.replace(slow, crossings=n).agrees for n in (3, 30)] == [True, False]
 
 
 def test_a_fit_of_a_rotating_flow(plane_fit):
