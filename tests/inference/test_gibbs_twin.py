@@ -102,8 +102,8 @@ def test_fails_with_the_papers_inverse_scale(monkeypatch):
 
 @pytest.mark.study
 def test_fails_with_the_papers_right_end_pairing(monkeypatch):
-    correct = Series._increments.func
-    monkeypatch.setattr(Series, "_increments", property(lambda s: correct(s)._replace(start=s.values[1:])))
+    correct = Series._survey.func
+    monkeypatch.setattr(Series, "_survey", property(lambda s: correct(s)._replace(start=s.values[1:])))
     assert gap_to_twin("horseshoe") > 8
 
 
