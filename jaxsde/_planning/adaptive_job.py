@@ -105,10 +105,10 @@ class Regressor:
             own, other = dictionary.pairs
             self._origin = self._origin[own] * mean_columns(dictionary.driver, at_rest)[other]
 
-    def _steady(self, equations: Iterable[Equation]) -> np.ndarray:
+    def _steady(self, equations: Iterable[Equation], slight: float) -> np.ndarray:
         amplitudes = amplitude_prior(self._beliefs)
         odds = self._atoms * (self._slots - 1) / (1 - self._atoms.sum()), self._kernels, amplitudes[1:] / amplitudes[0]
-        return steady(np.array([log_odds(own, *odds) for own in equations]))
+        return steady(np.array([log_odds(own, *odds) - slight * own.rows for own in equations]))
 
     def _job(
         self, gram: Array, cross: Array, power: Array, rows: Array, to_columns: Array, constants: Array = None
@@ -159,8 +159,12 @@ class Regressor:
         offset: np.ndarray,
         precision: np.ndarray | None = None,
         factors: np.ndarray | None = None,
+        slight: float = 0.0,
     ) -> Part:
-        """`factors` are on the weights that the equations share. `precision` is as for `orthogonal`."""
+        """`factors` are on the weights that the equations share. `precision` is as for `orthogonal`.
+
+        A noise counts as constant if its dependence on the state gains under `slight` a row in log-likelihood.
+        """
         if self._compiling is not None:
             self._compiling.result()
         groups, count, offer = orthogonal(sums, self.offer, precision), len(unit), self.offer
@@ -169,7 +173,9 @@ class Regressor:
             group, member = (e, 0) if len(groups) == count else (0, e)
             return groups[group].equation(member, unit[e], 1.0 if factors is None else factors[e])
 
-        constant = self._steady(map(equation, range(count))) if self._beliefs.may_be_steady else np.zeros(count, bool)
+        constant = np.zeros(count, bool)
+        if self._beliefs.may_be_steady:
+            constant = self._steady(map(equation, range(count)), slight)
         searched, first = np.flatnonzero(~constant).tolist(), equation(0)
         gram, cross, power, to_columns, rows = (np.empty((len(searched), *np.shape(own))) for own in first)
         for k, e in enumerate(searched):

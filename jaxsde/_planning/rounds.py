@@ -26,6 +26,9 @@ from jaxsde._progress import announce
 _ROUNDS = 3  # Euler, then two Gauss-Newton steps
 _PILOT_ROWS = 30_000  # of a series that cannot be pooled, the rounds before the last take no more
 _SHORT_SPREAD = 0.35  # of a step, in sds of the state: two nodes then average the dictionary to about 1%
+# In log-likelihood a row; a variance that varies by 6% gains as much. Euler's steps alone give such a dependence, and
+# above one dimension a search for it costs a sampler's compilation and a pass for each equation.
+_SLIGHT = 1e-3
 _FEWEST, _FEWEST_A_COORDINATE = 20, 8  # increments: fewer cannot even set the units of the prior
 _NO_NOISE = 1e-16  # of a column's mean square step: rounding
 _LOCKSTEP = 1e-7  # the least eigenvalue of the noise's correlations that float64 can work with
@@ -110,7 +113,10 @@ def run_rounds(series: Series, model: Model, frame: Frame) -> Rounds:
         drift = for_drift.part(sums, unit, np.zeros(dim), factors=1 / variances if steady else None)
         drift_field, drift = pilot_run(drift, model.known_drift)
         sums = data.for_noise(for_noise.offer, offset, drift_field)
-        noise_field, noise_part = pilot_run(for_noise.part(sums, units, offset, factors=units**-2))
+        slight = _SLIGHT * (dim > 1 and turn == 0)
+        noise_field, noise_part = pilot_run(for_noise.part(sums, units, offset, factors=units**-2, slight=slight))
+        if last and steady and dim > 1 and turn < _ROUNDS - 1 and not is_steady(noise_part):
+            last = False  # the dependence that was passed over is real
         learned, steady = LearnedNoise(noise_field, limits), is_steady(noise_part)
         pilot = Pilot(
             tabulated(held(drift_field.mean, open_bounds(reach, series.periods)), *table),
