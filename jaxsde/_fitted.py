@@ -12,7 +12,7 @@ from jaxsde._checks import checks
 from jaxsde._checks.convergence import Convergence, convergence
 from jaxsde._checks.finding import Findings
 from jaxsde._checks.residuals import Residuals, residuals
-from jaxsde._data.series import Series
+from jaxsde._data.series import Series, unwrapped
 from jaxsde._dynamics import currents, forecasts, stationary_law
 from jaxsde._dynamics.passages import Passages
 from jaxsde._dynamics.subsets import for_every_draw
@@ -245,8 +245,12 @@ class BaseFit:
         time: float | None = None,
         inputs: Any = None,
     ) -> Forecast:
-        """The median and a band of `simulate`'s paths, which carry the noise and the uncertainty of the fit."""
+        """The median and a band of `simulate`'s paths, which carry the noise and the uncertainty of the fit.
+
+        An angle is followed on from its start, and is not wrapped, since quantiles across the seam would mean nothing.
+        """
         simulated = self.simulate(steps, x0=x0, paths=paths, dt=dt, seed=seed, time=time, inputs=inputs)
+        simulated = unwrapped(simulated, self._estimate.domain.periods, simulated[0, 0])
         times = np.arange(steps + 1) * (self.series.dt if dt is None else dt)
         return Forecast(times, np.median(simulated, axis=0), *_band(simulated, prob, 0))
 

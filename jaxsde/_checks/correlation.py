@@ -67,8 +67,10 @@ def _autocorrelation(estimate: Estimate, seen: Residuals) -> Iterator[Finding]:
             "Try a longer step (stride 2, 4, 8), or use the unsmoothed record."
             + remedy(estimate, Inertia, Blur, Memory),
         )
-    if not flagged.any():
-        yield from _later_correlation(estimate, clipped, seen.position)
+    # A correlation at lag 1 brings some at later lags, so beside one they are named only if they are the graver.
+    if not (flagged & (np.abs(size) > _SERIOUS)).any():
+        later = _later_correlation(estimate, clipped, seen.position)
+        yield from (finding for finding in later if finding.serious or not flagged.any())
 
 
 def _later_correlation(estimate: Estimate, values: np.ndarray, position: np.ndarray) -> Iterator[Finding]:

@@ -114,7 +114,8 @@ def answer(summary: Summary) -> list[str]:
     stable = [point for point in summary.fixed_points if point.kind.startswith("stable")]
     sure = [point for point in stable if point.probability > 0.9]
     count = f"{len(sure)} stable state{'s' * (len(sure) > 1)}" if sure else "no clear stable state"
-    doubtful = f", and perhaps {len(stable) - len(sure)}{' more' * bool(sure)}" * (len(stable) > len(sure))
+    unsure = len(stable) - len(sure)
+    doubtful = (f", and perhaps {unsure} more" if sure else f", though it may have {unsure}") * bool(unsure)
     lines = [f"Within the range of the data, the system has {count}{doubtful}"]
     for point in sure:
         time = in_words(Quantity(point.time, *point.time_interval), summary.time_unit)

@@ -39,6 +39,12 @@ def wrap(change: np.ndarray, periods: np.ndarray) -> np.ndarray:
     return change - periods * np.round(change / np.where(periods > 0, periods, 1.0))
 
 
+def unwrapped(paths: np.ndarray, periods: np.ndarray, near: np.ndarray) -> np.ndarray:
+    """Paths (..., n, d) with whole turns added, so that each starts `near` a state and never jumps at the seam."""
+    moves = np.diff(paths, axis=-2, prepend=np.broadcast_to(near, paths[..., :1, :].shape))
+    return paths + np.nancumsum(wrap(moves, periods) - moves, axis=-2)
+
+
 @dataclass(frozen=True, eq=False, repr=False)
 class Series:
     """One or more paths, end to end, as `jaxsde.read` returns them and as `jaxsde.fit` takes them."""

@@ -69,8 +69,9 @@ def potential(fit: BaseFit, *, prob: float = 0.9, ax: Axes | None = None) -> Axe
 def stationary(fit: BaseFit, coordinate: Coordinate = 0, *, prob: float = 0.9, ax: Axes | None = None) -> Axes:
     """The fitted SDE's stationary density against the data's histogram."""
     k, name, values = state_column(fit, coordinate)
-    low, high = estimate_of(fit).domain.bounds[:, k]
-    grid, ax = np.linspace(low, high, 200), new_axes(ax, labelled(fit, name), "stationary density")
+    (low, high), period = estimate_of(fit).domain.bounds[:, k], estimate_of(fit).domain.periods[k]
+    grid = np.linspace(low, min(high, low + period) if period else high, 200)
+    ax = new_axes(ax, labelled(fit, name), "stationary density")
     ax.hist(values, 50, density=True, color=DATA, label="data" if estimate_of(fit).hidden is None else "hidden states")
     band = fit.stationary_interval(grid, prob, coordinate=k) if isinstance(fit, Fit) else None
     draw_curve(ax, grid, fit.stationary_density(grid, coordinate=k), band, prob)

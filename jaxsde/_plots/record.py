@@ -9,7 +9,7 @@ from matplotlib.ticker import NullFormatter
 from scipy.special import ndtri
 
 from jaxsde import _validate
-from jaxsde._data.series import increment_rows, row_times, spans
+from jaxsde._data.series import increment_rows, row_times, spans, unwrapped
 from jaxsde._errors import InputError
 from jaxsde._fitted import BaseFit, Fit, estimate_of, path_of
 from jaxsde._functions.frame import thinned
@@ -167,7 +167,8 @@ def forecast(
     first = max(last - 2 * steps, series.path_starts[series.path_starts <= last][-1])
     before = np.append(-np.cumsum(np.nan_to_num(series.steps[first:last], nan=series.dt)[::-1])[::-1], 0)
     ax = new_axes(ax, f"time from the last observation{unit}", labelled(fit, name))
-    ax.plot(before, series.values[first : last + 1, k], color="0.45", linewidth=0.8, label="data")
+    backward = unwrapped(series.values[first : last + 1][::-1], series.periods, ahead.median[0, : series.dim])
+    ax.plot(before, backward[::-1, k], color="0.45", linewidth=0.8, label="data")
     draw_curve(ax, ahead.times, ahead.median[:, k], (ahead.lower[:, k], ahead.upper[:, k]), prob)
     ax.legend(frameon=False, fontsize="small")
     return ax

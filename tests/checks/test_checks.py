@@ -26,6 +26,13 @@ def test_correlations_that_cancel_over_the_lags_are_still_found():
     assert finding.kind == "memory" and "swing" in finding.seen and not finding.serious
 
 
+def test_a_minor_finding_at_lag_one_does_not_hide_a_serious_memory():
+    path = lfilter([1, -0.14, *[0.08] * 9], [1, -0.995], np.random.default_rng(0).normal(size=20_000))
+    with pytest.warns(jaxsde.DataWarning, match="remember the past"):
+        found = jaxsde.fit(path, 0.05, effects=[], **QUICK).check()
+    assert {("memory", True), ("measurement_noise", False)} <= {(own.kind, own.serious) for own in found}
+
+
 def test_fit_shows_a_serious_finding_and_a_stride_mends_it():
     path = linear_path(20_000, 0, dt=0.002) + 0.04 * linear_path(20_000, 1, rate=0.5, dt=100)
     with pytest.warns(jaxsde.DataWarning, match="measurement noise.*too large.*stride.*--effects"):

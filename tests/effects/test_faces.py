@@ -2,6 +2,7 @@
 
 import arviz as az
 import jax
+import jax.numpy as jnp
 import matplotlib.pyplot as plt
 import numpy as np
 import pandas as pd
@@ -50,6 +51,18 @@ def test_the_summary_says_what_was_kept_and_the_checks_pass(noisy):
 def test_a_forecast_starts_from_the_filtered_state(noisy):
     forecast, (mean, lower, _) = noisy.forecast(2, paths=4000), noisy.states()
     np.testing.assert_allclose([forecast.median[0], forecast.lower[0]], [mean[-1], lower[-1]], atol=0.02)
+
+
+def test_an_angle_is_forecast_across_its_seam_and_drawn_over_one_turn():
+    angle = jaxsde.simulate(lambda x: 1.5 - jnp.sin(x), 0.5, 0.0, dt=0.05, steps=1500)
+    readings = list(np.split(angle[1:] + 0.1 * np.random.default_rng(0).normal(size=(1500, 1)), 2))
+    fit = jaxsde.fit(readings, 0.05, periods=2 * np.pi, effects=["measurement_noise"], **QUICK)
+    ahead = fit.forecast(200)
+    assert np.abs(np.diff([ahead.lower, ahead.median, ahead.upper], axis=1)).max() < 0.5
+    assert ahead.median[-1] - ahead.median[0] == pytest.approx(10 * 1.25**0.5, abs=3)  # at the mean speed
+    record, median = (line.get_ydata() for line in plots.forecast(fit).lines)
+    assert record[-1] == pytest.approx(median[0], abs=0.4) and np.abs(np.diff(record)).max() < 1
+    assert np.ptp(plots.stationary(fit).lines[0].get_xdata()) == pytest.approx(2 * np.pi)
 
 
 def test_an_oscillator_has_its_frequency_damping_and_law(spring):

@@ -77,8 +77,8 @@ def read_clock(times: np.ndarray, same_path: np.ndarray, notes: list[str]) -> Cl
     step = _regular(inside, 0.9)
     if step is None and (found := _rounded(times - times[0], gaps)):
         step, linked = found
-        repeats = int(np.sum(inside == 0))
-        notes.append(f"the time stamps are rounded ({repeats:,} repeat), so the even step that fits them is used")
+        repeats = f" ({np.sum(inside == 0):,} repeat)" * bool((inside == 0).any())
+        notes.append(f"the time stamps are rounded{repeats}, so the even step that fits them is used")
     elif step := step or _regular(inside, 0.7):
         linked = np.nan_to_num(gaps, nan=np.inf) < 1.5 * step
     else:
