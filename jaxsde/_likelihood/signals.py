@@ -89,9 +89,7 @@ def _periodogram(pulls: np.ndarray, times: np.ndarray, width: float) -> tuple[np
     """Angular frequencies, and the power there summed over the columns, each 1 on average where they are white."""
     cells = np.round((times - times.min()) / width).astype(int)
     size = _OVERSAMPLING * 2 ** int(cells.max()).bit_length()
-    # Single precision is enough to find a peak, and on a long record these transforms are the peak of memory.
-    binned = (np.bincount(cells, own / np.sqrt(max(own @ own, 1e-300))).astype(np.float32) for own in pulls)
-    power = sum(np.abs(np.fft.rfft(own, size)) ** 2 for own in binned)
+    power = sum(np.abs(np.fft.rfft(np.bincount(cells, own), size)) ** 2 / max(own @ own, 1e-300) for own in pulls)
     return 2 * np.pi * np.fft.rfftfreq(size, width), np.asarray(power)
 
 

@@ -25,7 +25,7 @@ from jaxsde._planning.hidden.rounds import HiddenRounds, Round
 from jaxsde._planning.hidden.selection import Selection, for_long_steps, select
 from jaxsde._planning.part import Part
 from jaxsde._planning.regression import Regression, direct_regression, filtered_regression
-from jaxsde._planning.rounds import Rounds, catalogue_method, run_rounds
+from jaxsde._planning.rounds import AMPLE, Rounds, catalogue_method, run_rounds
 from jaxsde._progress import announce
 from jaxsde.effects._effect import Effect
 from jaxsde.effects._outliers import Outliers
@@ -39,6 +39,7 @@ _STICKY = 4_000  # increments, from which the adaptive chain passes less easily 
 # Times as many sweeps, shared among the coordinates. With drivers, a filter or a noise that varies, there are
 # more rival explanations to pass between; and the pilots have cost far more than these sweeps will.
 _DRIVEN, _RICH = 8, 4
+_AMPLE_SWEEPS = 24, 72  # the more data, the deeper the valleys between rival sets of terms
 
 
 @dataclass(frozen=True, eq=False)
@@ -116,6 +117,8 @@ def _gibbs_sweeps(job: Job, model: Model) -> int:
 def _adaptive_sweeps(series: Series, hidden: Hidden | None, noise: Part | None) -> int:
     dim = series.dim if hidden is None else hidden.states.shape[1] + (hidden.drive.size if hidden.drive else 0)
     least = 1 if dim == 1 and series.num_increments < _STICKY else 2 if dim <= _CROWDED else 4
+    if hidden is None and dim == 1 and series.num_increments > AMPLE:
+        return int(np.clip(1.5 * (series.num_increments / _STICKY) ** 0.5, *_AMPLE_SWEEPS))
     rich = hidden is not None or noise is not None and not is_steady(noise)
     factor = _DRIVEN if hidden is not None and hidden.drive else _RICH if rich else 1
     return max(least, least * factor // series.dim)

@@ -25,6 +25,9 @@ from jaxsde._progress import announce
 
 _ROUNDS = 3  # Euler, then two Gauss-Newton steps
 _PILOT_ROWS = 30_000  # of a series that cannot be pooled, the rounds before the last take no more
+# Increments, from which the data place the drift at the origin well enough. A zero there would only leave its slope,
+# on which rival sets of terms differ, and the chain passes slowly between those.
+AMPLE = 50_000
 _SHORT_SPREAD = 0.35  # of a step, in sds of the state: two nodes then average the dictionary to about 1%
 # In log-likelihood a row; a variance that varies by 6% gains as much. Euler's steps alone give such a dependence, and
 # above one dimension a search for it costs a sampler's compilation and a pass for each equation.
@@ -88,7 +91,10 @@ def run_rounds(series: Series, model: Model, frame: Frame) -> Rounds:
     noise, unit = require_learnable(series, frame), drift_unit(frame, sample)
     everything = pooled(series, frame) or raw
     dictionary, catalogue = build_dictionary(model, frame, sample.start)
-    for_drift, for_noise = (Regressor(dictionary, catalogue, own) for own in (drift_beliefs(dim), NOISE_BELIEFS))
+    beliefs = drift_beliefs(dim)
+    if everything is not raw and series.num_increments > AMPLE:
+        beliefs = beliefs._replace(anchor=0.0)
+    for_drift, for_noise = (Regressor(dictionary, catalogue, own) for own in (beliefs, NOISE_BELIEFS))
     for_drift.compile_meanwhile(dim)
     offset, units = covariance_parameters(noise), score_units(dim)
     limits, reach = open_bounds(series.bounds, series.periods), widened(series.bounds)

@@ -33,11 +33,15 @@ class Transition:
 
     @property
     def agrees(self) -> bool:
-        """Whether the count is one that the mean time allows, at a level of 1%."""
+        """Whether the count is one that the mean time allows, at a level of 1%, or is within a fifth of it.
+
+        A record misses brief visits between its readings, so a very long one would always disagree a little.
+        """
         if self.time is None or not self.counted_time or not self.time.lower > 0:
             return True
         doubt = np.log(self.time.upper / self.time.lower) / 3.29
-        return bool(abs(np.log(self.counted_time / self.time.value)) < 2.58 * np.sqrt(1 / self.crossings + doubt**2))
+        allowed = max(2.58 * np.sqrt(1 / self.crossings + doubt**2), np.log(1.2))
+        return bool(abs(np.log(self.counted_time / self.time.value)) < allowed)
 
 
 @dataclass(frozen=True)

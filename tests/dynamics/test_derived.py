@@ -111,6 +111,8 @@ def test_a_fit_of_the_double_well(default_fit):
     slow = dataclasses.replace(there, counted_time=3 * there.time.value)
     # A mean of 3 waits can be out by a factor of 3, and one of 30 cannot.
     assert there.agrees and [dataclasses.replace(slow, crossings=n).agrees for n in (3, 30)] == [True, False]
+    exact = there.time._replace(lower=there.time.value, upper=there.time.value)
+    assert dataclasses.replace(there, time=exact, counted_time=1.06 * exact.value, crossings=20_000).agrees
 
 
 def test_a_fit_of_a_rotating_flow(plane_fit):
