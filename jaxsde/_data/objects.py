@@ -91,7 +91,7 @@ def _mind_index(x: Any) -> None:
             "runs backward": rows[0] > rows[-1],
             "starts again or repeats": len(series.path_starts) > 1 or len(rows) < len(index),
             "has holes": series.num_increments < len(index) - 1,
-            "is uneven": np.nanmax(series.steps) > 1.02 * np.nanmin(series.steps),
+            "is uneven": series.step_bounds[1] > 1.02 * series.step_bounds[0],
         }
         fault = next((name for name, holds in faults.items() if holds), "")
     if fault:

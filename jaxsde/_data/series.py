@@ -2,10 +2,11 @@
 
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import NamedTuple
+from typing import NamedTuple, cast
 
 import numpy as np
 
+from jaxsde._data.even import EvenSteps
 from jaxsde._errors import InputError
 from jaxsde._text import printable
 
@@ -50,7 +51,7 @@ class Series:
     """One or more paths, end to end, as `jaxsde.read` returns them and as `jaxsde.fit` takes them."""
 
     values: np.ndarray  # (N, d), NaN where missing
-    steps: np.ndarray  # (N,), the time to the next row; NaN where no increment starts
+    steps: np.ndarray  # (N,), the time to the next row; NaN where no increment starts. It may be `EvenSteps`
     path_starts: np.ndarray  # the first row of each path
     names: tuple[str, ...]
     periods: np.ndarray  # (d,), 0 where not periodic
@@ -93,6 +94,12 @@ class Series:
         return np.stack([np.nanmin(self.values, axis=0), np.nanmax(self.values, axis=0)])
 
     @cached_property
+    def step_bounds(self) -> np.ndarray:
+        """The shortest step and the longest."""
+        each = [[own.reduce(self.steps[part]) for own in (np.fmin, np.fmax)] for part in _pieces(self.steps)]
+        return np.array([np.nanmin(each), np.nanmax(each)])
+
+    @cached_property
     def dt(self) -> float:
         """The median step."""
         return float(np.median(self._survey.dt))
@@ -114,7 +121,7 @@ def with_unit(series: Series, name: str) -> str:
 def describe(series: Series) -> str:
     runs = np.flatnonzero(np.diff(series._idle, prepend=-1) > 1)
     paths = len(np.unique(np.searchsorted(series.path_starts, series._idle[runs], side="right")))
-    dt = np.array([np.nanmin(series.steps), np.nanmax(series.steps)])
+    dt = series.step_bounds
     unit = f" {series.time_unit}" if series.time_unit else ""
     uneven = f" (median; from {dt.min():.6g} to {dt.max():.6g})" if dt.max() > dt.min() * (1 + 1e-6) else ""
     columns = [
@@ -260,10 +267,13 @@ def cut_series(
             f"The data have shape {values.shape}, so {dim} coordinates, and the limit is {MAX_DIM}. Time must run down "
             "the rows: transpose the data if it runs across, or choose fewer columns."
         )
+    unbroken = (holes is None or not holes.any()) and all(np.isfinite(values[part]).all() for part in _pieces(values))
+    if unbroken and len(steps) > _PIECE and len(path_starts) == 1 and steps.strides == (0,):
+        return Series(values, cast(np.ndarray, EvenSteps(float(steps[0]), len(steps))), path_starts, names, periods)
     whole = np.array(steps)
     if len(whole):
         whole[path_starts - 1] = np.nan
-    if (holes is None or not holes.any()) and all(np.isfinite(values[part]).all() for part in _pieces(values)):
+    if unbroken:
         return Series(values, whole, path_starts, names, periods)
     for name, column in zip(names, values.T, strict=True):
         if np.isinf(column).any():

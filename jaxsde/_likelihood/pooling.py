@@ -32,8 +32,8 @@ def pooled(series: Series, frame: Frame) -> Increments | None:
     levels = (np.arange(_EDGES[dim]) + 0.5) / _EDGES[dim]
     quantiles = np.quantile(thinned(rows.start, 100_000), levels, axis=0)
     edges = np.sort(np.vstack([quantiles, low + np.outer(levels, high - low)]), axis=0) + 1e-7 * frame.scale
-    shortest = np.nanmin(series.steps)
-    step_classes = int(np.log(np.nanmax(series.steps) / shortest) / _STEP_CLASS) + 1
+    shortest, longest = series.step_bounds
+    step_classes = int(np.log(longest / shortest) / _STEP_CLASS) + 1
     grid = (*[len(edges) + 1] * dim, step_classes)
     cells = int(np.prod(grid))
     mean_velocity = rows.velocity.mean(axis=0)

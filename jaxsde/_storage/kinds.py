@@ -7,6 +7,7 @@ from typing import Any, ClassVar, NamedTuple
 
 import numpy as np
 
+from jaxsde._data.even import EvenSteps
 from jaxsde._errors import InputError
 from jaxsde._functions.fingerprint import MissingFunction
 
@@ -109,9 +110,10 @@ class Numbers(Tagged):
     tag = "array"
 
     def holds(self, value: Any) -> bool:
-        return isinstance(value, np.ndarray)
+        return isinstance(value, np.ndarray | EvenSteps)
 
     def write(self, value: Any, out: Writing) -> Node:
+        value = np.asarray(value) if isinstance(value, EvenSteps) else value
         return {"array": out.name(value), "shape": list(value.shape), "dtype": value.dtype.name}
 
     def build(self, node: Node, source: Reading, place: str) -> Any:

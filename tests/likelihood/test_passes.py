@@ -10,6 +10,7 @@ import pytest
 
 import jaxsde
 from jaxsde._data import series as series_module
+from jaxsde._data.even import EvenSteps
 from jaxsde._data.objects import as_series
 from jaxsde._data.series import Increments, increments, row_times
 from jaxsde._functions.frame import Frame
@@ -102,4 +103,26 @@ def test_a_mapped_array_is_streamed(tmp_path, monkeypatch):
     cells = pooling.pooled(series, Frame.of(increments(series, slice(9_999)).start, series.periods))
     times, peak = row_times(series, np.array([5, 3_000_000])), tracemalloc.get_traced_memory()[1]
     tracemalloc.stop()
-    assert peak < 1.3 * x.nbytes and cells.count.sum() == 4_000_000 and times == pytest.approx([0.25, 150_000])
+    assert peak < 0.3 * x.nbytes and cells.count.sum() == 4_000_000 and times == pytest.approx([0.25, 150_000])
+
+
+@pytest.mark.parametrize(
+    "rows", [0, 8, -1, slice(None), slice(3, 99), slice(None, None, -2), slice(4), [[8, 2], [-1, -9]], np.arange(9) > 6]
+)
+def test_even_steps_are_indexed_as_their_array(rows):
+    np.testing.assert_array_equal(EvenSteps(0.5, 9)[rows], np.append([0.5] * 8, np.nan)[rows], strict=True)
+
+
+@pytest.mark.parametrize("noise", [0, 0.2])
+def test_even_steps_change_no_result(tmp_path, monkeypatch, noise):
+    y = linear_path(1_500, 0)
+    y, quick = y + noise * np.random.default_rng(0).normal(size=y.shape), {"chains": 2, "draws": 100, "warmup": 50}
+    whole = jaxsde.fit(y, 0.05, checkpoint=tmp_path / "whole", **quick)
+    monkeypatch.setattr(series_module, "_PIECE", 1_000)
+    even = jaxsde.fit(y, 0.05, checkpoint=tmp_path / "even", **quick)
+    assert isinstance(even.series.steps, EvenSteps) and bool(even.effects) == bool(noise)
+    even.save(tmp_path / "fit.nc")
+    resumed = jaxsde.fit(y, 0.05, checkpoint=tmp_path / "whole", resume=True, **quick)
+    assert str(whole) == str(even) == str(jaxsde.load(tmp_path / "fit.nc")) == str(resumed)
+    assert even.score(y, 0.05) == whole.score(y, 0.05)
+    np.testing.assert_array_equal(even.states().mean, whole.states().mean)
