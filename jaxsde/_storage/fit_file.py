@@ -41,7 +41,7 @@ def _kind(estimate: Estimate) -> str:
     return "map" if isinstance(estimate.run, MapRun) else "posterior"
 
 
-def contents(estimate: Estimate) -> memoryview:
+def contents(estimate: Estimate) -> bytes:
     import h5netcdf
 
     text, arrays = encode(schema.FIT, estimate)
@@ -68,7 +68,7 @@ def contents(estimate: Estimate) -> memoryview:
             elif values.size:
                 own.dimensions[f"{name}_size"] = values.size
                 own.create_variable(name, (f"{name}_size",), data=values.ravel())
-    return buffer.getbuffer()
+    return buffer.getvalue()
 
 
 def save(estimate: Estimate, path: PathLike) -> None:

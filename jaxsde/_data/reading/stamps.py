@@ -156,7 +156,7 @@ def _from_parts(parts: dict[str, np.ndarray]) -> np.ndarray:
     months = (year - 1970) * 12 + parts.get("month", 3 * parts.get("quarter", 1) - 2) - 1
     start = months.astype("timedelta64[M]") + np.datetime64(0, "M")
     day = start + (parts.get("day", 1) - 1 + 0 * months).astype("timedelta64[D]")
-    return np.where(day.astype("datetime64[M]") == start, start + offset, np.datetime64("NaT"))
+    return np.where(day.astype("datetime64[M]") == start, start + offset, np.datetime64("NaT", "us"))
 
 
 def _unpacked(values: np.ndarray, layout: str) -> np.ndarray | None:
