@@ -85,11 +85,16 @@ class _Verdict(NamedTuple):
 
 
 def _sampled(
-    regressor: Regressor, batches: Iterable[Batch], points: np.ndarray, unit: np.ndarray, *rest: np.ndarray
+    regressor: Regressor,
+    batches: Iterable[Batch],
+    points: np.ndarray,
+    unit: np.ndarray,
+    offset: np.ndarray,
+    precision: np.ndarray,
 ) -> tuple[Part, np.ndarray, np.ndarray]:
-    """With its mean at the points, and how far one draw strays from that. `rest` are the offset and the precision."""
-    sums = summed(lambda batch: batch_sums(batch, regressor.offer, rest[0]), batches)
-    field, part = pilot_run(regressor.part(sums, unit, *rest))
+    """With its mean at the points, and how far one draw strays from that."""
+    sums = summed(lambda batch: batch_sums(batch, regressor.offer, offset), batches)
+    field, part = pilot_run(regressor.part(sums, unit, offset, precision))
     mean = field.mean(points)
     return part, mean, field.thinned(4).draws(points)[0, -1] - mean
 
