@@ -14,6 +14,7 @@ from jaxsde import _validate
 from jaxsde._compiling import tuned_jit
 from jaxsde._dynamics.outside import Outside, Schedule, outside
 from jaxsde._dynamics.simulation import checked_sizes, euler_paths, finite_paths
+from jaxsde._functions.draw_a_point import draw_a_point
 from jaxsde._functions.field import known_drift
 from jaxsde._functions.noise_field import ShapedNoise, covariance_root, noise_shape
 from jaxsde._functions.sketch import stacked_values
@@ -51,12 +52,9 @@ def _moving(
 
 
 def _exact(estimate: Estimate, draws: np.ndarray) -> tuple[Evaluator, Any]:
-    drift, noise = replace(estimate.fields[0], known=None), estimate.fields[1]
-
-    def evaluate(own: Any, points: Array) -> tuple[Array, Array]:
-        return drift.evaluate(own[0], points), noise.root(own[1], points)
-
-    return evaluate, (drift.dense(draws), noise.dense(draws))
+    drift, for_drift = draw_a_point(estimate.fields[0], draws)
+    root, for_root = estimate.fields[1].root_a_point(draws)
+    return lambda own, points: (drift(own[0], points), root(own[1], points)), (for_drift, for_root)
 
 
 def _sketched(estimate: Estimate, draws: np.ndarray) -> tuple[Evaluator, Any]:

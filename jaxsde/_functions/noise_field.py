@@ -9,6 +9,7 @@ import numpy as np
 
 from jaxsde._arrays import Array, call_user, namespace, transposed
 from jaxsde._errors import InputError
+from jaxsde._functions.draw_a_point import draw_a_point
 from jaxsde._functions.field import Field, blocks, taken_draws, thinned_draws
 
 
@@ -51,11 +52,14 @@ class ShapedNoise:
     def evaluate(self, noise_cov: Array, points: Array) -> Array:
         return shaped(noise_shape(self.shape, points, noise_cov.shape[-1]), noise_cov)
 
-    def root(self, noise_cov: Array, points: Array) -> Array:
-        """σ, for one ςςᵀ a point."""
-        shape = noise_shape(self.shape, points, noise_cov.shape[-1])
-        root = namespace(noise_cov).linalg.cholesky(noise_cov)
-        return shape[:, None, None] * root if shape.ndim == 1 else shape @ root
+    def root_a_point(self, draws: np.ndarray) -> tuple[Callable[[Any, Array], Array], Any]:
+        """σ, as `draw_a_point` gives a field."""
+
+        def evaluate(root: Array, points: Array) -> Array:
+            shape = noise_shape(self.shape, points, root.shape[-1])
+            return shape[:, None, None] * root if shape.ndim == 1 else shape @ root
+
+        return evaluate, np.linalg.cholesky(self.dense(draws))
 
     def typical(self, points: np.ndarray) -> np.ndarray:
         return self.evaluate(self.noise_cov.mean(axis=(0, 1)), points)
@@ -120,14 +124,12 @@ class LearnedNoise:
     def taken(self, draws: np.ndarray) -> "LearnedNoise":
         return LearnedNoise(self.parameters.taken(draws), self.bounds)
 
-    def dense(self, draws: np.ndarray) -> np.ndarray:
-        return self.parameters.dense(draws)
-
     def evaluate(self, coefficients: Array, points: Array) -> Array:
         return self._covariance(self.parameters.evaluate(coefficients, self._inside(points)))
 
-    def root(self, coefficients: Array, points: Array) -> Array:
-        return covariance_root(self.parameters.evaluate(coefficients, self._inside(points)))
+    def root_a_point(self, draws: np.ndarray) -> tuple[Callable[[Any, Array], Array], Any]:
+        parameters, arrays = draw_a_point(self.parameters, draws)
+        return lambda own, points: covariance_root(parameters(own, self._inside(points))), arrays
 
     def typical(self, points: np.ndarray) -> np.ndarray:
         """σσᵀ at the mean of its parameters: cheaper than its own mean, and close to it where there are data."""

@@ -5,6 +5,8 @@ from scipy.stats import norm
 
 import jaxsde
 from jaxsde import stationary
+from jaxsde._fitted import estimate_of
+from jaxsde._functions.draw_a_point import draw_a_point
 from tests.support import double_well
 
 GRID = np.linspace(-4, 4, 801)
@@ -68,3 +70,13 @@ def test_a_forecast_relaxes_and_says_when_it_leaves_the_data(default_fit):
     )
     with pytest.warns(jaxsde.DataWarning, match="leave the range"):
         assert default_fit.simulate(10, x0=3.0, paths=1000).shape == (1000, 11, 1)
+
+
+@pytest.mark.parametrize("name", ["default_fit", "plane_fit", "horseshoe_fit"])
+def test_each_path_gets_the_drift_and_the_noise_of_its_own_draw(name, request, x64):
+    fit = request.getfixturevalue(name)
+    (drift, noise), draws, points = estimate_of(fit).fields, np.arange(0, 600, 10), fit.series.values[:60]
+    (push, for_push), (root, for_root) = draw_a_point(drift, draws), noise.root_a_point(draws)
+    own, sigma = (0, np.arange(60), np.arange(60)), root(for_root, jnp.asarray(points))
+    np.testing.assert_allclose(push(for_push, jnp.asarray(points)), drift.taken(draws).draws(points)[own], atol=1e-8)
+    np.testing.assert_allclose(sigma @ sigma.mT, noise.taken(draws).draws(points)[own], atol=1e-8)
