@@ -67,9 +67,7 @@ def attach_inputs(series: Series, values: np.ndarray, names: tuple[str, ...]) ->
     if lost := int(np.sum(lacking & np.isfinite(series.values).any(axis=1))):
         holes = np.isnan(series.steps)
         readings = np.where(lacking[:, None], np.nan, series.values)
-        cut = usable(
-            cut_series(readings, np.asarray(spans(series)), series.path_starts, series.names, series.periods, holes)
-        )
+        cut = usable(cut_series(readings, spans(series), series.path_starts, series.names, series.periods, holes))
         note = f"{lost:,} reading(s) lack an input, and count as missing"
         series = replace(series, values=cut.values, steps=cut.steps, spans=cut.spans, notes=(*series.notes, note))
     last = np.maximum.accumulate(np.where(lacking, np.argmin(lacking), np.arange(len(values))))

@@ -96,7 +96,8 @@ class Series:
     @cached_property
     def step_bounds(self) -> np.ndarray:
         """The shortest step and the longest."""
-        each = [[own.reduce(self.steps[part]) for own in (np.fmin, np.fmax)] for part in _pieces(self.steps)]
+        pieces = (self.steps[part] for part in _pieces(self.steps))
+        each = [(np.fmin.reduce(steps), np.fmax.reduce(steps)) for steps in pieces]
         return np.array([np.nanmin(each), np.nanmax(each)])
 
     @cached_property
