@@ -14,7 +14,7 @@ import jax
 import numpy as np
 import psutil
 
-from jaxsde._threads import cores
+from jaxsde._support.threads import cores
 
 ROOT = Path(__file__).parent.parent
 

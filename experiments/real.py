@@ -13,8 +13,8 @@ import numpy as np
 
 import jaxsde
 from experiments.common import ROOT, hardware, kept, prepare, publish, table
+from jaxsde._api.fitted import estimate_of
 from jaxsde._data.series import increment_rows, stretch
-from jaxsde._fitted import estimate_of
 from jaxsde._results.score import step_scores
 from jaxsde._summaries.notation import figure
 from jaxsde._summaries.summary import in_words

@@ -3,19 +3,19 @@
 from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
-from jaxsde._errors import ConvergenceWarning, DataWarning, InputError, NumericalError
+from jaxsde._support.errors import ConvergenceWarning, DataWarning, InputError, NumericalError
 from jaxsde._version import __version__
 
 if TYPE_CHECKING:
     from jaxsde import effects, functionals, kernels, noise, numpyro, penalties, plots, priors, stationary, trends
-    from jaxsde._data.reading.read import read
+    from jaxsde._api.fit import fit
+    from jaxsde._api.fit_map import fit_map
+    from jaxsde._api.fitted import Fit, MapFit, load
+    from jaxsde._api.loss import log_likelihood, loss
+    from jaxsde._api.read import read
+    from jaxsde._api.sampler import sampler
     from jaxsde._dynamics.simulation import simulate
-    from jaxsde._fit import fit
-    from jaxsde._fit_map import fit_map
-    from jaxsde._fitted import Fit, MapFit, load
-    from jaxsde._loss import log_likelihood, loss
-    from jaxsde._model import Model
-    from jaxsde._sampler import sampler
+    from jaxsde._model.model import Model
 
 __all__ = [
     "ConvergenceWarning",
@@ -48,16 +48,16 @@ __all__ = [
 
 # Imported on first use: JAX, optax, NumPyro, pandas and matplotlib each take a good part of a second.
 _HOMES = {
-    "Fit": "_fitted",
-    "MapFit": "_fitted",
-    "Model": "_model",
-    "fit": "_fit",
-    "fit_map": "_fit_map",
-    "load": "_fitted",
-    "log_likelihood": "_loss",
-    "loss": "_loss",
-    "read": "_data.reading.read",
-    "sampler": "_sampler",
+    "Fit": "_api.fitted",
+    "MapFit": "_api.fitted",
+    "Model": "_model.model",
+    "fit": "_api.fit",
+    "fit_map": "_api.fit_map",
+    "load": "_api.fitted",
+    "log_likelihood": "_api.loss",
+    "loss": "_api.loss",
+    "read": "_api.read",
+    "sampler": "_api.sampler",
     "simulate": "_dynamics.simulation",
 }
 

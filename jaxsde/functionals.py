@@ -15,12 +15,12 @@ import numpy as np
 from jax import Array
 from scipy.linalg import block_diag
 
-from jaxsde import _validate
-from jaxsde._arrays import call_user
-from jaxsde._errors import ConvergenceWarning, InputError, warn
 from jaxsde._functions.expansion import lift
 from jaxsde._functions.lowrank import pivoted_cholesky
 from jaxsde._inference.penalised import Problem, minimise
+from jaxsde._support import validate
+from jaxsde._support.arrays import call_user
+from jaxsde._support.errors import ConvergenceWarning, InputError, warn
 from jaxsde.kernels import Kernel, Matern
 from jaxsde.penalties import Penalty, Ridge, Seminorm
 
@@ -44,8 +44,8 @@ class Functionals:
 
 
 def _rows(name: str, points: Any) -> np.ndarray:
-    array = np.atleast_1d(_validate.finite(name, points))
-    return _validate.points(array, 1 if array.ndim == 1 else array.shape[-1], name)
+    array = np.atleast_1d(validate.finite(name, points))
+    return validate.points(array, 1 if array.ndim == 1 else array.shape[-1], name)
 
 
 def values(points: Any) -> Functionals:
@@ -57,7 +57,7 @@ def values(points: Any) -> Functionals:
 def derivatives(points: Any, axis: int = 0) -> Functionals:
     """∂h/∂x_axis at each point."""
     nodes = _rows("points", points)
-    if _validate.whole("axis", axis, 0) >= nodes.shape[1]:
+    if validate.whole("axis", axis, 0) >= nodes.shape[1]:
         raise InputError(f"axis is {axis}, but the points have {nodes.shape[1]} coordinate(s), counted from 0.")
     return Functionals(nodes, np.eye(len(nodes)), axis)
 
@@ -66,7 +66,7 @@ def _box_rule(lower: np.ndarray, upper: np.ndarray, order: int) -> tuple[np.ndar
     """Gauss-Legendre nodes, with weights that sum to 1."""
     if lower.shape != upper.shape or (upper <= lower).any():
         raise InputError("lower and upper must have the same shape, with upper above lower.")
-    nodes, weights = np.polynomial.legendre.leggauss(_validate.whole("order", order))
+    nodes, weights = np.polynomial.legendre.leggauss(validate.whole("order", order))
     index = np.array(list(np.ndindex(*[order] * len(lower))))
     return lower + (upper - lower) * (nodes[index] + 1) / 2, np.prod(weights[index] / 2, axis=1)
 
@@ -87,9 +87,9 @@ def fredholm(
 
     `transform` takes two states and returns a scalar. `order` nodes lie along each side; None takes about 400 in all.
     """
-    lower, upper = np.atleast_1d(_validate.finite("lower", lower)), np.atleast_1d(_validate.finite("upper", upper))
+    lower, upper = np.atleast_1d(validate.finite("lower", lower)), np.atleast_1d(validate.finite("upper", upper))
     nodes, weights = _box_rule(lower, upper, order or max(3, round(400 ** (1 / len(lower)))))
-    matrix = call_user("The transform", _validate.function("transform", transform), _rows("points", points), nodes)
+    matrix = call_user("The transform", validate.function("transform", transform), _rows("points", points), nodes)
     return Functionals(nodes, matrix.reshape(len(matrix), len(nodes)) * weights * np.prod(upper - lower))
 
 
@@ -109,7 +109,7 @@ class LearnedFunction:
     _dim: int
 
     def __call__(self, points: Any) -> np.ndarray:
-        return self.apply(Functionals(nodes := _validate.points(points, self._dim), np.eye(len(nodes))))
+        return self.apply(Functionals(nodes := validate.points(points, self._dim), np.eye(len(nodes))))
 
     def apply(self, functionals: Functionals) -> np.ndarray:
         """Other functionals of the learned function, such as its derivatives."""
@@ -125,7 +125,7 @@ def _checked(functionals: Any, y: Any, kernel: Kernel) -> tuple[list[Functionals
         or len({p.nodes.shape[1] for p in parts}) > 1
     ):
         raise InputError("functionals must come from values, derivatives, averages or fredholm, in one dimension.")
-    observed, count = _validate.finite("y", y), sum(len(part.weights) for part in parts)
+    observed, count = validate.finite("y", y), sum(len(part.weights) for part in parts)
     if observed.ndim not in (1, 2) or len(observed) != count:
         raise InputError(
             f"y must have one entry or row for each of the {count} functionals, not shape {observed.shape}."

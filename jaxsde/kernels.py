@@ -6,10 +6,10 @@ from typing import Any
 
 import numpy as np
 
-from jaxsde import _validate
-from jaxsde._arrays import Array, call_user, is_traced, namespace
-from jaxsde._errors import InputError
-from jaxsde._pytrees import register_pytree
+from jaxsde._support import validate
+from jaxsde._support.arrays import Array, call_user, is_traced, namespace
+from jaxsde._support.errors import InputError
+from jaxsde._support.pytrees import register_pytree
 
 __all__ = ["Custom", "Gaussian", "Matern", "Separable"]
 
@@ -24,7 +24,7 @@ class _Stationary:
             return
         if isinstance(value, str) or np.ndim(value) > 1:
             raise InputError(f"lengthscale must be a number, one number a coordinate, or 'learn', not {value!r}.")
-        _validate.store(self, lengthscale=_validate.scale("lengthscale", value))
+        validate.store(self, lengthscale=validate.scale("lengthscale", value))
 
     @property
     def _learned(self) -> bool:
@@ -95,7 +95,7 @@ class Separable:
         if not isinstance(self.kernel, _Stationary):
             raise InputError(f"Separable takes a Gaussian or Matern kernel, not {self.kernel!r}.")
         if not is_traced(self.matrix):
-            _validate.store(self, matrix=_validate.scale("matrix", self.matrix, definite=False))
+            validate.store(self, matrix=validate.scale("matrix", self.matrix, definite=False))
 
     def __call__(self, x: Array, y: Array, periods: np.ndarray | None = None) -> Array:
         """(n, m, d, d)."""
@@ -112,7 +112,7 @@ class Custom:
     function: Callable[..., Any] = field(metadata={"role": "kernel"})
 
     def __post_init__(self) -> None:
-        _validate.function("The kernel", self.function)
+        validate.function("The kernel", self.function)
 
     def __call__(self, x: Array, y: Array, periods: np.ndarray | None = None) -> Array:
         """(n, m) or (n, m, d, d)."""

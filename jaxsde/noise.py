@@ -6,8 +6,8 @@ from typing import Any
 
 import numpy as np
 
-from jaxsde import _validate
-from jaxsde._errors import InputError
+from jaxsde._support import validate
+from jaxsde._support.errors import InputError
 
 __all__ = ["Learned", "Parametric"]
 
@@ -21,15 +21,15 @@ class Parametric:
     """
 
     df: float | None = None
-    scale: _validate.Scale = 4.0
+    scale: validate.Scale = 4.0
     shape: Callable[..., Any] | None = field(default=None, metadata={"role": "shape"})
 
     def __post_init__(self) -> None:
-        _validate.store(self, scale=_validate.scale("The noise's scale", self.scale))
+        validate.store(self, scale=validate.scale("The noise's scale", self.scale))
         if self.df is not None:
-            _validate.store(self, df=_validate.positive("The noise's df", self.df))
+            validate.store(self, df=validate.positive("The noise's df", self.df))
         if self.shape is not None:
-            _validate.function("shape", self.shape)
+            validate.function("shape", self.shape)
 
 
 @dataclass(frozen=True)
@@ -44,4 +44,4 @@ def wishart_terms(noise: Parametric, dim: int) -> tuple[float, np.ndarray]:
     noise_df = dim + 1.0 if noise.df is None else noise.df
     if noise_df <= dim - 1:
         raise InputError(f"The noise's df must exceed d - 1 = {dim - 1}, but it is {noise_df:g}. Use {dim + 1}.")
-    return noise_df, _validate.scale_matrix("The noise's scale", noise.scale, dim)
+    return noise_df, validate.scale_matrix("The noise's scale", noise.scale, dim)

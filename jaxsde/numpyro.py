@@ -15,16 +15,16 @@ from jax import Array, lax
 from numpyro.infer.mcmc import MCMCKernel
 from numpyro.util import is_prng_key
 
-from jaxsde import _memory, _validate
-from jaxsde._errors import ConvergenceWarning, InputError, NumericalError, warn
-from jaxsde._inputs import series_and_model
+from jaxsde._api.arguments import series_and_model
+from jaxsde._api.sampler import Both, Sampler, dense_coefficients, drift_state, unpadded_plan
 from jaxsde._likelihood.collapse import Whitened
 from jaxsde._likelihood.hidden.system import Layout
-from jaxsde._model import Model
+from jaxsde._model.model import Model
 from jaxsde._planning.gibbs_job import GibbsDecoder
 from jaxsde._planning.warm_start import at_weights
 from jaxsde._running.sampling import failures_allowed
-from jaxsde._sampler import Both, Sampler, dense_coefficients, drift_state, unpadded_plan
+from jaxsde._support import free_memory, validate
+from jaxsde._support.errors import ConvergenceWarning, InputError, NumericalError, warn
 from jaxsde.priors import Adaptive, Horseshoe, StudentT
 from jaxsde.trends import Polynomial
 
@@ -103,7 +103,7 @@ class GibbsKernel(MCMCKernel):
         self._plan = unpadded_plan(series, self._model)[0]
         self._pure = Sampler(series, self._model, self._plan)
         self._points = (
-            None if points is None else _validate.points(points, Layout.of(series.dim, self._model.effects).arguments)
+            None if points is None else validate.points(points, Layout.of(series.dim, self._model.effects).arguments)
         )
 
     def _started(self, state: Any, given: dict[str, Any]) -> Any:
@@ -198,13 +198,13 @@ def model_function(
             "cannot make. Use GibbsKernel, or fix the lengthscale and use parametric noise and trends.Basis."
         )
     design, (count, dim), steps = job.design, job.start.weights.shape, None
-    if series.num_increments <= _MOST_POINTWISE if pointwise is None else _validate.flag("pointwise", pointwise):
+    if series.num_increments <= _MOST_POINTWISE if pointwise is None else validate.flag("pointwise", pointwise):
         assert isinstance(decoder, GibbsDecoder) and data is not None
-        _memory.require(
+        free_memory.require(
             16.0 * series.values.size * decoder.basis.size, "A term for each increment", "Pass pointwise=False."
         )
         steps = jax.tree.map(lambda *parts: np.concatenate(parts), *data.steps(decoder.basis))
-    grid = None if points is None else _validate.points(points, Layout.of(dim, model.effects).arguments)
+    grid = None if points is None else validate.points(points, Layout.of(dim, model.effects).arguments)
 
     def run() -> Callable[[Any], Array]:
         state = jax.tree.map(jnp.asarray, job.start)

@@ -4,10 +4,10 @@ from collections.abc import Callable
 from dataclasses import dataclass, field
 from typing import Any
 
-from jaxsde import _validate
-from jaxsde._arrays import is_traced
-from jaxsde._errors import InputError
-from jaxsde._pytrees import register_pytree
+from jaxsde._support import validate
+from jaxsde._support.arrays import is_traced
+from jaxsde._support.errors import InputError
+from jaxsde._support.pytrees import register_pytree
 
 __all__ = ["Custom", "GroupLasso", "Lasso", "Ridge", "Seminorm", "StudentT"]
 
@@ -18,7 +18,7 @@ class _Weighted:
 
     def __post_init__(self) -> None:
         if not is_traced(self.strength):
-            _validate.store(self, strength=_validate.positive("The penalty's strength", self.strength))
+            validate.store(self, strength=validate.positive("The penalty's strength", self.strength))
 
 
 @dataclass(frozen=True)
@@ -41,13 +41,13 @@ class StudentT:
     """J = (df + d)/2 Σ_i log(1 + β_iᵀ scale⁻¹ β_i): minus the log density of `priors.StudentT(df, scale)`."""
 
     df: float = 2.0
-    scale: _validate.Scale = 4.0
+    scale: validate.Scale = 4.0
 
     def __post_init__(self) -> None:
         if not is_traced(self.df):
-            _validate.store(self, df=_validate.positive("df", self.df))
+            validate.store(self, df=validate.positive("df", self.df))
         if not is_traced(self.scale):
-            _validate.store(self, scale=_validate.scale("scale", self.scale))
+            validate.store(self, scale=validate.scale("scale", self.scale))
 
 
 @dataclass(frozen=True)
@@ -66,9 +66,9 @@ class Seminorm(_Weighted):
         if (self.free is None) == (self.operator is None):
             raise InputError("Seminorm takes one of free= and operator=.")
         if self.free is None:
-            _validate.function("operator", self.operator)
+            validate.function("operator", self.operator)
         elif not is_traced(self.free):
-            _validate.store(self, free=_validate.finite("free", self.free))
+            validate.store(self, free=validate.finite("free", self.free))
 
 
 @dataclass(frozen=True)
@@ -79,7 +79,7 @@ class Custom:
     of: str = "weights"
 
     def __post_init__(self) -> None:
-        _validate.function("The penalty", self.function)
+        validate.function("The penalty", self.function)
         if self.of not in ("weights", "squared_norm"):
             raise InputError(f"of must be 'weights' or 'squared_norm', not {self.of!r}.")
 

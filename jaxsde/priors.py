@@ -2,7 +2,7 @@
 
 from dataclasses import dataclass, fields
 
-from jaxsde import _validate
+from jaxsde._support import validate
 
 __all__ = ["Adaptive", "Horseshoe", "Normal", "StudentT"]
 
@@ -11,10 +11,10 @@ __all__ = ["Adaptive", "Horseshoe", "Normal", "StudentT"]
 class Normal:
     """β_i ~ N(0, scale): no shrinkage. `scale` is a variance: a number, a diagonal or a matrix."""
 
-    scale: _validate.Scale = 1.0
+    scale: validate.Scale = 1.0
 
     def __post_init__(self) -> None:
-        _validate.store(self, scale=_validate.scale("The prior's scale", self.scale))
+        validate.store(self, scale=validate.scale("The prior's scale", self.scale))
 
 
 @dataclass(frozen=True)
@@ -25,15 +25,15 @@ class StudentT:
     """
 
     df: float = 2.0
-    scale: _validate.Scale = 4.0
+    scale: validate.Scale = 4.0
     scalar: bool = False
 
     def __post_init__(self) -> None:
-        _validate.store(
+        validate.store(
             self,
-            df=_validate.positive("The prior's df", self.df),
-            scale=_validate.scale("The prior's scale", self.scale),
-            scalar=_validate.flag("scalar", self.scalar),
+            df=validate.positive("The prior's df", self.df),
+            scale=validate.scale("The prior's scale", self.scale),
+            scalar=validate.flag("scalar", self.scalar),
         )
 
 
@@ -53,7 +53,7 @@ class Horseshoe:
     global_rate: float = 1.0
 
     def __post_init__(self) -> None:
-        _validate.store(self, **{f.name: _validate.positive(f.name, getattr(self, f.name)) for f in fields(self)})
+        validate.store(self, **{f.name: validate.positive(f.name, getattr(self, f.name)) for f in fields(self)})
 
 
 @dataclass(frozen=True)

@@ -5,17 +5,17 @@ from typing import Any
 
 import numpy as np
 
-from jaxsde import _validate
 from jaxsde._dynamics.stationary_law import by_quadrature, running_integral
-from jaxsde._errors import InputError
 from jaxsde._functions.field import known_drift
 from jaxsde._functions.noise_field import noise_shape
+from jaxsde._support import validate
+from jaxsde._support.errors import InputError
 
 __all__ = ["density", "kolmogorov_distance", "pp_points"]
 
 
 def _grid(grid: Any) -> np.ndarray:
-    values = _validate.points(grid, 1, "grid")[:, 0]
+    values = validate.points(grid, 1, "grid")[:, 0]
     if len(values) < 2 or (np.diff(values) <= 0).any():
         raise InputError("grid must increase, and have at least two points.")
     return values
@@ -37,7 +37,7 @@ def density(drift: Callable[..., Any], sigma: Any, grid: Any) -> np.ndarray:
 def pp_points(grid: Any, first: Any, second: Any) -> tuple[np.ndarray, np.ndarray]:
     """The two distribution functions on `grid`, from densities on it. One against the other is a P-P plot."""
     grid, curves = _grid(grid), []
-    for values in (_validate.finite("A density", first), _validate.finite("A density", second)):
+    for values in (validate.finite("A density", first), validate.finite("A density", second)):
         if values.shape != grid.shape or (values < 0).any() or not values.any():
             raise InputError("Each density must have the grid's shape, no negative value, and some mass.")
         total = running_integral(values, grid)

@@ -6,8 +6,8 @@ from typing import Any
 
 import numpy as np
 
-from jaxsde import _validate
-from jaxsde._errors import InputError
+from jaxsde._support import validate
+from jaxsde._support.errors import InputError
 
 __all__ = ["Basis", "Polynomial"]
 
@@ -26,13 +26,13 @@ class Polynomial:
     origin: float | tuple[float, ...] | None = None
 
     def __post_init__(self) -> None:
-        _validate.store(self, degree=_validate.whole("degree", self.degree, 0))
+        validate.store(self, degree=validate.whole("degree", self.degree, 0))
         if self.degree > MAX_DEGREE:
             raise InputError(
                 f"degree must be at most {MAX_DEGREE}, not {self.degree}. Leave finer detail to the kernel."
             )
         if self.origin is not None:
-            _validate.store(self, origin=tuple(np.ravel(_validate.finite("origin", self.origin)).tolist()))
+            validate.store(self, origin=tuple(np.ravel(validate.finite("origin", self.origin)).tolist()))
 
 
 @dataclass(frozen=True)
@@ -47,9 +47,9 @@ class Basis:
     scale: float | None = None
 
     def __post_init__(self) -> None:
-        _validate.function("The basis", self.function)
+        validate.function("The basis", self.function)
         if self.scale is not None:
-            _validate.store(self, scale=_validate.positive("The basis's scale", self.scale))
+            validate.store(self, scale=validate.positive("The basis's scale", self.scale))
 
 
 Trend = Polynomial | Basis

@@ -6,9 +6,10 @@ import jaxsde
 ROOT = Path(jaxsde.__file__).parent
 TREES = {file.relative_to(ROOT): ast.parse(file.read_text("utf-8")) for file in ROOT.rglob("*.py")}
 APART = ["_checks", "_dynamics", "_summaries"]
-FACES = "_inputs _loss _fitted _fit _fit_map _sampler functionals stationary numpyro _plots plots"
+FACES = "_api functionals stationary numpyro _plots plots"
+FIT_CLASSES = [("_api", name) for name in ("fitted.py", "base_fit.py", "posterior_fit.py", "map_fit.py")]
 LAYERS = [
-    "_errors _version _validate _arrays _files _memory _compiling _threads _pytrees _text _platforms _progress",
+    "_version _support",
     "_data",
     "kernels priors noise trends penalties effects _model",
     "_functions",
@@ -64,7 +65,7 @@ def test_the_pure_layers_read_no_file():
 def test_no_face_reaches_into_a_fit():
     private = {name for name in {*dir(jaxsde.Fit), *dir(jaxsde.MapFit), "_estimate"} if name[0] == "_" != name[1]}
     for file, tree in TREES.items():
-        if home(file) != "_fitted" and LEVEL[home(file)] >= LEVEL["_fitted"]:
+        if file.parts[:2] not in FIT_CLASSES and LEVEL[home(file)] >= LEVEL["_api"]:
             assert not private & {node.attr for node in ast.walk(tree) if isinstance(node, ast.Attribute)}, file
 
 

@@ -1,6 +1,6 @@
 import pytest
 
-from jaxsde import _memory
+from jaxsde._support import free_memory
 
 MIB = 2**20
 UNIFIED, LEGACY = "sys/fs/cgroup/slurm/job_7", "sys/fs/cgroup/memory/slurm/job_7"
@@ -8,7 +8,7 @@ UNIFIED, LEGACY = "sys/fs/cgroup/slurm/job_7", "sys/fs/cgroup/memory/slurm/job_7
 
 @pytest.fixture
 def machine(tmp_path, monkeypatch):
-    monkeypatch.setattr(_memory, "_ROOT", tmp_path)
+    monkeypatch.setattr(free_memory, "_ROOT", tmp_path)
     for name in ("SLURM_MEM_PER_NODE", "SLURM_MEM_PER_CPU"):
         monkeypatch.delenv(name, raising=False)
     return tmp_path
@@ -44,12 +44,12 @@ def test_the_limit_of_a_cgroup_is_seen(machine, files, room):
     for name, text in files.items():
         (machine / name).parent.mkdir(parents=True, exist_ok=True)
         (machine / name).write_text(str(text))
-    assert _memory.available() == room * MIB
+    assert free_memory.available() == room * MIB
 
 
 def test_the_share_of_a_slurm_job_is_seen(machine, monkeypatch):
     monkeypatch.setenv("SLURM_CPUS_ON_NODE", "2")
     monkeypatch.setenv("SLURM_MEM_PER_CPU", "5")
-    assert _memory.available() < 10 * MIB
+    assert free_memory.available() < 10 * MIB
     monkeypatch.setenv("SLURM_MEM_PER_NODE", "0")
-    assert _memory.available() > 10 * MIB
+    assert free_memory.available() > 10 * MIB

@@ -52,7 +52,7 @@ def launches():
     rows = []
     for label, model in {"t prior": jaxsde.Model(), "horseshoe": HORSESHOE, "default": jaxsde.Model.default()}.items():
         job = make_plan(as_series(well(), 0.05), model).jobs[0]
-        with mock.patch("jaxsde._platforms.lax", platform_dependent=lambda cpu, default: cpu()):
+        with mock.patch("jaxsde._support.platforms.lax", platform_dependent=lambda cpu, default: cpu()):
             looping = _counts(job, programs.run_chunk)
         rows.append(
             [

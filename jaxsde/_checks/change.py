@@ -10,10 +10,10 @@ from jaxsde._checks.residuals import Residuals, autocorrelation, residuals
 from jaxsde._data.series import natural_periods, row_times
 from jaxsde._functions.frame import Monomials
 from jaxsde._likelihood.signals import Errors, Periodic, Slow, has_duration, periodic_signal, slow_signal
+from jaxsde._model.effects.changing_drift import ChangingDrift
+from jaxsde._model.effects.changing_noise import ChangingNoise
+from jaxsde._model.effects.forcing import Forcing
 from jaxsde._results.estimate import Estimate
-from jaxsde.effects._changing_drift import ChangingDrift
-from jaxsde.effects._changing_noise import ChangingNoise
-from jaxsde.effects._forcing import Forcing
 
 _FEWEST_A_COORDINATE = 60  # residuals: ten in each part
 _SECOND_SAMPLE = 5  # times the first

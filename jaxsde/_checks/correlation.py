@@ -7,11 +7,11 @@ import numpy as np
 from jaxsde._checks.finding import CLIP, Finding, critical, remedy, worst
 from jaxsde._checks.residuals import Residuals, autocorrelation
 from jaxsde._data.derived import derived_columns, inertia_advice
+from jaxsde._model.effects.blur import Blur
+from jaxsde._model.effects.inertia import Inertia
+from jaxsde._model.effects.measurement_noise import MeasurementNoise
+from jaxsde._model.effects.memory import Memory
 from jaxsde._results.estimate import Estimate
-from jaxsde.effects._blur import Blur
-from jaxsde.effects._inertia import Inertia
-from jaxsde.effects._measurement_noise import MeasurementNoise
-from jaxsde.effects._memory import Memory
 
 _NOTICEABLE, _SERIOUS = 0.05, 0.12  # at lag 1, which biases σ² by twice as much: a tenth, and a quarter
 _LAGS = range(2, 11)

@@ -5,10 +5,10 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.special import ndtri
 
+from jaxsde._model.effects.choice import find
+from jaxsde._model.effects.effect import Effect
 from jaxsde._results.estimate import Estimate
-from jaxsde._text import printable
-from jaxsde.effects._choice import find
-from jaxsde.effects._effect import Effect
+from jaxsde._support.text import printable
 
 FALSE_ALARM = 0.002  # of each test, over all columns
 CLIP = 4.0  # so that a few jumps do not set off the other checks

@@ -14,7 +14,7 @@ from jaxsde._likelihood.hidden.switching import Components, Switching, readings
 from jaxsde._likelihood.hidden.system import relaxation_rates
 from jaxsde._likelihood.transport import SHORT, Pilot, as_steps, step_size
 from jaxsde._results.estimate import Estimate
-from jaxsde._threads import in_order
+from jaxsde._support.threads import in_order
 
 # A longer series is sampled in blocks spread through it. This many steps already show any fault large enough to matter.
 _MOST, _BLOCK = 40_000, 200

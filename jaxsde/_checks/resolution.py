@@ -9,9 +9,9 @@ from jaxsde._checks.residuals import Residuals
 from jaxsde._functions.frame import thinned
 from jaxsde._likelihood.rounding import Rounding, rounding_of
 from jaxsde._likelihood.transport import COARSE
+from jaxsde._model.effects.changing_noise import ChangingNoise
+from jaxsde._model.effects.measurement_noise import MeasurementNoise
 from jaxsde._results.estimate import Estimate
-from jaxsde.effects._changing_noise import ChangingNoise
-from jaxsde.effects._measurement_noise import MeasurementNoise
 
 # Steps, in relaxation times.
 _TOO_COARSE = 0.8  # where the finite-step correction plainly falls short

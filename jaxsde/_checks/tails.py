@@ -6,10 +6,10 @@ import numpy as np
 
 from jaxsde._checks.finding import Finding, critical, remedy, worst
 from jaxsde._checks.residuals import Residuals, predictive_residuals
+from jaxsde._model.effects.changing_noise import ChangingNoise
+from jaxsde._model.effects.jumps import Jumps
+from jaxsde._model.effects.outliers import Outliers
 from jaxsde._results.estimate import Estimate
-from jaxsde.effects._changing_noise import ChangingNoise
-from jaxsde.effects._jumps import Jumps
-from jaxsde.effects._outliers import Outliers
 
 _NOTICEABLE, _SERIOUS = 0.5, 1.5  # excess kurtosis; 1.5 is that of a t with 8 degrees of freedom
 _STANDARD_ERRORS = 6  # the sample kurtosis is far from normal, so the usual 3 would raise false alarms

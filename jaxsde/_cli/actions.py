@@ -9,18 +9,18 @@ import click
 import numpy as np
 
 import jaxsde
+from jaxsde._api.fitted import Fit, MapFit, estimate_of, note_origin
 from jaxsde._cli import outputs, report
 from jaxsde._cli.config import Config, build_part, load_config
 from jaxsde._cli.numbers import summary_json
 from jaxsde._data.objects import as_series
 from jaxsde._data.series import Series
-from jaxsde._files import atomic
-from jaxsde._fitted import Fit, MapFit, estimate_of, note_origin
-from jaxsde._model import as_model
-from jaxsde._progress import showing
-from jaxsde.effects._choice import Effects, as_effects, find, named
-from jaxsde.effects._effect import Effect
-from jaxsde.effects._measurement_noise import MeasurementNoise
+from jaxsde._model.effects.choice import Effects, as_effects, find, named
+from jaxsde._model.effects.effect import Effect
+from jaxsde._model.effects.measurement_noise import MeasurementNoise
+from jaxsde._model.model import as_model
+from jaxsde._support.files import atomic
+from jaxsde._support.progress_bars import showing
 
 
 def _read(files: tuple[str, ...], stride: int, reading: dict[str, Any]) -> Series:

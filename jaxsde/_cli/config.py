@@ -4,11 +4,12 @@ import dataclasses
 import tomllib
 from typing import Any, NamedTuple
 
-from jaxsde import _validate, kernels, noise, penalties, priors, trends
-from jaxsde._errors import InputError
-from jaxsde._files import PathLike
-from jaxsde._model import Model
-from jaxsde.effects._choice import AUTO, EFFECT_KINDS, Effects, as_effects
+from jaxsde import kernels, noise, penalties, priors, trends
+from jaxsde._model.effects.choice import AUTO, EFFECT_KINDS, Effects, as_effects
+from jaxsde._model.model import Model
+from jaxsde._support import validate
+from jaxsde._support.errors import InputError
+from jaxsde._support.files import PathLike
 
 KINDS: dict[str, dict[str, Any]] = {
     "kernel": {"gaussian": kernels.Gaussian, "matern": kernels.Matern},
@@ -67,7 +68,7 @@ def _build_effects(entries: dict[str, Any]) -> Effects:
         if isinstance(value, dict) and name != AUTO:
             _require_known(f"[effects.{name}]", value, [entry.name for entry in dataclasses.fields(EFFECT_KINDS[name])])
             chosen.append(EFFECT_KINDS[name](**value))
-        elif _validate.flag(f"{name} in [effects]", value):
+        elif validate.flag(f"{name} in [effects]", value):
             chosen.append(name)
     return as_effects(chosen)
 

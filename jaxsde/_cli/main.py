@@ -9,7 +9,7 @@ from typing import Any
 import click
 
 from jaxsde._cli import options
-from jaxsde._errors import InputError, NumericalError
+from jaxsde._support.errors import InputError, NumericalError
 from jaxsde._version import __version__
 
 _SAMPLING = ("chains", "warmup", "draws", "thin", "seed", "dtype", "checkpoint_seconds", "effects")
@@ -17,7 +17,7 @@ _SAMPLING = ("chains", "warmup", "draws", "thin", "seed", "dtype", "checkpoint_s
 
 def _actions() -> Any:
     from jaxsde._cli import actions
-    from jaxsde._compiling import use_compilation_cache
+    from jaxsde._support.compiling import use_compilation_cache
 
     use_compilation_cache()
     return actions

@@ -7,8 +7,8 @@ from typing import Any
 
 import numpy as np
 
+from jaxsde._api.fitted import Fit, MapFit, estimate_of
 from jaxsde._cli.report import verdict
-from jaxsde._fitted import Fit, MapFit, estimate_of
 from jaxsde._results.derived import Quantity
 
 

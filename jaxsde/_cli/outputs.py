@@ -8,10 +8,10 @@ from pathlib import Path
 
 import numpy as np
 
-from jaxsde._errors import InputError, NumericalError
-from jaxsde._files import FolderInUse, atomic, exclusive, remove_leftovers
-from jaxsde._fitted import BaseFit, Fit, estimate_of
+from jaxsde._api.fitted import BaseFit, Fit, estimate_of
 from jaxsde._storage import fit_file
+from jaxsde._support.errors import InputError, NumericalError
+from jaxsde._support.files import FolderInUse, atomic, exclusive, remove_leftovers
 
 RESULTS = ("fit.nc", "drift.csv", "report.html", "summary.json")
 

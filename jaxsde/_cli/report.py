@@ -13,18 +13,18 @@ import jinja2
 from matplotlib.figure import Figure
 
 from jaxsde import plots
-from jaxsde._errors import NumericalError
-from jaxsde._fitted import BaseFit, Fit, MapFit, estimate_of
+from jaxsde._api.fitted import BaseFit, Fit, MapFit, estimate_of
+from jaxsde._model.effects.changing_drift import ChangingDrift
+from jaxsde._model.effects.changing_noise import ChangingNoise
+from jaxsde._model.effects.choice import HIDING, among
+from jaxsde._model.effects.forcing import Forcing
+from jaxsde._model.effects.outliers import Outliers
 from jaxsde._plots.record import shows_hidden_path
-from jaxsde._progress import announce, counted
 from jaxsde._results.derived import Quantity
 from jaxsde._summaries.notation import figure
 from jaxsde._summaries.summary import Summary, in_words
-from jaxsde.effects._changing_drift import ChangingDrift
-from jaxsde.effects._changing_noise import ChangingNoise
-from jaxsde.effects._choice import HIDING, among
-from jaxsde.effects._forcing import Forcing
-from jaxsde.effects._outliers import Outliers
+from jaxsde._support.errors import NumericalError
+from jaxsde._support.progress_bars import announce, counted
 
 
 class Picture(NamedTuple):

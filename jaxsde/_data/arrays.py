@@ -6,9 +6,9 @@ from typing import Any
 
 import numpy as np
 
-from jaxsde import _validate
 from jaxsde._data.series import MAX_DIM, Series, cut_series, usable
-from jaxsde._errors import InputError
+from jaxsde._support import validate
+from jaxsde._support.errors import InputError
 
 
 def from_arrays(x: Any, dt: Any, times: Any, periods: Any) -> Series:
@@ -24,7 +24,7 @@ def from_arrays(x: Any, dt: Any, times: Any, periods: Any) -> Series:
     values, names = _stack(paths)
     clock: dict[str, Any] = {}
     if times is None:
-        steps = np.broadcast_to(_validate.positive("dt", dt), sum(map(len, values)))
+        steps = np.broadcast_to(validate.positive("dt", dt), sum(map(len, values)))
     else:
         clocks = times if many and is_list_of_paths(times) else [times] * len(paths)
         if len(clocks) != len(paths):
@@ -53,7 +53,7 @@ def period_array(periods: Any, names: tuple[str, ...]) -> np.ndarray:
         periods = [periods] * len(names)
     if len(periods) != len(names):
         raise InputError(f"periods has {len(periods)} entries for {len(names)} column(s). Use None where not periodic.")
-    return np.array([0.0 if p is None else _validate.positive("A period", p, allow_zero=True) for p in periods])
+    return np.array([0.0 if p is None else validate.positive("A period", p, allow_zero=True) for p in periods])
 
 
 def _has_rows(x: Any) -> bool:
@@ -138,7 +138,7 @@ def _steps(times: Any, length: int) -> np.ndarray:
         stamps = (stamps - stamps[:1]) / np.timedelta64(1, "s")
     elif stamps.dtype.kind in "iu":  # large counters lose their last digits as floats
         stamps = stamps.astype(np.int64) - stamps[:1].astype(np.int64)
-    steps = np.diff(_validate.finite("times", stamps))
+    steps = np.diff(validate.finite("times", stamps))
     if (steps <= 0).any():
         row = int(np.argmax(steps <= 0))
         raise InputError(

@@ -8,7 +8,7 @@ import numpy as np
 from jaxsde._data.arrays import is_list_of_paths, path_values
 from jaxsde._data.objects import plain
 from jaxsde._data.series import MAX_DIM, Series, cut_series, increment_rows, spans, usable
-from jaxsde._errors import InputError
+from jaxsde._support.errors import InputError
 
 _COPY = 1e-6  # of a column's variance: what is left of a copy that was written with few digits
 _MOST_ROWS = 20_000

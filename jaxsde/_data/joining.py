@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from jaxsde._data.series import Series, row_times, spans
-from jaxsde._errors import InputError
+from jaxsde._support.errors import InputError
 
 _MOST_NOTES = 12
 

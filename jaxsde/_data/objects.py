@@ -6,11 +6,11 @@ from typing import Any
 
 import numpy as np
 
-from jaxsde import _validate
 from jaxsde._data.arrays import from_arrays, is_list_of_paths, period_array
 from jaxsde._data.joining import joined
 from jaxsde._data.series import Series, strided, usable
-from jaxsde._errors import DataWarning, InputError, warn
+from jaxsde._support import validate
+from jaxsde._support.errors import DataWarning, InputError, warn
 
 
 def _library(x: Any) -> str:
@@ -129,4 +129,4 @@ def arranged(x: Any, dt: Any = None, times: Any = None, periods: Any = None) -> 
 
 
 def as_series(x: Any, dt: Any = None, times: Any = None, *, stride: int = 1, periods: Any = None) -> Series:
-    return strided(arranged(x, dt, times, periods)[0], _validate.whole("stride", stride))
+    return strided(arranged(x, dt, times, periods)[0], validate.whole("stride", stride))

@@ -7,8 +7,8 @@ from typing import NamedTuple, cast
 import numpy as np
 
 from jaxsde._data.even import EvenSteps
-from jaxsde._errors import InputError
-from jaxsde._text import printable
+from jaxsde._support.errors import InputError
+from jaxsde._support.text import printable
 
 MAX_DIM = 12
 _PIECE = 2**20  # rows at a time, wherever a whole column would otherwise be copied

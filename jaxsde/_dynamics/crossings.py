@@ -12,8 +12,8 @@ from jaxsde._dynamics.passages import Target, side_of
 from jaxsde._dynamics.stationary_law import paces
 from jaxsde._dynamics.subsets import some_draws, without_scatter
 from jaxsde._dynamics.walkers import BRIEF, STEP, STRETCH
-from jaxsde._progress import announce, counted
 from jaxsde._results.estimate import Estimate
+from jaxsde._support.progress_bars import announce, counted
 
 _FEWEST = 5  # crossings, under a typical draw
 

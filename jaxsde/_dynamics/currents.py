@@ -14,18 +14,18 @@ from jaxsde._dynamics.fitted_paths import Simulator
 from jaxsde._dynamics.plane import SIDES, Plane, extrapolated
 from jaxsde._dynamics.stationary_law import STEP, by_quadrature, is_diffusion, paces, replayed, stationary_samples
 from jaxsde._dynamics.subsets import coefficient_draws, some_draws, without_scatter
-from jaxsde._errors import InputError
 from jaxsde._functions.field import blocks
 from jaxsde._functions.frame import Monomials
 from jaxsde._functions.lowrank import inverse_root
+from jaxsde._model.effects.forcing import Forcing
+from jaxsde._model.effects.inertia import Inertia
+from jaxsde._model.effects.jumps import Jumps
+from jaxsde._model.effects.memory import Memory
 from jaxsde._results.circumstances import Circumstances
 from jaxsde._results.derived import Irreversibility, Quantity
 from jaxsde._results.estimate import Estimate
-from jaxsde._threads import in_order
-from jaxsde.effects._forcing import Forcing
-from jaxsde.effects._inertia import Inertia
-from jaxsde.effects._jumps import Jumps
-from jaxsde.effects._memory import Memory
+from jaxsde._support.errors import InputError
+from jaxsde._support.threads import in_order
 
 _NODES = 801
 _DRAWS = {False: (10**9, 400, 48), True: (1_000, 100, 20)}  # on a circle, on a plane and above, by whether it is brief

@@ -10,8 +10,6 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxsde import _validate
-from jaxsde._compiling import tuned_jit
 from jaxsde._dynamics.outside import Outside, Schedule, outside
 from jaxsde._dynamics.simulation import checked_sizes, euler_paths, finite_paths
 from jaxsde._functions.draw_a_point import draw_a_point
@@ -21,6 +19,8 @@ from jaxsde._functions.sketch import stacked_values
 from jaxsde._functions.tables import unbounded
 from jaxsde._likelihood.hidden.system import USUAL_STATES, Knobs, Layout, shape_sizes
 from jaxsde._results.estimate import Estimate
+from jaxsde._support import validate
+from jaxsde._support.compiling import tuned_jit
 
 # From arrays that describe the draws, and a point for each path: to b less any known part, and σ.
 Evaluator = Callable[[Any, Array], tuple[Array, Array]]
@@ -133,7 +133,7 @@ class Simulator:
     def stretch(self, start: np.ndarray, dt: float, schedule: Schedule, seed: int) -> tuple[np.ndarray, Schedule]:
         """(paths, steps + 1, ·) of the whole moving state, with angles unwrapped; and the schedule that follows."""
         with jax.enable_x64(True):
-            key = jax.random.key(_validate.whole("seed", seed, 0))
+            key = jax.random.key(validate.whole("seed", seed, 0))
             given = outside(self.estimate, schedule, self.draws, dt, self.steps, seed)
             start = self.whole(start, np.random.default_rng([seed, 1]))
             paths = finite_paths(np.asarray(self._compiled(self._functions, start, key, dt, given._replace(rank=None))))

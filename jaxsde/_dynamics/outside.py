@@ -6,10 +6,10 @@ import numpy as np
 from scipy.special import ndtr, ndtri
 
 from jaxsde._likelihood.hidden.shocks import GRID
+from jaxsde._model.effects.changing_noise import ChangingNoise
+from jaxsde._model.effects.forcing import Forcing
+from jaxsde._model.effects.jumps import Jumps
 from jaxsde._results.estimate import Estimate
-from jaxsde.effects._changing_noise import ChangingNoise
-from jaxsde.effects._forcing import Forcing
-from jaxsde.effects._jumps import Jumps
 
 
 class Outside(NamedTuple):

@@ -9,17 +9,17 @@ from typing import Any
 
 import numpy as np
 
-from jaxsde import _validate
-from jaxsde._arrays import call_user
 from jaxsde._data.series import wrap
 from jaxsde._dynamics import line
 from jaxsde._dynamics.plane import SIDES, Plane, Region, extrapolated
 from jaxsde._dynamics.stationary_law import is_diffusion
 from jaxsde._dynamics.subsets import coefficient_draws, some_draws
 from jaxsde._dynamics.walkers import BRIEF, FULL, Walkers
-from jaxsde._errors import DataWarning, InputError, warn
 from jaxsde._results.circumstances import Circumstances
-from jaxsde._threads import in_order
+from jaxsde._support import validate
+from jaxsde._support.arrays import call_user
+from jaxsde._support.errors import DataWarning, InputError, warn
+from jaxsde._support.threads import in_order
 
 Target = float | Region  # a level, for one coordinate
 _NODES = 400
@@ -49,7 +49,7 @@ class Passages:
             return partial(_inside, name, given)
         if callable(given) or np.size(given) != 1:
             raise InputError(f"In one dimension, {name} must be a level: one number.")
-        self._mind_range(level := _validate.finite(name, given).reshape(1, 1))
+        self._mind_range(level := validate.finite(name, given).reshape(1, 1))
         return level.item()
 
     def states(self, name: str, given: Any) -> np.ndarray:
@@ -60,7 +60,7 @@ class Passages:
             and np.shape(given)[-1:] == (domain.dim,)
             and (dim > 1 or name == "start" or np.ndim(given) == 2)
         )
-        self._mind_range(states := _validate.points(given, domain.dim if whole else dim, name))
+        self._mind_range(states := validate.points(given, domain.dim if whole else dim, name))
         return states
 
     def _mind_range(self, states: np.ndarray) -> None:

@@ -13,8 +13,8 @@ from scipy.sparse import csc_array
 from scipy.sparse.linalg import splu
 from scipy.spatial import ConvexHull
 
-from jaxsde._errors import InputError
 from jaxsde._results.estimate import Estimate
+from jaxsde._support.errors import InputError
 
 Region = Callable[[np.ndarray], np.ndarray]  # from states (k, s) to whether each is inside
 SIDES = (44, 88, 176)  # for each draw; and twice more for the mean, whose error then corrects theirs

@@ -9,10 +9,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxsde import _memory, _validate
-from jaxsde._errors import InputError, NumericalError
 from jaxsde._functions.field import known_drift
 from jaxsde._functions.noise_field import noise_shape
+from jaxsde._support import free_memory, validate
+from jaxsde._support.errors import InputError, NumericalError
 
 # From states (paths, d), what is given for their step, and their substep: to b, and σ as (paths,) or (paths, d, d).
 Coefficients = Callable[[Array, Any, Array], tuple[Array, Array]]
@@ -54,9 +54,9 @@ def _user_paths(drift: Any, sigma: Any, start: Array, key: Array, dt: float, ste
 
 
 def checked_sizes(steps: Any, paths: int, substeps: Any, dim: int) -> tuple[int, int]:
-    steps = _validate.whole("steps", steps)
-    _memory.require(32.0 * paths * steps * dim, "These paths", "Ask for fewer paths or steps.")
-    return steps, _validate.whole("substeps", substeps)
+    steps = validate.whole("steps", steps)
+    free_memory.require(32.0 * paths * steps * dim, "These paths", "Ask for fewer paths or steps.")
+    return steps, validate.whole("substeps", substeps)
 
 
 def finite_paths(paths: np.ndarray) -> np.ndarray:
@@ -90,18 +90,16 @@ def simulate(
     Returns:
         (steps + 1, d), beginning with `x0`; or (paths, steps + 1, d) for many paths.
     """
-    start = np.atleast_1d(_validate.finite("x0", x0))
-    count = _validate.whole("paths", paths if paths is not None else len(start) if start.ndim == 2 else 1)
+    start = np.atleast_1d(validate.finite("x0", x0))
+    count = validate.whole("paths", paths if paths is not None else len(start) if start.ndim == 2 else 1)
     if start.ndim > 2 or start.ndim == 2 and len(start) != count:
         raise InputError(f"x0 must have shape (d,) or (paths, d), not {start.shape}.")
     if not callable(sigma):
-        sigma = _Constant(tuple(np.ravel(_validate.finite("sigma", sigma))), np.shape(sigma))
+        sigma = _Constant(tuple(np.ravel(validate.finite("sigma", sigma))), np.shape(sigma))
     sizes = checked_sizes(steps, count, substeps, start.shape[-1])
     with jax.enable_x64(True):
-        key, starts = jax.random.key(_validate.whole("seed", seed, 0)), np.broadcast_to(start, (count, start.shape[-1]))
-        result = _user_paths(
-            _validate.function("drift", drift), sigma, starts, key, _validate.positive("dt", dt), *sizes
-        )
+        key, starts = jax.random.key(validate.whole("seed", seed, 0)), np.broadcast_to(start, (count, start.shape[-1]))
+        result = _user_paths(validate.function("drift", drift), sigma, starts, key, validate.positive("dt", dt), *sizes)
     return finite_paths(np.array(result))[0 if paths is None and start.ndim == 1 else slice(None)]
 
 

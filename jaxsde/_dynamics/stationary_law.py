@@ -8,18 +8,18 @@ from typing import Any
 
 import numpy as np
 
-from jaxsde import _validate
 from jaxsde._data.series import row_inputs, row_times, wrap
 from jaxsde._dynamics.fitted_paths import Simulator
 from jaxsde._dynamics.outside import Schedule
-from jaxsde._errors import InputError
 from jaxsde._functions.field import blocks
 from jaxsde._likelihood.hidden.system import relaxation_rates
+from jaxsde._model.effects.changing_noise import ChangingNoise
+from jaxsde._model.effects.choice import among
+from jaxsde._model.effects.jumps import Jumps
+from jaxsde._model.effects.memory import Memory
 from jaxsde._results.estimate import Estimate
-from jaxsde.effects._changing_noise import ChangingNoise
-from jaxsde.effects._choice import among
-from jaxsde.effects._jumps import Jumps
-from jaxsde.effects._memory import Memory
+from jaxsde._support import validate
+from jaxsde._support.errors import InputError
 
 _NODES = 1025
 _NUDGE = 0.2  # standard deviations, for the slope that a path feels
@@ -58,7 +58,7 @@ def is_diffusion(estimate: Estimate) -> bool:
 
 def _quadrature_draws(estimate: Estimate, grid: np.ndarray, bounds: Any) -> np.ndarray:
     period = estimate.series.periods[0]
-    ends = estimate.series.bounds[:, 0] if bounds is None else _validate.finite("bounds", bounds)
+    ends = estimate.series.bounds[:, 0] if bounds is None else validate.finite("bounds", bounds)
     if ends.shape != (2,) or ends[0] >= ends[1]:
         raise InputError(f"bounds must be (lowest, highest), not {bounds!r}.")
     if periodic := bool(period) and bounds is None:
@@ -130,7 +130,7 @@ def density_draws(estimate: Estimate, grid: Any, coordinate: Any, bounds: Any, s
     """(draws, k). `samples` is a function that gives `stationary_samples`, so that the caller can keep them."""
     series, domain = estimate.series, estimate.domain
     if domain.dim == 1 and is_diffusion(estimate):
-        return _quadrature_draws(estimate, _validate.points(grid, 1, "grid")[:, 0], bounds)
+        return _quadrature_draws(estimate, validate.points(grid, 1, "grid")[:, 0], bounds)
     if bounds is not None:
         raise InputError(
             "bounds applies in one dimension only, and with no effect on the state itself. "
@@ -144,9 +144,9 @@ def density_draws(estimate: Estimate, grid: Any, coordinate: Any, bounds: Any, s
                 f"In {domain.dim} dimensions, pass coordinate= for a marginal density on this grid, or states of shape "
                 f"(k, {domain.dim}) for the joint one."
             )
-        return kernel_density(samples(), _validate.points(grid, domain.dim, "grid"), domain.periods)
+        return kernel_density(samples(), validate.points(grid, domain.dim, "grid"), domain.periods)
     k = [coordinate_index(domain.names, coordinate)]
-    return kernel_density(samples()[..., k], _validate.points(grid, 1, "grid"), domain.periods[k])
+    return kernel_density(samples()[..., k], validate.points(grid, 1, "grid"), domain.periods[k])
 
 
 def coordinate_index(names: tuple[str, ...], coordinate: Any) -> int:

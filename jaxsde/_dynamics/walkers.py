@@ -10,9 +10,9 @@ from jaxsde._dynamics.fitted_paths import Simulator
 from jaxsde._dynamics.outside import Schedule
 from jaxsde._dynamics.stationary_law import paces
 from jaxsde._dynamics.subsets import without_scatter
-from jaxsde._errors import NumericalError
-from jaxsde._progress import announce, counted
 from jaxsde._results.circumstances import Circumstances
+from jaxsde._support.errors import NumericalError
+from jaxsde._support.progress_bars import announce, counted
 
 # From paths (walkers, steps + 1, s) to the target that each step reaches, counted from 1; or 0.
 Arrivals = Callable[[np.ndarray], np.ndarray]

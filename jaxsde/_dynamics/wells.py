@@ -11,17 +11,17 @@ from jaxsde._data.series import row_times, wrap
 from jaxsde._dynamics import crossings
 from jaxsde._dynamics.passages import Passages, Target
 from jaxsde._dynamics.subsets import coefficient_draws, some_draws
-from jaxsde._errors import InputError, NumericalError
+from jaxsde._model.effects.choice import among
+from jaxsde._model.effects.measurement_noise import MeasurementNoise
+from jaxsde._model.effects.memory import Memory
+from jaxsde._model.effects.outliers import Outliers
 from jaxsde._results.circumstances import Circumstances
 from jaxsde._results.derived import Quantity, Transition
 from jaxsde._results.estimate import Estimate
 from jaxsde._results.fixed_points import FixedPoint, fixed_points
 from jaxsde._results.slopes import flow, linearise, stable_points, stencil
 from jaxsde._results.states import hidden_states
-from jaxsde.effects._choice import among
-from jaxsde.effects._measurement_noise import MeasurementNoise
-from jaxsde.effects._memory import Memory
-from jaxsde.effects._outliers import Outliers
+from jaxsde._support.errors import InputError, NumericalError
 
 _MOST_WELLS = 4  # those nearest to most of the data
 _PROBABLE = 0.3  # a pair that is less so is left out

@@ -5,8 +5,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jaxsde._arrays import Array, namespace
 from jaxsde._functions.frame import Frame, Monomials
+from jaxsde._support.arrays import Array, namespace
 from jaxsde.kernels import Gaussian, Matern
 
 MONOMIAL, STEP, KINK, WELL, BUMP, DRIVEN, PLAIN = range(7)  # driven ones are made in `products`; plain are about 0

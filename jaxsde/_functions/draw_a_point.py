@@ -8,9 +8,9 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxsde._arrays import Array
 from jaxsde._functions.dictionary import Dictionary
 from jaxsde._functions.field import Field
+from jaxsde._support.arrays import Array
 
 
 def draw_a_point(field: Field, draws: np.ndarray) -> tuple[Callable[[Any, Array], Array], Any]:

@@ -5,8 +5,8 @@ from dataclasses import dataclass
 import jax
 import numpy as np
 
-from jaxsde._arrays import Array, namespace
 from jaxsde._functions.frame import Frame
+from jaxsde._support.arrays import Array, namespace
 
 
 @dataclass(frozen=True, eq=False)

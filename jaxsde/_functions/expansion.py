@@ -6,12 +6,12 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from jaxsde import _validate
-from jaxsde._arrays import Array, call_user, namespace
-from jaxsde._errors import InputError
 from jaxsde._functions.frame import Frame, Monomials
 from jaxsde._functions.lowrank import Factor, pivoted_cholesky, spread_subset
-from jaxsde._model import Model
+from jaxsde._model.model import Model
+from jaxsde._support import validate
+from jaxsde._support.arrays import Array, call_user, namespace
+from jaxsde._support.errors import InputError
 from jaxsde.kernels import Custom, Kernel, Separable
 from jaxsde.trends import Basis, Polynomial
 
@@ -129,7 +129,7 @@ def _candidates(kernel: Kernel, frame: Frame, dim: int) -> tuple[list[Any], np.n
     """The scalar part of the kernel at each lengthscale, those lengthscales if learned, and the root of B if any."""
     mixing = None
     if isinstance(kernel, Separable):
-        values, vectors = np.linalg.eigh(_validate.scale_matrix("The kernel's matrix", kernel.matrix, dim))
+        values, vectors = np.linalg.eigh(validate.scale_matrix("The kernel's matrix", kernel.matrix, dim))
         kernel, mixing = kernel.kernel, vectors * np.sqrt(np.maximum(values, 0)) @ vectors.T
     if isinstance(kernel, Custom) or not kernel._learned:
         return [kernel], None, mixing

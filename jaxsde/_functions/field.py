@@ -8,10 +8,10 @@ from typing import Any, Protocol
 import numpy as np
 from scipy.sparse import csr_array
 
-from jaxsde._arrays import Array, call_user, namespace, transposed
-from jaxsde._errors import InputError
 from jaxsde._functions.dictionary import Dictionary
 from jaxsde._functions.tiles import ROWS, Tiles
+from jaxsde._support.arrays import Array, call_user, namespace, transposed
+from jaxsde._support.errors import InputError
 
 _BLOCK_NUMBERS = 2_000_000  # 16 MB at a time: large enough for BLAS, and no burden on any machine
 

@@ -6,12 +6,12 @@ from typing import Any
 
 import numpy as np
 
-from jaxsde._arrays import call_user
 from jaxsde._data.series import Series, increments
-from jaxsde._errors import InputError
-from jaxsde._model import Model
-from jaxsde.effects._choice import find
-from jaxsde.effects._inertia import Inertia
+from jaxsde._model.effects.choice import find
+from jaxsde._model.effects.inertia import Inertia
+from jaxsde._model.model import Model
+from jaxsde._support.arrays import call_user
+from jaxsde._support.errors import InputError
 
 
 @dataclasses.dataclass(frozen=True)

@@ -6,9 +6,9 @@ from typing import Any
 
 import numpy as np
 
-from jaxsde._arrays import Array, namespace
 from jaxsde._data.series import Increments, wrap
-from jaxsde._errors import InputError
+from jaxsde._support.arrays import Array, namespace
+from jaxsde._support.errors import InputError
 
 
 def thinned(rows: np.ndarray, most: int) -> np.ndarray:

@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jaxsde._errors import InputError
+from jaxsde._support.errors import InputError
 
 
 class Factor(NamedTuple):

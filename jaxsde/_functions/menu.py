@@ -10,12 +10,12 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jaxsde._errors import InputError
 from jaxsde._functions.dictionary import BUMP, KINK, MONOMIAL, NEXT_TO_NONE, PLAIN, STEP, WELL, Catalogue, Dictionary
 from jaxsde._functions.frame import Frame, Monomials, thinned
 from jaxsde._functions.lowrank import pivoted_cholesky, spread_subset
 from jaxsde._functions.waves import waves
-from jaxsde._model import Model
+from jaxsde._model.model import Model
+from jaxsde._support.errors import InputError
 from jaxsde.kernels import Gaussian, Matern
 from jaxsde.trends import Polynomial
 

@@ -7,10 +7,10 @@ from typing import Any
 
 import numpy as np
 
-from jaxsde._arrays import Array, call_user, namespace, transposed
-from jaxsde._errors import InputError
 from jaxsde._functions.draw_a_point import draw_a_point
 from jaxsde._functions.field import Field, blocks, taken_draws, thinned_draws
+from jaxsde._support.arrays import Array, call_user, namespace, transposed
+from jaxsde._support.errors import InputError
 
 
 def noise_shape(shape: Callable[..., Any] | None, points: Array, dim: int | None = None) -> Array:

@@ -10,12 +10,12 @@ from typing import NamedTuple
 import numpy as np
 from scipy.linalg import block_diag
 
-from jaxsde._arrays import Array
 from jaxsde._functions.dictionary import BUMP, DRIVEN, KINK, MONOMIAL, PLAIN, STEP, WELL, Catalogue, Dictionary
 from jaxsde._functions.drive import Drive
 from jaxsde._functions.field import Field, blocks
 from jaxsde._functions.menu import Menu, build_dictionary
-from jaxsde._model import Model
+from jaxsde._model.model import Model
+from jaxsde._support.arrays import Array
 
 _SHAPES = {STEP: {1.0: 3, 0.4: 7, 0.12: 13}, KINK: {0.4: 5}, WELL: {0.7: 5}, BUMP: {1.0: 3, 0.35: 9}}
 _LENGTHS_ALONE, _LENGTHS_OF_ONE, _LENGTH_OF_SUM = (1.4, 0.6, 0.22), (1.0, 0.3), 0.8

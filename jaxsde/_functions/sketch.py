@@ -11,7 +11,6 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxsde._arrays import Array, namespace, product
 from jaxsde._functions.dictionary import Dictionary
 from jaxsde._functions.domain import Domain
 from jaxsde._functions.frame import Frame, Monomials
@@ -19,6 +18,7 @@ from jaxsde._functions.lowrank import spread_subset
 from jaxsde._functions.products import Products
 from jaxsde._functions.tables import unbounded
 from jaxsde._functions.tiles import affine_rows, quadratic_rows, run_compiled
+from jaxsde._support.arrays import Array, namespace, product
 
 _COLUMNS = {1: 24, 2: 80, 3: 96}  # by the number of axes: enough for a drift and a noise that both have some detail
 _COLUMNS_AN_AXIS = 28  # beyond

@@ -13,9 +13,9 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxsde._arrays import Array
-from jaxsde._compiling import tuned_jit
 from jaxsde._functions.dictionary import Dictionary
+from jaxsde._support.arrays import Array
+from jaxsde._support.compiling import tuned_jit
 from jaxsde.kernels import Gaussian, Matern
 
 ROWS = 1024

@@ -19,10 +19,10 @@ import jax
 import jax.numpy as jnp
 from jax import lax
 
-from jaxsde._arrays import Array
 from jaxsde._inference.linear import cholesky, diagonal, resolved, solve_lower
 from jaxsde._inference.protocol import Info
 from jaxsde._inference.variates import Random, categorical, key_words, log, threefry
+from jaxsde._support.arrays import Array
 
 EMPTY, RESPONSE = -2, -1  # the last two columns of a design: zeros, and y
 _SLOTS_A_PAIR = 6  # a sweep renews about as many slots as are filled

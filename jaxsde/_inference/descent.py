@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import optax
 from jax import Array, lax
 
-from jaxsde._errors import InputError
+from jaxsde._support.errors import InputError
 
 # Parameters are whitened, so the gradient's norm is the distance from the minimum in standard errors.
 _AIM = 1e-7

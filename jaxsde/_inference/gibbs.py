@@ -12,12 +12,12 @@ import jax.numpy as jnp
 from jax import lax
 from jax.scipy.special import logsumexp
 
-from jaxsde._arrays import Array
 from jaxsde._inference.linear import above_rounding, cholesky, diagonal, resolved, solve_lower
 from jaxsde._inference.moments import Moments, unless_too_wide
 from jaxsde._inference.protocol import Info
 from jaxsde._inference.systems import Coupled, Observation, System, trace_solve
 from jaxsde._inference.variates import Random, categorical, log
+from jaxsde._support.arrays import Array
 from jaxsde.priors import Horseshoe, Normal, StudentT
 
 _INDICATORS_A_SWEEP = 16

@@ -6,8 +6,9 @@ from typing import Any
 import jax.numpy as jnp
 from jax import Array
 
-from jaxsde import _validate, penalties
-from jaxsde._errors import InputError
+from jaxsde import penalties
+from jaxsde._support import validate
+from jaxsde._support.errors import InputError
 
 
 def penalty_value(
@@ -28,7 +29,7 @@ def penalty_value(
             return penalty.strength * jnp.sum(jnp.where(square > 0, jnp.sqrt(jnp.where(square > 0, square, 1)), 0))
         case penalties.StudentT():
             dim = weights.shape[1]
-            precision = jnp.linalg.inv(_validate.scale_matrix("The penalty's scale", penalty.scale, dim, jnp))
+            precision = jnp.linalg.inv(validate.scale_matrix("The penalty's scale", penalty.scale, dim, jnp))
             return (penalty.df + dim) / 2 * jnp.sum(jnp.log1p(jnp.sum(weights @ precision * weights, axis=1)))
         case penalties.Seminorm(operator=None):
             values = function(jnp.asarray(penalty.free)).ravel()

@@ -11,8 +11,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from jaxsde._arrays import Array
-from jaxsde._platforms import by_platform
+from jaxsde._support.arrays import Array
+from jaxsde._support.platforms import by_platform
 
 _TOLERANCE = 1e-13  # of each b_i b_iᵀ, relative to its norm
 _MAX_SIGNAL = 1e9  # the prior's variance over the noise's, up to which that error is lost in the noise

@@ -13,12 +13,13 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxsde import _validate, penalties
-from jaxsde._errors import InputError, NumericalError
+from jaxsde import penalties
 from jaxsde._functions.lowrank import inverse_root
 from jaxsde._inference.descent import CONVERGED, descend
 from jaxsde._inference.loss import penalty_value
 from jaxsde._inference.sparse import group_lasso
+from jaxsde._support import validate
+from jaxsde._support.errors import InputError, NumericalError
 
 
 class Problem(NamedTuple):
@@ -181,7 +182,7 @@ def minimise(problem: Problem, penalty: Any, optimizer: Any, max_steps: int) -> 
         raise InputError(f"penalty must be an instance from jaxsde.penalties, not {penalty!r}.")
     if optimizer is not None and not hasattr(optimizer, "update"):
         raise InputError(f"optimizer must be an optax optimizer such as optax.adam(0.1), not {optimizer!r}.")
-    max_steps = _validate.whole("max_steps", max_steps, 0)
+    max_steps = validate.whole("max_steps", max_steps, 0)
     if isinstance(penalty, penalties.Lasso | penalties.GroupLasso):
         solution = _sparse(problem, penalty, optimizer, max_steps)
     else:

@@ -8,9 +8,9 @@ from typing import NamedTuple
 
 import jax.numpy as jnp
 
-from jaxsde._arrays import Array
 from jaxsde._inference.linear import cholesky, solve_lower
 from jaxsde._inference.moments import Moments
+from jaxsde._support.arrays import Array
 
 
 class Observation(NamedTuple):

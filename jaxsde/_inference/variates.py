@@ -16,7 +16,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxsde._platforms import by_platform
+from jaxsde._support.platforms import by_platform
 
 _ROTATIONS = ((13, 15, 26, 6), (17, 29, 16, 24))
 _TRIES = 13  # of a rejection sampler with no loop. Each fails under 5% of the time, so all do less often than 2⁻⁵⁶

@@ -7,11 +7,11 @@ import numpy as np
 from scipy.linalg import qr
 
 from jaxsde._data.series import Increments
-from jaxsde._errors import InputError
 from jaxsde._functions.expansion import KernelBasis
 from jaxsde._functions.field import known_drift
 from jaxsde._functions.noise_field import noise_shape
 from jaxsde._likelihood.transport import Pilot, Steps, in_chunks
+from jaxsde._support.errors import InputError
 
 Shape = Callable[[Steps], np.ndarray]  # σ₀ of each step: (n,) or (n, d, d)
 

@@ -7,9 +7,9 @@ from typing import Any, NamedTuple, Protocol
 
 import numpy as np
 
-from jaxsde._arrays import Array, namespace
 from jaxsde._functions.lowrank import inverse_root
 from jaxsde._functions.tiles import padded_rows, run_compiled
+from jaxsde._support.arrays import Array, namespace
 
 _JITTER = 1e-11  # many atoms are nearly collinear; this keeps their Gram matrix positive definite despite rounding
 _LEAST_POWER = 1e-13  # of the largest: below it, an eigenvalue is rounding

@@ -7,8 +7,8 @@ honest when the residuals are not normal.
 
 import numpy as np
 
-from jaxsde._arrays import transposed
 from jaxsde._functions.frame import thinned
+from jaxsde._support.arrays import transposed
 
 # A normal residual exceeds this many variances once in a million steps. Capping keeps one jump from making a peak.
 _CAP = 24.0

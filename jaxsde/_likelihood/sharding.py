@@ -8,8 +8,8 @@ from typing import Any, TypeVar
 import jax
 import numpy as np
 
-from jaxsde._progress import counted
-from jaxsde._threads import in_order
+from jaxsde._support.progress_bars import counted
+from jaxsde._support.threads import in_order
 
 Item = TypeVar("Item")
 Total = TypeVar("Total")

@@ -14,9 +14,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jaxsde._arrays import transposed
 from jaxsde._data.series import Increments
-from jaxsde._progress import counted
+from jaxsde._support.arrays import transposed
+from jaxsde._support.progress_bars import counted
 
 Function = Callable[[np.ndarray], np.ndarray]
 

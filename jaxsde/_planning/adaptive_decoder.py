@@ -4,10 +4,10 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from jaxsde._arrays import Array, namespace
 from jaxsde._functions.dictionary import Dictionary
 from jaxsde._functions.products import Products
 from jaxsde._inference.adaptive import Draw
+from jaxsde._support.arrays import Array, namespace
 
 
 @dataclass(frozen=True, eq=False)

@@ -9,8 +9,6 @@ from typing import Any
 import jax
 import numpy as np
 
-from jaxsde._arrays import Array
-from jaxsde._errors import NumericalError
 from jaxsde._functions.dictionary import MONOMIAL, PLAIN, Catalogue, Dictionary
 from jaxsde._functions.field import Field
 from jaxsde._functions.products import Products, mean_columns
@@ -29,7 +27,9 @@ from jaxsde._planning.beliefs import (
 from jaxsde._planning.part import Part
 from jaxsde._planning.steadiness import constant_law, log_odds, steady
 from jaxsde._running.chains import Chains
-from jaxsde._threads import cores, meanwhile
+from jaxsde._support.arrays import Array
+from jaxsde._support.errors import NumericalError
+from jaxsde._support.threads import cores, meanwhile
 
 _SLOTS_ALONE = 9  # for d = 1 the noise keeps the drift's sizes, so that the two share their compiled sampler
 _SPARE_SLOTS, _SLOTS_AN_ATOM = 4, 2.5  # above, enough that the prior's count of atoms is hardly ever cut off

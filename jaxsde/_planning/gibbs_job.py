@@ -5,9 +5,6 @@ from dataclasses import dataclass
 import jax
 import numpy as np
 
-from jaxsde import _validate
-from jaxsde._arrays import Array, namespace
-from jaxsde._errors import InputError, NumericalError
 from jaxsde._functions.expansion import Expansion, KernelBasis, build_expansion
 from jaxsde._functions.frame import Monomials, thinned
 from jaxsde._inference.gibbs import Design, Draw, Gibbs, State
@@ -15,9 +12,12 @@ from jaxsde._inference.moments import find_moments
 from jaxsde._inference.protocol import Job
 from jaxsde._inference.systems import Coupled, Kronecker, Split, System
 from jaxsde._likelihood.collapse import by_output, collapse
-from jaxsde._model import Model
+from jaxsde._model.model import Model
 from jaxsde._planning.part import Part
 from jaxsde._planning.regression import Regression
+from jaxsde._support import validate
+from jaxsde._support.arrays import Array, namespace
+from jaxsde._support.errors import InputError, NumericalError
 from jaxsde.noise import wishart_terms
 from jaxsde.priors import Adaptive, Horseshoe, StudentT
 from jaxsde.trends import Basis
@@ -100,7 +100,7 @@ def gibbs_job(data: Regression, model: Model, *, pad: bool) -> tuple[Part, str]:
     dim, prior, noise = len(data.unit), model.prior, data.noise
     assert not isinstance(prior, Adaptive)
     noise_df, noise_scale = wishart_terms(noise, dim)
-    scale = _validate.scale_matrix("The prior's scale", 1.0 if isinstance(prior, Horseshoe) else prior.scale, dim)
+    scale = validate.scale_matrix("The prior's scale", 1.0 if isinstance(prior, Horseshoe) else prior.scale, dim)
     matrix_scales = dim > 1 and (
         isinstance(prior, StudentT) and not prior.scalar or not np.array_equal(scale, scale[0, 0] * np.eye(dim))
     )

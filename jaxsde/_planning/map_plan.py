@@ -6,10 +6,9 @@ from typing import NamedTuple
 import numpy as np
 
 from jaxsde._data.series import Series, increments
-from jaxsde._errors import InputError
 from jaxsde._functions.expansion import build_expansion
 from jaxsde._functions.frame import Frame, drift_unit
-from jaxsde._model import Model
+from jaxsde._model.model import Model
 from jaxsde._planning.hidden.extras import extras_law
 from jaxsde._planning.hidden.map_problem import filtered_plan
 from jaxsde._planning.hidden.rounds import HiddenRounds
@@ -17,6 +16,7 @@ from jaxsde._planning.hidden.selection import Selection
 from jaxsde._planning.map_problem import MapPlan, joint_plan, parametric_plan
 from jaxsde._planning.plan import Hidden, find_pilot
 from jaxsde._planning.regression import filtered_regression
+from jaxsde._support.errors import InputError
 from jaxsde.kernels import Gaussian, Separable
 from jaxsde.noise import Parametric
 from jaxsde.trends import Polynomial

@@ -8,9 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxsde import _memory
 from jaxsde._data.series import Increments, Series, increments
-from jaxsde._errors import InputError
 from jaxsde._functions.expansion import Expansion, KernelBasis, build_expansion
 from jaxsde._functions.field import Field, known_drift
 from jaxsde._functions.frame import Frame, linear_fit
@@ -20,7 +18,9 @@ from jaxsde._inference.loss import gaussian_log_density
 from jaxsde._inference.penalised import Problem, Solution
 from jaxsde._likelihood.collapse import by_output, collapse, user_shape, whitened_steps
 from jaxsde._likelihood.transport import Pilot, as_steps
-from jaxsde._model import Model
+from jaxsde._model.model import Model
+from jaxsde._support import free_memory
+from jaxsde._support.errors import InputError
 from jaxsde.kernels import Gaussian, Matern, Separable
 from jaxsde.noise import Parametric
 from jaxsde.trends import Polynomial
@@ -104,7 +104,7 @@ def joint_plan(
     """The parameters of σσᵀ (see `covariance_root`) are each a free constant plus a kernel expansion under a ridge."""
     rows, dim = increments(series), series.dim
     basis = noise_basis(model, frame, rows.start, dim)
-    _memory.require(
+    free_memory.require(
         40.0 * len(rows.dt) * (dim * expansion.basis.size + basis.size),
         "A MAP fit with learned noise",
         "Use a stride, parametric noise, or fit, whose memory does not grow like this.",

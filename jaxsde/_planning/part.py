@@ -3,9 +3,9 @@
 from collections.abc import Callable
 from typing import Any, NamedTuple, Protocol
 
-from jaxsde._arrays import Array
 from jaxsde._functions.field import Field, FunctionBasis
 from jaxsde._inference.protocol import Job
+from jaxsde._support.arrays import Array
 
 
 class Decoder(Protocol):

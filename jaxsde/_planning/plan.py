@@ -17,7 +17,9 @@ from jaxsde._inference.gibbs import Gibbs
 from jaxsde._inference.protocol import Job
 from jaxsde._inference.truncated import Truncated
 from jaxsde._likelihood.hidden.shocks import Shocks
-from jaxsde._model import Model
+from jaxsde._model.effects.effect import Effect
+from jaxsde._model.effects.outliers import Outliers
+from jaxsde._model.model import Model
 from jaxsde._planning.adaptive_job import is_steady
 from jaxsde._planning.gibbs_job import gibbs_job
 from jaxsde._planning.hidden.extras import extras_law
@@ -26,9 +28,7 @@ from jaxsde._planning.hidden.selection import Selection, for_long_steps, select
 from jaxsde._planning.part import Part
 from jaxsde._planning.regression import Regression, direct_regression, filtered_regression
 from jaxsde._planning.rounds import AMPLE, Rounds, catalogue_method, run_rounds
-from jaxsde._progress import announce
-from jaxsde.effects._effect import Effect
-from jaxsde.effects._outliers import Outliers
+from jaxsde._support.progress_bars import announce
 from jaxsde.noise import Learned
 from jaxsde.priors import Adaptive, Horseshoe
 

@@ -14,7 +14,7 @@ from jaxsde._likelihood.collapse import Shape, Whitened, user_shape, whitened_st
 from jaxsde._likelihood.hidden.regressions import whitened_readings
 from jaxsde._likelihood.hidden.smoother import smoothed
 from jaxsde._likelihood.transport import Pilot, as_steps
-from jaxsde._model import Model
+from jaxsde._model.model import Model
 from jaxsde._planning.hidden.rounds import HiddenRounds, Round
 from jaxsde.noise import Parametric
 

@@ -7,7 +7,6 @@ import numpy as np
 
 from jaxsde._data.derived import derived_columns, inertia_advice
 from jaxsde._data.series import Increments, Series, Stream, increments, require_increments, survey
-from jaxsde._errors import InputError
 from jaxsde._functions.dictionary import Catalogue
 from jaxsde._functions.frame import Frame, drift_unit, linear_fit
 from jaxsde._functions.menu import build_dictionary
@@ -17,11 +16,12 @@ from jaxsde._likelihood.direct import Pass
 from jaxsde._likelihood.pooling import pooled
 from jaxsde._likelihood.scoring import score_units
 from jaxsde._likelihood.transport import SHORT, Pilot, step_size
-from jaxsde._model import Model
+from jaxsde._model.model import Model
 from jaxsde._planning.adaptive_job import Regressor, is_steady, pilot_run
 from jaxsde._planning.beliefs import NOISE_BELIEFS, drift_beliefs
 from jaxsde._planning.part import Part
-from jaxsde._progress import announce
+from jaxsde._support.errors import InputError
+from jaxsde._support.progress_bars import announce
 
 _ROUNDS = 3  # Euler, then two Gauss-Newton steps
 _PILOT_ROWS = 30_000  # of a series that cannot be pooled, the rounds before the last take no more

@@ -2,13 +2,13 @@
 
 import numpy as np
 
-from jaxsde._arrays import Array, namespace
-from jaxsde._errors import InputError
 from jaxsde._functions.noise_field import NoiseField, ShapedNoise
 from jaxsde._inference.gibbs import Gibbs, State
 from jaxsde._inference.protocol import Job
 from jaxsde._planning.gibbs_job import GibbsDecoder
 from jaxsde._planning.plan import Plan
+from jaxsde._support.arrays import Array, namespace
+from jaxsde._support.errors import InputError
 from jaxsde.priors import Horseshoe, StudentT
 
 

@@ -5,9 +5,9 @@ from typing import Any
 import numpy as np
 from matplotlib.axes import Axes
 
+from jaxsde._api.fitted import BaseFit, estimate_of
 from jaxsde._data.series import unit_of, with_unit
 from jaxsde._dynamics.stationary_law import coordinate_index
-from jaxsde._fitted import BaseFit, estimate_of
 from jaxsde._summaries.notation import rate_unit
 
 Coordinate = int | str

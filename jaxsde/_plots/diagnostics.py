@@ -6,9 +6,8 @@ import numpy as np
 from matplotlib.axes import Axes
 from scipy.special import ndtri
 
+from jaxsde._api.fitted import BaseFit, Fit, residuals_of
 from jaxsde._checks.residuals import autocorrelation
-from jaxsde._errors import InputError
-from jaxsde._fitted import BaseFit, Fit, residuals_of
 from jaxsde._plots.canvas import (
     DATA,
     FIT,
@@ -18,6 +17,7 @@ from jaxsde._plots.canvas import (
     new_axes,
     state_column,
 )
+from jaxsde._support.errors import InputError
 
 
 def residual_quantiles(fit: BaseFit, coordinate: Coordinate = 0, *, ax: Axes | None = None) -> Axes:

@@ -3,9 +3,8 @@
 import numpy as np
 from matplotlib.axes import Axes
 
+from jaxsde._api.fitted import BaseFit, Fit, estimate_of
 from jaxsde._dynamics.stationary_law import coordinate_index, running_integral
-from jaxsde._errors import InputError
-from jaxsde._fitted import BaseFit, Fit, estimate_of
 from jaxsde._functions.frame import thinned
 from jaxsde._plots.canvas import (
     ACCENT,
@@ -20,6 +19,7 @@ from jaxsde._plots.canvas import (
     state_column,
     with_data_below,
 )
+from jaxsde._support.errors import InputError
 
 
 def drift(fit: BaseFit, coordinate: Coordinate = 0, *, prob: float = 0.9, ax: Axes | None = None) -> Axes:

@@ -8,11 +8,13 @@ from matplotlib.dates import AutoDateLocator, ConciseDateFormatter
 from matplotlib.ticker import NullFormatter
 from scipy.special import ndtri
 
-from jaxsde import _validate
+from jaxsde._api.fitted import BaseFit, Fit, estimate_of, path_of
 from jaxsde._data.series import increment_rows, row_times, spans, unwrapped
-from jaxsde._errors import InputError
-from jaxsde._fitted import BaseFit, Fit, estimate_of, path_of
 from jaxsde._functions.frame import thinned
+from jaxsde._model.effects.changing_noise import ChangingNoise
+from jaxsde._model.effects.choice import among
+from jaxsde._model.effects.measurement_noise import MeasurementNoise
+from jaxsde._model.effects.outliers import Outliers
 from jaxsde._plots.canvas import (
     ACCENT,
     DATA,
@@ -26,10 +28,8 @@ from jaxsde._plots.canvas import (
     state_column,
 )
 from jaxsde._results.states import hidden_states
-from jaxsde.effects._changing_noise import ChangingNoise
-from jaxsde.effects._choice import among
-from jaxsde.effects._measurement_noise import MeasurementNoise
-from jaxsde.effects._outliers import Outliers
+from jaxsde._support import validate
+from jaxsde._support.errors import InputError
 
 _MOST_POINTS, _MOST_MARKS = 30_000, 60
 _CURVE_POINTS = 40
@@ -114,7 +114,7 @@ def noise_level(fit: BaseFit, *, prob: float = 0.9, ax: Axes | None = None) -> A
     if ChangingNoise() in estimate.effects:
         history = estimate.history
         rows, level, doubt = (thinned(own, _MOST_POINTS) for own in (history.rows, history.level, history.level_doubt))
-        reach = np.outer([-1, 1], doubt) * ndtri((1 + _validate.probability(prob)) / 2)
+        reach = np.outer([-1, 1], doubt) * ndtri((1 + validate.probability(prob)) / 2)
         draw_curve(ax, times[rows], level, level * np.exp(reach - doubt**2 / 2), prob)
         ax.lines[-1].set(linewidth=0.7)
         ax.set_yscale("log")
@@ -125,7 +125,7 @@ def noise_level(fit: BaseFit, *, prob: float = 0.9, ax: Axes | None = None) -> A
 
 
 def _draw_draws(fit: BaseFit, ax: Axes, grid: np.ndarray, draws: np.ndarray, prob: float) -> Axes:
-    tail = (1 - _validate.probability(prob)) / 2
+    tail = (1 - validate.probability(prob)) / 2
     ax.axhline(0, color="0.6", linewidth=0.8)
     band = np.quantile(draws, [tail, 1 - tail], axis=(0, 1)) if isinstance(fit, Fit) else None
     draw_curve(ax, grid, draws.mean(axis=(0, 1)), band, prob)
@@ -184,7 +184,7 @@ def states(
     if not len(shown):
         raise InputError(f"rows selects nothing: the series has {len(series.values):,} rows.")
     hidden = hidden_states(
-        estimate_of(fit), _validate.probability(prob), min(len(series.values), max(shown.max(), first) + _HINDSIGHT)
+        estimate_of(fit), validate.probability(prob), min(len(series.values), max(shown.max(), first) + _HINDSIGHT)
     )
     span = spans(series)[shown]
     times = np.cumsum(np.append(0, np.nan_to_num(span[:-1], nan=3 * series.dt)))

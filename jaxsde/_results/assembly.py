@@ -4,7 +4,6 @@ from dataclasses import replace
 
 import numpy as np
 
-from jaxsde._arrays import transposed
 from jaxsde._data.series import Series
 from jaxsde._functions.domain import Domain
 from jaxsde._functions.field import Field, blocks
@@ -12,13 +11,14 @@ from jaxsde._functions.fingerprint import function_values
 from jaxsde._functions.noise_field import LearnedNoise, NoiseField, ShapedNoise, covariance_root
 from jaxsde._functions.products import Products, of_state
 from jaxsde._likelihood.hidden.system import Knobs
-from jaxsde._model import Model
+from jaxsde._model.model import Model
 from jaxsde._planning.adaptive_decoder import AdaptiveDecoder
 from jaxsde._planning.gibbs_job import GibbsDecoder
 from jaxsde._planning.plan import Plan, domain_of
 from jaxsde._results.estimate import Driven, Estimate, SamplerRun
 from jaxsde._results.variables import adaptive_variables, gibbs_variables
 from jaxsde._running.sampling import Draws, Settings
+from jaxsde._support.arrays import transposed
 from jaxsde._version import versions
 from jaxsde.noise import Parametric
 

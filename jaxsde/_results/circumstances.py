@@ -5,13 +5,13 @@ from typing import Any
 
 import numpy as np
 
-from jaxsde import _validate
-from jaxsde._errors import InputError
 from jaxsde._functions.field import Field, blocks, known_drift
 from jaxsde._functions.noise_field import LearnedNoise, covariance_root
 from jaxsde._functions.products import Products, of_state
+from jaxsde._model.effects.changing_noise import ChangingNoise
 from jaxsde._results.estimate import Estimate
-from jaxsde.effects._changing_noise import ChangingNoise
+from jaxsde._support import validate
+from jaxsde._support.errors import InputError
 
 _STRATA = 32  # over which a driver that is not given is averaged
 
@@ -23,7 +23,7 @@ def checked_inputs(estimate: Estimate, inputs: Any, counts: tuple[int, ...], eac
         raise InputError("This fit has no inputs. Leave inputs out, or fit again with inputs=.")
     if hasattr(inputs, "columns") and set(names) <= set(map(str, inputs.columns)):
         inputs = inputs.rename(columns=str)[list(names)]
-    values = _validate.points(inputs, len(names), "inputs")
+    values = validate.points(inputs, len(names), "inputs")
     if len(values) not in (1, *counts):
         raise InputError(
             f"inputs has {len(values):,} rows. Give one for all, or one for each of the {counts[0]:,} {each}."
@@ -53,7 +53,7 @@ class Circumstances:
 
     @classmethod
     def of(cls, estimate: Estimate, time: Any, inputs: Any, count: int) -> "Circumstances":
-        times = None if time is None else _validate.finite("time", time).ravel()
+        times = None if time is None else validate.finite("time", time).ravel()
         if times is not None and (len(times) not in (1, count) or np.asarray(time).dtype.kind in "mM"):
             raise InputError(
                 f"time must be a number, or one for each of the {count:,} points. It counts from the first row."

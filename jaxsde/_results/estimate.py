@@ -31,16 +31,16 @@ from jaxsde._likelihood.hidden.system import (
 )
 from jaxsde._likelihood.hidden.tape import Tape, bridged_steps, make_tape
 from jaxsde._likelihood.transport import Pilot
-from jaxsde._model import Model
+from jaxsde._model.effects.choice import find
+from jaxsde._model.effects.effect import Effect
+from jaxsde._model.effects.forcing import Forcing
+from jaxsde._model.effects.measurement_noise import MeasurementNoise
+from jaxsde._model.model import Model
 from jaxsde._planning.hidden.extras import Extras, extra_parameters
 from jaxsde._planning.hidden.knobs import knob_parameters, read_under
 from jaxsde._planning.hidden.selection import Selection
 from jaxsde._planning.plan import Hidden, domain_of
 from jaxsde._results.history import History
-from jaxsde.effects._choice import find
-from jaxsde.effects._effect import Effect
-from jaxsde.effects._forcing import Forcing
-from jaxsde.effects._measurement_noise import MeasurementNoise
 from jaxsde.penalties import Penalty
 
 _PHASES, _OTHER_DRIVERS = 72, 64

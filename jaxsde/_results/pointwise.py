@@ -5,13 +5,13 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jaxsde import _memory
 from jaxsde._data.series import increments, wrap
 from jaxsde._functions.field import blocks
 from jaxsde._likelihood.hidden.tape import bridged_steps
 from jaxsde._likelihood.transport import Steps, as_steps
 from jaxsde._results.estimate import Estimate
 from jaxsde._results.predictions import mixed_changes, predictions
+from jaxsde._support import free_memory
 
 
 class _Predicted(NamedTuple):
@@ -22,7 +22,9 @@ class _Predicted(NamedTuple):
 
 def _predictions(estimate: Estimate, what: str) -> Iterator[_Predicted]:
     rows, dim = increments(estimate.series), estimate.series.dim
-    _memory.require(16 * estimate.drift.num_draws * rows.start.size, what, "Fit fewer draws, or a part of the series.")
+    free_memory.require(
+        16 * estimate.drift.num_draws * rows.start.size, what, "Fit fewer draws, or a part of the series."
+    )
     pilot = estimate.pilot(12 * dim * len(rows.dt)) if estimate.model.finite_step else None
     for chosen in blocks(np.arange(len(rows.dt)), estimate.drift.num_draws * dim * dim):
         steps = as_steps(rows.take(chosen), pilot)

@@ -6,12 +6,12 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jaxsde import _memory
 from jaxsde._likelihood.hidden.linearised import injected
 from jaxsde._likelihood.hidden.passes import Derivatives, carried, derivatives, filtered, squares
 from jaxsde._likelihood.hidden.shocks import OUTLIER_DF
 from jaxsde._likelihood.hidden.switching import Components, Switching, readings
 from jaxsde._results.estimate import Estimate
+from jaxsde._support import free_memory
 
 _BLOCK_NUMBERS = 4e6
 
@@ -41,7 +41,7 @@ def predictions(estimate: Estimate) -> Iterator[Predictions]:
     dim = estimate.series.dim
     leading = estimate.knobs.shape[:2]
     count = estimate.drift.num_draws
-    _memory.require(
+    free_memory.require(
         24.0 * count * estimate.series.values.size,
         "Each draw's predictions",
         "Fit fewer draws, or a part of the series.",
@@ -79,7 +79,9 @@ def mixed_changes(estimate: Estimate, random: np.random.Generator) -> np.ndarray
     """As `replicated_change`, from the mixture that shocks make of each reading's law under the posterior mean."""
     assert estimate.shocks is not None
     tape, leading = estimate.tape(), estimate.drift.coefficients.shape[:2]
-    _memory.require(64.0 * estimate.drift.num_draws * estimate.series.values.size, "The replicates", "Fit fewer draws.")
+    free_memory.require(
+        64.0 * estimate.drift.num_draws * estimate.series.values.size, "The replicates", "Fit fewer draws."
+    )
     seen = readings(estimate.system, tape)
     every = Components.of(estimate.shocks, seen, Switching(seen).chances(estimate.shocks)[0])
     counted = tape.rows.counted[tape.ends >= 0]

@@ -5,12 +5,12 @@ from dataclasses import replace
 import numpy as np
 
 from jaxsde._data.series import Series, increments, row_times, time_a_second
-from jaxsde._errors import NumericalError
 from jaxsde._likelihood.hidden.passes import filtered, joined
 from jaxsde._likelihood.hidden.tape import make_tape
 from jaxsde._likelihood.transport import in_chunks
 from jaxsde._planning.hidden.knobs import read_under
 from jaxsde._results.estimate import Estimate
+from jaxsde._support.errors import NumericalError
 
 
 def time_after(series: Series) -> float:

@@ -6,12 +6,12 @@ import numpy as np
 from scipy.special import ndtri
 
 from jaxsde._data.series import Series, stretch, wrap
-from jaxsde._errors import NumericalError
 from jaxsde._likelihood.hidden.passes import filtered
 from jaxsde._likelihood.hidden.small_matrices import Law
 from jaxsde._likelihood.hidden.smoother import smoothed
 from jaxsde._planning.hidden.knobs import read_under
 from jaxsde._results.estimate import Estimate
+from jaxsde._support.errors import NumericalError
 
 _TAIL = 4_000  # steps, after which the filter has forgotten where it began
 

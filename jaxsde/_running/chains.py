@@ -13,12 +13,12 @@ import jax
 import numpy as np
 from threadpoolctl import threadpool_limits
 
-from jaxsde._compiling import tuned_jit
-from jaxsde._errors import InputError
 from jaxsde._inference.protocol import Job
-from jaxsde._platforms import is_accelerator
 from jaxsde._running.programs import BLOCK, SLOTS, Chunk, block_slots, open_chunk, run_block, run_chunk
-from jaxsde._threads import cores
+from jaxsde._support.compiling import tuned_jit
+from jaxsde._support.errors import InputError
+from jaxsde._support.platforms import is_accelerator
+from jaxsde._support.threads import cores
 
 _CPU_GROUP = 2  # wider groups fall out of the cache, and leave cores idle
 _DEVICE_SHARE = 0.6  # of an accelerator's memory; the rest is for XLA's own workspaces

@@ -10,12 +10,12 @@ import jax
 import numpy as np
 from tqdm import tqdm
 
-from jaxsde import _memory, _validate
-from jaxsde._arrays import namespace
-from jaxsde._errors import InputError, NumericalError
 from jaxsde._inference.protocol import Job
 from jaxsde._running.chains import Chains, draw_shapes
 from jaxsde._running.programs import SLOTS
+from jaxsde._support import free_memory, validate
+from jaxsde._support.arrays import namespace
+from jaxsde._support.errors import InputError, NumericalError
 
 CHUNK_SECONDS = 1.0
 _LONGEST_CHUNK_SECONDS = 3.0
@@ -59,12 +59,12 @@ class Settings:
 
     def __post_init__(self) -> None:
         for name, least in {"chains": 1, "warmup": 0, "draws": 1, "thin": 1, "seed": 0}.items():
-            _validate.store(self, **{name: _validate.whole(name, getattr(self, name), least)})
-        _validate.positive("checkpoint_seconds", self.checkpoint_seconds, allow_zero=True)
+            validate.store(self, **{name: validate.whole(name, getattr(self, name), least)})
+        validate.positive("checkpoint_seconds", self.checkpoint_seconds, allow_zero=True)
         name = getattr(self.dtype, "__name__", str(self.dtype))
         if name not in ("float32", "float64"):
             raise InputError(f"dtype must be 'float64' or 'float32', not {self.dtype!r}.")
-        _validate.store(self, dtype=name)
+        validate.store(self, dtype=name)
 
     @property
     def sweeps(self) -> int:
@@ -92,7 +92,7 @@ def require_room(settings: Settings, jobs: Sequence[Job] = (), hint: str = "") -
     shapes = jax.tree.leaves([draw_shapes(job, settings.dtype) for job in jobs])
     draw = sum(like.size for like in shapes) or _SMALLEST_DRAW
     state = sum(np.size(leaf) for job in jobs for leaf in jax.tree.leaves(job.start))
-    _memory.require(
+    free_memory.require(
         8.0 * settings.chains * (draw * (_DRAW_COPIES * settings.draws + SLOTS) + _STATE_COPIES * state),
         f"Keeping {settings.chains:,} chains of {settings.draws:,} draws",
         f"Run fewer chains, or keep fewer draws and raise thin to run as long{hint}.",

@@ -19,10 +19,9 @@ import jax
 import numpy as np
 
 from jaxsde._data.series import Series, spans
-from jaxsde._errors import InputError
-from jaxsde._files import FolderInUse, PathLike, atomic, exclusive, remove_leftovers
 from jaxsde._functions.fingerprint import changed_function, function_values, user_functions
-from jaxsde._model import Model
+from jaxsde._model.effects.choice import AUTO
+from jaxsde._model.model import Model
 from jaxsde._planning.plan import Plan
 from jaxsde._running.chains import cast, draw_shapes
 from jaxsde._running.sampling import Draws, Position
@@ -32,7 +31,8 @@ from jaxsde._storage.checkpoint_schema import Beginning, Identity, Options, Prog
 from jaxsde._storage.kinds import Kind, expect
 from jaxsde._storage.migrations import format_version, require_readable
 from jaxsde._storage.trees import DAMAGE, decode, digest, encode, require_backed
-from jaxsde.effects._choice import AUTO
+from jaxsde._support.errors import InputError
+from jaxsde._support.files import FolderInUse, PathLike, atomic, exclusive, remove_leftovers
 
 
 def _meet() -> None:

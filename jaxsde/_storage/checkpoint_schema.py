@@ -8,7 +8,7 @@ from jaxsde._inference import adaptive, gibbs, systems
 from jaxsde._inference.moments import Moments
 from jaxsde._inference.protocol import Job
 from jaxsde._inference.truncated import Truncated
-from jaxsde._model import Model
+from jaxsde._model.model import Model
 from jaxsde._planning.adaptive_decoder import AdaptiveDecoder
 from jaxsde._planning.gibbs_job import GibbsDecoder
 from jaxsde._planning.part import Decoder, Part

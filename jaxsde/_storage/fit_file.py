@@ -9,8 +9,6 @@ from typing import Any
 
 import numpy as np
 
-from jaxsde._errors import InputError
-from jaxsde._files import PathLike, atomic
 from jaxsde._functions.fingerprint import changed_function, function_values
 from jaxsde._results.estimate import Estimate, MapRun
 from jaxsde._storage import schema
@@ -18,6 +16,8 @@ from jaxsde._storage.kinds import expect
 from jaxsde._storage.migrations import format_version, require_readable
 from jaxsde._storage.trees import DAMAGE, decode, digest, encode, require_backed
 from jaxsde._summaries.groups import Group, draw_groups
+from jaxsde._support.errors import InputError
+from jaxsde._support.files import PathLike, atomic
 from jaxsde._version import __version__
 
 _MAX_TABULATED = 2e7  # numbers of the drift's draws on a grid, which are only a convenience for other readers

@@ -8,8 +8,8 @@ from typing import Any, ClassVar, NamedTuple
 import numpy as np
 
 from jaxsde._data.even import EvenSteps
-from jaxsde._errors import InputError
 from jaxsde._functions.fingerprint import MissingFunction
+from jaxsde._support.errors import InputError
 
 Node = Any  # JSON
 

@@ -2,8 +2,8 @@
 
 from collections.abc import Callable
 
-from jaxsde._errors import InputError
 from jaxsde._storage.kinds import Node, expect
+from jaxsde._support.errors import InputError
 
 
 def _with_effects(node: Node) -> Node:

@@ -15,7 +15,11 @@ from jaxsde._functions.products import Products
 from jaxsde._inference import adaptive, gibbs
 from jaxsde._inference.protocol import Job
 from jaxsde._likelihood.hidden.system import Knobs, Layout
-from jaxsde._model import Model
+from jaxsde._model.effects.changing_drift import ChangingDrift
+from jaxsde._model.effects.choice import SHOCKS, among, as_effects, find
+from jaxsde._model.effects.forcing import Forcing
+from jaxsde._model.effects.inertia import Inertia
+from jaxsde._model.model import Model
 from jaxsde._planning.adaptive_decoder import AdaptiveDecoder
 from jaxsde._planning.beliefs import AMPLITUDES
 from jaxsde._planning.gibbs_job import GibbsDecoder
@@ -26,10 +30,6 @@ from jaxsde._planning.plan import Hidden, Plan
 from jaxsde._results.estimate import Estimate, MapRun
 from jaxsde._running.chains import draw_shapes
 from jaxsde._storage.kinds import expect
-from jaxsde.effects._changing_drift import ChangingDrift
-from jaxsde.effects._choice import SHOCKS, among, as_effects, find
-from jaxsde.effects._forcing import Forcing
-from jaxsde.effects._inertia import Inertia
 from jaxsde.kernels import Custom
 from jaxsde.noise import Learned
 from jaxsde.priors import Adaptive, Horseshoe

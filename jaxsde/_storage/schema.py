@@ -19,7 +19,7 @@ from jaxsde._functions.frame import Frame, Monomials
 from jaxsde._functions.noise_field import LearnedNoise, ShapedNoise
 from jaxsde._functions.products import Products
 from jaxsde._likelihood.hidden.shocks import Shocks
-from jaxsde._model import Model
+from jaxsde._model.model import Model
 from jaxsde._planning.hidden.selection import Selection
 from jaxsde._planning.plan import Hidden
 from jaxsde._results.estimate import Driven, Estimate, MapRun, SamplerRun, Variable

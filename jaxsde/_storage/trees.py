@@ -8,10 +8,10 @@ from typing import Any
 
 import numpy as np
 
-from jaxsde import _memory
-from jaxsde._files import PathLike
 from jaxsde._storage.kinds import Kind, Reading, Writing, expect
 from jaxsde._storage.migrations import migrated
+from jaxsde._support import free_memory
+from jaxsde._support.files import PathLike
 
 # What a parser, or a record's own class, may raise on a file that is not what it claims to be.
 DAMAGE = (OSError, ValueError, LookupError, EOFError, TypeError, AttributeError, ArithmeticError, RuntimeError)
@@ -44,4 +44,4 @@ def digest(text: str, arrays: Mapping[str, np.ndarray]) -> str:
 def require_backed(declared: int, path: PathLike) -> None:
     """Before any array is allocated: that the file can hold the bytes that it declares, and the memory too."""
     expect(declared <= _MOST_COMPRESSION * os.path.getsize(path), "it declares more data than it holds")
-    _memory.require(declared, f"Opening {path}", "Open it on a larger machine.")
+    free_memory.require(declared, f"Opening {path}", "Open it on a larger machine.")

@@ -4,15 +4,15 @@ from collections.abc import Iterator
 
 import numpy as np
 
+from jaxsde._model.effects.blur import Blur
+from jaxsde._model.effects.changing_drift import ChangingDrift
+from jaxsde._model.effects.changing_noise import ChangingNoise
+from jaxsde._model.effects.choice import find
+from jaxsde._model.effects.forcing import Forcing
+from jaxsde._model.effects.measurement_noise import MeasurementNoise
 from jaxsde._results.estimate import Estimate
 from jaxsde._summaries.events import Event
 from jaxsde._summaries.notation import figure, interval
-from jaxsde.effects._blur import Blur
-from jaxsde.effects._changing_drift import ChangingDrift
-from jaxsde.effects._changing_noise import ChangingNoise
-from jaxsde.effects._choice import find
-from jaxsde.effects._forcing import Forcing
-from jaxsde.effects._measurement_noise import MeasurementNoise
 
 _LISTED = 5
 

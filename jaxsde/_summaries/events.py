@@ -5,10 +5,10 @@ from dataclasses import dataclass
 import numpy as np
 
 from jaxsde._data.series import row_times
+from jaxsde._model.effects.choice import among
+from jaxsde._model.effects.jumps import Jumps
+from jaxsde._model.effects.outliers import Outliers
 from jaxsde._results.estimate import Estimate
-from jaxsde.effects._choice import among
-from jaxsde.effects._jumps import Jumps
-from jaxsde.effects._outliers import Outliers
 
 
 @dataclass(frozen=True)

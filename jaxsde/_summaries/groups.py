@@ -4,13 +4,13 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from jaxsde import _memory
 from jaxsde._functions.field import blocks
 from jaxsde._functions.noise_field import ShapedNoise
 from jaxsde._results.estimate import Estimate, SamplerRun, Variable, Variables
 from jaxsde._results.pointwise import observed_steps, pointwise_log_likelihood, replicated_increments
 from jaxsde._results.variables import argument_axis
 from jaxsde._summaries import notation
+from jaxsde._support import free_memory
 from jaxsde._version import __version__
 
 
@@ -32,7 +32,7 @@ def _group(estimate: Estimate, variables: Variables, points: np.ndarray, *, draw
 
 
 def draw_groups(estimate: Estimate, points: np.ndarray) -> dict[str, Group]:
-    _memory.require(24.0 * estimate.drift.num_draws * points.size, "The drift's draws", "Ask for fewer points.")
+    free_memory.require(24.0 * estimate.drift.num_draws * points.size, "The drift's draws", "Ask for fewer points.")
     if isinstance(estimate.noise, ShapedNoise):
         noise_cov = estimate.noise.noise_cov
     else:

@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 
 from jaxsde._data.series import describe, unit_of
+from jaxsde._model.effects.changing_drift import ChangingDrift
 from jaxsde._results.derived import Irreversibility, Quantity, Transition
 from jaxsde._results.estimate import Estimate
 from jaxsde._results.fixed_points import FixedPoint
@@ -17,8 +18,7 @@ from jaxsde._summaries.equation import NONE, Equation, Term, equations, formula_
 from jaxsde._summaries.events import Event, events
 from jaxsde._summaries.inputs import Influence, influences
 from jaxsde._summaries.notation import figure, interval, located, rate_unit, symbol
-from jaxsde._text import printable
-from jaxsde.effects._changing_drift import ChangingDrift
+from jaxsde._support.text import printable
 
 _SHOWN = 0.95  # the probability of a current, from which the data are said to show one
 

@@ -6,9 +6,9 @@ import pytest
 import xarray
 
 import jaxsde
+from jaxsde._api.arguments import series_and_model
 from jaxsde._data.objects import as_series
 from jaxsde._data.series import increments
-from jaxsde._inputs import series_and_model
 
 X, U = np.random.default_rng(0).normal(size=(2, 30)).cumsum(axis=1)
 DAYS = pd.date_range("2024-01-01", periods=30)

@@ -8,8 +8,8 @@ import pytest
 
 import jaxsde
 from experiments.records import RECORDS
-from jaxsde.effects._blur import Blur
-from jaxsde.effects._measurement_noise import MeasurementNoise
+from jaxsde._model.effects.blur import Blur
+from jaxsde._model.effects.measurement_noise import MeasurementNoise
 from tests.support import QUICK, linear_path
 
 CASES = Path(__file__).parent / "cases"

@@ -12,7 +12,7 @@ from experiments.changes import toward_a_fold
 from experiments.eventful import CASES, DT, Case, wandering
 from jaxsde import plots
 from jaxsde._cli.main import main
-from jaxsde.effects._forcing import Forcing
+from jaxsde._model.effects.forcing import Forcing
 from tests.support import QUICK, linear_path, paper_model
 
 FILES = Path(__file__).parent / "cases"

@@ -13,10 +13,10 @@ import jaxsde
 from experiments.records import RECORDS
 from jaxsde import plots
 from jaxsde._cli.main import main
+from jaxsde._model.effects.blur import Blur
+from jaxsde._model.effects.measurement_noise import MeasurementNoise
+from jaxsde._model.effects.memory import Memory
 from jaxsde._planning.hidden import rounds
-from jaxsde.effects._blur import Blur
-from jaxsde.effects._measurement_noise import MeasurementNoise
-from jaxsde.effects._memory import Memory
 from jaxsde.numpyro import GibbsKernel
 from tests.support import QUICK, double_well, linear_path, paper_model
 

@@ -14,7 +14,7 @@ import jaxsde
 from jaxsde._cli import outputs
 from jaxsde._cli.config import load_config
 from jaxsde._cli.main import main
-from jaxsde._files import exclusive
+from jaxsde._support.files import exclusive
 from tests.support import paper_model
 
 CONFIGS = Path(__file__).parents[2] / "configs"

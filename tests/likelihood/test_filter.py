@@ -10,12 +10,12 @@ from scipy.linalg import expm
 from scipy.stats import multivariate_normal, norm
 
 import jaxsde
-from jaxsde import _loss
+from jaxsde._api import loss
 from jaxsde._likelihood.hidden import traced_tape
-from jaxsde.effects._blur import Blur
-from jaxsde.effects._inertia import Inertia
-from jaxsde.effects._measurement_noise import MeasurementNoise
-from jaxsde.effects._memory import Memory
+from jaxsde._model.effects.blur import Blur
+from jaxsde._model.effects.inertia import Inertia
+from jaxsde._model.effects.measurement_noise import MeasurementNoise
+from jaxsde._model.effects.memory import Memory
 from tests.support import double_well
 
 pytestmark = pytest.mark.usefixtures("x64")
@@ -133,13 +133,13 @@ def test_the_filter_is_near_an_exact_filter_on_a_grid(name):
 
 
 def test_a_planted_error_shows_against_both_references(monkeypatch):
-    honest = _loss.log_density
+    honest = loss.log_density
 
     def with_sd_for_variance(system, rows):
         knobs = system.knobs._replace(reading_variance=jnp.sqrt(system.knobs.reading_variance))
         return honest(replace(system, knobs=knobs), rows)
 
-    monkeypatch.setattr(_loss, "log_density", with_sd_for_variance)
+    monkeypatch.setattr(loss, "log_density", with_sd_for_variance)
     assert linear_gap("noise") > 0.1 and grid_gap("well") > 0.1
 
 

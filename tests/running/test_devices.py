@@ -12,7 +12,6 @@ import pytest
 
 import jaxsde
 from experiments.speed.launches import flattened, unbounded_loops
-from jaxsde import _platforms
 from jaxsde._data.objects import as_series
 from jaxsde._inference import moments, variates
 from jaxsde._inference.descent import descend
@@ -20,6 +19,7 @@ from jaxsde._planning.map_plan import map_plan
 from jaxsde._planning.plan import make_plan
 from jaxsde._running import chains, programs
 from jaxsde._running.sampling import Settings, sample
+from jaxsde._support import platforms
 from tests.running.worker import by_default, drawn
 
 
@@ -100,7 +100,7 @@ def test_a_loop_with_no_static_bound_is_seen(x64, well, plane, monkeypatch):
 def test_the_accelerators_path_gives_the_draws_of_the_cpus(well, plane, name, monkeypatch):
     jobs, settings = jobs_of(name, well, plane), Settings(chains=3, warmup=5, draws=12, thin=3)
     on_cpu = sample(jobs, settings)
-    monkeypatch.setattr(_platforms, "AS_ACCELERATOR", True)
+    monkeypatch.setattr(platforms, "AS_ACCELERATOR", True)
     if name == "moments":  # with room for two of the three chains
         room = next(2**k / 4 * j for k in range(15, 40) for j in range(4, 8) if fitting(jobs, 2**k / 4 * j) == 2)
         monkeypatch.setattr(chains, "_device_memory", lambda: room)

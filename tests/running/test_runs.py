@@ -11,11 +11,11 @@ import psutil
 import pytest
 
 import jaxsde
-from jaxsde import _progress
-from jaxsde._compiling import tuned_jit
 from jaxsde._running import chains, sampling
 from jaxsde._running.programs import run_chunk
 from jaxsde._storage import checkpoint
+from jaxsde._support import progress_bars
+from jaxsde._support.compiling import tuned_jit
 from tests.support import QUICK, largest_z, paper_model
 
 GRID = np.array([-1.0, 0.0, 0.9])
@@ -177,7 +177,7 @@ def test_too_many_chains_are_refused_before_any_work_on_them(well, monkeypatch, 
 
 
 def test_the_pilots_show_their_progress(well, capsys, monkeypatch):
-    monkeypatch.setattr(_progress, "PATIENCE", 0.0)
+    monkeypatch.setattr(progress_bars, "PATIENCE", 0.0)
     jaxsde.fit(well, 0.05, **QUICK)
     assert not capsys.readouterr().err
     jaxsde.fit(well, 0.05, **QUICK | {"progress": True})

@@ -14,8 +14,8 @@ from jaxsde._data.reading import cells
 from jaxsde._data.reading.dates import PLAIN_DATE
 from jaxsde._data.reading.table import MAX_ROWS, Table, require_size
 from jaxsde._data.reading.text import MISSING_WORDS, parser_options, read_text
-from jaxsde._errors import InputError
-from jaxsde._threads import in_order
+from jaxsde._support.errors import InputError
+from jaxsde._support.threads import in_order
 
 _END, _PIECE = 2**13, 2**22  # bytes
 _FEWEST_ROWS = 40  # at the two ends together

@@ -6,7 +6,7 @@ from collections.abc import Callable, Iterable
 import numpy as np
 import pandas as pd
 
-from jaxsde._errors import InputError
+from jaxsde._support.errors import InputError
 
 _DASHES_AND_DOTS = ("", ".", "..", "...", "-", "--", "---", "–", "—", "?", "***", "****", "*****")
 _WORDS = ("nan", "-nan", "+nan", "na", "n/a", "n.a.", "nd", "n.d.", "null", "none", "nat", "<na>", "missing", r"\n")

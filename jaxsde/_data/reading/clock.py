@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
-from jaxsde._errors import InputError
+from jaxsde._support.errors import InputError
 
 
 class Clock(NamedTuple):

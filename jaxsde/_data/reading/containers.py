@@ -13,7 +13,7 @@ import pandas as pd
 from jaxsde._data.reading.roles import TIME, TRACK
 from jaxsde._data.reading.table import MAX_BYTES, MAX_COLUMNS, Table, require_size
 from jaxsde._data.series import MAX_DIM
-from jaxsde._errors import InputError
+from jaxsde._support.errors import InputError
 
 Arrays = dict[str, np.ndarray]
 _MEMBERS = re.compile(r"member|ensemble|ens|reali[sz]ation|number|chain|sample|station|site", re.I)

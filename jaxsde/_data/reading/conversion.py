@@ -6,14 +6,14 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from jaxsde import _validate
 from jaxsde._data.arrays import default_names
 from jaxsde._data.reading import roles, stamps, wide
 from jaxsde._data.reading.clock import read_clock
 from jaxsde._data.reading.ordering import Ordering, Paths, track_numbers, untimed_paths
 from jaxsde._data.reading.table import Table
 from jaxsde._data.series import Series, cut_series, with_errors
-from jaxsde._errors import DataWarning, InputError, warn
+from jaxsde._support import validate
+from jaxsde._support.errors import DataWarning, InputError, warn
 
 _SENTINELS = np.array([99, 99.9, 99.99, 999, 999.9, 999.99, 9999, 9999.9, 9999.99, 99999, 999999, 32767, 32768, 65535])
 
@@ -71,8 +71,8 @@ def _is_off(table: Table, option: Any) -> bool:
 def _cut(table: Table, first: int | None, last: int | None) -> None:
     total = table.size
     part = slice(
-        _validate.whole("The first row", first if first is not None else 1) - 1,
-        last and _validate.whole("The last row", last),
+        validate.whole("The first row", first if first is not None else 1) - 1,
+        last and validate.whole("The last row", last),
     )
     kept = range(total)[part]
     if not kept:
@@ -123,7 +123,7 @@ def _mind_age(table: Table, clocks: list[int], age: bool, *, guessed: bool) -> N
 
 
 def _timing(table: Table, found: _Roles, values: np.ndarray, options: Options) -> _Timing:
-    dt = None if options.dt is None else _validate.positive("dt", options.dt)
+    dt = None if options.dt is None else validate.positive("dt", options.dt)
     tracks = np.append(found.tracks[:-1], -1) if wide.ends_on_total(table, values) else found.tracks
     if found.time is None:
         if (step := dt or table.dt) is None:
@@ -131,7 +131,7 @@ def _timing(table: Table, found: _Roles, values: np.ndarray, options: Options) -
                 f"No time step: give --dt, or name the time column with --time. The columns are {table.listing()}."
             )
         paths = untimed_paths(table, tracks, options.age)
-        return _Timing(paths, np.full(len(paths.rows), _validate.positive("dt", step)), options.time_unit or "")
+        return _Timing(paths, np.full(len(paths.rows), validate.positive("dt", step)), options.time_unit or "")
     _mind_age(table, found.clocks, options.age, guessed=options.time is None)
     times, unit, dates = stamps.read_times(table, found.time, tracks, values, options.day_first, options.time_unit)
     times, used = -times if options.age else times, {*found.labels, *found.clocks}
@@ -159,7 +159,7 @@ def _error_bars(table: Table, found: _Roles, rows: np.ndarray) -> np.ndarray:
             f"--errors names {len(found.bars)} columns for {len(found.state)} coordinates. Give one, or one for each."
         )
     table.notes.append(f"error bars are {', '.join(map(table.label, found.bars[:12]))}")
-    sds = _validate.error_bars(np.column_stack([table.numbers(index) for index in found.bars]))[rows]
+    sds = validate.error_bars(np.column_stack([table.numbers(index) for index in found.bars]))[rows]
     return np.broadcast_to(sds, (len(rows), len(found.state)))
 
 
@@ -272,7 +272,7 @@ def _periods(table: Table, chosen: list[int], values: np.ndarray, periodic: Any)
     periods = np.zeros(len(chosen))
     for k, index in enumerate(chosen):
         if asked.get(index) is not None:
-            periods[k] = _validate.positive("A period", asked[index])
+            periods[k] = validate.positive("A period", asked[index])
         elif index in table.periods:
             periods[k] = table.periods[index]
         elif index in asked:

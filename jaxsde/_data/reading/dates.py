@@ -13,7 +13,7 @@ from pandas.tseries.api import guess_datetime_format
 
 from jaxsde._data.arrays import plain_times
 from jaxsde._data.reading import cells
-from jaxsde._errors import InputError
+from jaxsde._support.errors import InputError
 
 SECONDS = {"ms": 1e-3, "s": 1.0, "min": 60.0, "h": 3600.0, "d": 86400.0, "yr": 365.25 * 86400}
 # Hours ahead of UTC. Only the differences within one file matter.

@@ -7,7 +7,7 @@ import numpy as np
 from jaxsde._data.reading import cells
 from jaxsde._data.reading.lines import filled, split
 from jaxsde._data.reading.table import Table
-from jaxsde._errors import InputError
+from jaxsde._support.errors import InputError
 
 _PLUMED_ASIDE = re.compile(r"(?:.*[._])?(?:r?bias|rct|work|force2|zed|neff|nker|acc)")
 _XVG_ERRORS = {"xydy": 2, "xydxdy": 3}  # the column that holds those of y

@@ -20,8 +20,8 @@ from jaxsde._data.reading.bulk import read_long
 from jaxsde._data.reading.lines import decode
 from jaxsde._data.reading.table import MAX_BYTES, MAX_ROWS, Table, require_size
 from jaxsde._data.reading.text import read_text
-from jaxsde._errors import InputError
-from jaxsde._files import PathLike
+from jaxsde._support.errors import InputError
+from jaxsde._support.files import PathLike
 
 _PACKED: dict[bytes, Any] = {
     b"\x1f\x8b": gzip.open,

@@ -10,7 +10,7 @@ from typing import NamedTuple
 from jaxsde._data.reading import cells
 from jaxsde._data.reading.lines import filled, split
 from jaxsde._data.reading.roles import TIME
-from jaxsde._errors import InputError
+from jaxsde._support.errors import InputError
 
 Row = list[str]
 _TOTAL = re.compile(

@@ -7,7 +7,7 @@ import re
 import numpy as np
 
 from jaxsde._data.reading.table import MAX_ROWS, require_size
-from jaxsde._errors import InputError
+from jaxsde._support.errors import InputError
 
 _MARKS = {
     codecs.BOM_UTF32_LE: "utf-32",

@@ -8,7 +8,7 @@ import pandas as pd
 from jaxsde._data.reading import cells
 from jaxsde._data.reading.clock import is_rounded
 from jaxsde._data.reading.table import Table
-from jaxsde._errors import InputError
+from jaxsde._support.errors import InputError
 
 _SHORTEST_RUN = 4  # rows, on average: time that turns back more often is out of order, and no restart
 _FEW_REPEATS = 0.02  # of the rows of one path

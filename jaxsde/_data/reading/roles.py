@@ -10,7 +10,7 @@ from jaxsde._data.reading import cells, stamps
 from jaxsde._data.reading.clock import is_even
 from jaxsde._data.reading.table import Table, bare
 from jaxsde._data.series import MAX_DIM
-from jaxsde._errors import InputError
+from jaxsde._support.errors import InputError
 
 TIME = re.compile(
     r"(?:^|[\W_])(?:time|times|timestamp|stamp|epoch|m?jd|date|datetime|year|age|frame|zeit|seconds)(?:$|[\W_])"

@@ -11,7 +11,7 @@ from jaxsde._data.arrays import seconds_since_1970
 from jaxsde._data.reading import cells
 from jaxsde._data.reading.dates import Stamps, date_numbers, on_the_calendar, parse_dates
 from jaxsde._data.reading.table import Table, bare, unit_in
-from jaxsde._errors import InputError
+from jaxsde._support.errors import InputError
 
 MONTHS = ("jan", "feb", "mar", "apr", "may", "jun", "jul", "aug", "sep", "oct", "nov", "dec")
 # The parts of a time: their names, their least and greatest values, and their length in seconds where that is fixed.

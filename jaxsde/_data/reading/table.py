@@ -12,7 +12,7 @@ import numpy as np
 import pandas as pd
 
 from jaxsde._data.reading import cells
-from jaxsde._errors import InputError
+from jaxsde._support.errors import InputError
 
 MAX_BYTES = 2 * 2**30  # once unpacked
 MAX_ROWS = 50_000_000

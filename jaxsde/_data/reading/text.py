@@ -16,7 +16,7 @@ from jaxsde._data.reading.lines import Lines, among, filled, split
 from jaxsde._data.reading.roles import TRACK
 from jaxsde._data.reading.table import MAX_COLUMNS, Table, require_size
 from jaxsde._data.series import MAX_DIM
-from jaxsde._errors import InputError
+from jaxsde._support.errors import InputError
 
 # Before 3.1, pandas' default parser could be a unit off in the last place.
 _EXACT_FLOATS = {"float_precision": "round_trip"} if tuple(map(int, pd.__version__.split(".")[:2])) < (3, 1) else {}

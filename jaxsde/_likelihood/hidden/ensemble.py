@@ -12,11 +12,11 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxsde._arrays import Array, product
 from jaxsde._likelihood.hidden.kalman import Correction, Linear, Prediction, exposure_time
 from jaxsde._likelihood.hidden.small_matrices import roots
 from jaxsde._likelihood.hidden.system import HiddenSde, Layout
 from jaxsde._likelihood.hidden.tape import Rows
+from jaxsde._support.arrays import Array, product
 
 PAIRS = 32  # of mirrored paths. Each step's variance is then good to a tenth, which biases σ² by its square
 _FLOOR = 0.01  # of the filter's variances, so that a direction with next to none is not stretched

@@ -15,11 +15,11 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from jaxsde._arrays import Array, product
 from jaxsde._likelihood.hidden.skewness import after_reading, skewness
 from jaxsde._likelihood.hidden.small_matrices import Law, resized, roots, sandwich, times
 from jaxsde._likelihood.hidden.system import HiddenSde
 from jaxsde._likelihood.hidden.tape import Rows
+from jaxsde._support.arrays import Array, product
 
 FASTEST = 2.0  # rates, per row
 _SHORTEST_EXPOSURE = 1e-4  # the mean over no time at all is 0/0

@@ -15,13 +15,13 @@ from typing import NamedTuple
 import jax
 import numpy as np
 
-from jaxsde import _memory, _progress
-from jaxsde._arrays import transposed
 from jaxsde._functions.lowrank import inverse_root
 from jaxsde._likelihood.hidden.passes import Derivatives, Filtered, carried, derivatives, filtered, tempering
 from jaxsde._likelihood.hidden.system import HiddenSde, Knobs, noise_variances, suited
 from jaxsde._likelihood.hidden.tape import Tape
-from jaxsde._threads import in_order
+from jaxsde._support import free_memory, progress_bars
+from jaxsde._support.arrays import transposed
+from jaxsde._support.threads import in_order
 
 _TRUSTED = 1.5  # a residual's derivative in a log variance; that of a square is at most 0.71 where all is linear
 _KEPT_BYTES, _KEPT_SHARE = 1.3e9, 0.25  # up to this, and of the free memory, a pass is kept for the next regressions
@@ -100,7 +100,7 @@ class Linearised:
         self._kept: list[Piece] = []
         self._explained: list[np.ndarray] = []  # of each piece's residuals, by a change of the pilot
         kept, size, dim = list[Piece](), 0, small.dim
-        room = min(_KEPT_BYTES, _KEPT_SHARE * _memory.available())
+        room = min(_KEPT_BYTES, _KEPT_SHARE * free_memory.available())
         curvatures, gradients = np.zeros((2, small.size, small.size)), np.zeros((2, small.size))
         self.log_density, self.readings, sums = 0.0, 0, np.zeros(2)
         for piece in self:
@@ -125,7 +125,7 @@ class Linearised:
         )
 
     def __iter__(self) -> Iterator[Piece]:
-        pieces = _progress.counted(self._kept, len(self._kept)) if self._kept else self._compute()
+        pieces = progress_bars.counted(self._kept, len(self._kept)) if self._kept else self._compute()
         if not self._explained:
             return pieces
         return (

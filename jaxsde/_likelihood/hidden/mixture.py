@@ -12,7 +12,6 @@ import jax.numpy as jnp
 import numpy as np
 from jax.scipy.special import logsumexp
 
-from jaxsde._arrays import Array, product
 from jaxsde._likelihood.hidden.ensemble import Normals, follow, no_paths
 from jaxsde._likelihood.hidden.kalman import (
     Correction,
@@ -39,6 +38,7 @@ from jaxsde._likelihood.hidden.shocks import (
 from jaxsde._likelihood.hidden.small_matrices import Law, resized, sandwich
 from jaxsde._likelihood.hidden.system import HiddenSde
 from jaxsde._likelihood.hidden.tape import Rows
+from jaxsde._support.arrays import Array, product
 
 _TIMES = (np.arange(8) + 0.5) / 8  # at which a jump may fall, as shares of its step
 _IGNORED = 1e12  # times its variance, for a reading that is an outlier

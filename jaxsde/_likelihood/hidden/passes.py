@@ -11,9 +11,6 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from jaxsde import _progress
-from jaxsde._arrays import Array, product
-from jaxsde._compiling import tuned_jit
 from jaxsde._likelihood.hidden.ensemble import Normals, follow, no_paths, normals
 from jaxsde._likelihood.hidden.kalman import Correction, Linear, Outcome, Shock, blank, predict, update
 from jaxsde._likelihood.hidden.mixture import Mixed, first_belief, mixed_step
@@ -21,6 +18,9 @@ from jaxsde._likelihood.hidden.shocks import event_chances, level_moves
 from jaxsde._likelihood.hidden.small_matrices import Law
 from jaxsde._likelihood.hidden.system import HiddenSde, Knobs, Layout, suited
 from jaxsde._likelihood.hidden.tape import Rows, Tape
+from jaxsde._support import progress_bars
+from jaxsde._support.arrays import Array, product
+from jaxsde._support.compiling import tuned_jit
 
 CHUNK = 512
 _FAR, _FAR_A_COORDINATE = 16.0, 3.0  # squared innovations that a normal passes in under one reading in 10,000
@@ -111,7 +111,7 @@ def _cut(tree: Any, count: int) -> Any:
 def filtered(system: HiddenSde, tape: Tape) -> Iterator[Filtered]:
     system = suited(system, tape)
     carry = _first_carry(system)
-    for first in _progress.counted(range(0, len(tape.ends), CHUNK), -(-len(tape.ends) // CHUNK)):
+    for first in progress_bars.counted(range(0, len(tape.ends), CHUNK), -(-len(tape.ends) // CHUNK)):
         rows = jax.tree.map(itemgetter(slice(first, first + CHUNK)), tape.rows)
         white = normals(system.layout, CHUNK, first) if system.layout.long_steps else None
         with jax.enable_x64(True):

@@ -5,8 +5,6 @@ from functools import partial
 
 import numpy as np
 
-from jaxsde import _memory
-from jaxsde._arrays import transposed
 from jaxsde._functions.dictionary import Dictionary
 from jaxsde._functions.expansion import KernelBasis
 from jaxsde._functions.lowrank import inverse_root
@@ -15,7 +13,9 @@ from jaxsde._likelihood.collapse import Whitened
 from jaxsde._likelihood.hidden.linearised import Linearised, Piece, injected
 from jaxsde._likelihood.hidden.passes import carried, joined
 from jaxsde._likelihood.regression import Batch, Table
-from jaxsde._threads import in_order
+from jaxsde._support import free_memory
+from jaxsde._support.arrays import transposed
+from jaxsde._support.threads import in_order
 
 _BLOCK_NUMBERS = 1e6  # of the derivatives in many weights, at a time
 
@@ -167,7 +167,7 @@ def whitened_readings(
 ) -> Whitened:
     """The innovations as a regression on a kernel basis, with errors N(0, root rootᵀ) and no nuisance left."""
     dim, sketch, count = linear.small.dim, linear.system.values, linear.readings
-    _memory.require(
+    free_memory.require(
         32.0 * count * dim * basis.size, "An explicit model with effects", "Use the default model, or a stride."
     )
 

@@ -11,8 +11,8 @@ import jax.numpy as jnp
 import numpy as np
 from scipy.special import softmax
 
-from jaxsde._arrays import Array, namespace
 from jaxsde._likelihood.hidden.small_matrices import Law, roots, times
+from jaxsde._support.arrays import Array, namespace
 
 GRID = np.linspace(-3.3, 3.3, 23)  # steps of 0.3 sd, finer than a run of readings can tell the level
 STATIONARY = softmax(-(GRID**2) / 2)

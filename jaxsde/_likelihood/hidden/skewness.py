@@ -8,7 +8,7 @@ well. Each coordinate is taken alone, as an Edgeworth series to first order.
 import jax.numpy as jnp
 import numpy as np
 
-from jaxsde._arrays import Array
+from jaxsde._support.arrays import Array
 
 _FARTHEST = 3.0  # sds, beyond which the series says nothing of a reading
 

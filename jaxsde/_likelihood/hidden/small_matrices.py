@@ -5,7 +5,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 import numpy as np
 
-from jaxsde._arrays import Array, product
+from jaxsde._support.arrays import Array, product
 
 
 class Law(NamedTuple):

@@ -4,11 +4,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jaxsde._arrays import transposed
 from jaxsde._likelihood.hidden.passes import filtered, joined
 from jaxsde._likelihood.hidden.switching import Switching, readings
 from jaxsde._likelihood.hidden.system import HiddenSde
 from jaxsde._likelihood.hidden.tape import Tape
+from jaxsde._support.arrays import transposed
 
 _CERTAIN = 30.0  # log odds
 

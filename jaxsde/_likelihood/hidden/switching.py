@@ -13,8 +13,6 @@ import numpy as np
 from jax import lax
 from scipy.special import ndtr, ndtri, stdtr
 
-from jaxsde._arrays import Array
-from jaxsde._compiling import tuned_jit
 from jaxsde._likelihood.hidden.passes import filtered, joined
 from jaxsde._likelihood.hidden.shocks import (
     GRID,
@@ -31,6 +29,8 @@ from jaxsde._likelihood.hidden.shocks import (
 )
 from jaxsde._likelihood.hidden.system import HiddenSde
 from jaxsde._likelihood.hidden.tape import Tape
+from jaxsde._support.arrays import Array
+from jaxsde._support.compiling import tuned_jit
 
 _CHUNK = 2048
 _NEVER = 1e-100

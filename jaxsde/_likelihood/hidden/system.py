@@ -12,18 +12,18 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxsde._arrays import Array, namespace
 from jaxsde._functions.drive import Drive
 from jaxsde._functions.field import known_drift
 from jaxsde._functions.noise_field import covariance_root, noise_shape, shaped
 from jaxsde._likelihood.hidden.shocks import Shocks
 from jaxsde._likelihood.hidden.tape import Rows, Tape
 from jaxsde._likelihood.transport import normal_rule
-from jaxsde.effects._blur import Blur
-from jaxsde.effects._choice import Effects, find
-from jaxsde.effects._inertia import Inertia
-from jaxsde.effects._memory import Memory
-from jaxsde.effects._outliers import Outliers
+from jaxsde._model.effects.blur import Blur
+from jaxsde._model.effects.choice import Effects, find
+from jaxsde._model.effects.inertia import Inertia
+from jaxsde._model.effects.memory import Memory
+from jaxsde._model.effects.outliers import Outliers
+from jaxsde._support.arrays import Array, namespace
 
 USUAL_STATES = 400  # over which the noise's usual size is taken
 

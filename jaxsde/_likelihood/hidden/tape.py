@@ -4,10 +4,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jaxsde._arrays import Array
 from jaxsde._data.series import Series, row_inputs, row_times, spans, survey
 from jaxsde._functions.frame import Frame, Monomials, spread_blocks, thinned
 from jaxsde._likelihood.hidden.shocks import NEW_PATH
+from jaxsde._support.arrays import Array
 
 LONGEST_BRIDGE = 10  # median steps; across a longer gap, the filter starts afresh
 _LEEWAY = 0.25  # by which a row may be too long, so that a jittery clock does not double the work

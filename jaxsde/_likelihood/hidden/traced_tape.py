@@ -5,9 +5,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from jaxsde._arrays import Array
 from jaxsde._likelihood.hidden.system import Layout, Surroundings
 from jaxsde._likelihood.hidden.tape import Rows
+from jaxsde._support.arrays import Array
 
 
 def _spread(values: Array, present: Array) -> tuple[Array, Array]:

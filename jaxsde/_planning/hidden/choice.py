@@ -9,23 +9,23 @@ import numpy as np
 
 from jaxsde._data.derived import derived_columns
 from jaxsde._data.series import Series, increments, row_times
-from jaxsde._errors import InputError
 from jaxsde._functions.frame import Frame
 from jaxsde._likelihood.hidden.screen import Column, Fitted, Guess, best_fit, columns, correlation_scores, levelled
 from jaxsde._likelihood.hidden.system import Knobs
+from jaxsde._model.effects.blur import Blur
+from jaxsde._model.effects.choice import AUTO, HIDING, SHOCKS, TIMED, Effects, among, as_effects, find, named
+from jaxsde._model.effects.effect import Effect
+from jaxsde._model.effects.inertia import Inertia
+from jaxsde._model.effects.jumps import Jumps
+from jaxsde._model.effects.measurement_noise import MeasurementNoise
+from jaxsde._model.effects.memory import Memory
+from jaxsde._model.effects.outliers import Outliers
 from jaxsde._planning.hidden.knobs import given_knobs
 from jaxsde._planning.hidden.look import Look
 from jaxsde._planning.hidden.prices import price
-from jaxsde._progress import counted
-from jaxsde._threads import in_order
-from jaxsde.effects._blur import Blur
-from jaxsde.effects._choice import AUTO, HIDING, SHOCKS, TIMED, Effects, among, as_effects, find, named
-from jaxsde.effects._effect import Effect
-from jaxsde.effects._inertia import Inertia
-from jaxsde.effects._jumps import Jumps
-from jaxsde.effects._measurement_noise import MeasurementNoise
-from jaxsde.effects._memory import Memory
-from jaxsde.effects._outliers import Outliers
+from jaxsde._support.errors import InputError
+from jaxsde._support.progress_bars import counted
+from jaxsde._support.threads import in_order
 
 _WORTH_A_LOOK = 4.0  # a squared score; below it, no effect can earn its price
 _CLOSE = 2.0  # in log odds: a rival so near cannot be told apart

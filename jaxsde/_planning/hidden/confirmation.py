@@ -9,18 +9,18 @@ from jaxsde._data.series import Series
 from jaxsde._likelihood.hidden.passes import total_log_density
 from jaxsde._likelihood.hidden.switching import Switching, readings
 from jaxsde._likelihood.hidden.system import Knobs, noise_variances
+from jaxsde._model.effects.choice import SHOCKS
+from jaxsde._model.effects.forcing import Forcing
+from jaxsde._model.effects.measurement_noise import MeasurementNoise
+from jaxsde._model.effects.memory import Memory
 from jaxsde._planning.hidden.choice import LASTING, Choice, as_given
 from jaxsde._planning.hidden.look import LOOKED_AT
 from jaxsde._planning.hidden.prices import price
 from jaxsde._planning.hidden.rounds import HiddenRounds
 from jaxsde._planning.hidden.scoring import scored
 from jaxsde._planning.hidden.shock_fit import present, worthwhile
-from jaxsde._progress import announce
-from jaxsde._threads import in_order
-from jaxsde.effects._choice import SHOCKS
-from jaxsde.effects._forcing import Forcing
-from jaxsde.effects._measurement_noise import MeasurementNoise
-from jaxsde.effects._memory import Memory
+from jaxsde._support.progress_bars import announce
+from jaxsde._support.threads import in_order
 
 TRIAL_STEPS = 24_000
 _BENEFIT = 1.0  # off an effect's price at its second trial, or the two together would be stricter than either

@@ -8,12 +8,12 @@ from jaxsde._functions.tables import unbounded
 from jaxsde._inference.truncated import Truncated
 from jaxsde._likelihood.hidden.switching import Switching, readings
 from jaxsde._likelihood.hidden.system import HiddenSde
+from jaxsde._model.effects.changing_noise import ChangingNoise
+from jaxsde._model.effects.forcing import Forcing
+from jaxsde._model.effects.jumps import Jumps
+from jaxsde._model.effects.outliers import Outliers
 from jaxsde._planning.hidden.rounds import SHOCK_STEPS, HiddenRounds, Round
 from jaxsde._planning.hidden.shock_fit import ShockProblem
-from jaxsde.effects._changing_noise import ChangingNoise
-from jaxsde.effects._forcing import Forcing
-from jaxsde.effects._jumps import Jumps
-from jaxsde.effects._outliers import Outliers
 
 _FLOW_STEPS, _CORRECTIONS = 12, 6
 _MOST_UNDONE = 3.0  # times: of jumps that a step undoes further, little can be said

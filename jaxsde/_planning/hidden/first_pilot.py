@@ -6,7 +6,6 @@ from typing import NamedTuple
 import numpy as np
 
 from jaxsde._data.series import Series, increment_rows, increments, row_inputs, row_times
-from jaxsde._errors import NumericalError
 from jaxsde._functions.domain import Domain
 from jaxsde._functions.drive import Drive
 from jaxsde._functions.frame import Monomials, thinned
@@ -26,14 +25,15 @@ from jaxsde._likelihood.hidden.system import (
     shape_sizes,
 )
 from jaxsde._likelihood.hidden.tape import Tape, make_tape
-from jaxsde._model import Model
+from jaxsde._model.effects.choice import among
+from jaxsde._model.effects.measurement_noise import MeasurementNoise
+from jaxsde._model.effects.memory import Memory
+from jaxsde._model.model import Model
 from jaxsde._planning.hidden.choice import Choice
 from jaxsde._planning.hidden.knobs import given_knobs, knob_box, longest_row
 from jaxsde._planning.hidden.look import Look
 from jaxsde._planning.hidden.scoring import Setting, scored, small_sizes, with_best_shocks
-from jaxsde.effects._choice import among
-from jaxsde.effects._measurement_noise import MeasurementNoise
-from jaxsde.effects._memory import Memory
+from jaxsde._support.errors import NumericalError
 from jaxsde.noise import Parametric
 
 _PILOT_STEPS = 8_000  # of a series over twice as long, pilots take this many

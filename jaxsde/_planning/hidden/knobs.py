@@ -5,16 +5,16 @@ from typing import Any
 
 import numpy as np
 
-from jaxsde._arrays import Array, namespace
 from jaxsde._data.series import Series, increments
-from jaxsde._errors import InputError
 from jaxsde._functions.frame import Frame
 from jaxsde._likelihood.hidden.system import Knobs
 from jaxsde._likelihood.rounding import rounding_of
-from jaxsde.effects._blur import Blur
-from jaxsde.effects._choice import Effects, find
-from jaxsde.effects._measurement_noise import MeasurementNoise
-from jaxsde.effects._memory import Memory
+from jaxsde._model.effects.blur import Blur
+from jaxsde._model.effects.choice import Effects, find
+from jaxsde._model.effects.measurement_noise import MeasurementNoise
+from jaxsde._model.effects.memory import Memory
+from jaxsde._support.arrays import Array, namespace
+from jaxsde._support.errors import InputError
 
 SHORTEST_MEMORY = 0.5  # of a row: the filter cannot follow a faster one, and to the data it is white noise
 MOST_ROWS_A_STEP = 12  # beyond, a step has forgotten its start

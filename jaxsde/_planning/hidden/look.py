@@ -7,7 +7,6 @@ from typing import NamedTuple
 import numpy as np
 
 from jaxsde._data.series import Series, natural_periods, only_steps, row_times
-from jaxsde._errors import InputError
 from jaxsde._functions.frame import spread_blocks
 from jaxsde._likelihood.hidden.screen import columns
 from jaxsde._likelihood.hidden.shocks import NEW_PATH, Reading, Shocks
@@ -22,13 +21,14 @@ from jaxsde._likelihood.signals import (
     periodic_signal,
     slow_signal,
 )
+from jaxsde._model.effects.changing_drift import ChangingDrift
+from jaxsde._model.effects.choice import AUTO, SHOCKS, TIMED, Effects, among, find, named
+from jaxsde._model.effects.forcing import Forcing
+from jaxsde._model.effects.inertia import Inertia
 from jaxsde._planning.hidden.prices import price
 from jaxsde._planning.hidden.shock_fit import JUMPS, LEVEL, OUTLIERS, ShockProblem, mean_level, with_effect, worthwhile
-from jaxsde._progress import announce, counted
-from jaxsde.effects._changing_drift import ChangingDrift
-from jaxsde.effects._choice import AUTO, SHOCKS, TIMED, Effects, among, find, named
-from jaxsde.effects._forcing import Forcing
-from jaxsde.effects._inertia import Inertia
+from jaxsde._support.errors import InputError
+from jaxsde._support.progress_bars import announce, counted
 
 LOOKED_AT, _BLOCK = 60_000, 2_000  # of a longer series, so many readings are taken, in runs of steps
 _MOST_FOR_SHOCKS = 12_000  # steps, on which their parameters are first learned

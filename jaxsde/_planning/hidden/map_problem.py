@@ -7,7 +7,6 @@ from typing import Any
 import jax.numpy as jnp
 import numpy as np
 
-from jaxsde._arrays import Array, namespace
 from jaxsde._functions.expansion import Expansion
 from jaxsde._functions.field import Field
 from jaxsde._functions.frame import thinned
@@ -16,10 +15,11 @@ from jaxsde._inference.penalised import Solution
 from jaxsde._likelihood.hidden.passes import log_density
 from jaxsde._likelihood.hidden.system import Knobs, suited
 from jaxsde._likelihood.hidden.tape import Rows
-from jaxsde._model import Model
+from jaxsde._model.model import Model
 from jaxsde._planning.hidden.rounds import HiddenRounds, Round
 from jaxsde._planning.map_problem import MapPlan, map_problem, noise_basis, noise_coefficients
 from jaxsde._planning.regression import Regression
+from jaxsde._support.arrays import Array, namespace
 from jaxsde.noise import Learned
 
 

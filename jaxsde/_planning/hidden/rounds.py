@@ -11,7 +11,6 @@ from typing import NamedTuple
 import numpy as np
 
 from jaxsde._data.series import Series
-from jaxsde._errors import NumericalError
 from jaxsde._functions.dictionary import resolvable
 from jaxsde._functions.menu import build_dictionary
 from jaxsde._functions.products import with_drivers
@@ -24,7 +23,7 @@ from jaxsde._likelihood.hidden.tape import Tape, make_tape
 from jaxsde._likelihood.regression import Batch, batch_sums
 from jaxsde._likelihood.scoring import score_units
 from jaxsde._likelihood.sharding import summed
-from jaxsde._model import Model
+from jaxsde._model.model import Model
 from jaxsde._planning.adaptive_job import Regressor, pilot_run
 from jaxsde._planning.beliefs import NOISE_BELIEFS, drift_beliefs, with_driven_atoms
 from jaxsde._planning.hidden.choice import Choice
@@ -39,7 +38,8 @@ from jaxsde._planning.hidden.first_pilot import (
 )
 from jaxsde._planning.hidden.scoring import SHAPE_WIDTH, Posterior, moved, with_best_shocks
 from jaxsde._planning.part import Part
-from jaxsde._progress import announce
+from jaxsde._support.errors import NumericalError
+from jaxsde._support.progress_bars import announce
 from jaxsde.priors import Adaptive
 
 SHOCK_STEPS = 50_000  # of a longer series, the shocks' parameters are learned from this many

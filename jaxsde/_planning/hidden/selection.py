@@ -7,12 +7,15 @@ import numpy as np
 
 from jaxsde._data.derived import derived_columns
 from jaxsde._data.series import Series, survey
-from jaxsde._errors import InputError, NumericalError
 from jaxsde._functions.frame import Frame
 from jaxsde._likelihood.hidden.tape import bridged_steps
 from jaxsde._likelihood.rounding import rounding_of
 from jaxsde._likelihood.transport import COARSE, Pilot, step_size
-from jaxsde._model import Model
+from jaxsde._model.effects.choice import AUTO, HIDING, TIMED, among, find, named
+from jaxsde._model.effects.effect import Effect
+from jaxsde._model.effects.measurement_noise import MeasurementNoise
+from jaxsde._model.effects.memory import Memory
+from jaxsde._model.model import Model
 from jaxsde._planning.hidden.choice import Choice, as_given, choose, has_signal, with_memory
 from jaxsde._planning.hidden.confirmation import TRIAL_STEPS, confirmed, leaves_memory, second_price
 from jaxsde._planning.hidden.first_pilot import is_long
@@ -21,10 +24,7 @@ from jaxsde._planning.hidden.look import Look, look_at
 from jaxsde._planning.hidden.rounds import HiddenRounds
 from jaxsde._planning.hidden.scoring import scored
 from jaxsde._planning.rounds import require_learnable
-from jaxsde.effects._choice import AUTO, HIDING, TIMED, among, find, named
-from jaxsde.effects._effect import Effect
-from jaxsde.effects._measurement_noise import MeasurementNoise
-from jaxsde.effects._memory import Memory
+from jaxsde._support.errors import InputError, NumericalError
 from jaxsde.noise import Parametric
 from jaxsde.priors import Adaptive
 

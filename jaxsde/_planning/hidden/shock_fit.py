@@ -8,10 +8,10 @@ import numpy as np
 from jaxsde._functions.lowrank import inverse_root
 from jaxsde._likelihood.hidden.shocks import Shocks, level_factors
 from jaxsde._likelihood.hidden.switching import Switching
-from jaxsde._threads import in_order
-from jaxsde.effects._changing_noise import ChangingNoise
-from jaxsde.effects._jumps import Jumps
-from jaxsde.effects._outliers import Outliers
+from jaxsde._model.effects.changing_noise import ChangingNoise
+from jaxsde._model.effects.jumps import Jumps
+from jaxsde._model.effects.outliers import Outliers
+from jaxsde._support.threads import in_order
 
 JUMPS, OUTLIERS, LEVEL = Jumps.name, Outliers.name, ChangingNoise.name
 _LEAST_SIZE, _STIFFNESS = 2.5, 30.0  # of an event, in sds of a step: the prior falls steeply below it

@@ -7,7 +7,7 @@ from pathlib import Path
 
 import psutil
 
-from jaxsde._errors import InputError
+from jaxsde._support.errors import InputError
 
 _ROOT = Path("/")
 # For cgroup versions 2 and 1: the mount, the limit, the usage, and the part of the usage that is only file cache.

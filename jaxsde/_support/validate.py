@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from jaxsde._errors import InputError
+from jaxsde._support.errors import InputError
 
 Scale = float | tuple[float, ...] | tuple[tuple[float, ...], ...]
 

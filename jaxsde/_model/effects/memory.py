@@ -4,9 +4,9 @@ from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any, ClassVar
 
-from jaxsde import _validate
-from jaxsde._pytrees import register_pytree
-from jaxsde.effects._effect import Effect, per_coordinate
+from jaxsde._model.effects.effect import Effect, per_coordinate
+from jaxsde._support import validate
+from jaxsde._support.pytrees import register_pytree
 
 
 @dataclass(frozen=True)
@@ -24,7 +24,7 @@ class Memory(Effect):
     def __post_init__(self) -> None:
         time = per_coordinate("The memory's time", self.time)
         sd = per_coordinate("The memory's sd", self.sd, allow_zero=True)
-        _validate.store(self, time=time, sd=sd)
+        validate.store(self, time=time, sd=sd)
 
     def sentence(self, values: Mapping[str, str], time_unit: str) -> str:
         return f"a hidden force of sd {values['sd']} lasts for {values['time']} {time_unit}".rstrip()

@@ -11,7 +11,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxsde._errors import InputError
+from jaxsde._support.errors import InputError
 
 Array = Any  # NumPy or JAX
 

@@ -8,13 +8,13 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxsde._api.arguments import series_and_model
 from jaxsde._data.series import Series
 from jaxsde._functions.field import Field, FunctionBasis
 from jaxsde._functions.noise_field import LearnedNoise, noise_shape, shaped
 from jaxsde._functions.products import Products, mean_columns
 from jaxsde._inference.protocol import Info, Job
-from jaxsde._inputs import series_and_model
-from jaxsde._model import Model
+from jaxsde._model.model import Model
 from jaxsde._planning.gibbs_job import GibbsDecoder
 from jaxsde._planning.part import Part
 from jaxsde._planning.plan import Plan, domain_of, plan_and_regression

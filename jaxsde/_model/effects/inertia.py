@@ -4,8 +4,8 @@ from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import ClassVar
 
-from jaxsde._pytrees import register_pytree
-from jaxsde.effects._effect import Effect
+from jaxsde._model.effects.effect import Effect
+from jaxsde._support.pytrees import register_pytree
 
 
 @dataclass(frozen=True)

@@ -8,10 +8,10 @@ import numpy as np
 from jaxsde._data.inputs import attach_inputs, given_inputs, in_order_of, with_inputs
 from jaxsde._data.objects import arranged, as_series, plain
 from jaxsde._data.series import Series, with_errors
-from jaxsde._errors import InputError
-from jaxsde._model import Model, as_model
-from jaxsde.effects._choice import find
-from jaxsde.effects._measurement_noise import MeasurementNoise
+from jaxsde._model.effects.choice import find
+from jaxsde._model.effects.measurement_noise import MeasurementNoise
+from jaxsde._model.model import Model, as_model
+from jaxsde._support.errors import InputError
 
 
 def series_and_model(

@@ -4,9 +4,9 @@ from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any, ClassVar
 
-from jaxsde import _validate
-from jaxsde._pytrees import register_pytree
-from jaxsde.effects._effect import Effect
+from jaxsde._model.effects.effect import Effect
+from jaxsde._support import validate
+from jaxsde._support.pytrees import register_pytree
 
 
 @dataclass(frozen=True)
@@ -22,7 +22,7 @@ class Forcing(Effect):
 
     def __post_init__(self) -> None:
         if self.period is not None:
-            _validate.store(self, period=_validate.positive("The forcing's period", self.period))
+            validate.store(self, period=validate.positive("The forcing's period", self.period))
 
     def sentence(self, values: Mapping[str, str], time_unit: str) -> str:
         return f"the drift swings by {values['amplitude']} either way, every {values['period']} {time_unit}".rstrip()

@@ -4,11 +4,11 @@ from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any, ClassVar
 
-from jaxsde import _validate
-from jaxsde._arrays import is_traced
-from jaxsde._errors import InputError
-from jaxsde._pytrees import register_pytree
-from jaxsde.effects._effect import Effect
+from jaxsde._model.effects.effect import Effect
+from jaxsde._support import validate
+from jaxsde._support.arrays import is_traced
+from jaxsde._support.errors import InputError
+from jaxsde._support.pytrees import register_pytree
 
 
 @dataclass(frozen=True)
@@ -23,7 +23,7 @@ class Blur(Effect):
 
     def __post_init__(self) -> None:
         if self.exposure is not None and not is_traced(self.exposure):
-            _validate.store(self, exposure=_validate.positive("exposure", self.exposure, allow_zero=True))
+            validate.store(self, exposure=validate.positive("exposure", self.exposure, allow_zero=True))
             if self.exposure > 1:
                 raise InputError(f"exposure is a share of the step, from 0 to 1, not {self.exposure:g}. Divide by dt.")
 

@@ -6,11 +6,11 @@ from typing import Any, ClassVar
 
 import numpy as np
 
-from jaxsde import _validate
-from jaxsde._arrays import is_traced
 from jaxsde._data.series import MAX_DIM
-from jaxsde._pytrees import register_pytree
-from jaxsde.effects._effect import Effect, per_coordinate
+from jaxsde._model.effects.effect import Effect, per_coordinate
+from jaxsde._support import validate
+from jaxsde._support.arrays import is_traced
+from jaxsde._support.pytrees import register_pytree
 
 
 @dataclass(frozen=True, eq=False)
@@ -28,11 +28,11 @@ class MeasurementNoise(Effect):
         if self.sd is None or is_traced(self.sd):
             return
         if isinstance(self.sd, list | tuple) and self.sd and np.ndim(self.sd[0]):
-            _validate.store(self, sd=np.concatenate([_validate.error_bars(own) for own in self.sd]))
+            validate.store(self, sd=np.concatenate([validate.error_bars(own) for own in self.sd]))
         elif np.ndim(self.sd) > 1 or np.size(self.sd) > MAX_DIM:
-            _validate.store(self, sd=_validate.error_bars(self.sd))
+            validate.store(self, sd=validate.error_bars(self.sd))
         else:
-            _validate.store(self, sd=per_coordinate("The measurement noise's sd", self.sd, allow_zero=True))
+            validate.store(self, sd=per_coordinate("The measurement noise's sd", self.sd, allow_zero=True))
 
     def __eq__(self, other: object) -> bool:
         return isinstance(other, MeasurementNoise) and self._key == other._key

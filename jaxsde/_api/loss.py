@@ -10,22 +10,23 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxsde import _validate, penalties
-from jaxsde._arrays import is_traced
-from jaxsde._errors import InputError
+from jaxsde import penalties
 from jaxsde._functions import field
 from jaxsde._functions.noise_field import covariance_parameters, noise_shape
 from jaxsde._inference.loss import gaussian_log_density, penalty_value
 from jaxsde._likelihood.hidden.passes import log_density
 from jaxsde._likelihood.hidden.system import HiddenSde, Layout
 from jaxsde._likelihood.hidden.traced_tape import traced_rows
+from jaxsde._model.effects.blur import Blur
+from jaxsde._model.effects.choice import AUTO, SHOCKS, TIMED, among, as_effects, find, named
+from jaxsde._model.effects.effect import Effect
+from jaxsde._model.effects.inertia import Inertia
+from jaxsde._model.effects.measurement_noise import MeasurementNoise
+from jaxsde._model.effects.memory import Memory
 from jaxsde._planning.hidden.knobs import SHORTEST_MEMORY, given_knobs
-from jaxsde.effects._blur import Blur
-from jaxsde.effects._choice import AUTO, SHOCKS, TIMED, among, as_effects, find, named
-from jaxsde.effects._effect import Effect
-from jaxsde.effects._inertia import Inertia
-from jaxsde.effects._measurement_noise import MeasurementNoise
-from jaxsde.effects._memory import Memory
+from jaxsde._support import validate
+from jaxsde._support.arrays import is_traced
+from jaxsde._support.errors import InputError
 from jaxsde.kernels import Kernel, Separable
 
 
@@ -46,7 +47,7 @@ def _filled(states: Array) -> tuple[Array, Array]:
 def _steps(dt: Any, present: Array) -> tuple[Array, Array]:
     """Which steps count, and their lengths, with 1 in each gap so that no NaN enters a gradient. Each is (n, 1)."""
     if not is_traced(dt) and np.ndim(dt) == 0:
-        _validate.positive("dt", dt)
+        validate.positive("dt", dt)
     dt = jnp.broadcast_to(jnp.asarray(dt), (len(present) - 1,))[:, None]
     used = present[1:] & present[:-1] & ~jnp.isnan(dt) & (dt != 0)
     return used, jnp.where(used, dt, 1)
@@ -76,7 +77,7 @@ class _Expansion(NamedTuple):
     def _blocks(self, states: Array, others: Array) -> Array:
         """(n, m) or (n, m, d, d)."""
         if isinstance(self.kernel, Separable):  # its own call takes d from the states, which inertia doubles
-            matrix = _validate.scale_matrix("The kernel's matrix", self.kernel.matrix, self.weights.shape[1], jnp)
+            matrix = validate.scale_matrix("The kernel's matrix", self.kernel.matrix, self.weights.shape[1], jnp)
             return self.kernel.kernel(states, others)[:, :, None, None] * matrix.astype(states.dtype)
         return self.kernel(states, others)
 
@@ -113,7 +114,7 @@ def _filtered(
     substeps: int,
     **functions: Any,
 ) -> Array:
-    path, dim, substeps = path.astype(float), path.shape[1], _validate.whole("substeps", substeps)
+    path, dim, substeps = path.astype(float), path.shape[1], validate.whole("substeps", substeps)
     noise, memory, bars = find(effects, MeasurementNoise), find(effects, Memory), jnp.zeros(path.shape)
     if (
         noise is not None

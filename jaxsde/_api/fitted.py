@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from jaxsde import _memory, _validate
+from jaxsde._api.arguments import like_fitted
 from jaxsde._checks import checks
 from jaxsde._checks.convergence import Convergence, convergence
 from jaxsde._checks.finding import Findings
@@ -16,11 +16,8 @@ from jaxsde._data.series import Series, unwrapped
 from jaxsde._dynamics import currents, forecasts, stationary_law
 from jaxsde._dynamics.passages import Passages
 from jaxsde._dynamics.subsets import for_every_draw
-from jaxsde._errors import InputError, NumericalError
-from jaxsde._files import PathLike
 from jaxsde._functions.field import blocks
-from jaxsde._inputs import like_fitted
-from jaxsde._model import Model
+from jaxsde._model.model import Model
 from jaxsde._planning.plan import make_plan
 from jaxsde._results.circumstances import Circumstances
 from jaxsde._results.estimate import Estimate, MapRun, SamplerRun
@@ -32,6 +29,9 @@ from jaxsde._running.sampling import Settings, require_room, sample
 from jaxsde._storage import fit_file
 from jaxsde._summaries import groups
 from jaxsde._summaries.summary import Summary, summarise
+from jaxsde._support import free_memory, validate
+from jaxsde._support.errors import InputError, NumericalError
+from jaxsde._support.files import PathLike
 from jaxsde.penalties import Penalty
 
 
@@ -52,7 +52,7 @@ class Parameters(dict[str, np.ndarray]):
 
 
 def _band(draws: np.ndarray, prob: float, axis: Any) -> np.ndarray:
-    tail = (1 - _validate.probability(prob)) / 2
+    tail = (1 - validate.probability(prob)) / 2
     return np.quantile(draws, [tail, 1 - tail], axis=axis)
 
 
@@ -100,13 +100,13 @@ class BaseFit:
 
     def states(self, prob: float = 0.9) -> States:
         """The hidden path at each row of the series, given all the readings: its `mean`, `lower` and `upper`."""
-        return hidden_states(self._estimate, _validate.probability(prob))
+        return hidden_states(self._estimate, validate.probability(prob))
 
     def _at(
         self, points: Any, time: Any, inputs: Any, function: Callable[..., np.ndarray], cost: int, axis: int
     ) -> np.ndarray:
         """`function` takes circumstances, states and their numbers, and needs `cost` numbers for each state."""
-        states = _validate.points(points, self._estimate.domain.dim)
+        states = validate.points(points, self._estimate.domain.dim)
         if not len(states):
             raise InputError("points is empty. Give at least one state.")
         if len(states) == 1:  # one state along the record
@@ -147,7 +147,7 @@ class BaseFit:
 
         It is that of the slowest mode, and falls to 0 as a tipping point nears. `times` count from the first row.
         """
-        when = _validate.finite("times", times).ravel()
+        when = validate.finite("times", times).ravel()
         if not len(when) or np.asarray(times).dtype.kind in "mM":
             raise InputError("times must hold at least one number: the time since the first row, in the series' unit.")
         return stability_draws(self._estimate, when)
@@ -173,7 +173,7 @@ class BaseFit:
 
     def current(self, points: Any) -> np.ndarray:
         """(k, d): the stationary probability current, as the posterior mean. Under inertia, `points` are positions."""
-        return currents.current(self._estimate, _validate.points(points, self.series.dim))
+        return currents.current(self._estimate, validate.points(points, self.series.dim))
 
     def entropy_production(self) -> np.ndarray:
         """(chain, draw): per unit time, in units of Boltzmann's constant, less the bias of a squared estimate.
@@ -193,7 +193,7 @@ class BaseFit:
         """
         other = like_fitted(self.series, x, dt, times, inputs)
         return float(
-            step_scores(self._estimate, other, None if time is None else float(_validate.finite("time", time))).mean()
+            step_scores(self._estimate, other, None if time is None else float(validate.finite("time", time))).mean()
         )
 
     @cached_property
@@ -303,7 +303,7 @@ class Fit(BaseFit):
     def drift_draws(self, points: Any, *, time: Any = None, inputs: Any = None) -> np.ndarray:
         """(chain, draw, k, d)."""
         size = 16.0 * self._estimate.drift.num_draws * max(np.size(points), np.size(time), np.size(inputs))
-        _memory.require(size, "These draws", "Ask for fewer points at a time, or use drift_interval.")
+        free_memory.require(size, "These draws", "Ask for fewer points at a time, or use drift_interval.")
         return self._at(points, time, inputs, partial(Circumstances.drift, mean=False), 1, 2)
 
     def _interval(
@@ -367,7 +367,7 @@ class Fit(BaseFit):
         The drift is given at `points`, by default a grid over the data. `log_likelihood=True` adds what `az.loo` needs,
         and `posterior_predictive=True` a replicate of each increment under each draw, for predictive checks.
         """
-        grid = self._estimate.grid() if points is None else _validate.points(points, self._estimate.domain.dim)
+        grid = self._estimate.grid() if points is None else validate.points(points, self._estimate.domain.dim)
         return groups.to_arviz(self._estimate, grid, log_likelihood, posterior_predictive)
 
 

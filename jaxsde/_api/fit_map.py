@@ -4,19 +4,19 @@ from typing import Any
 
 import jax
 
-from jaxsde import _validate
-from jaxsde._compiling import use_compilation_cache
-from jaxsde._errors import ConvergenceWarning, InputError, warn
-from jaxsde._fitted import MapFit
+from jaxsde._api.arguments import series_and_model
+from jaxsde._api.fitted import MapFit
 from jaxsde._functions.field import Field
 from jaxsde._functions.fingerprint import function_values
 from jaxsde._inference.penalised import minimise
-from jaxsde._inputs import series_and_model
-from jaxsde._model import Model
+from jaxsde._model.model import Model
 from jaxsde._planning.map_plan import map_plan
 from jaxsde._results.estimate import Estimate, MapRun, Variable, Variables
 from jaxsde._results.variables import trend_variable
 from jaxsde._running.chains import one_blas_thread
+from jaxsde._support import validate
+from jaxsde._support.compiling import use_compilation_cache
+from jaxsde._support.errors import ConvergenceWarning, InputError, warn
 from jaxsde._version import versions
 from jaxsde.penalties import Penalty, Ridge
 
@@ -56,7 +56,7 @@ def fit_map(
     use_compilation_cache()
     with one_blas_thread(), jax.enable_x64(True):
         plan, model, selection, hidden, extras = map_plan(series, model, noise_penalty.strength, scaled=scaled)
-        found = minimise(plan.problem, penalty, optimizer, _validate.whole("max_steps", max_steps))
+        found = minimise(plan.problem, penalty, optimizer, validate.whole("max_steps", max_steps))
     basis = plan.expansion.basis
     variables: Variables = {"beta": Variable(("center", "coordinate"), found.weights[None, None])}
     if basis.trend is not None:

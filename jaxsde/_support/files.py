@@ -6,7 +6,7 @@ from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager, suppress
 from pathlib import Path
 
-from jaxsde._errors import InputError
+from jaxsde._support.errors import InputError
 
 PathLike = str | os.PathLike[str]
 

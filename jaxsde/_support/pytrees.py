@@ -5,7 +5,7 @@ from typing import Any
 
 import jax
 
-from jaxsde import _validate
+from jaxsde._support import validate
 
 
 def register_pytree(cls: type, *leaves: str) -> None:
@@ -16,7 +16,7 @@ def register_pytree(cls: type, *leaves: str) -> None:
 
     def unflatten(static: tuple[Any, ...], children: Any) -> Any:
         value: Any = object.__new__(cls)  # unchecked, since a gradient has this type too and may be negative
-        _validate.store(value, **dict(zip([*fixed, *leaves], [*static, *children], strict=True)))
+        validate.store(value, **dict(zip([*fixed, *leaves], [*static, *children], strict=True)))
         return value
 
     jax.tree_util.register_pytree_node(cls, flatten, unflatten)

@@ -6,8 +6,8 @@ from typing import Any, ClassVar
 
 import numpy as np
 
-from jaxsde import _validate
-from jaxsde._arrays import is_traced
+from jaxsde._support import validate
+from jaxsde._support.arrays import is_traced
 
 
 @dataclass(frozen=True, eq=False)
@@ -26,5 +26,5 @@ def per_coordinate(name: str, value: Any, *, allow_zero: bool = False) -> Any:
     if value is None or is_traced(value):
         return value
     if np.ndim(value) == 0:
-        return _validate.positive(name, value, allow_zero=allow_zero)
-    return tuple(_validate.positive(name, entry, allow_zero=allow_zero) for entry in value)
+        return validate.positive(name, value, allow_zero=allow_zero)
+    return tuple(validate.positive(name, entry, allow_zero=allow_zero) for entry in value)

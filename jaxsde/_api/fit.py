@@ -6,23 +6,23 @@ from typing import Any
 
 import jax
 
-from jaxsde import _validate
-from jaxsde._compiling import use_compilation_cache
-from jaxsde._errors import ConvergenceWarning, DataWarning, InputError, warn
-from jaxsde._files import PathLike
-from jaxsde._fitted import Fit, MapFit, estimate_of, outcome_of
-from jaxsde._inputs import series_and_model
-from jaxsde._model import Model
+from jaxsde._api.arguments import series_and_model
+from jaxsde._api.fitted import Fit, MapFit, estimate_of, outcome_of
+from jaxsde._model.model import Model
 from jaxsde._planning.gibbs_job import GibbsDecoder
 from jaxsde._planning.plan import Plan, make_plan
 from jaxsde._planning.warm_start import started_from
-from jaxsde._progress import announce, showing
 from jaxsde._results.assembly import assemble
 from jaxsde._running.chains import one_blas_thread
 from jaxsde._running.sampling import Settings, require_room, sample
 from jaxsde._storage.checkpoint import Checkpoint
 from jaxsde._storage.checkpoint_schema import Options
 from jaxsde._storage.trees import digest
+from jaxsde._support import validate
+from jaxsde._support.compiling import use_compilation_cache
+from jaxsde._support.errors import ConvergenceWarning, DataWarning, InputError, warn
+from jaxsde._support.files import PathLike
+from jaxsde._support.progress_bars import announce, showing
 
 _MAX_WEIGHT_BYTES = 64 * 2**20  # unasked, β is kept up to this size
 
@@ -77,7 +77,7 @@ def fit(
     series, model = series_and_model(x, dt, times, stride, periods, model, effects, inputs)
     settings = Settings(chains, warmup, draws, 1 if thin is None else thin, seed, dtype, progress, checkpoint_seconds)
     if keep_weights is not None:
-        _validate.flag("keep_weights", keep_weights)
+        validate.flag("keep_weights", keep_weights)
     if start is not None and not isinstance(start, MapFit):
         raise InputError(f"start must be the result of fit_map, not {type(start).__name__}.")
     if resume and checkpoint is None:

@@ -3,17 +3,17 @@
 import difflib
 from typing import Any, Literal, TypeVar
 
-from jaxsde._errors import InputError
-from jaxsde.effects._blur import Blur
-from jaxsde.effects._changing_drift import ChangingDrift
-from jaxsde.effects._changing_noise import ChangingNoise
-from jaxsde.effects._effect import Effect
-from jaxsde.effects._forcing import Forcing
-from jaxsde.effects._inertia import Inertia
-from jaxsde.effects._jumps import Jumps
-from jaxsde.effects._measurement_noise import MeasurementNoise
-from jaxsde.effects._memory import Memory
-from jaxsde.effects._outliers import Outliers
+from jaxsde._model.effects.blur import Blur
+from jaxsde._model.effects.changing_drift import ChangingDrift
+from jaxsde._model.effects.changing_noise import ChangingNoise
+from jaxsde._model.effects.effect import Effect
+from jaxsde._model.effects.forcing import Forcing
+from jaxsde._model.effects.inertia import Inertia
+from jaxsde._model.effects.jumps import Jumps
+from jaxsde._model.effects.measurement_noise import MeasurementNoise
+from jaxsde._model.effects.memory import Memory
+from jaxsde._model.effects.outliers import Outliers
+from jaxsde._support.errors import InputError
 
 AUTO: Literal["auto"] = "auto"
 HIDING = (Inertia, MeasurementNoise, Blur, Memory)  # these enlarge the state, or hide it

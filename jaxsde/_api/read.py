@@ -15,8 +15,8 @@ from jaxsde._data.joining import joined
 from jaxsde._data.reading.conversion import Options, to_series
 from jaxsde._data.reading.formats import Hints, load_table
 from jaxsde._data.series import Series, usable
-from jaxsde._errors import InputError
-from jaxsde._files import PathLike
+from jaxsde._support.errors import InputError
+from jaxsde._support.files import PathLike
 
 Column = str | int
 

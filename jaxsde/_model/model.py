@@ -4,9 +4,9 @@ from collections.abc import Callable
 from dataclasses import dataclass, field, replace
 from typing import Any
 
-from jaxsde import _validate
-from jaxsde._errors import InputError
-from jaxsde.effects._choice import AUTO, as_effects
+from jaxsde._model.effects.choice import AUTO, as_effects
+from jaxsde._support import validate
+from jaxsde._support.errors import InputError
 from jaxsde.kernels import Gaussian, Kernel, Matern
 from jaxsde.noise import Learned, Noise, Parametric
 from jaxsde.priors import Adaptive, Prior, StudentT
@@ -44,13 +44,13 @@ class Model:
         for name, (kind, module) in {**parts, "trend": (Trend | None, "trends")}.items():
             if not isinstance(getattr(self, name), kind):
                 raise InputError(f"{name} must be an instance from jaxsde.{module}, not {getattr(self, name)!r}.")
-        _validate.store(
-            self, finite_step=_validate.flag("finite_step", self.finite_step), effects=as_effects(self.effects)
+        validate.store(
+            self, finite_step=validate.flag("finite_step", self.finite_step), effects=as_effects(self.effects)
         )
         if self.known_drift is not None:
-            _validate.function("known_drift", self.known_drift)
+            validate.function("known_drift", self.known_drift)
         if self.centers not in (None, "all"):
-            _validate.store(self, centers=_validate.whole("centers (unless None or 'all')", self.centers))
+            validate.store(self, centers=validate.whole("centers (unless None or 'all')", self.centers))
         if isinstance(self.prior, Adaptive) and not (
             isinstance(self.kernel, Gaussian | Matern)
             and isinstance(self.noise, Learned)

@@ -1,0 +1,26 @@
+"""Ways in which a record differs from a directly observed diffusion.
+
+Name one in `effects=` to have its parameters learned, or pass an instance to fix some of them.
+"""
+
+from jaxsde._model.effects.blur import Blur
+from jaxsde._model.effects.changing_drift import ChangingDrift
+from jaxsde._model.effects.changing_noise import ChangingNoise
+from jaxsde._model.effects.forcing import Forcing
+from jaxsde._model.effects.inertia import Inertia
+from jaxsde._model.effects.jumps import Jumps
+from jaxsde._model.effects.measurement_noise import MeasurementNoise
+from jaxsde._model.effects.memory import Memory
+from jaxsde._model.effects.outliers import Outliers
+
+__all__ = [
+    "Blur",
+    "ChangingDrift",
+    "ChangingNoise",
+    "Forcing",
+    "Inertia",
+    "Jumps",
+    "MeasurementNoise",
+    "Memory",
+    "Outliers",
+]
