@@ -1,4 +1,8 @@
-"""What the runner asks of a sampler."""
+"""What the runner of the chains asks of a sampler.
+
+A sampler works on three values, each a NamedTuple of arrays. The *design* is all that it needs of the data and of the
+prior, and never changes. The *state* is the chain's current position. A *draw* is what is kept of a state.
+"""
 
 from dataclasses import dataclass
 from typing import Any, Generic, NamedTuple, Protocol, TypeVar
@@ -11,33 +15,44 @@ DrawT = TypeVar("DrawT", covariant=True)
 
 
 class Info(NamedTuple):
-    """What a step reports. If `resolved` is False the arithmetic failed, and the state is no new draw."""
+    """A sweep reports this beside the new state.
+
+    Attributes:
+        resolved: A boolean scalar. If it is False the arithmetic failed, and the state is not a new draw.
+    """
 
     resolved: Array
 
 
 class Transition(Protocol[DesignT, StateT, DrawT]):
-    """A sampler: a hashable value that holds no arrays, so that its compiled code serves every design of one shape.
-
-    The design, the state and a draw are each a NamedTuple of arrays.
-    """
+    """A sampler is a hashable value that holds no arrays, so its compiled code serves every design of one shape."""
 
     @property
     def brief(self) -> bool:
-        """Whether a sweep is so many small operations that compiling it is much of a run."""
+        """Return whether a sweep is so many small operations that compiling it takes much of a run's time."""
 
-    def init(self, key: Array, design: DesignT, start: StateT) -> StateT: ...
+    def init(self, key: Array, design: DesignT, start: StateT) -> StateT:
+        """Return a chain's first state: `start`, perturbed at random so that chains begin apart."""
 
-    def step(self, key: Array, design: DesignT, state: StateT) -> tuple[StateT, Info]: ...
+    def step(self, key: Array, design: DesignT, state: StateT) -> tuple[StateT, Info]:
+        """Run one sweep, and return the new state and whether the arithmetic held."""
 
-    def record(self, design: DesignT, state: StateT) -> DrawT: ...
+    def record(self, design: DesignT, state: StateT) -> DrawT:
+        """Return the draw that is kept of a state."""
 
-    def log_likelihood(self, design: DesignT, state: StateT) -> Array: ...
+    def log_likelihood(self, design: DesignT, state: StateT) -> Array:
+        """Return the log-likelihood of a state, up to a term that depends on the data alone."""
 
 
 @dataclass(frozen=True, eq=False)
 class Job(Generic[StateT]):
-    """One Markov chain's definition."""
+    """A job defines one Markov chain, of which the runner runs several copies.
+
+    Attributes:
+        sampler: The transition kernel.
+        design: The arrays that the sampler needs of the data and of the prior.
+        start: The state that `sampler.init` perturbs into each chain's first.
+    """
 
     sampler: Transition[Any, StateT, Any]
     design: Any

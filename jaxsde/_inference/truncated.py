@@ -1,4 +1,8 @@
-"""A normal likelihood under a uniform prior on a box: its nearest normal, and draws from it."""
+"""The posterior of a normal likelihood under a uniform prior on a box: a normal approximation, and draws.
+
+A normal density is written by its natural parameters, as exp(precision_mean · θ - θᵀ precision θ/2). A box is (2, p):
+the lower bounds of the p parameters θ, and then their upper bounds.
+"""
 
 from dataclasses import dataclass
 from typing import NamedTuple
@@ -8,72 +12,116 @@ from scipy.special import log_ndtr, ndtri_exp
 
 from jaxsde._functions.lowrank import inverse_root
 
-_PROPAGATIONS = 6  # few bounds are felt at once, so expectation propagation settles at once
-_SWEEPS = 12  # along whitened axes, only the bounds tie one Gibbs sweep to the last
-_GRID = (np.arange(400) + 0.5) / 400
-_REACH = 8.0  # standard deviations, or decay lengths, over which moments are summed
+_PROPAGATION_PASSES = 6  # few bounds are felt at once, so expectation propagation settles quickly
+_GIBBS_SWEEPS = 12  # along whitened axes, only the bounds tie one Gibbs sweep to the last
+_MIDPOINTS = (np.arange(400) + 0.5) / 400  # the nodes of the midpoint rule on (0, 1)
+_INTEGRATION_REACH = 8.0  # standard deviations, or decay lengths, on either side of the mode
+# These floors keep precisions positive. Each is a share of the precision of the uniform prior itself.
+_MIN_CAVITY_PRECISION = 1e-6
+_MIN_SITE_PRECISION = 1e-3
 
 
 class Sites(NamedTuple):
-    """Normal stand-ins for the uniform priors: exp(pull · θ - precision θ²/2) for each parameter."""
+    """The sites are normal factors that stand in for the uniform priors, one for each parameter.
+
+    Attributes:
+        precision: (p,), the precision of each factor.
+        pull: (p,), its precision times its mean.
+    """
 
     precision: np.ndarray
     pull: np.ndarray
 
 
-def _moments(precision: float, pull: float, low: float, high: float) -> tuple[float, float]:
-    """The mean and variance of exp(pull θ - precision θ²/2) on an interval."""
-    mode = float(np.clip(pull / precision, low, high))
-    reach = _REACH / max(np.sqrt(precision), abs(pull - precision * mode))
-    first, last = max(low - mode, -reach), min(high - mode, reach)
-    offsets = first + _GRID * (last - first)
-    density = np.exp((pull - precision * mode) * offsets - precision * offsets**2 / 2)
-    mean = density @ offsets / density.sum()
-    return mode + mean, density @ (offsets - mean) ** 2 / density.sum()
+def _truncated_moments(precision: float, precision_mean: float, low: float, high: float) -> tuple[float, float]:
+    """Return the mean and the variance of a normal density that is cut to the interval from `low` to `high`."""
+    mode = float(np.clip(precision_mean / precision, low, high))
+    slope_at_mode = precision_mean - precision * mode
+    reach = _INTEGRATION_REACH / max(np.sqrt(precision), abs(slope_at_mode))
+    first_offset = max(low - mode, -reach)
+    last_offset = min(high - mode, reach)
+    offsets = first_offset + _MIDPOINTS * (last_offset - first_offset)
+    density = np.exp(slope_at_mode * offsets - precision * offsets**2 / 2)
+    mean_offset = density @ offsets / density.sum()
+    variance = density @ (offsets - mean_offset) ** 2 / density.sum()
+    return mode + mean_offset, variance
 
 
-def box_sites(precision: np.ndarray, pull: np.ndarray, box: np.ndarray) -> Sites:
-    """By expectation propagation (Minka, 2001), for a likelihood exp(pull · θ - θᵀ precision θ/2). `box` is (2, p)."""
-    flat = 12 / np.ptp(box, axis=0) ** 2
-    sites = Sites(flat.copy(), flat * box.mean(axis=0))
-    for k in list(range(len(flat))) * _PROPAGATIONS:
-        root = inverse_root(precision + np.diag(sites.precision))
-        variance, mean = root[k] @ root[k], root[k] @ (root.T @ (pull + sites.pull))
-        rest = max(1 / variance - sites.precision[k], 1e-6 * flat[k]), mean / variance - sites.pull[k]
-        mean, variance = _moments(*rest, *box[:, k])
-        sites.precision[k] = max(1 / variance - rest[0], 1e-3 * flat[k])
-        sites.pull[k] = mean * (rest[0] + sites.precision[k]) - rest[1]
+def box_sites(precision: np.ndarray, precision_mean: np.ndarray, box: np.ndarray) -> Sites:
+    """Find the normal factors that best stand in for the box, by expectation propagation (Minka, 2001).
+
+    Args:
+        precision: (p, p), the likelihood's precision.
+        precision_mean: (p,), its linear term.
+        box: (2, p), finite bounds.
+    """
+    uniform_precision = 12 / np.ptp(box, axis=0) ** 2
+    sites = Sites(uniform_precision.copy(), uniform_precision * box.mean(axis=0))
+    for _ in range(_PROPAGATION_PASSES):
+        for k in range(len(uniform_precision)):
+            covariance_root = inverse_root(precision + np.diag(sites.precision))
+            variance = covariance_root[k] @ covariance_root[k]
+            mean = covariance_root[k] @ (covariance_root.T @ (precision_mean + sites.pull))
+
+            # The cavity is the marginal of θ_k without its site.
+            cavity_precision = max(1 / variance - sites.precision[k], _MIN_CAVITY_PRECISION * uniform_precision[k])
+            cavity_precision_mean = mean / variance - sites.pull[k]
+
+            # The new site gives θ_k the moments that the cavity has when it is cut to the box.
+            mean, variance = _truncated_moments(cavity_precision, cavity_precision_mean, *box[:, k])
+            sites.precision[k] = max(1 / variance - cavity_precision, _MIN_SITE_PRECISION * uniform_precision[k])
+            sites.pull[k] = mean * (cavity_precision + sites.precision[k]) - cavity_precision_mean
     return sites
 
 
-def _between(u: np.ndarray, low: np.ndarray, high: np.ndarray) -> np.ndarray:
-    """Quantiles of a standard normal on intervals, however far out they lie."""
+def _truncated_standard_normal(u: np.ndarray, low: np.ndarray, high: np.ndarray) -> np.ndarray:
+    """Turn uniforms into standard normals that are cut to intervals, however far out the intervals lie."""
+    # Each interval is reflected toward the lower tail, where the logarithm of the distribution function is accurate.
     sign = np.where(low > -high, -1, 1)
-    first, last = log_ndtr(np.sort([sign * low, sign * high], axis=0))
-    return np.clip(sign * ndtri_exp(last + np.log(u + (1 - u) * np.exp(first - last))), low, high)
+    log_cdf_low, log_cdf_high = log_ndtr(np.sort([sign * low, sign * high], axis=0))
+    log_cdf = log_cdf_high + np.log(u + (1 - u) * np.exp(log_cdf_low - log_cdf_high))
+    return np.clip(sign * ndtri_exp(log_cdf), low, high)
 
 
 @dataclass(frozen=True, eq=False)
 class Truncated:
-    """θ = mean + root z, with z standard normal, given that θ lies in the box."""
+    """This is the law of θ = mean + root z for a standard normal z, given that θ lies in the box.
 
-    mean: np.ndarray  # (p,)
-    root: np.ndarray  # (p, q)
-    box: np.ndarray  # (2, p)
-    start: np.ndarray  # (q,), a z that is inside
+    Attributes:
+        mean: (p,), the mean before truncation.
+        root: (p, q), a square root of the covariance before truncation.
+        box: (2, p), the lower and the upper bounds.
+        start: (q,), a value of z whose θ is inside the box.
+    """
+
+    mean: np.ndarray
+    root: np.ndarray
+    box: np.ndarray
+    start: np.ndarray
 
     def draws(self, seed: int, chains: int, draws: int) -> np.ndarray:
-        """(chain, draw, p), each from a short Gibbs run of its own. More chains or draws leave the first alone."""
-        size = len(self.start)
-        streams = (np.random.default_rng([seed, chain]) for chain in range(chains))
-        u = np.concatenate([stream.random((draws, _SWEEPS * size)) for stream in streams])
-        z = np.tile(self.start, (len(u), 1))
-        theta = self.mean + np.tile(self.root @ self.start, (len(u), 1))
-        for turn in range(_SWEEPS * size):
-            k = turn % size
-            axis, moves = self.root[:, k], self.root[:, k] != 0
-            ends = np.sort((self.box[:, None, moves] - theta[:, moves]) / axis[moves], axis=0)
-            low, high = z[:, k] + ends[0].max(axis=1).clip(max=0), z[:, k] + ends[1].min(axis=1).clip(min=0)
-            new = _between(np.maximum(u[:, turn], 1e-300), low, high)
-            theta, z[:, k] = theta + np.outer(new - z[:, k], axis), new
+        """Return independent draws of θ, (chain, draw, p), each the end of a short Gibbs run on z from `start`.
+
+        Asking for more chains or draws leaves the first ones as they were.
+        """
+        num_axes = len(self.start)
+        num_updates = _GIBBS_SWEEPS * num_axes
+        generators = (np.random.default_rng([seed, chain]) for chain in range(chains))
+        uniforms = np.concatenate([generator.random((draws, num_updates)) for generator in generators])
+        z = np.tile(self.start, (len(uniforms), 1))
+        theta = self.mean + np.tile(self.root @ self.start, (len(uniforms), 1))
+        for update in range(num_updates):
+            k = update % num_axes
+            axis = self.root[:, k]
+            most_down, most_up = self._room_along(axis, theta)
+            u = np.maximum(uniforms[:, update], 1e-300)
+            new_z = _truncated_standard_normal(u, low=z[:, k] + most_down, high=z[:, k] + most_up)
+            theta = theta + np.outer(new_z - z[:, k], axis)
+            z[:, k] = new_z
         return np.clip(theta, *self.box).reshape(chains, draws, -1)
+
+    def _room_along(self, axis: np.ndarray, theta: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Return the least t ≤ 0 and the greatest t ≥ 0 that keep θ + t axis in the box, for each row θ of `theta`."""
+        moves = axis != 0
+        lower, upper = np.sort((self.box[:, None, moves] - theta[:, moves]) / axis[moves], axis=0)
+        return lower.max(axis=1).clip(max=0), upper.min(axis=1).clip(min=0)

@@ -1,4 +1,11 @@
-"""A chunk of sweeps as compiled code: one program on a CPU, and blocks of a fixed length on an accelerator."""
+"""These functions are the compiled code that runs a chunk of sweeps for a group of chains.
+
+A *sweep* is one step of a sampler, and its *design* holds what it needs of the data and the prior. A *chunk* is the
+sweeps between two returns to Python. It has numbered *slots*, and each slot records the state after its last sweep.
+
+On a CPU a chunk is one program, `run_chunk`. On an accelerator, where a loop of variable length is slow, it is
+`open_chunk` followed by calls of `run_block`, each of a fixed number of sweeps.
+"""
 
 from functools import partial
 from typing import Any, NamedTuple
@@ -12,80 +19,130 @@ from jaxsde._inference.protocol import Info, Transition
 from jaxsde._inference.variates import threefry
 
 SLOTS = 250  # the most draws in a chunk
-BLOCK = 32  # sweeps: enough to hide the cost of a launch, and few to waste at a chunk's end
+BLOCK = 32  # sweeps in a block: enough to hide the cost of a launch, and few to waste at a chunk's end
+_NO_SWEEP = -1  # the slot number that pads a chunk's last block
 
 
 class Chunk(NamedTuple):
-    """Arrays lead with the chain."""
+    """This is the outcome of a chunk of sweeps.
 
-    state: Any
-    draws: Any  # the sampler's own record, with arrays (chain, slot, ...)
-    resolved: Any  # (chain, slot)
-
-
-def _sweep(sampler: Transition, design: Any, key: Array, index: Array, state: Any) -> tuple[Any, Info]:
-    return sampler.step(jnp.stack(threefry(key, np.uint32(0), index.astype(jnp.uint32))), design, state)
-
-
-def run_chunk(sampler: Transition, design: Any, states: Any, keys: Array, first: Array, counts: Array) -> Chunk:
-    """From sweep `first`, do `counts[k]` sweeps and record a draw, for each k.
-
-    Counts are data and may be 0, so warm-up, thinning and a short last chunk all use one compiled program.
+    Attributes:
+        state: The sampler's state after the last sweep, with arrays (chain, ...).
+        draws: What the sampler records of a state, with arrays (chain, slot, ...).
+        resolved: (chain, slot), whether the arithmetic succeeded in every sweep of the slot.
     """
 
-    def chain(state: Any, key: Array) -> Chunk:
-        def sweep(index: Array, carry: tuple[Any, Array]) -> tuple[Any, Array]:
-            state, info = _sweep(sampler, design, key, index, carry[0])
-            return state, carry[1] & info.resolved
+    state: Any
+    draws: Any
+    resolved: Any
 
-        def draw(carry: tuple[Any, Array], count: Array) -> tuple[tuple[Any, Array], Any]:
-            state, index = carry
-            state, resolved = lax.fori_loop(index, index + count, sweep, (state, jnp.array(True)))
-            recorded = lax.cond(count > 0, partial(sampler.record, design), lambda _: blank, state)
-            return (state, index + count), (recorded, resolved)
 
-        blank = jax.tree.map(jnp.zeros_like, sampler.record(design, state))
-        state = jax.tree.map(partial(jnp.where, first == 0), sampler.init(key, design, state), state)
-        (state, _), (draws, resolved) = lax.scan(draw, (state, first), counts)
+def _sweep(sampler: Transition, design: Any, chain_key: Array, sweep_index: Array, state: Any) -> tuple[Any, Info]:
+    """Do one sweep of one chain, with a random key that depends only on the chain's key and the sweep's index."""
+    sweep_key = jnp.stack(threefry(chain_key, np.uint32(0), sweep_index.astype(jnp.uint32)))
+    return sampler.step(sweep_key, design, state)
+
+
+def _initialise_if_new(sampler: Transition, design: Any, chain_key: Array, first_sweep: Array, state: Any) -> Any:
+    """Return the chain's initial state if the chunk begins at sweep 0, and `state` otherwise."""
+    is_new = first_sweep == 0
+    initial_state = sampler.init(chain_key, design, state)
+    return jax.tree.map(partial(jnp.where, is_new), initial_state, state)
+
+
+def run_chunk(
+    sampler: Transition, design: Any, states: Any, keys: Array, first_sweep: Array, sweep_counts: Array
+) -> Chunk:
+    """Run a chunk: for each slot k in turn, do `sweep_counts[k]` sweeps and record a draw.
+
+    The counts are data and may be 0, so warm-up, thinning and a short last chunk all use one compiled program.
+
+    Args:
+        sampler: The sampler, which is static under `jit`.
+        design: The sampler's design, which all chains share.
+        states: The chains' states, with arrays (chain, ...).
+        keys: (chain, 2), the chains' random keys.
+        first_sweep: The index of the chunk's first sweep in the whole run. At 0 each chain is initialised.
+        sweep_counts: (slot,). A slot with no sweeps records zeros.
+    """
+
+    def run_chain(state: Any, key: Array) -> Chunk:
+        """Run the chunk for one chain."""
+
+        def sweep(sweep_index: Array, carry: tuple[Any, Array]) -> tuple[Any, Array]:
+            """Do one sweep, and keep track of whether all of the slot's sweeps have succeeded."""
+            state, resolved = carry
+            state, info = _sweep(sampler, design, key, sweep_index, state)
+            return state, resolved & info.resolved
+
+        def fill_slot(carry: tuple[Any, Array], num_sweeps: Array) -> tuple[tuple[Any, Array], Any]:
+            """Do one slot's sweeps, and record the state after them."""
+            state, sweep_index = carry
+            state, resolved = lax.fori_loop(sweep_index, sweep_index + num_sweeps, sweep, (state, jnp.array(True)))
+            draw = lax.cond(num_sweeps > 0, partial(sampler.record, design), lambda _: zero_draw, state)
+            return (state, sweep_index + num_sweeps), (draw, resolved)
+
+        zero_draw = jax.tree.map(jnp.zeros_like, sampler.record(design, state))
+        state = _initialise_if_new(sampler, design, key, first_sweep, state)
+        (state, _), (draws, resolved) = lax.scan(fill_slot, (state, first_sweep), sweep_counts)
         return Chunk(state, draws, resolved)
 
     with jax.default_matmul_precision("highest"):
-        return jax.vmap(chain)(states, keys)
+        return jax.vmap(run_chain)(states, keys)
 
 
-def open_chunk(sampler: Transition, design: Any, states: Any, keys: Array, first: Array) -> Chunk:
-    """With empty slots, for `run_block` to fill."""
+def open_chunk(sampler: Transition, design: Any, states: Any, keys: Array, first_sweep: Array) -> Chunk:
+    """Return a chunk with `MAX_CHUNK_DRAWS` empty slots, for `run_block` to fill. The arguments are `run_chunk`'s."""
 
-    def chain(state: Any, key: Array) -> Chunk:
-        state = jax.tree.map(partial(jnp.where, first == 0), sampler.init(key, design, state), state)
-        draws = jax.tree.map(lambda own: jnp.zeros((SLOTS, *own.shape), own.dtype), sampler.record(design, state))
-        return Chunk(state, draws, jnp.ones(SLOTS, bool))
+    def open_chain(state: Any, key: Array) -> Chunk:
+        """Open the chunk for one chain."""
+        state = _initialise_if_new(sampler, design, key, first_sweep, state)
+        draw = sampler.record(design, state)
+        empty_draws = jax.tree.map(lambda leaf: jnp.zeros((SLOTS, *leaf.shape), leaf.dtype), draw)
+        return Chunk(state, empty_draws, jnp.ones(SLOTS, bool))
 
     with jax.default_matmul_precision("highest"):
-        return jax.vmap(chain)(states, keys)
+        return jax.vmap(open_chain)(states, keys)
 
 
-def run_block(sampler: Transition, design: Any, chunk: Chunk, keys: Array, first: Array, slots: Array) -> Chunk:
-    """From sweep `first`, one sweep for each of `slots` (BLOCK,), recorded there. A slot of -1 stands for no sweep."""
+def run_block(sampler: Transition, design: Any, chunk: Chunk, keys: Array, first_sweep: Array, slots: Array) -> Chunk:
+    """Continue a chunk by one sweep for each entry of `slots`, and record each sweep in that slot.
 
-    def chain(chunk: Chunk, key: Array) -> Chunk:
-        def sweep(chunk: Chunk, each: tuple[Array, Array]) -> tuple[Chunk, None]:
-            (state, info), slot = _sweep(sampler, design, key, each[0], chunk.state), each[1]
+    Args:
+        sampler: The sampler, which is static under `jit`.
+        design: The sampler's design, which all chains share.
+        chunk: The chunk so far, from `open_chunk` or from the block before.
+        keys: (chain, 2), the chains' random keys.
+        first_sweep: The index of the block's first sweep in the whole run.
+        slots: (BLOCK_SWEEPS,). A later sweep overwrites an earlier one in the same slot. A slot of -1 changes nothing.
+    """
 
-            def put(buffer: Array, value: Array) -> Array:
+    def run_chain(chunk: Chunk, key: Array) -> Chunk:
+        """Run the block for one chain."""
+
+        def sweep(chunk: Chunk, index_and_slot: tuple[Array, Array]) -> tuple[Chunk, None]:
+            """Do one sweep, and keep its outcome unless the slot is padding."""
+            sweep_index, slot = index_and_slot
+            new_state, info = _sweep(sampler, design, key, sweep_index, chunk.state)
+
+            def put_in_slot(buffer: Array, value: Array) -> Array:
                 return buffer.at[slot].set(jnp.where(slot >= 0, value, buffer[slot]))
 
-            draws = jax.tree.map(put, chunk.draws, sampler.record(design, state))
-            state = jax.tree.map(partial(jnp.where, slot >= 0), state, chunk.state)
-            return Chunk(state, draws, put(chunk.resolved, chunk.resolved[slot] & info.resolved)), None
+            draws = jax.tree.map(put_in_slot, chunk.draws, sampler.record(design, new_state))
+            state = jax.tree.map(partial(jnp.where, slot >= 0), new_state, chunk.state)
+            resolved = put_in_slot(chunk.resolved, chunk.resolved[slot] & info.resolved)
+            return Chunk(state, draws, resolved), None
 
-        return lax.scan(sweep, chunk, (first + jnp.arange(len(slots), dtype=first.dtype), slots))[0]
+        sweep_indices = first_sweep + jnp.arange(len(slots), dtype=first_sweep.dtype)
+        chunk, _ = lax.scan(sweep, chunk, (sweep_indices, slots))
+        return chunk
 
     with jax.default_matmul_precision("highest"):
-        return jax.vmap(chain)(chunk, keys)
+        return jax.vmap(run_chain)(chunk, keys)
 
 
-def block_slots(counts: np.ndarray) -> np.ndarray:
-    """(blocks, BLOCK), for `counts[k]` sweeps in slot k."""
-    slots = np.repeat(np.arange(len(counts), dtype=np.int32), counts)
-    return np.pad(slots, (0, -len(slots) % BLOCK), constant_values=-1).reshape(-1, BLOCK)
+def block_slots(sweep_counts: np.ndarray) -> np.ndarray:
+    """Return the slot of each sweep as (block, BLOCK_SWEEPS), given that slot k has `sweep_counts[k]` sweeps."""
+    slots = np.repeat(np.arange(len(sweep_counts), dtype=np.int32), sweep_counts)
+    padding = -len(slots) % BLOCK
+    return np.pad(slots, (0, padding), constant_values=_NO_SWEEP).reshape(-1, BLOCK)

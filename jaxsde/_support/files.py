@@ -1,4 +1,4 @@
-"""Writing a file whole or not at all, and keeping a folder to one writer."""
+"""These helpers write a file completely or not at all, and keep a folder to one writer."""
 
 import os
 import sys
@@ -12,12 +12,18 @@ PathLike = str | os.PathLike[str]
 
 
 class FolderInUse(InputError):
-    """Another process is writing there."""
+    """Another process is writing in the folder."""
 
 
 @contextmanager
 def exclusive(folder: Path) -> Iterator[None]:
-    """Holds `folder` until the block or the process ends, however it ends, on systems that have locks."""
+    """Create `folder` if need be, and lock it until the block or the process ends, however it ends.
+
+    Nothing is locked on a system that has no file locks.
+
+    Raises:
+        FolderInUse: If another run holds the lock.
+    """
     with ExitStack() as stack:
         with suppress(OSError):  # a folder that cannot be written gives its own error, at the first write
             folder.mkdir(parents=True, exist_ok=True)
@@ -25,7 +31,8 @@ def exclusive(folder: Path) -> Iterator[None]:
                 import fcntl
 
                 try:
-                    fcntl.flock(stack.enter_context(open(folder / ".lock", "a")), fcntl.LOCK_EX | fcntl.LOCK_NB)
+                    lock_file = stack.enter_context(open(folder / ".lock", "a"))
+                    fcntl.flock(lock_file, fcntl.LOCK_EX | fcntl.LOCK_NB)
                 except BlockingIOError:
                     raise FolderInUse(
                         f"Another run is using {folder}. Wait for it or stop it, or use another folder."
@@ -34,6 +41,7 @@ def exclusive(folder: Path) -> Iterator[None]:
 
 
 def _flush(path: Path) -> None:
+    """Wait until the system has written a file, or a folder's entries, to the disk."""
     descriptor = os.open(path, os.O_RDONLY if path.is_dir() else os.O_RDWR)
     try:
         os.fsync(descriptor)
@@ -43,7 +51,11 @@ def _flush(path: Path) -> None:
 
 @contextmanager
 def atomic(path: PathLike) -> Iterator[Path]:
-    """Yields a scratch path, which takes the place of `path` only once it is complete and on the disk."""
+    """Yield a scratch path to write to, which takes the place of `path` only once it is complete and on the disk.
+
+    Raises:
+        InputError: If the write fails. What was at `path` is then untouched.
+    """
     target = Path(path)
     scratch = target.with_name(f".{target.name}.{os.getpid()}.partial")
     try:
@@ -63,6 +75,9 @@ def atomic(path: PathLike) -> Iterator[Path]:
 
 
 def remove_leftovers(folder: Path, name: str = "*") -> None:
-    """The scratch files of processes that were killed inside `atomic`."""
-    for leftover in folder.glob(f".{name}.*.partial"):
-        leftover.unlink(missing_ok=True)
+    """Delete the scratch files that processes killed inside `atomic_write` left in `folder`.
+
+    `name` is the name, or a pattern for the names, of the files that they were writing.
+    """
+    for scratch in folder.glob(f".{name}.*.partial"):
+        scratch.unlink(missing_ok=True)

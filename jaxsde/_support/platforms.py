@@ -1,6 +1,7 @@
-"""Code that is written one way for a CPU, and another for an accelerator.
+"""This module chooses between code written for a CPU and code written for an accelerator (a GPU or a TPU).
 
-There, a loop whose length is not static copies its predicate to the host and waits, on every turn.
+They differ because, on an accelerator, a loop whose length is not static copies its predicate to the host and waits, on
+every turn.
 """
 
 from collections.abc import Callable
@@ -12,11 +13,15 @@ AS_ACCELERATOR = False  # tests set this, to prove the accelerator's path on a C
 
 
 def is_accelerator(device: Any) -> bool:
+    """Return whether a JAX device is to run the code written for accelerators."""
     return AS_ACCELERATOR or device.platform != "cpu"
 
 
 def by_platform(*operands: Any, cpu: Callable[..., Any], accelerator: Callable[..., Any]) -> Any:
-    """The choice is made when the program is lowered, so it also holds under a caller's own `jit`."""
+    """Return `cpu(*operands)` on a CPU, and `accelerator(*operands)` on any other device.
+
+    The choice is made when the program is lowered, so it also holds under a caller's own `jit`.
+    """
     if AS_ACCELERATOR:
         return accelerator(*operands)
     return lax.platform_dependent(*operands, cpu=cpu, default=accelerator)

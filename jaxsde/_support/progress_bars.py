@@ -1,4 +1,8 @@
-"""Progress of the passes over the data, which run far below the call that knows whether to show it."""
+"""This module shows the progress of passes over the data, and of other long loops.
+
+Such a loop runs far below the call that knows whether progress is wanted. So that call opens a `progress_scope`, and
+the loop finds the scope through a context variable.
+"""
 
 import time
 from collections.abc import Iterable, Iterator
@@ -9,15 +13,23 @@ from typing import TypeVar
 
 from tqdm import tqdm
 
-Item = TypeVar("Item")
-PATIENCE = 3.0  # seconds, before anything is shown
+StepT = TypeVar("StepT")
+PATIENCE = 3.0  # seconds from the opening of a scope before any bar is shown
 
 
 @dataclass
 class _Display:
-    began: float
+    """This is the state of a scope in which progress is shown.
+
+    Attributes:
+        start_time: When the scope was opened, by `time.monotonic`.
+        phase: The label of the next bar.
+        has_bar: Whether a loop has a bar now, in which case the loops inside it get none.
+    """
+
+    start_time: float
     phase: str = ""
-    busy: bool = False
+    has_bar: bool = False
 
 
 _DISPLAY: ContextVar[_Display | None] = ContextVar("display", default=None)
@@ -25,6 +37,7 @@ _DISPLAY: ContextVar[_Display | None] = ContextVar("display", default=None)
 
 @contextmanager
 def showing(wanted: bool) -> Iterator[None]:
+    """Open a scope in which loops show progress bars if `wanted`, and show none otherwise."""
     token = _DISPLAY.set(_Display(time.monotonic()) if wanted else None)
     try:
         yield
@@ -33,21 +46,31 @@ def showing(wanted: bool) -> Iterator[None]:
 
 
 def announce(phase: str) -> None:
-    """The passes that follow belong to this."""
-    if display := _DISPLAY.get():
+    """Label the progress bars that follow with the name of a phase of the work."""
+    display = _DISPLAY.get()
+    if display is not None:
         display.phase = phase
 
 
-def counted(items: Iterable[Item], total: int) -> Iterator[Item]:
-    """With a bar and the time left, unless it is inside another such pass."""
+def counted(steps: Iterable[StepT], total: int) -> Iterator[StepT]:
+    """Yield the `total` steps of a loop, with a bar that shows the time left.
+
+    There is no bar where progress is not wanted, nor inside another loop that has one.
+    """
     display = _DISPLAY.get()
-    if display is None or display.busy:
-        yield from items
+    if display is None or display.has_bar:
+        yield from steps
         return
-    delay, display.busy = max(0.0, display.began + PATIENCE - time.monotonic()), True
+    delay = max(0.0, display.start_time + PATIENCE - time.monotonic())
+    display.has_bar = True
     try:
         yield from tqdm(
-            items, display.phase, total, leave=False, delay=delay, bar_format="{l_bar}{bar}| {remaining} left"
+            steps,
+            desc=display.phase,
+            total=total,
+            leave=False,
+            delay=delay,
+            bar_format="{l_bar}{bar}| {remaining} left",
         )
     finally:
-        display.busy = False
+        display.has_bar = False
