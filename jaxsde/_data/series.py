@@ -1,253 +1,368 @@
-"""A checked time series, and the increments that the likelihood sees."""
+"""The checked time series that every later layer takes, and its increments, which the likelihood is built from.
 
+A series has N *rows*, each a reading of d coordinates. It holds one or more *paths*, which are separate records of one
+system, laid end to end. An *increment* is the change from one row to the next. None starts at the last row of a path,
+nor at a *gap*: a step that touches a missing value, or that is too long. Increments are numbered from 0 in the order of
+the rows, so the number of an increment is in general less than the row at which it starts.
+
+A series may be mapped from a file that is larger than the memory, so whole columns are scanned in chunks of rows.
+"""
+
+import math
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import NamedTuple, cast
 
 import numpy as np
 
+from jaxsde._data.angles import unwrapped as unwrapped
+from jaxsde._data.angles import wrap
 from jaxsde._data.even import EvenSteps
 from jaxsde._support.errors import InputError
 from jaxsde._support.text import printable
 
-MAX_DIM = 12
+MAX_DIM = 12  # the most coordinates that a series may have
 _PIECE = 2**20  # rows at a time, wherever a whole column would otherwise be copied
-_SURVEYED = 1_000_000
+_SURVEYED = 1_000_000  # the most increments that a series keeps in memory
+_EVEN_TOLERANCE = 1e-6  # steps that differ by a smaller share are described as even
+_FIRST_INCREMENTS = 99  # a column that moves within so many increments need not be scanned further
+
+_SECONDS_PER_DAY = 86_400
+_CALENDAR_PERIODS_IN_DAYS = (1, 7, 365.2425)
+# A week of five weekdays and a year of twelve months are whole numbers of steps, though the seconds in them do not say
+# so exactly. So a period of fewer steps than the first number is rounded, if that moves it by less than the share.
+_ROUNDED_BELOW_STEPS = 13
+_ROUNDING_SHARE = 0.01
 
 
 class Increments(NamedTuple):
-    """Steps of the series. A row may stand for `count` pooled steps (see `_likelihood.pooling`)."""
+    """A table of n increments of a series. A row may stand for several that were pooled (see `_likelihood.pooling`).
 
-    start: np.ndarray  # (n, d), the left end
-    velocity: np.ndarray  # (n, d), ΔX / Δ
-    dt: np.ndarray  # (n,)
-    count: np.ndarray  # type: ignore[assignment]  # (n,)
-    spread: np.ndarray | None = None  # (n, d, d), Σ Δ (v - v̄)(v - v̄)ᵀ within a pooled row
+    Attributes:
+        start: (n, d), the state at the left end.
+        velocity: (n, d), the change over the time that it took, v = ΔX / Δ.
+        dt: (n,), the time step Δ.
+        count: (n,), how many increments the row stands for.
+        scatter: (n, d, d), the sum of Δ (v - v̄)(v - v̄)ᵀ within a pooled row. None if nothing was pooled.
+    """
+
+    start: np.ndarray
+    velocity: np.ndarray
+    dt: np.ndarray
+    count: np.ndarray  # type: ignore[assignment]
+    spread: np.ndarray | None = None
 
     @property
     def size(self) -> int:
+        """Return the number of rows, n."""
         return len(self.dt)
 
     def take(self, rows: slice | np.ndarray) -> "Increments":
-        spread = None if self.spread is None else self.spread[rows]
-        return Increments(self.start[rows], self.velocity[rows], self.dt[rows], self.count[rows], spread)
-
-
-def wrap(change: np.ndarray, periods: np.ndarray) -> np.ndarray:
-    """The shortest way round on each periodic coordinate. A period of 0 marks an ordinary one."""
-    if not periods.any():
-        return change
-    return change - periods * np.round(change / np.where(periods > 0, periods, 1.0))
-
-
-def unwrapped(paths: np.ndarray, periods: np.ndarray, near: np.ndarray) -> np.ndarray:
-    """Paths (..., n, d) with whole turns added, so that each starts `near` a state and never jumps at the seam."""
-    moves = np.diff(paths, axis=-2, prepend=np.broadcast_to(near, paths[..., :1, :].shape))
-    return paths + np.nancumsum(wrap(moves, periods) - moves, axis=-2)
+        """Return a table of the selected rows only."""
+        scatter = None if self.spread is None else self.spread[rows]
+        return Increments(self.start[rows], self.velocity[rows], self.dt[rows], self.count[rows], scatter)
 
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Series:
-    """One or more paths, end to end, as `jaxsde.read` returns them and as `jaxsde.fit` takes them."""
+    """A checked time series of one or more paths, as `jaxsde.read` returns it and as `jaxsde.fit` takes it.
 
-    values: np.ndarray  # (N, d), NaN where missing
-    steps: np.ndarray  # (N,), the time to the next row; NaN where no increment starts. It may be `EvenSteps`
-    path_starts: np.ndarray  # the first row of each path
+    The paths lie end to end, in N rows of d coordinates. An increment is the change from one row to the next, within a
+    path and with no gap between them. Print the series to see how the data were understood.
+
+    Attributes:
+        values: (N, d), the readings, with NaN where one is missing.
+        steps: (N,), the time to the next row, or NaN where no increment starts. For one very long, evenly sampled path
+            it is an object that is indexed like this array but takes no memory; `np.asarray` gives the array.
+        path_starts: (paths,), the first row of each path.
+        names: The name of each column.
+        periods: (d,), the period of each column, or 0 where it is not periodic.
+        time_unit: The unit of time, such as "s", or "" if it is unknown.
+        notes: What was assumed or left out when the data were read, in sentences.
+        spans: (N,), the time to the next row of the same path, across gaps too. None if that is just `steps`.
+        errors: (N, d), the error bar of each reading, as a standard deviation. None if there are no error bars.
+        origins: (paths,), the time stamp of each path's first row. None if every path starts at 0.
+        dates: (N,), the date of each row, in seconds since 1970. None if the times are not dates.
+        inputs: (N, p), measured quantities that may drive the system, each held at its value until the next row. None
+            if there are no inputs.
+        input_names: The name of each input.
+        units: The unit of each column, if the file states any, and otherwise empty.
+    """
+
+    values: np.ndarray
+    steps: np.ndarray
+    path_starts: np.ndarray
     names: tuple[str, ...]
-    periods: np.ndarray  # (d,), 0 where not periodic
+    periods: np.ndarray
     time_unit: str = ""
-    notes: tuple[str, ...] = ()  # what was assumed or left out on the way in
-    spans: np.ndarray | None = None  # (N,), the time to the next row across gaps too; None if that is `steps`
-    errors: np.ndarray | None = None  # (N, d), the sd of each reading
-    origins: np.ndarray | None = None  # the time stamp of each path's first row; None if each starts at 0
-    dates: np.ndarray | None = None  # (N,), in seconds since 1970
-    inputs: np.ndarray | None = None  # (N, p), each held until the next row
+    notes: tuple[str, ...] = ()
+    spans: np.ndarray | None = None
+    errors: np.ndarray | None = None
+    origins: np.ndarray | None = None
+    dates: np.ndarray | None = None
+    inputs: np.ndarray | None = None
     input_names: tuple[str, ...] = ()
-    units: tuple[str, ...] = ()  # one for each column, if the file states any
+    units: tuple[str, ...] = ()
 
     @property
     def dim(self) -> int:
+        """Return the number of coordinates, d."""
         return self.values.shape[1]
 
     @cached_property
-    def _idle(self) -> np.ndarray:
-        """The rows at which no increment starts."""
-        return np.concatenate([part.start + np.flatnonzero(np.isnan(self.steps[part])) for part in _pieces(self.steps)])
+    def _break_rows(self) -> np.ndarray:
+        """Return the rows at which no increment starts."""
+        rows = [chunk.start + np.flatnonzero(np.isnan(self.steps[chunk])) for chunk in _chunks(self.steps)]
+        return np.concatenate(rows)
 
     @cached_property
-    def _before_idle(self) -> np.ndarray:
-        """How many increments come before each of those."""
-        return self._idle - np.arange(len(self._idle))
+    def _increments_before_breaks(self) -> np.ndarray:
+        """Return how many increments come before each of `_break_rows`."""
+        return self._break_rows - np.arange(len(self._break_rows))
 
     @property
     def num_increments(self) -> int:
-        return len(self.steps) - len(self._idle)
+        """Return the number of increments, over all the paths."""
+        return len(self.steps) - len(self._break_rows)
 
     @cached_property
     def _survey(self) -> Increments:
-        # The stride is odd, lest it fall on every other step of a clock that alternates.
-        return increments(self, slice(None, None, -(-self.num_increments // _SURVEYED) | 1))
+        """Return all the increments, or of a very long series, an evenly spaced sample of them."""
+        stride = math.ceil(self.num_increments / _SURVEYED)
+        if stride % 2 == 0:
+            stride += 1  # an even stride would see only every other step of a clock that alternates
+        return increments(self, slice(None, None, stride))
 
     @cached_property
     def bounds(self) -> np.ndarray:
-        """(2, d): the lowest and highest values seen."""
+        """Return the lowest and the highest value of each coordinate, as (2, d)."""
         return np.stack([np.nanmin(self.values, axis=0), np.nanmax(self.values, axis=0)])
 
     @cached_property
     def step_bounds(self) -> np.ndarray:
-        """The shortest step and the longest."""
-        pieces = (self.steps[part] for part in _pieces(self.steps))
-        each = [(np.fmin.reduce(steps), np.fmax.reduce(steps)) for steps in pieces]
-        return np.array([np.nanmin(each), np.nanmax(each)])
+        """Return the shortest and the longest time step of an increment, as (2,)."""
+        extremes = []
+        for chunk in _chunks(self.steps):
+            steps = self.steps[chunk]
+            extremes.append((np.fmin.reduce(steps), np.fmax.reduce(steps)))
+        return np.array([np.nanmin(extremes), np.nanmax(extremes)])
 
     @cached_property
     def dt(self) -> float:
-        """The median step."""
+        """Return the median time step."""
         return float(np.median(self._survey.dt))
 
     def __str__(self) -> str:
+        """Describe the columns, the time step, the paths and the notes."""
         return printable(describe(self))
 
     __repr__ = __str__
 
 
+def _chunks(column: np.ndarray) -> list[slice]:
+    """Return slices that cover the rows of `column` in order. An empty column still gets one."""
+    return [slice(first, first + _PIECE) for first in range(0, max(len(column), 1), _PIECE)]
+
+
+# A series in words.
+
+
 def unit_of(series: Series, name: str) -> str:
-    return series.units[series.names.index(name)] if series.units and name in series.names else ""
+    """Return the unit of the column `name`, or "" if it has none or there is no such column."""
+    if series.units and name in series.names:
+        return series.units[series.names.index(name)]
+    return ""
 
 
-def with_unit(series: Series, name: str) -> str:
-    return f"{name} ({unit})" if (unit := unit_of(series, name)) else name
+def name_with_unit(series: Series, name: str) -> str:
+    """Return a column's name, followed by its unit in brackets if it has one."""
+    unit = unit_of(series, name)
+    return f"{name} ({unit})" if unit else name
 
 
 def describe(series: Series) -> str:
-    runs = np.flatnonzero(np.diff(series._idle, prepend=-1) > 1)
-    paths = len(np.unique(np.searchsorted(series.path_starts, series._idle[runs], side="right")))
-    dt = series.step_bounds
-    unit = f" {series.time_unit}" if series.time_unit else ""
-    uneven = f" (median; from {dt.min():.6g} to {dt.max():.6g})" if dt.max() > dt.min() * (1 + 1e-6) else ""
-    columns = [
-        with_unit(series, name) + (f" (period {period:.6g})" if period else "")
-        for name, period in zip(series.names, series.periods, strict=True)
-    ]
-    lines = [
-        f"columns: {', '.join(columns)}",
-        *[f"inputs: {', '.join(series.input_names)}"] * bool(series.input_names),
-        f"step: {series.dt:.6g}{unit}{uneven}",
-        f"paths: {paths:,}, gaps: {len(runs) - paths:,}, increments: {series.num_increments:,}",
-    ]
-    return "\n".join([*lines, *(f"note: {note}" for note in series.notes)])
+    """Return a few lines on the columns, the inputs, the time step, the paths and the notes."""
+    # An unbroken run of increments ends at each break that does not directly follow another.
+    run_ends = series._break_rows[np.diff(series._break_rows, prepend=-1) > 1]
+    num_paths = len(np.unique(np.searchsorted(series.path_starts, run_ends, side="right")))
+    num_gaps = len(run_ends) - num_paths
+
+    shortest, longest = series.step_bounds
+    step = f"{series.dt:.6g}"
+    if series.time_unit:
+        step += f" {series.time_unit}"
+    if longest > shortest * (1 + _EVEN_TOLERANCE):
+        step += f" (median; from {shortest:.6g} to {longest:.6g})"
+
+    columns = []
+    for name, period in zip(series.names, series.periods, strict=True):
+        label = name_with_unit(series, name)
+        columns.append(f"{label} (period {period:.6g})" if period else label)
+
+    lines = [f"columns: {', '.join(columns)}"]
+    if series.input_names:
+        lines.append(f"inputs: {', '.join(series.input_names)}")
+    lines.append(f"step: {step}")
+    lines.append(f"paths: {num_paths:,}, gaps: {num_gaps:,}, increments: {series.num_increments:,}")
+    lines.extend(f"note: {note}" for note in series.notes)
+    return "\n".join(lines)
 
 
-def _pieces(rows: np.ndarray) -> list[slice]:
-    return [slice(first, first + _PIECE) for first in range(0, max(len(rows), 1), _PIECE)]
+# Its increments.
+
+
+def increment_rows(series: Series, chosen: slice | np.ndarray | None = None) -> np.ndarray:
+    """Return the row at which each increment starts: of all of them, or of those whose numbers are in `selection`.
+
+    Where two of the returned rows are consecutive, their increments are consecutive in time.
+    """
+    if isinstance(chosen, np.ndarray):
+        numbers = chosen
+    else:
+        number_range = slice(None) if chosen is None else chosen
+        numbers = np.arange(*number_range.indices(series.num_increments))
+    return numbers + np.searchsorted(series._increments_before_breaks, numbers, side="right")
 
 
 def increments(series: Series, chosen: slice | np.ndarray | None = None) -> Increments:
-    """All of them, or those with these numbers."""
+    """Return all the increments, or those whose numbers are in `selection`. An angle moves the shortest way round."""
     if chosen is None and series.num_increments <= _SURVEYED:
         return series._survey
     rows = increment_rows(series, chosen)
-    start, dt = series.values.take(rows, axis=0), series.steps[rows]
+    start = series.values.take(rows, axis=0)
+    dt = series.steps[rows]
     velocity = wrap(series.values.take(rows + 1, axis=0) - start, series.periods) / dt[:, None]
-    return Increments(start, velocity, dt, np.broadcast_to(1.0, dt.shape))
+    return Increments(start, velocity, dt, count=np.broadcast_to(1.0, dt.shape))
 
 
 def survey(series: Series) -> Increments:
-    """All the increments; or of a very long series, up to a million from all along it."""
+    """Return all the increments, or of a very long series, up to a million from all along it."""
     return series._survey
 
 
 class Stream(NamedTuple):
-    """All the increments, formed only as they are taken."""
+    """All the increments of a series, with the `size` and `take` of `Increments`, but formed only when taken.
+
+    Attributes:
+        series: The series whose increments they are.
+    """
 
     series: Series
 
     @property
     def size(self) -> int:
+        """Return the number of increments."""
         return self.series.num_increments
 
     def take(self, rows: slice | np.ndarray) -> Increments:
+        """Form and return the increments with these numbers."""
         return increments(self.series, rows)
 
 
+# The times and the inputs of its rows.
+
+
 def spans(series: Series) -> np.ndarray:
-    """(N,): the time to the next row of the same path, whatever is missing."""
+    """Return the time from each row to the next of its path, whatever is missing, as (N,). A path ends in NaN."""
     return series.steps if series.spans is None else series.spans
 
 
+def _summed_spans(series: Series, rows: np.ndarray) -> np.ndarray:
+    """Return the time that passes before each of `rows`, if each path starts as the one before it ends."""
+    elapsed = np.zeros(len(rows))
+    before_chunk = 0.0
+    for chunk in _chunks(series.steps):
+        running_sums = np.cumsum(np.append(before_chunk, np.nan_to_num(spans(series)[chunk])))
+        in_chunk = np.flatnonzero((rows >= chunk.start) & (rows < chunk.stop))
+        elapsed[in_chunk] = running_sums[rows[in_chunk] - chunk.start]
+        before_chunk = running_sums[-1]
+    return elapsed
+
+
 def row_times(series: Series, rows: np.ndarray | None = None) -> np.ndarray:
-    """The time of each row, or of these, counted from the first. Paths with no stamps of their own all start at 0."""
+    """Return the time of every row, or of `rows`, counted from the first row of the series.
+
+    A negative row counts from the end. Paths with no time stamps of their own all start at 0.
+    """
     rows = np.arange(len(series.steps)) if rows is None else np.asarray(rows) % len(series.steps)
-    path = np.searchsorted(series.path_starts, rows, side="right") - 1
-    wanted, total = np.append(rows, series.path_starts), 0.0
-    elapsed = np.zeros(len(wanted))
-    for part in _pieces(series.steps):
-        sums = np.cumsum(np.append(total, np.nan_to_num(spans(series)[part])))
-        here = np.flatnonzero((wanted >= part.start) & (wanted < part.stop))
-        elapsed[here], total = sums[wanted[here] - part.start], sums[-1]
+    path_of_row = np.searchsorted(series.path_starts, rows, side="right") - 1
+    elapsed = _summed_spans(series, np.append(rows, series.path_starts))
+    elapsed_at_rows = elapsed[: len(rows)]
+    elapsed_at_path_starts = elapsed[len(rows) :]
     origins = 0.0 if series.origins is None else series.origins - series.origins[0]
-    return elapsed[: len(rows)] + (origins - elapsed[len(rows) :])[path]
+    return elapsed_at_rows + (origins - elapsed_at_path_starts)[path_of_row]
 
 
 def row_inputs(series: Series) -> np.ndarray:
-    """(N, p), with p = 0 if there are none."""
+    """Return the inputs at each row as (N, p), with p = 0 if there are none."""
     return np.zeros((len(series.values), 0)) if series.inputs is None else series.inputs
 
 
 def time_a_second(series: Series) -> float | None:
-    """In the series' own unit, if it has dates. A calendar of weekdays or months makes it an average."""
+    """Return the length of a second in the series' unit of time, or None if the series has no dates.
+
+    On a calendar of weekdays or of months, this is an average over the record.
+    """
     if series.dates is None:
         return None
     return float(np.ptp(row_times(series)) / np.ptp(series.dates))
 
 
 def natural_periods(series: Series) -> list[float]:
-    """The day, the week and the year in the series' unit, if it has dates."""
-    if (unit := time_a_second(series)) is None:
+    """Return the day, the week and the year in the series' unit of time, or an empty list if it has no dates."""
+    second = time_a_second(series)
+    if second is None:
         return []
-    steps = 86_400 * np.array([1, 7, 365.2425]) * unit / series.dt
-    # Five weekdays and twelve months are exact, though the seconds in them are not.
-    whole = (steps < 13) & (np.abs(steps - steps.round()) < 0.01 * steps)
-    return list(np.where(whole, steps.round(), steps) * series.dt)
+    in_steps = _SECONDS_PER_DAY * np.array(_CALENDAR_PERIODS_IN_DAYS) * second / series.dt
+    nearly_whole = np.abs(in_steps - in_steps.round()) < _ROUNDING_SHARE * in_steps
+    rounded = np.where((in_steps < _ROUNDED_BELOW_STEPS) & nearly_whole, in_steps.round(), in_steps)
+    return list(rounded * series.dt)
+
+
+# One series from another.
 
 
 def only_steps(series: Series, kept: np.ndarray) -> Series:
-    """With only the increments that start at the rows `kept`."""
+    """Return the series with only the increments that start at `kept_rows`. The other steps become gaps."""
     steps = np.full(len(series.steps), np.nan)
     steps[kept] = series.steps[kept]
     return replace(series, steps=steps, spans=spans(series))
 
 
 def stretch(series: Series, first: int, last: int) -> Series:
-    """These rows, with their times."""
-    rows = slice(first, last)
-    starts = np.unique(np.append(first, series.path_starts[(series.path_starts > first) & (series.path_starts < last)]))
-    cut = {name: getattr(series, name) for name in ("values", "steps", "spans", "errors", "dates", "inputs")}
-    cut = {name: None if own is None else own[rows].copy() for name, own in cut.items()}
+    """Return a copy of the rows from `first` up to but not including `last`. Its `origins` say when they were."""
+    starts_inside = series.path_starts[(series.path_starts > first) & (series.path_starts < last)]
+    path_starts = np.unique(np.append(first, starts_inside))
+    row_fields = {}
+    for name in ("values", "steps", "spans", "errors", "dates", "inputs"):
+        array = getattr(series, name)
+        if array is not None:
+            row_fields[name] = array[first:last].copy()
     for name in ("steps", "spans"):
-        if cut[name] is not None:
-            cut[name][-1] = np.nan
-    return replace(series, **cut, path_starts=starts - first, origins=row_times(series, starts))
+        if name in row_fields:
+            row_fields[name][-1] = np.nan  # no row follows the last
+    return replace(series, **row_fields, path_starts=path_starts - first, origins=row_times(series, path_starts))
 
 
 def with_errors(series: Series, bars: np.ndarray) -> Series:
+    """Return the series with error bars, which are standard deviations of shape (N, d), or (N, 1) for all columns.
+
+    Raises:
+        InputError: If the shape is wrong, or a reading that is not missing has no error bar.
+    """
     if len(bars) != len(series.values) or bars.shape[1] not in (1, series.dim):
         raise InputError(
             f"The error bars have shape {bars.shape}, but the data have {series.values.shape}. Give one a reading."
         )
     bars = np.broadcast_to(bars, series.values.shape)
-    if (lacking := np.isnan(bars) & np.isfinite(series.values)).any():
-        raise InputError(
-            f"The reading at row {np.argwhere(lacking)[0, 0] + 1:,} has no error bar. Give one, or mark it as missing."
-        )
+    lacks_bar = np.isnan(bars) & np.isfinite(series.values)
+    if lacks_bar.any():
+        row = np.argwhere(lacks_bar)[0, 0]
+        raise InputError(f"The reading at row {row + 1:,} has no error bar. Give one, or mark it as missing.")
     return replace(series, errors=np.nan_to_num(bars))
 
 
-def increment_rows(series: Series, chosen: slice | np.ndarray | None = None) -> np.ndarray:
-    """The row at which each increment starts, or each of those `chosen`. Consecutive rows are consecutive in time."""
-    if not isinstance(chosen, np.ndarray):
-        chosen = np.arange(*(chosen or slice(None)).indices(series.num_increments))
-    return chosen + np.searchsorted(series._before_idle, chosen, side="right")
+# Building a series, and checking it.
 
 
 def cut_series(
@@ -258,9 +373,18 @@ def cut_series(
     periods: np.ndarray,
     holes: np.ndarray | None = None,
 ) -> Series:
-    """Cut the steps that touch a missing value or join two paths.
+    """Build a series in which no increment touches a missing value or joins two paths.
 
-    `holes` marks the steps that are too long to be increments.
+    Args:
+        values: (N, d), with NaN where a reading is missing.
+        steps: (N,), the time from each row to the next. The entry at the end of a path is ignored.
+        path_starts: The first row of each path, beginning with 0.
+        names: The name of each column.
+        periods: (d,), 0 where a column is not periodic.
+        holes: (N,), true where a step is too long to be an increment.
+
+    Raises:
+        InputError: If there are too many columns, or a column has an infinite value or no value at all.
     """
     dim = values.shape[1]
     if dim > MAX_DIM:
@@ -268,14 +392,31 @@ def cut_series(
             f"The data have shape {values.shape}, so {dim} coordinates, and the limit is {MAX_DIM}. Time must run down "
             "the rows: transpose the data if it runs across, or choose fewer columns."
         )
-    unbroken = (holes is None or not holes.any()) and all(np.isfinite(values[part]).all() for part in _pieces(values))
+    has_holes = holes is not None and holes.any()
+    unbroken = not has_holes and all(np.isfinite(values[chunk]).all() for chunk in _chunks(values))
+    # A stride of 0 means that `steps` is one number, broadcast.
     if unbroken and len(steps) > _PIECE and len(path_starts) == 1 and steps.strides == (0,):
-        return Series(values, cast(np.ndarray, EvenSteps(float(steps[0]), len(steps))), path_starts, names, periods)
-    whole = np.array(steps)
-    if len(whole):
-        whole[path_starts - 1] = np.nan
+        even_steps = EvenSteps(float(steps[0]), len(steps))
+        return Series(values, cast(np.ndarray, even_steps), path_starts, names, periods)
+
+    within_paths = np.array(steps)
+    if len(within_paths):
+        within_paths[path_starts - 1] = np.nan  # the first start gives -1, the end of the last path
     if unbroken:
-        return Series(values, whole, path_starts, names, periods)
+        return Series(values, within_paths, path_starts, names, periods)
+
+    _require_valid_columns(values, names)
+    missing = np.isnan(values).any(axis=1)
+    is_gap = missing | np.roll(missing, -1)
+    if holes is not None:
+        is_gap = is_gap | holes
+    if not (is_gap & np.isfinite(within_paths)).any():
+        return Series(values, within_paths, path_starts, names, periods)
+    return Series(values, np.where(is_gap, np.nan, within_paths), path_starts, names, periods, spans=within_paths)
+
+
+def _require_valid_columns(values: np.ndarray, names: tuple[str, ...]) -> None:
+    """Raise an `InputError` if a column has an infinite value, or nothing but NaN."""
     for name, column in zip(names, values.T, strict=True):
         if np.isinf(column).any():
             raise InputError(
@@ -283,47 +424,23 @@ def cut_series(
             )
         if len(column) and np.isnan(column).all():
             raise InputError(f"Column {name!r} has no values. Leave it out.")
-    missing = np.isnan(values).any(axis=1)
-    broken = missing | np.roll(missing, -1) | (False if holes is None else holes)
-    if not (broken & np.isfinite(whole)).any():
-        return Series(values, whole, path_starts, names, periods)
-    return Series(values, np.where(broken, np.nan, whole), path_starts, names, periods, spans=whole)
 
 
 def usable(series: Series) -> Series:
+    """Return the series unchanged, or raise an `InputError` if it is too short for any fit or a column is constant."""
     require_increments(series, series.dim + 3, "a fit")
+    selections = [slice(_FIRST_INCREMENTS), *_chunks(series.steps)]
     for k, name in enumerate(series.names):
-        if not any(increments(series, part).velocity[:, k].any() for part in (slice(99), *_pieces(series.steps))):
+        moves = any(increments(series, selection).velocity[:, k].any() for selection in selections)
+        if not moves:
             raise InputError(f"Column {name!r} is constant, so it has no drift or noise to learn. Leave it out.")
     return series
 
 
 def require_increments(series: Series, minimum: int, purpose: str) -> None:
+    """Raise an `InputError` if there are fewer than `minimum` increments. It says that `purpose` needs them."""
     if series.num_increments < minimum:
         raise InputError(
             f"Too few points: the data have {series.num_increments} usable increment(s), and {purpose} in "
             f"{series.dim} dimension(s) needs at least {minimum}. An increment needs two rows in a row with no NaN."
         )
-
-
-def strided(series: Series, stride: int) -> Series:
-    """Every `stride`-th point of each unbroken run, so that no longer step spans a gap either."""
-    if stride == 1:
-        return series
-    row = np.arange(len(series.steps))
-    run_start = np.maximum.accumulate(np.where(np.isnan(np.roll(series.steps, 1)), row, 0))
-    kept = np.flatnonzero((row - run_start) % stride == 0)
-    merged = np.diff(kept, append=len(row))
-    return usable(
-        replace(
-            series,
-            values=series.values[kept],
-            steps=np.add.reduceat(series.steps, kept),
-            spans=None if series.spans is None else np.add.reduceat(series.spans, kept),
-            errors=None if series.errors is None else series.errors[kept],
-            dates=None if series.dates is None else series.dates[kept],
-            inputs=None if series.inputs is None else np.add.reduceat(series.inputs, kept) / merged[:, None],
-            path_starts=np.searchsorted(kept, series.path_starts),
-            notes=(*series.notes, f"stride {stride}: one point in {stride} is used"),
-        )
-    )
