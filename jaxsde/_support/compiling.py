@@ -1,12 +1,12 @@
-"""`jit`, with the options that suit loops of many small operations, and a cache of what it compiles."""
+"""`jax.jit`, with the compiler options that suit long loops of many small operations on a CPU."""
 
-import os
 from collections.abc import Callable
-from contextlib import suppress
 from functools import cache
 from typing import Any
 
 import jax
+
+from jaxsde._support.compilation_cache import use_compilation_cache  # noqa: F401
 
 
 @cache
@@ -17,7 +17,15 @@ def tuned_jit(
     static_argnums: int | None = None,
     donated: int | None = None,
 ) -> Any:
-    """`brief` is for programs whose compilation is much of their run."""
+    """Return `function` under `jax.jit`. The same arguments give the same object, so nothing is compiled twice.
+
+    Args:
+        function: the function to compile.
+        platform: where it will run, such as "cpu". Only a CPU gets options of its own.
+        brief: whether compiling is much of the program's run, so that slower code is worth a quicker compilation.
+        static_argnums: the position of an argument that is a constant of the program.
+        donated: the position of an argument whose memory the result may reuse.
+    """
     # Wide vectors, and no threads inside an operation, since our own threads already fill the cores.
     wanted: dict[str, Any] = {
         "xla_cpu_prefer_vector_width": 512,
@@ -33,26 +41,9 @@ def tuned_jit(
 
 @cache
 def _is_option(name: str, value: Any) -> bool:
+    """Return whether the installed XLA accepts this compiler option."""
     try:
         jax.jit(lambda: None).lower().compile({name: value})
     except jax.errors.JaxRuntimeError:  # XLA retires options from time to time, and these only buy speed
         return False
     return True
-
-
-def use_compilation_cache() -> None:
-    """Compiled code is kept between runs, unless the user has chosen a place for it, or turned JAX's cache off."""
-    import platformdirs
-    from jax.experimental.compilation_cache.compilation_cache import reset_cache
-
-    if (
-        jax.config.values["jax_compilation_cache_dir"] is not None
-        or not jax.config.values["jax_enable_compilation_cache"]
-    ):
-        return
-    with suppress(OSError):
-        folder = platformdirs.user_cache_dir("jaxsde", ensure_exists=True)
-        if os.access(folder, os.W_OK):
-            jax.config.update("jax_compilation_cache_dir", folder)
-            jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.3)
-            reset_cache()  # JAX looks for a cache only once, and the caller may have compiled something already
