@@ -1,37 +1,42 @@
-"""How often each check fires on series with its fault and on sound ones.
+"""Count how often each check raises a finding, on series with its fault and on sound series, which have none."""
 
-python -m experiments.checks [--paths 30] [--write]
-"""
-
-import argparse
-import warnings
+from functools import partial
 
 import jaxsde
-from experiments.common import publish, table
+from experiments.common import table
 from experiments.faults import DRIFTS, DT, FAULTS, SOUND
 
+PATHS = 30
+FIRST_SEED = 100
 
-def kinds(path):
+
+def finding_kinds(path):
+    """Return the kinds of finding that a fit of the path raises. It has no effects, so that a fault stays."""
     fit = jaxsde.fit(path, DT, effects=[], chains=2, warmup=50, draws=200, progress=False)
     return {finding.kind for finding in fit.check()}
 
 
-def simulated(count):
-    rows = []
-    for label, (kind, make) in FAULTS.items():
-        found = [kinds(make(list(DRIFTS)[seed % len(DRIFTS)], 100 + seed)) for seed in range(count)]
-        rows.append([label, f"`{kind}`", f"{sum(kind in own for own in found)} of {count}"])
-    rows += [
-        [f"sound: {label}", "any", f"{sum(bool(kinds(make(100 + seed))) for seed in range(count))} of {count}"]
-        for label, make in SOUND.items()
-    ]
+def count_detections(kind, simulate, count):
+    """Return how many of `count` faulty series, which take the drifts in turn, raise a finding of this kind."""
+    drifts = list(DRIFTS)
+    paths = (simulate(drifts[k % len(drifts)], FIRST_SEED + k) for k in range(count))
+    return sum(kind in finding_kinds(path) for path in paths)
+
+
+def count_false_alarms(simulate, count):
+    """Return how many of `count` sound series raise any finding."""
+    paths = (simulate(FIRST_SEED + k) for k in range(count))
+    return sum(bool(finding_kinds(path)) for path in paths)
+
+
+def finding_table(run):
+    """Return the table of how often each kind of series raises the finding that is looked for."""
+    count = run.repeats(PATHS)
+    measurements = {}
+    for label, (kind, simulate) in FAULTS.items():
+        measurements[label, f"`{kind}`"] = partial(count_detections, kind, simulate, count)
+    for label, simulate in SOUND.items():
+        measurements[f"sound: {label}", "any"] = partial(count_false_alarms, simulate, count)
+    results = run.measure(measurements)
+    rows = [[label, finding, f"{raised} of {count}"] for (label, finding), raised in results.items()]
     return table(["Series", "Finding", "Raised in"], rows)
-
-
-if __name__ == "__main__":
-    parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
-    parser.add_argument("--paths", type=int, default=30)
-    parser.add_argument("--write", action="store_true", help="put the results in docs/checks.md")
-    options = parser.parse_args()
-    warnings.simplefilter("ignore")
-    publish("checks.md", "simulated", simulated(options.paths), options.write)

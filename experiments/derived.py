@@ -1,11 +1,11 @@
-"""Do the intervals of passage times, committors and entropy production hold the truth?
+"""Measure how often the 90% intervals of passage times, committors and entropy production hold the truth.
 
-    python -m experiments.derived [--paths 40] [--write]
-
-The truths are closed forms, or their integrals.
+The truths are closed forms, or their integrals. The noise is σ = 1 throughout.
 """
 
 from contextlib import suppress
+from functools import partial
+from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
@@ -13,104 +13,146 @@ from scipy.integrate import cumulative_trapezoid
 from scipy.special import i0
 
 import jaxsde
-from experiments.common import by_key, compare, hardware, table
+from experiments.common import cache_compiled_code, coverage, table
 from experiments.systems import System, double_well
 
-MIXING = np.array([[0.8, -0.6], [0.6, 0.8]])
+PATHS = 40
+SHIFT = 0.7  # every system but the circle is moved by this much, so that the origin does not help
+ROTATION = np.array([[0.8, -0.6], [0.6, 0.8]])
+WELL_AXIS = ROTATION[:, 0]  # in two dimensions, the direction from one well to the other
+
+# The double well 4x(1 - x²) has the stationary density exp(-POTENTIAL), up to a factor.
 GRID = np.linspace(-3, 1, 40_001)
 POTENTIAL = 2 * GRID**4 - 4 * GRID**2
-WELL_TIME = np.trapezoid(
-    2 * np.exp(POTENTIAL) * cumulative_trapezoid(np.exp(-POTENTIAL), GRID, initial=0) * (GRID > -1), GRID
-)
-WELL_CHANCE = np.trapezoid(np.exp(POTENTIAL) * (abs(GRID + 0.35) < 0.65), GRID) / np.trapezoid(
-    np.exp(POTENTIAL) * (GRID > -1), GRID
-)
-LAGS = np.linspace(0, 2 * np.pi, 4001)
-WASHBOARD = -np.expm1(-4 * np.pi) / np.trapezoid(np.exp(-2 * LAGS) * i0(4 * np.sin(LAGS / 2)), LAGS)
-SHIFT = 0.7  # so that the origin does not help
+
+
+def true_passage_time():
+    """Return the double well's mean time of passage from -1 to 1."""
+    mass_below = cumulative_trapezoid(np.exp(-POTENTIAL), GRID, initial=0)
+    return np.trapezoid(np.where(GRID > -1, 2 * np.exp(POTENTIAL) * mass_below, 0), GRID)
+
+
+def true_committor():
+    """Return the probability that the double well, from 0.3, reaches 1 before -1."""
+    scale_density = np.exp(POTENTIAL)
+    is_before_start = abs(GRID + 0.35) < 0.65  # from -1 to 0.3
+    to_start = np.trapezoid(np.where(is_before_start, scale_density, 0), GRID)
+    to_target = np.trapezoid(np.where(GRID > -1, scale_density, 0), GRID)
+    return to_start / to_target
+
+
+def true_washboard_entropy_production():
+    """Return the entropy production of the drift 1 - sin x on a circle."""
+    lags = np.linspace(0, 2 * np.pi, 4001)
+    return -np.expm1(-4 * np.pi) / np.trapezoid(np.exp(-2 * lags) * i0(4 * np.sin(lags / 2)), lags)
 
 
 def turned_well(x):
-    u = MIXING.T @ (x - SHIFT)
-    return MIXING @ jnp.array([double_well(u[0]), -2 * u[1]])
+    """Return the drift of a double well along `WELL_AXIS`, with a linear pull across it."""
+    u = ROTATION.T @ (x - SHIFT)
+    return ROTATION @ jnp.array([double_well(u[0]), -2 * u[1]])
 
 
-def low(x):
-    return MIXING[:, 0] @ (x - SHIFT) < -1
+def beyond_lower_well(x):
+    """Return whether a state of the turned well has reached the bottom of its lower well."""
+    return WELL_AXIS @ (x - SHIFT) < -1
 
 
-def high(x):
-    return MIXING[:, 0] @ (x - SHIFT) > 1
+def beyond_upper_well(x):
+    """Return whether a state of the turned well has reached the bottom of its upper well."""
+    return WELL_AXIS @ (x - SHIFT) > 1
 
 
-def whirl(turning):
-    return System(
-        f"whirl {turning}", lambda x: -(x - SHIFT) + turning * (x - SHIFT)[::-1] * jnp.array([-1, 1]), (0.0, 0.0)
-    )
+def rotating_flow(angular_speed):
+    """Return a linear system that circles its centre, and whose entropy production is 2 angular_speed²."""
+
+    def drift(x):
+        return -(x - SHIFT) + angular_speed * (x - SHIFT)[::-1] * jnp.array([-1, 1])
+
+    return System(f"whirl {angular_speed}", drift, (0.0, 0.0))
 
 
-def entropy(fit):
+def entropy_production(fit):
+    """Return a fit's draws of the entropy production."""
     return fit.entropy_production()
 
 
-# Each has a system, its period, and for each quantity its draws and its true value.
-CASES = {
-    "double well": (
+class Problem(NamedTuple):
+    """A system with quantities whose true values are known.
+
+    Attributes:
+        system: The SDE.
+        quantities: For each quantity's name, a function from a fit to its draws, and its true value.
+        period: The period of the state if it is an angle, and otherwise None.
+    """
+
+    system: System
+    quantities: dict
+    period: float | None = None
+
+
+PASSAGE_TIME = true_passage_time()
+COMMITTOR = true_committor()
+PROBLEMS = {
+    "double well": Problem(
         System("shifted well", lambda x: double_well(x - SHIFT), (1.0,)),
-        None,
         {
-            "passage time": (lambda fit: fit.passage_time(SHIFT - 1, SHIFT + 1), WELL_TIME),
-            "committor": (lambda fit: fit.committor([SHIFT + 0.3], SHIFT - 1, SHIFT + 1), WELL_CHANCE),
+            "passage time": (lambda fit: fit.passage_time(SHIFT - 1, SHIFT + 1), PASSAGE_TIME),
+            "committor": (lambda fit: fit.committor([SHIFT + 0.3], SHIFT - 1, SHIFT + 1), COMMITTOR),
         },
     ),
-    "tilted washboard, on a circle": (
+    "tilted washboard, on a circle": Problem(
         System("circle", lambda x: 1 - jnp.sin(x), (0.0,)),
-        2 * np.pi,
-        {"entropy production": (entropy, WASHBOARD)},
+        {"entropy production": (entropy_production, true_washboard_entropy_production())},
+        period=2 * np.pi,
     ),
-    "2-D double well, turned": (
+    "2-D double well, turned": Problem(
         System("turned well", turned_well, (1.5, 1.3)),
-        None,
         {
-            "passage time": (lambda fit: fit.passage_time(SHIFT - MIXING[:, 0], high), WELL_TIME),
-            "committor": (lambda fit: fit.committor([SHIFT + 0.3 * MIXING[:, 0]], low, high), WELL_CHANCE),
+            "passage time": (lambda fit: fit.passage_time(SHIFT - WELL_AXIS, beyond_upper_well), PASSAGE_TIME),
+            "committor": (
+                lambda fit: fit.committor([SHIFT + 0.3 * WELL_AXIS], beyond_lower_well, beyond_upper_well),
+                COMMITTOR,
+            ),
         },
     ),
-    "2-D rotating flow": (whirl(2.0), None, {"entropy production": (entropy, 8.0)}),
-    "The same with no rotation": (whirl(0.0), None, {"entropy production": (entropy, 0.0)}),
+    "2-D rotating flow": Problem(rotating_flow(2.0), {"entropy production": (entropy_production, 8.0)}),
+    "The same with no rotation": Problem(rotating_flow(0.0), {"entropy production": (entropy_production, 0.0)}),
 }
 
 
-def measure(_, case, count):
-    system, period, quantities = case
-
-    def quantiles(path):
-        fit = jaxsde.fit(path, 0.05, periods=period, chains=2, warmup=100, draws=100, thin=6, progress=False)
-        ends = dict.fromkeys(quantities, np.full(3, np.nan))
-        for name, (draws, _) in quantities.items():
-            with suppress(jaxsde.InputError):  # refused under an effect that chance brought in: a miss
-                ends[name] = np.quantile(draws(fit), [0.05, 0.5, 0.95])
-        return {f"{name} {k}": own[k] for name, own in ends.items() for k in range(3)}
-
-    return by_key(map(quantiles, system.paths(count, steps=4_000, substeps=25)))
+def posterior_quantiles(problem, path):
+    """Fit one path, and return the 5%, 50% and 95% posterior quantiles of each quantity."""
+    fit = jaxsde.fit(path, 0.05, periods=problem.period, chains=2, warmup=100, draws=100, thin=6, progress=False)
+    quantiles = dict.fromkeys(problem.quantities, np.full(3, np.nan))
+    for name, (draws_from, _) in problem.quantities.items():
+        # A quantity may be refused under an effect that chance brought in. It stays NaN, which counts as a miss.
+        with suppress(jaxsde.InputError):
+            quantiles[name] = np.quantile(draws_from(fit), [0.05, 0.5, 0.95])
+    return quantiles
 
 
-def report(results):
+def measure(problem, count):
+    """Return the posterior quantiles of each of `count` paths of a problem."""
+    return [posterior_quantiles(problem, path) for path in problem.system.paths(count, steps=4_000, substeps=25)]
+
+
+def coverage_table(run):
+    """Return the table of each quantity's true value, its typical estimate and interval, and their coverage."""
+    cache_compiled_code()
+    count = run.repeats(PATHS)
+    results = run.measure({name: partial(measure, problem, count) for name, problem in PROBLEMS.items()})
     rows = []
-    for name, found in results.items():
-        for quantity, (_, truth) in CASES[name][2].items():
-            lower, median, upper = (np.array(found["default"][f"{quantity} {k}"]) for k in range(3))
-            cells = (
+    for name, problem in PROBLEMS.items():
+        for quantity, (_, truth) in problem.quantities.items():
+            lower, median, upper = np.array([quantiles[quantity] for quantiles in results[name]]).T
+            row = [
+                name,
+                quantity,
                 f"{truth:.3g}",
                 f"{np.nanmedian(median):.3g}",
                 f"{np.nanmedian(lower):.3g} to {np.nanmedian(upper):.3g}",
-            )
-            rows.append([name, quantity, *cells, f"{np.mean((lower <= truth) & (truth <= upper)):.0%}"])
-    return (
-        table(["System", "Quantity", "True", "Typical median", "Typical interval", "Coverage"], rows)
-        + f"\n\nMeasured on: {hardware()}."
-    )
-
-
-if __name__ == "__main__":
-    compare(__doc__, "derived", "derived", CASES, ["default"], measure, report, paths=40)
+                f"{coverage(lower, upper, truth):.0%}",
+            ]
+            rows.append(row)
+    return table(["System", "Quantity", "True", "Typical median", "Typical interval", "Coverage"], rows)

@@ -1,4 +1,8 @@
-"""Series that jump, burst or are driven: 4,000 steps of 0.05, with σ² = 1 on average."""
+"""Simulate series in one dimension that jump, burst or are driven: 4,000 steps of 0.05, with σ² = 1 on average.
+
+An *effect* is a departure from a plain diffusion, and a *case* is a set of true effects. The *volatility* is the factor
+by which the noise's variance changes with time.
+"""
 
 import zlib
 from collections.abc import Callable
@@ -9,32 +13,62 @@ from scipy.signal import lfilter
 
 from experiments.faults import DRIFTS
 
-DT, SUBSTEPS, BURN_IN = 0.05, 20, 100
+DT = 0.05
+SUBSTEPS = 20  # Euler steps between two readings
+BURN_IN = 100  # readings dropped from the start of each path
+INPUT_CORRELATION_STEPS = 40
 
 
 def wandering(random, shape, steps):
-    """Standard normal, and correlated over so many steps along the last axis."""
-    kept, white = np.exp(-1 / steps), random.normal(size=shape)
-    white[..., 1:] *= np.sqrt(1 - kept**2)
-    return lfilter([1], [1, -kept], white)
+    """Draw stationary AR(1) series of unit variance along the last axis, whose correlation time is `steps` steps."""
+    correlation = np.exp(-1 / steps)
+    innovations = random.normal(size=shape)
+    innovations[..., 1:] *= np.sqrt(1 - correlation**2)
+    return lfilter([1], [1, -correlation], innovations)
 
 
 class Made(NamedTuple):
-    readings: np.ndarray  # (paths, n)
+    """One simulated series, of one or more paths, with the truth behind it.
+
+    Attributes:
+        readings: What the instrument gives, of shape (paths, n).
+        states: The true states, (paths, n).
+        times: The time of each reading, (paths, n).
+        inputs: Two measured inputs, (paths, n, 2). The second never acts on the drift.
+        truth: The true effect parameters, by effect and then by the name that a fit gives them.
+    """
+
+    readings: np.ndarray
     states: np.ndarray
     times: np.ndarray
-    inputs: np.ndarray  # (paths, n, 2), of which the second does nothing
-    truth: dict  # of each effect's parameters
+    inputs: np.ndarray
+    truth: dict
 
 
 class Case(NamedTuple):
+    """A set of true effects, which can be simulated with any of the drifts in `faults.DRIFTS`.
+
+    Attributes:
+        about: Its description in the table. It also seeds the simulation, so new words give new series.
+        jumps: The rate of jumps, and the mean and sd of their normal sizes.
+        outliers: The share of readings that are outliers, and the sd of their errors.
+        level: The logarithm of the volatility, as a function of a random generator and the times (paths, n).
+        forcing: The period of a term added to the drift, and that term as a function of the phase.
+        change: The drift, as a function of the unchanged drift, the state and the share of the record that has passed.
+        driver: What the first input adds to the drift, as a function of that input.
+        noise: The sd of the measurement noise.
+        blurred: Whether a reading is the mean of the state over the step before it.
+        paths: The number of paths in a series.
+        steps: The number of steps in a series, over all its paths.
+    """
+
     about: str
-    jumps: tuple | None = None  # rate, mean and sd
-    outliers: tuple | None = None  # share and sd
-    level: Callable | None = None  # its logarithm, from a generator and the times (paths, n)
-    forcing: tuple | None = None  # its period, and its shape as a function of the phase
-    change: Callable | None = None  # the drift, from the plain one, the state and the share of the record
-    driver: Callable | None = None  # what an input adds to the drift
+    jumps: tuple | None = None
+    outliers: tuple | None = None
+    level: Callable | None = None
+    forcing: tuple | None = None
+    change: Callable | None = None
+    driver: Callable | None = None
     noise: float = 0.0
     blurred: bool = False
     paths: int = 1
@@ -42,76 +76,143 @@ class Case(NamedTuple):
 
     @property
     def effects(self):
-        own = {"measurement_noise": self.noise, "blur": self.blurred, "jumps": self.jumps, "outliers": self.outliers}
-        own |= {"changing_noise": self.level, "forcing": self.forcing, "changing_drift": self.change}
-        return [name for name, value in own.items() if value]
+        """Return the names of the effects that a fit of this case should have."""
+        settings = {
+            "measurement_noise": self.noise,
+            "blur": self.blurred,
+            "jumps": self.jumps,
+            "outliers": self.outliers,
+            "changing_noise": self.level,
+            "forcing": self.forcing,
+            "changing_drift": self.change,
+        }
+        return [name for name, setting in settings.items() if setting]
 
-    def drift(self, plain, x, time, u):
-        push = self.change(plain, x, np.clip(time / (DT * self.steps), 0, 1)) if self.change else plain(x)
-        push = push + (self.forcing[1](2 * np.pi * time / self.forcing[0]) if self.forcing else 0)
-        return push + (self.driver(u) if self.driver else 0)
+    def drift(self, base_drift, x, time, u):
+        """Evaluate the true drift at states x, times and inputs u: `base_drift` with its change, forcing and driver."""
+        if self.change:
+            share = np.clip(time / (DT * self.steps), 0, 1)
+            drift = self.change(base_drift, x, share)
+        else:
+            drift = base_drift(x)
+        if self.forcing:
+            period, waveform = self.forcing
+            drift = drift + waveform(2 * np.pi * time / period)
+        if self.driver:
+            drift = drift + self.driver(u)
+        return drift
 
-    def make(self, drift, runs, seed=0):
+    def make(self, drift, count, seed=0):
+        """Simulate `count` series with the drift of this name, and return a list of `SimulatedSeries`."""
         random = np.random.default_rng([seed, zlib.crc32(f"{self.about}; {self.effects}; {drift}".encode())])
-        count, h = self.steps // self.paths + 1, DT / SUBSTEPS
-        shape = (runs * self.paths, BURN_IN + count)
+        readings_per_path = self.steps // self.paths + 1
+        shape = (count * self.paths, BURN_IN + readings_per_path)  # the paths of all series are simulated together
         times = np.broadcast_to(DT * (np.arange(shape[1]) - BURN_IN), shape)
-        inputs = np.stack([wandering(random, shape, 40) for _ in range(2)], axis=-1)
-        levels = np.exp(self.level(random, times)) if self.level else np.ones(shape)
-        kept = levels[:, BURN_IN:].reshape(runs, -1)
-        levels = levels / np.repeat(kept.mean(axis=1), self.paths)[:, None]
+        inputs = np.stack([wandering(random, shape, INPUT_CORRELATION_STEPS) for _ in range(2)], axis=-1)
+
+        volatility = np.exp(self.level(random, times)) if self.level else np.ones(shape)
+        volatility_by_series = volatility[:, BURN_IN:].reshape(count, -1)
+        variances = volatility / np.repeat(volatility_by_series.mean(axis=1), self.paths)[:, None]
+
+        states, step_means = self._integrate(random, DRIFTS[drift], times, inputs, variances)
+        exact_readings = step_means if self.blurred else states
+        readings = exact_readings + self._reading_errors(random, shape)
+
+        series = []
+        for k in range(count):
+            window = np.s_[k * self.paths : (k + 1) * self.paths, BURN_IN:]
+            truth = self._true_parameters(volatility_by_series[k])
+            series.append(Made(readings[window], states[window], times[window], inputs[window], truth))
+        return series
+
+    def _integrate(self, random, base_drift, times, inputs, variances):
+        """Return the state at each time, and its mean over the step before, both (paths, n), by Euler's scheme."""
+        path_count, length = times.shape
+        h = DT / SUBSTEPS
         rate, mean, sd = self.jumps or (0, 0, 0)
-        x, states, means = random.choice([-0.5, 0.5], shape[0]), np.zeros(shape), np.zeros(shape)
-        for k in range(shape[1]):
-            states[:, k], (white, sizes) = x, random.normal(size=(2, SUBSTEPS, shape[0]))
-            kicks = white * np.sqrt(levels[:, k] * h) + (random.random(white.shape) < rate * h) * (mean + sd * sizes)
-            for j, kick in enumerate(kicks):
-                means[:, (k + 1) % shape[1]] += x / SUBSTEPS
-                x = x + self.drift(DRIFTS[drift], x, times[:, k] + j * h, inputs[:, k, 0]) * h + kick
-        share, size = self.outliers or (0, 0)
-        errors = self.noise * random.normal(size=shape) + (random.random(shape) < share) * size * random.normal(
-            size=shape
-        )
-        parts = (means if self.blurred else states) + errors, states, times, inputs
+        x = random.choice([-0.5, 0.5], path_count)
+        states = np.zeros(times.shape)
+        step_means = np.zeros(times.shape)
+        for k in range(length):
+            states[:, k] = x
+            normals, jump_normals = random.normal(size=(2, SUBSTEPS, path_count))
+            has_jump = random.random(normals.shape) < rate * h
+            jumps = np.where(has_jump, mean + sd * jump_normals, 0)
+            noise_increments = normals * np.sqrt(variances[:, k] * h) + jumps
+            for j, noise_increment in enumerate(noise_increments):
+                step_means[:, (k + 1) % length] += x / SUBSTEPS  # the last step wraps into the burn-in, and is dropped
+                x = x + self.drift(base_drift, x, times[:, k] + j * h, inputs[:, k, 0]) * h + noise_increment
+        return states, step_means
+
+    def _reading_errors(self, random, shape):
+        """Draw the error of each reading, from measurement noise and outliers."""
+        share, sd = self.outliers or (0, 0)
+        measurement_noise = self.noise * random.normal(size=shape)
+        is_outlier = random.random(shape) < share
+        return measurement_noise + np.where(is_outlier, sd * random.normal(size=shape), 0)
+
+    def _true_parameters(self, volatility):
+        """Return the true effect parameters of a series that had this volatility."""
+        rate, mean, sd = self.jumps or (0, 0, 0)
+        share, _ = self.outliers or (0, 0)
         truth = {
             "jumps": {"rate": rate, "mean": mean, "sd": sd},
             "outliers": {"share": share},
             "measurement_noise": {"sd": self.noise},
         }
         if self.forcing:
-            truth["forcing"] = {
-                "period": self.forcing[0],
-                "amplitude": np.ptp(self.forcing[1](np.linspace(0, 7, 999))) / 2,
-            }
-        runs = zip(*(np.split(part[:, BURN_IN:], runs) for part in parts), kept, strict=True)
-        return [Made(*own, truth | {"changing_noise": {"spread": np.log(level).std()}}) for *own, level in runs]
+            period, waveform = self.forcing
+            phases = np.linspace(0, 7, 999)  # a little more than one cycle
+            truth["forcing"] = {"period": period, "amplitude": np.ptp(waveform(phases)) / 2}
+        truth["changing_noise"] = {"spread": np.log(volatility).std()}
+        return truth
 
 
 def bursts(random, times):
+    """Draw a log volatility of sd 0.8, with a correlation time of 100 steps."""
     return 0.8 * wandering(random, times.shape, 100)
 
 
-def ramp(plain, x, share):
-    return plain(x) + 3 * (share - 0.5)
+def tripling(random, times):
+    """Return a log volatility under which σ² triples at time 80."""
+    return np.where(times > 80, np.log(3), 0)
 
 
-JUMPS, OUTLIERS, SINE = (0.3, 0.3, 1.0), (0.02, 2.0), (13.0, lambda phase: 1.5 * np.sin(phase))
-PLAIN = Case("no effect")
+def season(random, times):
+    """Return a log volatility that is a sine of period 1.2."""
+    return np.sin(2 * np.pi * times / 1.2)
+
+
+def constant_in_each_path(random, times):
+    """Draw a log volatility that is constant within a path, with an sd of 0.9 between paths."""
+    return np.broadcast_to(0.9 * random.normal(size=(len(times), 1)), times.shape).copy()
+
+
+def ramp(base_drift, x, share):
+    """Evaluate a drift with a push that rises from -1.5 to 1.5 over the record."""
+    return base_drift(x) + 3 * (share - 0.5)
+
+
+def sudden_shift(base_drift, x, share):
+    """Evaluate a drift that is moved by 0.8 along x once 60% of the record has passed."""
+    return base_drift(x - np.where(share > 0.6, 0.8, 0))
+
+
+JUMPS = (0.3, 0.3, 1.0)
+OUTLIERS = (0.02, 2.0)
+SINE = (13.0, lambda phase: 1.5 * np.sin(phase))
+NO_EFFECT = Case("no effect")
 CASES = {
     "jumps": Case("rate 0.3, mean 0.3, sd 1", jumps=JUMPS),
     "outliers": Case("2% of readings, sd 2", outliers=OUTLIERS),
     "bursts": Case("log level of sd 0.8, over 100 steps", level=bursts),
-    "noise breaks": Case("σ² triples at 40%", level=lambda _, times: np.log(3) * (times > 80)),
-    "season": Case("log level sin(2πt/1.2)", level=lambda _, times: np.sin(2 * np.pi * times / 1.2)),
-    "slow and fast paths": Case(
-        "80 paths, log level of sd 0.9",
-        level=lambda random, times: 0.9 * random.normal(size=(len(times), 1)) + 0 * times,
-        paths=80,
-    ),
+    "noise breaks": Case("σ² triples at 40%", level=tripling),
+    "season": Case("log level sin(2πt/1.2)", level=season),
+    "slow and fast paths": Case("80 paths, log level of sd 0.9", level=constant_in_each_path, paths=80),
     "sine": Case("1.5 sin(2πt/13)", forcing=SINE),
     "pulses": Case("4 exp(3 cos(2πt/4.7) - 3)", forcing=(4.7, lambda phase: 4 * np.exp(3 * np.cos(phase) - 3))),
     "ramp": Case("a push from -1.5 to 1.5", change=ramp),
-    "drift breaks": Case("b(x - 0.8) from 60% on", change=lambda plain, x, share: plain(x - 0.8 * (share > 0.6))),
+    "drift breaks": Case("b(x - 0.8) from 60% on", change=sudden_shift),
     "input": Case("1.5 tanh u, beside an idle input", driver=lambda u: 1.5 * np.tanh(u)),
     "jumps, outliers": Case("both as above", jumps=JUMPS, outliers=OUTLIERS),
     "jumps, bursts": Case("both as above", jumps=JUMPS, level=bursts),

@@ -1,149 +1,189 @@
-"""The default fit of each real series; and how fits of its first 80% predict the rest, with and without effects.
+"""Fit each real series by default; and score how fits of its first 80% predict the rest, with and without effects.
 
-    python -m experiments.real FOLDER [--series NAME,NAME] [--write]
-
-Results are kept in out/real, so that series can be run apart. Remove that folder to measure afresh.
+An *effect* is a departure from a plain diffusion, such as measurement noise. A step's *score* is its log density given
+the steps before it. The files are read from the folder JAXSDE_DATA, and each fit is saved beside the kept rows.
 """
 
-import argparse
 import time
-from pathlib import Path
+from collections.abc import Callable
+from functools import partial
+from typing import NamedTuple
 
 import numpy as np
 
 import jaxsde
-from experiments.common import ROOT, hardware, kept, prepare, publish, table
-from jaxsde._api.fitted import estimate_of
+from experiments.common import cache_compiled_code, table, yes_or_no
+from jaxsde._api.base_fit import estimate_of
 from jaxsde._data.series import increment_rows, stretch
 from jaxsde._results.score import step_scores
 from jaxsde._summaries.notation import figure
 from jaxsde._summaries.summary import in_words
 
-SHORT = {"chains": 2, "warmup": 100, "draws": 300, "progress": False}
+SHORT_FIT_OPTIONS = {"chains": 2, "warmup": 100, "draws": 300, "progress": False}
+TRAINING_SHARE = 0.8
+BATCHES = 20  # the error of a gain is taken between batches of steps, since gains come in runs
 
 
-def read(**options):
-    return lambda file: jaxsde.read(file, **options)
+def bead_remark(fit):
+    """Describe the rate at which the trap pulls the bead back."""
+    return f"rate {fit.stability([0.0]).mean():.1f} /s"
 
 
-REAL = {
-    "fish": ("Polarisation of a fish school (Jhawar et al., 2020)", "ectropus.csv", read(dt=0.12)),
-    "bead": ("Bead in optical tweezers (Gieseler et al.)", "Water.txt", read()),
-    "grid": ("Grid frequency before a blackout (Heßler and Kamps, 2025)", "bus_voltage_freq_A.npz", read()),
-    "ice": (
+def ice_remark(fit):
+    """Describe the fitted times between the ice core's two states, beside those counted in the record."""
+    return "; ".join(
+        f"from {transition.start[0]:.1f} to {transition.end[0]:.1f} in {in_words(transition.time, 'yr')}, "
+        f"against {figure(transition.counted_time)} over {transition.crossings} counted"
+        for transition in fit.summary().transitions
+    )
+
+
+def cell_remark(fit):
+    """Describe the cells' friction, which is minus the drift's slope in the velocity, on the islands and the bridge."""
+    speed = 40
+
+    def friction(position):
+        accelerations = fit.drift([[position, -speed], [position, speed]])[:, 0]
+        return -np.diff(accelerations).item() / (2 * speed)
+
+    on_islands = f"{friction(-30):.1f} and {friction(30):.1f} /h on the islands"
+    return f"friction at {speed} µm/h: {on_islands}, {friction(0):.1f} on the bridge"
+
+
+def ring_remark(fit):
+    """Describe the mean speed and the entropy production of the bead on the ring."""
+    irreversibility = fit.summary().irreversibility
+    speed = irreversibility.speed.value
+    return f"mean speed {speed:.3f} rad/s, entropy production {irreversibility.entropy_production.value:.1f} /s"
+
+
+class RealSeries(NamedTuple):
+    """A measured series, with the way to read and fit it.
+
+    Attributes:
+        title: What it is, and who measured it.
+        file_name: Its file in the folder JAXSDE_DATA.
+        read_options: The options of `jaxsde.read`.
+        effects: The `effects` of `jaxsde.fit`.
+        remark: A function from the fit to a few words on what the series is known for.
+    """
+
+    title: str
+    file_name: str
+    read_options: dict
+    effects: str = "auto"
+    remark: Callable | None = None
+
+
+REAL_SERIES = {
+    "fish": RealSeries("Polarisation of a fish school (Jhawar et al., 2020)", "ectropus.csv", {"dt": 0.12}),
+    "bead": RealSeries("Bead in optical tweezers (Gieseler et al.)", "Water.txt", {}, remark=bead_remark),
+    "grid": RealSeries("Grid frequency before a blackout (Heßler and Kamps, 2025)", "bus_voltage_freq_A.npz", {}),
+    "ice": RealSeries(
         "Greenland ice core, log Ca (Erhardt et al., 2019)",
         "NGRIP_10yr.csv",
-        read(columns="Ca", age=True, log=True),
+        {"columns": "Ca", "age": True, "log": True},
+        remark=ice_remark,
     ),
-    "bill": ("US 3-month bill rate (Federal Reserve Board)", "DTB3.csv", read()),
-    "molecules": (
+    "bill": RealSeries("US 3-month bill rate (Federal Reserve Board)", "DTB3.csv", {}),
+    "molecules": RealSeries(
         "Single molecules in cells (Heckert et al., 2022)",
         "region_0_7ms_trajs.csv",
-        read(columns=["x", "y"], track="trajectory", time="frame", dt=0.00748),
+        {"columns": ["x", "y"], "track": "trajectory", "time": "frame", "dt": 0.00748},
     ),
-    "dipeptide": (
-        "Alanine dipeptide, φ and ψ (Bonati, PLUMED Masterclass 22.05)",
-        "COLVAR",
-        read(columns=["phi", "psi"]),
+    "dipeptide": RealSeries(
+        "Alanine dipeptide, φ and ψ (Bonati, PLUMED Masterclass 22.05)", "COLVAR", {"columns": ["phi", "psi"]}
     ),
-    "gold": ("Gold particles on a membrane (Reina et al., 2021)", "gold_on_PTK2.csv", read()),
-    "cells": (
+    "gold": RealSeries("Gold particles on a membrane (Reina et al., 2021)", "gold_on_PTK2.csv", {}),
+    "cells": RealSeries(
         "Cells between two islands (Brückner et al., 2019), with `inertia,auto`",
         "trajectories_x_pattern5.txt",
-        read(paths="rows", dt=1 / 6),
+        {"paths": "rows", "dt": 1 / 6},
+        effects="inertia,auto",
+        remark=cell_remark,
     ),
-    "ring": (
+    "ring": RealSeries(
         "Bead driven round a ring (Gieseler et al.)",
         "trajNESS_data.txt",
-        read(paths="columns", periodic=True),
+        {"paths": "columns", "periodic": True},
+        remark=ring_remark,
     ),
 }
 
 
-def remark(name, fit):
-    """What the series is known for."""
-    if name == "cells":
-        friction = [-np.diff(fit.drift([[x, -40], [x, 40]])[:, 0]).item() / 80 for x in (-30, 30, 0)]
-        return "friction at 40 µm/h: {:.1f} and {:.1f} /h on the islands, {:.1f} on the bridge".format(*friction)
-    if name == "ring":
-        found = fit.summary().irreversibility
-        return f"mean speed {found.speed.value:.3f} rad/s, entropy production {found.entropy_production.value:.1f} /s"
-    if name == "ice":
-        return "; ".join(
-            f"from {own.start[0]:.1f} to {own.end[0]:.1f} in {in_words(own.time, 'yr')}, "
-            f"against {figure(own.counted_time)} over {own.crossings} counted"
-            for own in fit.summary().transitions
-        )
-    return f"rate {fit.stability([0.0]).mean():.1f} /s" if name == "bead" else ""
-
-
-def measure(folder, name):
-    series, effects = REAL[name][2](folder / REAL[name][1]), "inertia,auto" if name == "cells" else "auto"
+def measure_fit(source, file, saved_fit):
+    """Fit all of the `RealSeries` in `file`, save the fit as `saved_fit`, and return a dict of what the tables show."""
+    series = jaxsde.read(file, **source.read_options)
     began = time.perf_counter()
-    fit = jaxsde.fit(series, effects=effects, progress=False)
-    found = {
-        "seconds": time.perf_counter() - began,
+    fit = jaxsde.fit(series, effects=source.effects, progress=False)
+    seconds = time.perf_counter() - began
+    fit.save(saved_fit)
+    return {
+        "seconds": seconds,
         "steps": fit.num_increments,
         "effects": list(fit.effects),
-    }
-    found |= {
-        "findings": [[own.kind, bool(own.serious)] for own in fit.check()],
+        "findings": [[finding.kind, bool(finding.serious)] for finding in fit.check()],
         "converged": bool(fit.converged),
-        "remark": remark(name, fit),
+        "remark": source.remark(fit) if source.remark else "",
     }
-    (ROOT / "out" / "real").mkdir(parents=True, exist_ok=True)
-    fit.save(ROOT / "out" / "real" / f"{name}.nc")
-    print(name, found, flush=True)
-    cut = increment_rows(series)[int(0.8 * series.num_increments)]
-    early, late = stretch(series, 0, cut + 1), stretch(series, cut, len(series.values))
-    auto, plain = (step_scores(estimate_of(jaxsde.fit(early, effects=own, **SHORT)), late) for own in (effects, []))
-    gains = [own.mean() for own in np.array_split(auto - plain, 20)]  # in batches, since they come in runs
-    return found | {"auto": auto.mean(), "plain": plain.mean(), "error": np.std(gains, ddof=1) / np.sqrt(len(gains))}
 
 
-def report(results):
-    fits, scores = [], []
-    for name, own in results.items():
-        serious = dict.fromkeys(kind for kind, grave in own["findings"] if grave)
-        minor = dict.fromkeys(kind for kind, _ in own["findings"] if kind not in serious)
-        fits.append(
-            [
-                f"{REAL[name][0]}: `{REAL[name][1]}`",
-                f"{own['steps']:,}",
-                *map(", ".join, (serious, minor)),
-                "yes" if own["converged"] else "no",
-                own["remark"],
-            ]
-        )
-        gain = f"{own['auto'] - own['plain']:+.3f} ± {own['error']:.3f}"
-        scores.append(
-            [
-                name,
-                ", ".join(own["effects"]),
-                f"{own['seconds']:.0f} s",
-                f"{own['auto']:.3f}",
-                f"{own['plain']:.3f}",
-                gain,
-            ]
-        )
-    parts = [
-        table(["Series", "Steps", "Serious", "Minor", "Converged", ""], fits),
-        table(["Series", "Effects kept", "Time", "Score, `auto`", "Score, `effects=[]`", "Gain"], scores),
+def measure_prediction(source, file):
+    """Return the mean score of a series' last steps, with and without effects, and the standard error of the gain."""
+    series = jaxsde.read(file, **source.read_options)
+    cut = increment_rows(series)[int(TRAINING_SHARE * series.num_increments)]
+    training = stretch(series, 0, cut + 1)
+    held_out = stretch(series, cut, len(series.values))
+
+    def held_out_scores(effects):
+        fit = jaxsde.fit(training, effects=effects, **SHORT_FIT_OPTIONS)
+        return step_scores(estimate_of(fit), held_out)
+
+    with_effects = held_out_scores(source.effects)
+    without_effects = held_out_scores([])
+    gains = [batch.mean() for batch in np.array_split(with_effects - without_effects, BATCHES)]
+    return with_effects.mean(), without_effects.mean(), np.std(gains, ddof=1) / np.sqrt(BATCHES)
+
+
+def finding_row(source, fit_facts):
+    """Return the row of a series' findings, from the result of `measure_fit`."""
+    serious = dict.fromkeys(kind for kind, is_serious in fit_facts["findings"] if is_serious)
+    minor = dict.fromkeys(kind for kind, _ in fit_facts["findings"] if kind not in serious)
+    return [
+        f"{source.title}: `{source.file_name}`",
+        f"{fit_facts['steps']:,}",
+        ", ".join(serious),
+        ", ".join(minor),
+        yes_or_no(fit_facts["converged"]),
+        fit_facts["remark"],
     ]
-    return "\n\n".join([*parts, f"Measured on: {hardware()}."])
 
 
-if __name__ == "__main__":
-    parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
-    parser.add_argument("folder", type=Path, help="holds the real series")
-    parser.add_argument("--series", default=",".join(REAL))
-    parser.add_argument("--write", action="store_true", help="put the result in docs/checks.md")
-    options = parser.parse_args()
-    prepare()
-    for name in options.series.split(","):
-        print(kept(f"real/{name}", lambda name=name: measure(options.folder, name)), flush=True)
-    results = {name: kept(f"real/{name}", None) for name in REAL}
-    if all(results.values()):
-        publish("checks.md", "real", report(results), options.write)
-    else:
-        print("The table needs every series. Run the rest.")
+def score_row(name, fit_facts, prediction):
+    """Return the row of a series' scores, from the results of `measure_fit` and `measure_prediction`."""
+    with_effects, without_effects, standard_error = prediction
+    return [
+        name,
+        ", ".join(fit_facts["effects"]),
+        f"{fit_facts['seconds']:.0f} s",
+        f"{with_effects:.3f}",
+        f"{without_effects:.3f}",
+        f"{with_effects - without_effects:+.3f} ± {standard_error:.3f}",
+    ]
+
+
+def real_series_tables(run):
+    """Fit every real series, and return the table of the findings and that of the scores."""
+    cache_compiled_code()
+    measurements = {}
+    for name, source in REAL_SERIES.items():
+        file = run.data_file(source.file_name)
+        measurements[name, "fit"] = partial(measure_fit, source, file, run.folder / f"{name}.nc")
+        measurements[name, "prediction"] = partial(measure_prediction, source, file)
+    results = run.measure(measurements)
+
+    finding_rows = [finding_row(source, results[name, "fit"]) for name, source in REAL_SERIES.items()]
+    score_rows = [score_row(name, results[name, "fit"], results[name, "prediction"]) for name in REAL_SERIES]
+    findings = table(["Series", "Steps", "Serious", "Minor", "Converged", ""], finding_rows)
+    scores = table(["Series", "Effects kept", "Time", "Score, `auto`", "Score, `effects=[]`", "Gain"], score_rows)
+    return f"{findings}\n\n{scores}"

@@ -1,4 +1,8 @@
-"""SFI's drift error on the records, at each of its settings. It needs the `peers` extra."""
+"""Measure the drift error of StochasticForceInference (SFI) on imperfect records. It needs the `peers` extra.
+
+A *record* (see `records`) is an SDE with the way in which an instrument reads it. A *setting* is a kind of basis with
+one of SFI's estimators. Each is scored with all its terms, and with those that SFI's criterion PASTIS selects.
+"""
 
 import itertools
 from functools import cache
@@ -6,19 +10,22 @@ from functools import cache
 import jax.numpy as jnp
 import numpy as np
 
-from experiments.peers import sfi_basis
+from experiments.peers import middle_and_half_range, sfi_basis
 
-CALLS = {
+ESTIMATORS = {
     "linear": lambda inference, basis: inference.infer_force_linear(basis),
     "likelihood": lambda inference, basis: inference.infer_force(basis, max_outer=20),
     "substeps": lambda inference, basis: inference.infer_force(basis, eiv=False, n_substeps=2, max_outer=20),
 }
-RADIAL = {1: 10, 2: 4, 3: 3}  # centres along each coordinate
-SCREENED, FINALISTS = 3, 2  # every setting runs on this many paths, and this many of the best on the rest
+RADIAL_CENTRES = {1: 10, 2: 4, 3: 3}  # along each coordinate, by the dimension
+# Every setting runs on the first few paths, and only the best few settings on the remaining paths.
+SCREENING_PATHS = 3
+FINALISTS = 2
 
 
 @cache
 def _basis(kind, dim, inertia):
+    """Return SFI's "Fourier", "radial" or "cubic" basis. The first is for one angle and its velocity."""
     from SFI.bases import monomials_up_to
     from SFI.statefunc import make_basis
 
@@ -29,47 +36,68 @@ def _basis(kind, dim, inertia):
     if kind == "Fourier":
         return make_basis(fourier, dim=1, rank=1, n_features=10, needs_v=True)
     if kind == "radial":
-        return sfi_basis("radial", RADIAL[dim], dim)
+        return sfi_basis("radial", RADIAL_CENTRES[dim], dim)
     return monomials_up_to(order=3, dim=dim, rank="vector", include_v=inertia)
 
 
-def _errors(record, path, kind, call):
-    """Without and with the selection of terms. Polynomials stay about 0, where the true ones are sparse."""
+def _basis_kinds(record):
+    """Return the kinds of basis that are tried on a record."""
+    if record.period:
+        return ["Fourier"]
+    if record.cubic:
+        return ["cubic"]
+    return ["cubic", "radial"]
+
+
+def _errors(record, path, kind, estimator):
+    """Return the drift's mean squared error on one path, without and with the selection of terms."""
     from SFI import OverdampedLangevinInference, TrajectoryCollection, UnderdampedLangevinInference
 
-    (readings, states), middle, half = path, 0.0, 1.0
     if kind == "radial":
-        middle, half = (readings.max(axis=0) + readings.min(axis=0)) / 2, np.ptp(readings, axis=0) / 2
+        shift, scale = middle_and_half_range(path.readings)
+    else:  # polynomials stay about 0, where the true ones are sparse
+        shift = 0.0
+        scale = 1.0
     method = UnderdampedLangevinInference if record.inertia else OverdampedLangevinInference
-    inference = method(TrajectoryCollection.from_arrays(X=(readings - middle) / half, dt=record.dt))
+    inference = method(TrajectoryCollection.from_arrays(X=(path.readings - shift) / scale, dt=record.dt))
     inference.compute_diffusion_constant()
 
-    def error():
-        velocities = {"v": states[:, record.dim :]} if record.inertia else {}
-        drift = np.asarray(inference.force_inferred((states[:, : record.dim] - middle) / half, **velocities)) * half
-        return float(np.nan_to_num(np.mean((drift - record.true_drift(states)) ** 2), nan=np.inf))
+    def current_error():
+        """Return the error of the drift that `inference` now holds; infinite if it is NaN."""
+        positions = (path.states[:, : record.dim] - shift) / scale
+        velocities = {"v": path.states[:, record.dim :]} if record.inertia else {}
+        drift = np.asarray(inference.force_inferred(positions, **velocities)) * scale
+        return float(np.nan_to_num(np.mean((drift - record.true_drift(path.states)) ** 2), nan=np.inf))
 
-    CALLS[call](inference, _basis(kind, record.dim, record.inertia))
-    whole = error()
+    ESTIMATORS[estimator](inference, _basis(kind, record.dim, record.inertia))
+    error_with_all_terms = current_error()
     try:
         inference.compute_force_error()
     except RuntimeError:  # its optimiser diverged
-        return whole, np.inf
-    inference.sparsify_force(criterion="PASTIS", **({"method": "greedy"} if record.dim > 1 else {}))
-    return whole, error()
+        return error_with_all_terms, np.inf
+    search = {"method": "greedy"} if record.dim > 1 else {}
+    inference.sparsify_force(criterion="PASTIS", **search)
+    return error_with_all_terms, current_error()
+
+
+def _finalists(errors):
+    """Return the entries of `errors` for the best settings, by their median with or without the selection of terms."""
+    ranking = sorted(errors, key=lambda setting: np.median(errors[setting], axis=0).min())
+    return {setting: errors[setting] for setting in ranking[:FINALISTS]}
 
 
 def sfi_scores(record, paths):
-    """The errors on every path, by setting, for the best few."""
-    kinds = ["Fourier"] if record.period else ["cubic"] if record.cubic else ["cubic", "radial"]
-    found = {setting: [] for setting in itertools.product(kinds, CALLS)}
+    """Return the list of errors over the paths for each of the best few settings, by the setting's name."""
+    errors = {setting: [] for setting in itertools.product(_basis_kinds(record), ESTIMATORS)}
     for number, path in enumerate(paths):
-        if number == SCREENED:
-            found = dict(sorted(found.items(), key=lambda own: np.median(own[1], axis=0).min())[:FINALISTS])
-        for setting, errors in found.items():
-            errors.append(_errors(record, path, *setting))
-    return {
-        ", ".join(setting) + suffix: list(own)
-        for setting, errors in found.items()
-        for suffix, own in zip(("", ", PASTIS"), zip(*errors, strict=True), strict=True)
-    }
+        if number == SCREENING_PATHS:
+            errors = _finalists(errors)
+        for kind, estimator in errors:
+            errors[kind, estimator].append(_errors(record, path, kind, estimator))
+
+    scores = {}
+    for (kind, estimator), pairs in errors.items():
+        with_all_terms, with_selection = zip(*pairs, strict=True)
+        scores[f"{kind}, {estimator}"] = list(with_all_terms)
+        scores[f"{kind}, {estimator}, PASTIS"] = list(with_selection)
+    return scores

@@ -1,4 +1,4 @@
-"""The SDEs of the benchmarks. Those marked `held_out` were not run until the default model was settled."""
+"""Define the SDEs of the benchmarks, dX = b(X) dt + σ(X) dW, and simulate their paths."""
 
 import zlib
 from collections.abc import Callable
@@ -10,77 +10,113 @@ import numpy as np
 
 import jaxsde
 
+BURN_IN = 100  # steps dropped from the start of each path
+
 
 class System(NamedTuple):
+    """An SDE whose drift and noise are known.
+
+    Attributes:
+        formula: Its description in the tables. It also seeds the simulation, so new words give new paths.
+        drift: The drift b, as a function of one state of shape (d,).
+        start: The state from which each path starts.
+        shape: The noise's dependence σ₀ on the state, or None if it has none.
+        sigma: The noise's size, so that σ(x) = sigma · σ₀(x).
+        polynomial: Whether the drift is a polynomial.
+        held_out: Whether it was not run until the default model was settled.
+    """
+
     formula: str
     drift: Callable
     start: tuple
-    shape: Callable | None = None  # σ₀
-    sigma: float = 1.0  # σ = sigma · σ₀
+    shape: Callable | None = None
+    sigma: float = 1.0
     polynomial: bool = False
     held_out: bool = False
 
+    @property
+    def noise(self):
+        """Return σ as `jaxsde.simulate` takes it: a number, or a function of the state."""
+        if self.shape is None:
+            return self.sigma
+        return lambda x: self.sigma * self.shape(x)
+
     def true_drift(self, states):
+        """Evaluate the drift in float64 at states of shape (n, d)."""
         with jax.enable_x64(True):
             return np.asarray(jax.vmap(self.drift)(states))
 
     def paths(self, count, *, steps=1600, dt=0.05, substeps=50, seed=0):
-        """Each path is recorded after a burn-in of 100 steps."""
-        sigma = self.sigma if self.shape is None else lambda x: self.sigma * self.shape(x)
+        """Simulate `count` paths, and return them without their burn-in, in an array (count, steps + 1, d)."""
         seed += zlib.crc32(self.formula.encode())
-        options = {"dt": dt, "steps": steps + 100, "paths": count, "substeps": substeps, "seed": seed}
-        return jaxsde.simulate(self.drift, sigma, self.start, **options)[:, 100:]
+        paths = jaxsde.simulate(
+            self.drift, self.noise, self.start, dt=dt, steps=steps + BURN_IN, paths=count, substeps=substeps, seed=seed
+        )
+        return paths[:, BURN_IN:]
 
 
 def double_well(x):
+    """Return the drift of a double well with its bottoms at -1 and 1."""
     return 4 * x * (1 - x**2)
 
 
 def soft_double_well(x):
+    """Return a quarter of the drift of `double_well`."""
     return x * (1 - x**2)
 
 
 def growing_noise(x):
+    """Return a noise shape σ₀ that is 1 at the origin and grows with |x|."""
     return jnp.sqrt(1 + x**2)
 
 
 def van_der_pol(x):
+    """Return the drift of the Van der Pol oscillator with μ = 1, for a position and a velocity."""
     return jnp.array([x[1], (1 - x[0] ** 2) * x[1] - x[0]])
 
 
 def hopf(x):
+    """Return the drift of a Hopf oscillator, whose limit cycle is the unit circle."""
     return (1 - x @ x) * x + 2 * jnp.array([-x[1], x[0]])
 
 
 def chain(x):
+    """Return a drift of three coordinates that is linear but for one product."""
     return jnp.array([-x[0], x[0] - 1.5 * x[1] + x[2], -x[2] - x[0] * x[1]])
 
 
 def toggle(x):
+    """Return the drift of a toggle switch, in which each of two coordinates represses the other."""
     return 3 / (1 + x[::-1] ** 2) - x
 
 
 def ring(x):
+    """Return the drift of a ring of any number of coordinates, each pushed against the one before it."""
     return -x - 2 * jnp.tanh(2 * jnp.roll(x, 1))
 
 
 def coupled_phases(x):
+    """Return the drift of two coordinates that are coupled through the sine of their difference."""
     return -0.5 * x + 1.5 * jnp.sin(x[::-1] - x) + jnp.array([0.5, -0.5])
 
 
 def fitzhugh(x):
+    """Return the drift of the FitzHugh-Nagumo model of a neuron."""
     return jnp.array([2 * (x[0] - x[0] ** 3 / 3 - x[1] + 0.5), 0.5 * (x[0] + 0.7 - 0.8 * x[1])])
 
 
 def gene_switch(x):
+    """Return the drift of a gene that activates itself through a Hill function."""
     return 1 + 4 * x**4 / (16 + x**4) - 1.5 * x
 
 
 def grazing(x):
+    """Return the drift of a population with logistic growth and a grazing that saturates."""
     return 1 + 2 * x * (1 - jnp.abs(x) / 6) - 3 * x * jnp.abs(x) / (1 + x**2)
 
 
 def whirl(x):
+    """Return the drift of a nonlinear rotation in two dimensions."""
     return jnp.array([2 * jnp.tanh(x[1]) - x[0], 1 - x[1] - 2 * jnp.sin(x[0])])
 
 

@@ -1,4 +1,4 @@
-"""The standard problem, and programs that run in a process of their own."""
+"""Give the benchmarks their standard problem, a double well, and a way to time a program in a process of its own."""
 
 import json
 import os
@@ -13,6 +13,7 @@ import numpy as np
 import jaxsde
 from experiments.systems import SYSTEMS
 
+DT = 0.05
 HORSESHOE = jaxsde.Model(prior=jaxsde.priors.Horseshoe(), centers="all")
 WELL = SYSTEMS["double well"]
 # Put before every program. The resource module's figure would count the parent's memory too.
@@ -22,22 +23,44 @@ def peak_gib():
 """
 
 
-def well(steps=1600):
+def well_path(steps=1600):
+    """Return one path of the double well, of shape (steps + 1, 1)."""
     return WELL.paths(1, steps=steps)[0]
 
 
 def in_new_process(program, *arrays):
-    """The wall time, and what the program printed last. No compiled code is carried over."""
+    """Run a Python program in a new process, with no cache of compiled code.
+
+    Args:
+        program: Its source. It may call `peak_gib()` for its peak memory, and its last line of output must be JSON.
+        *arrays: Each is saved in a .npy file, whose name the program finds in `sys.argv`.
+
+    Returns:
+        The wall time in seconds, and the value of that last line.
+    """
     with tempfile.TemporaryDirectory() as folder:
         files = [Path(folder) / f"{k}.npy" for k in range(len(arrays))]
         for file, array in zip(files, arrays, strict=True):
             np.save(file, array)
         began = time.perf_counter()
-        printed = subprocess.run(
+        process = subprocess.run(
             [sys.executable, "-c", _PRELUDE + program, *files],
             check=True,
             capture_output=True,
             text=True,
             env=os.environ | {"JAX_ENABLE_COMPILATION_CACHE": "false"},
-        ).stdout
-        return time.perf_counter() - began, json.loads(printed.splitlines()[-1])
+        )
+        seconds = time.perf_counter() - began
+    return seconds, json.loads(process.stdout.splitlines()[-1])
+
+
+def seconds_in_new_process(program, *arrays):
+    """Return only the wall time of `in_new_process`."""
+    seconds, _ = in_new_process(program, *arrays)
+    return seconds
+
+
+def output_of_new_process(program, *arrays):
+    """Return only the value that the program of `in_new_process` printed last."""
+    _, output = in_new_process(program, *arrays)
+    return output
