@@ -10,8 +10,10 @@ if TYPE_CHECKING:
     from jaxsde import effects, functionals, kernels, noise, numpyro, penalties, plots, priors, stationary, trends
     from jaxsde._api.fit import fit
     from jaxsde._api.fit_map import fit_map
-    from jaxsde._api.fitted import Fit, MapFit, load
+    from jaxsde._api.load import load
     from jaxsde._api.loss import log_likelihood, loss
+    from jaxsde._api.map_fit import MapFit
+    from jaxsde._api.posterior_fit import Fit
     from jaxsde._api.read import read
     from jaxsde._api.sampler import sampler
     from jaxsde._dynamics.simulation import simulate
@@ -48,12 +50,12 @@ __all__ = [
 
 # Imported on first use: JAX, optax, NumPyro, pandas and matplotlib each take a good part of a second.
 _HOMES = {
-    "Fit": "_api.fitted",
-    "MapFit": "_api.fitted",
+    "Fit": "_api.posterior_fit",
+    "MapFit": "_api.map_fit",
     "Model": "_model.model",
     "fit": "_api.fit",
     "fit_map": "_api.fit_map",
-    "load": "_api.fitted",
+    "load": "_api.load",
     "log_likelihood": "_api.loss",
     "loss": "_api.loss",
     "read": "_api.read",

@@ -7,7 +7,7 @@ ROOT = Path(jaxsde.__file__).parent
 TREES = {file.relative_to(ROOT): ast.parse(file.read_text("utf-8")) for file in ROOT.rglob("*.py")}
 APART = ["_checks", "_dynamics", "_summaries"]
 FACES = "_api functionals stationary numpyro _plots plots"
-FIT_CLASSES = [("_api", name) for name in ("fitted.py", "base_fit.py", "posterior_fit.py", "map_fit.py")]
+FIT_CLASSES = [("_api", name) for name in ("base_fit.py", "posterior_fit.py", "map_fit.py")]
 LAYERS = [
     "_version _support",
     "_data",

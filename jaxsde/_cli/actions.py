@@ -9,7 +9,9 @@ import click
 import numpy as np
 
 import jaxsde
-from jaxsde._api.fitted import Fit, MapFit, estimate_of, note_origin
+from jaxsde._api.base_fit import estimate_of, note_origin
+from jaxsde._api.map_fit import MapFit
+from jaxsde._api.posterior_fit import Fit
 from jaxsde._cli import outputs, report
 from jaxsde._cli.config import Config, build_part, load_config
 from jaxsde._cli.numbers import summary_json

@@ -7,7 +7,9 @@ from typing import Any
 
 import numpy as np
 
-from jaxsde._api.fitted import Fit, MapFit, estimate_of
+from jaxsde._api.base_fit import estimate_of
+from jaxsde._api.map_fit import MapFit
+from jaxsde._api.posterior_fit import Fit
 from jaxsde._cli.report import verdict
 from jaxsde._results.derived import Quantity
 

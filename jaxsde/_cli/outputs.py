@@ -8,7 +8,8 @@ from pathlib import Path
 
 import numpy as np
 
-from jaxsde._api.fitted import BaseFit, Fit, estimate_of
+from jaxsde._api.base_fit import BaseFit, estimate_of
+from jaxsde._api.posterior_fit import Fit
 from jaxsde._storage import fit_file
 from jaxsde._support.errors import InputError, NumericalError
 from jaxsde._support.files import FolderInUse, atomic, exclusive, remove_leftovers

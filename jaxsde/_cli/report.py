@@ -13,7 +13,9 @@ import jinja2
 from matplotlib.figure import Figure
 
 from jaxsde import plots
-from jaxsde._api.fitted import BaseFit, Fit, MapFit, estimate_of
+from jaxsde._api.base_fit import BaseFit, estimate_of
+from jaxsde._api.map_fit import MapFit
+from jaxsde._api.posterior_fit import Fit
 from jaxsde._model.effects.changing_drift import ChangingDrift
 from jaxsde._model.effects.changing_noise import ChangingNoise
 from jaxsde._model.effects.choice import HIDING, among

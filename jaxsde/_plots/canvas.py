@@ -5,8 +5,8 @@ from typing import Any
 import numpy as np
 from matplotlib.axes import Axes
 
-from jaxsde._api.fitted import BaseFit, estimate_of
-from jaxsde._data.series import unit_of, with_unit
+from jaxsde._api.base_fit import BaseFit, estimate_of
+from jaxsde._data.series import name_with_unit, unit_of
 from jaxsde._dynamics.stationary_law import coordinate_index
 from jaxsde._summaries.notation import rate_unit
 
@@ -68,7 +68,7 @@ def with_data_below(ax: Axes, grid: np.ndarray, values: np.ndarray) -> Axes:
 
 
 def labelled(fit: BaseFit, name: str) -> str:
-    return with_unit(fit.series, name)
+    return name_with_unit(fit.series, name)
 
 
 def per_unit(fit: BaseFit, name: str = "", power: str = "") -> str:

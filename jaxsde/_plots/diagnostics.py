@@ -6,7 +6,8 @@ import numpy as np
 from matplotlib.axes import Axes
 from scipy.special import ndtri
 
-from jaxsde._api.fitted import BaseFit, Fit, residuals_of
+from jaxsde._api.base_fit import BaseFit, residuals_of
+from jaxsde._api.posterior_fit import Fit
 from jaxsde._checks.residuals import autocorrelation
 from jaxsde._plots.canvas import (
     DATA,

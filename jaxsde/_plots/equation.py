@@ -3,7 +3,8 @@
 import numpy as np
 from matplotlib.axes import Axes
 
-from jaxsde._api.fitted import BaseFit, Fit, estimate_of
+from jaxsde._api.base_fit import BaseFit, estimate_of
+from jaxsde._api.posterior_fit import Fit
 from jaxsde._dynamics.stationary_law import coordinate_index, running_integral
 from jaxsde._functions.frame import thinned
 from jaxsde._plots.canvas import (

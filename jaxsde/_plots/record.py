@@ -8,7 +8,8 @@ from matplotlib.dates import AutoDateLocator, ConciseDateFormatter
 from matplotlib.ticker import NullFormatter
 from scipy.special import ndtri
 
-from jaxsde._api.fitted import BaseFit, Fit, estimate_of, path_of
+from jaxsde._api.base_fit import BaseFit, estimate_of, path_of
+from jaxsde._api.posterior_fit import Fit
 from jaxsde._data.series import increment_rows, row_times, spans, unwrapped
 from jaxsde._functions.frame import thinned
 from jaxsde._model.effects.changing_noise import ChangingNoise

@@ -10,7 +10,7 @@ from scipy.integrate import cumulative_trapezoid
 from scipy.special import erfi, i0
 
 import jaxsde
-from jaxsde._api.fitted import estimate_of
+from jaxsde._api.base_fit import estimate_of
 from jaxsde._functions.noise_field import ShapedNoise
 from tests.support import QUICK, double_well
 

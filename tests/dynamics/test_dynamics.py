@@ -5,7 +5,7 @@ from scipy.stats import norm
 
 import jaxsde
 from jaxsde import stationary
-from jaxsde._api.fitted import estimate_of
+from jaxsde._api.base_fit import estimate_of
 from jaxsde._functions.draw_a_point import draw_a_point
 from tests.support import double_well
 
