@@ -1,4 +1,10 @@
-"""Learn a stochastic differential equation from a time series, with a posterior."""
+"""Learn a stochastic differential equation from a time series, with a posterior.
+
+`fit` samples the posterior of the drift b and the noise σ of dX = b(X) dt + σ(X) dW, and returns a `Fit`. `fit_map`
+gives a penalised estimate instead. `read` takes a series from a file, `simulate` makes one, and `load` opens a saved
+fit. A `Model` is built from the classes in `kernels`, `priors`, `noise`, `trends` and `effects`. `sampler`, `loss` and
+`log_likelihood` give pure functions, for use under JAX's transformations.
+"""
 
 from importlib import import_module
 from typing import TYPE_CHECKING, Any
@@ -48,8 +54,9 @@ __all__ = [
     "trends",
 ]
 
-# Imported on first use: JAX, optax, NumPyro, pandas and matplotlib each take a good part of a second.
-_HOMES = {
+# The module that defines each function and class. It is imported on first use, since JAX, optax, NumPyro, pandas and
+# matplotlib each take a good part of a second.
+_DEFINING_MODULES = {
     "Fit": "_api.posterior_fit",
     "MapFit": "_api.map_fit",
     "Model": "_model.model",
@@ -65,12 +72,14 @@ _HOMES = {
 
 
 def __getattr__(name: str) -> Any:
-    if name in _HOMES:
-        return getattr(import_module(f"jaxsde.{_HOMES[name]}"), name)
+    """Import a public function, class or module on its first use."""
+    if name in _DEFINING_MODULES:
+        return getattr(import_module(f"jaxsde.{_DEFINING_MODULES[name]}"), name)
     if name in __all__:
         return import_module(f"jaxsde.{name}")
     raise AttributeError(f"module 'jaxsde' has no attribute {name!r}")
 
 
 def __dir__() -> list[str]:
+    """Return the public names, including those that are not imported yet."""
     return list(__all__)

@@ -1,6 +1,11 @@
 """Ways in which a record differs from a directly observed diffusion.
 
-Name one in `effects=` to have its parameters learned, or pass an instance to fix some of them.
+Name one in `effects=` to have its parameters learned, or pass an instance to fix some of them. "auto" adds those that
+the data call for. `Fit.effects` then holds the draws of each effect's parameters.
+
+Example:
+    >>> jaxsde.Model(effects=["blur", jaxsde.effects.MeasurementNoise(sd=0.2), "auto"]).effects
+    (MeasurementNoise(sd=0.2), Blur(exposure=None), 'auto')
 """
 
 from jaxsde._model.effects.blur import Blur

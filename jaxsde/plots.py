@@ -1,7 +1,8 @@
-"""Plots of a fit, in matplotlib. Each draws on `ax`, or on new axes, and returns them.
+"""Plots of a fit, in matplotlib.
 
-`coordinate` is a column's name or its index from 0; under inertia, x' is the velocity of x. For d > 1,
-a curve is a slice through the middle of the data.
+Each function draws on `ax`, or on new axes, and returns the axes. Its argument `coordinate` is a column's name or its
+index from 0; under inertia, x' names the velocity of x. In more than one dimension, a curve is a slice through the
+middle of the data.
 """
 
 from jaxsde._plots.diagnostics import residual_autocorrelation, residual_quantiles, residual_variance, trace

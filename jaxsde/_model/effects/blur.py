@@ -1,4 +1,4 @@
-"""Readings that take time."""
+"""The effect of readings that take time, as a camera's do."""
 
 from collections.abc import Mapping
 from dataclasses import dataclass
@@ -13,21 +13,43 @@ from jaxsde._support.pytrees import register_pytree
 
 @dataclass(frozen=True)
 class Blur(Effect):
-    """y is the mean of x over the last `exposure` of the step that ends at its row: a share from 0 to 1.
+    """Each reading is a mean of the state over an exposure: y(t) = (1/e) ∫ x(s) ds, from t - e to t.
 
-    Across a gap or a long step, it is that share of the median step. Unless it is given, it is uniform.
+    The exposure e is the last share of the step that ends at the reading. Across a gap or a long step, it is that share
+    of the median step. The effect's name is "blur".
+
+    Args:
+        exposure: That share, from 0 to 1. None learns it, under a uniform prior.
+
+    Raises:
+        InputError: If `exposure` is not a number from 0 to 1.
+
+    Example:
+        >>> jaxsde.Model(effects=[jaxsde.effects.Blur(exposure=0.8)]).effects
+        (Blur(exposure=0.8),)
     """
 
     exposure: Any = None
     name: ClassVar[str] = "blur"
 
     def __post_init__(self) -> None:
+        """Check the exposure, unless it is to be learned or is being traced."""
         if self.exposure is not None and not is_traced(self.exposure):
             validate.store(self, exposure=validate.positive("exposure", self.exposure, allow_zero=True))
             if self.exposure > 1:
                 raise InputError(f"exposure is a share of the step, from 0 to 1, not {self.exposure:g}. Divide by dt.")
 
     def sentence(self, values: Mapping[str, str], time_unit: str) -> str:
+        """Return the clause that describes this effect in a fit's summary.
+
+        Args:
+            values: The text of the estimate of "exposure", under that key.
+            time_unit: The name of the series' unit of time, or "" if it has none.
+
+        Example:
+            >>> jaxsde.effects.Blur().sentence({"exposure": "0.8"}, "s")
+            'each reading is a mean over 0.8 of the step'
+        """
         return f"each reading is a mean over {values['exposure']} of the step"
 
 

@@ -1,4 +1,4 @@
-"""A second-order equation."""
+"""The effect of inertia, which makes the equation one of second order."""
 
 from collections.abc import Mapping
 from dataclasses import dataclass
@@ -10,14 +10,30 @@ from jaxsde._support.pytrees import register_pytree
 
 @dataclass(frozen=True)
 class Inertia(Effect):
-    """dx = v dt and dv = b(x, v) dt + σ dW, of which only x is seen.
+    """The state has a hidden velocity: dx = v dt and dv = b(x, v) dt + σ dW, and only x is observed.
 
-    Every function of the state then takes positions followed by velocities, (2d,). The drift is the acceleration.
+    Every function of the state then takes positions followed by velocities, (2d,), and the drift is the acceleration.
+    Since that changes what the drift means, "auto" never adds this effect. It has no parameters, and its name is
+    "inertia".
+
+    Example:
+        >>> jaxsde.Model(effects=["inertia", "auto"]).effects
+        (Inertia(), 'auto')
     """
 
     name: ClassVar[str] = "inertia"
 
     def sentence(self, values: Mapping[str, str], time_unit: str) -> str:
+        """Return the clause that describes this effect in a fit's summary.
+
+        Args:
+            values: The text of each parameter's estimate, by name. This effect has no parameters.
+            time_unit: The name of the series' unit of time, or "" if it has none.
+
+        Example:
+            >>> jaxsde.effects.Inertia().sentence({}, "s")
+            'the drift is the acceleration, and the noise acts on the velocity'
+        """
         return "the drift is the acceleration, and the noise acts on the velocity"
 
 

@@ -1,4 +1,4 @@
-"""A hidden force that takes time to forget itself."""
+"""The effect of a hidden force that is correlated in time: a coloured noise."""
 
 from collections.abc import Mapping
 from dataclasses import dataclass
@@ -11,10 +11,25 @@ from jaxsde._support.pytrees import register_pytree
 
 @dataclass(frozen=True)
 class Memory(Effect):
-    """dx = (b(x) + η) dt + σ dW, where each coordinate of η is an Ornstein-Uhlenbeck process.
+    """A hidden force η acts on the state: dx = (b(x) + η) dt + σ dW.
 
-    `time` is η's correlation time, and `sd` its size, in the drift's unit: each a number, or one a coordinate. Unless
-    they are given, log `time` is uniform from half a step to the length of the record, and `sd`² is uniform.
+    Each coordinate of η is an Ornstein-Uhlenbeck process, with the autocovariance sd² exp(-|lag| / time). A force whose
+    `time` is far below the step looks like white noise, which adds 2 sd² time to σ². The effect's name is "memory".
+
+    Args:
+        time: The correlation time of η: a number, or one for each coordinate. None learns it, under a prior that is
+            uniform in its logarithm from half a step to the length of the record.
+        sd: The standard deviation of η, in the drift's unit: a number, or one for each coordinate. None learns it,
+            under a prior that is uniform in its square.
+
+    Raises:
+        InputError: If `time` is not positive, or `sd` is negative.
+
+    Example:
+        >>> jaxsde.effects.Memory(time=0.3)
+        Memory(time=0.3, sd=None)
+        >>> jaxsde.effects.Memory(time=[0.3, 1], sd=2)
+        Memory(time=(0.3, 1.0), sd=2.0)
     """
 
     time: Any = None
@@ -22,11 +37,22 @@ class Memory(Effect):
     name: ClassVar[str] = "memory"
 
     def __post_init__(self) -> None:
+        """Check the parameters that are given, and store them as floats or tuples of floats."""
         time = per_coordinate("The memory's time", self.time)
         sd = per_coordinate("The memory's sd", self.sd, allow_zero=True)
         validate.store(self, time=time, sd=sd)
 
     def sentence(self, values: Mapping[str, str], time_unit: str) -> str:
+        """Return the clause that describes this effect in a fit's summary.
+
+        Args:
+            values: The text of the estimates of "time" and "sd", under those keys.
+            time_unit: The name of the series' unit of time, or "" if it has none.
+
+        Example:
+            >>> jaxsde.effects.Memory().sentence({"time": "0.3", "sd": "2"}, "s")
+            'a hidden force of sd 2 lasts for 0.3 s'
+        """
         return f"a hidden force of sd {values['sd']} lasts for {values['time']} {time_unit}".rstrip()
 
 
