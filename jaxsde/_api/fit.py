@@ -25,7 +25,7 @@ from jaxsde._storage.checkpoint import Checkpoint
 from jaxsde._storage.checkpoint_schema import Options
 from jaxsde._storage.trees import digest
 from jaxsde._support import validate
-from jaxsde._support.compiling import use_compilation_cache
+from jaxsde._support.compilation_cache import use_compilation_cache
 from jaxsde._support.errors import ConvergenceWarning, DataWarning, InputError, warn
 from jaxsde._support.files import PathLike
 from jaxsde._support.progress_bars import announce, showing

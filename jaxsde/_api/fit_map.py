@@ -16,7 +16,7 @@ from jaxsde._results.estimate import Estimate, MapRun, Variable, Variables
 from jaxsde._results.variables import trend_variable
 from jaxsde._running.chains import one_blas_thread
 from jaxsde._support import validate
-from jaxsde._support.compiling import use_compilation_cache
+from jaxsde._support.compilation_cache import use_compilation_cache
 from jaxsde._support.errors import ConvergenceWarning, InputError, warn
 from jaxsde._version import versions
 from jaxsde.penalties import Penalty, Ridge

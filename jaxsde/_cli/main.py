@@ -17,7 +17,7 @@ _SAMPLING = ("chains", "warmup", "draws", "thin", "seed", "dtype", "checkpoint_s
 
 def _actions() -> Any:
     from jaxsde._cli import actions
-    from jaxsde._support.compiling import use_compilation_cache
+    from jaxsde._support.compilation_cache import use_compilation_cache
 
     use_compilation_cache()
     return actions

@@ -6,8 +6,6 @@ from typing import Any
 
 import jax
 
-from jaxsde._support.compilation_cache import use_compilation_cache  # noqa: F401
-
 
 @cache
 def tuned_jit(
