@@ -1,4 +1,4 @@
-"""jaxsde inside NumPyro: the Gibbs sampler as a kernel, and the same model as a model function.
+"""Use jaxsde inside NumPyro: its Gibbs sampler as an MCMC kernel, or the same model as a model function.
 
 Call `numpyro.enable_x64()` first: single precision is too little for many of these problems.
 """
@@ -17,6 +17,7 @@ from numpyro.util import is_prng_key
 
 from jaxsde._api.arguments import series_and_model
 from jaxsde._api.sampler import Both, Sampler, dense_coefficients, drift_state, unpadded_plan
+from jaxsde._inference.gibbs import Design, State
 from jaxsde._likelihood.collapse import Whitened
 from jaxsde._likelihood.hidden.system import Layout
 from jaxsde._model.model import Model
@@ -25,60 +26,110 @@ from jaxsde._planning.warm_start import at_weights
 from jaxsde._running.sampling import failures_allowed
 from jaxsde._support import free_memory, validate
 from jaxsde._support.errors import ConvergenceWarning, InputError, NumericalError, warn
-from jaxsde.priors import Adaptive, Horseshoe, StudentT
+from jaxsde.priors import Adaptive, Horseshoe, Prior, StudentT
 from jaxsde.trends import Polynomial
 
 __all__ = ["GibbsKernel", "model_function"]
 
-
-_MOST_POINTWISE = 10_000  # increments; beyond, a term for each would cost far more than the rest of a gradient
-_FAILURE = "The sampler lost its precision. Call numpyro.enable_x64(), or rescale the data."
+_MAX_POINTWISE_INCREMENTS = 10_000  # beyond, a term for each would cost far more than the remainder of a gradient
+_BYTES_PER_FEATURE = 16.0  # a float64, which is in memory twice while the chunks are joined
+_FAILURE_MESSAGE = "The sampler lost its precision. Call numpyro.enable_x64(), or rescale the data."
 
 
 class GibbsState(NamedTuple):
+    """This is the state that NumPyro carries from one sweep of `GibbsKernel` to the next.
+
+    Attributes:
+        z: The value of each site, by name. All are NaN once the chain has failed.
+        resolved: True until the first sweep whose arithmetic fails.
+        inner: The state of jaxsde's sampler.
+        rng_key: The key from which the next sweep's is split.
+        sweeps: The number of sweeps since the end of warm-up, which is negative before then.
+        failures: How many of those sweeps have failed.
+        moved: Whether any sweep has succeeded.
+    """
+
     z: dict[str, Array]
-    resolved: Array  # False from the first sweep whose arithmetic failed
+    resolved: Array
     inner: Any
     rng_key: Array
-    sweeps: Array  # counted from the end of warm-up
-    failures: Array  # since then
-    moved: Array  # whether any sweep has held
+    sweeps: Array
+    failures: Array
+    moved: Array
 
     @property
     def failed(self) -> Array:
-        """By the rule of `fit`: float32 may skip a rare sweep."""
+        """Whether the chain has failed, by the rule of `jaxsde.fit`: float32 may skip a rare sweep."""
         dtype = next(iter(self.z.values())).dtype
-        return (self.failures > failures_allowed(self.sweeps, dtype)) | (self.sweeps > 0) & ~self.moved
+        fails_too_often = self.failures > failures_allowed(self.sweeps, dtype)
+        is_stuck = (self.sweeps > 0) & ~self.moved
+        return fails_too_often | is_stuck
 
 
-def _sites(pure: Sampler, model: Model, state: Any, points: np.ndarray | None) -> dict[str, Array]:
-    own, sites = drift_state(state), {}
-    if pure.centers is not None:
-        sites["beta"] = own.weights
-        if own.trend.size:
-            sites["trend"] = own.trend
+def _site_values(sampler: Sampler, model: Model, state: Any, points: np.ndarray | None) -> dict[str, Array]:
+    """Return the value of each of NumPyro's sites at a state of the sampler, by name."""
+    drift_chain = drift_state(state)
+    noise_is_learned = isinstance(state, Both)
+    sites = {}
+    if sampler.centers is not None:
+        sites["beta"] = drift_chain.weights
+        if drift_chain.trend.size:
+            sites["trend"] = drift_chain.trend
     if isinstance(model.prior, Horseshoe):
-        sites["tau2"] = own.tau2
-    if not isinstance(state, Both):
-        sites["noise_cov"] = own.noise_cov
+        sites["tau2"] = drift_chain.tau2
+    if not noise_is_learned:
+        sites["noise_cov"] = drift_chain.noise_cov
     if points is not None:
-        sites["drift"] = pure.drift(state, points)
-        if isinstance(state, Both):
-            sites["diffusion"] = pure.diffusion(state, points)
+        sites["drift"] = sampler.drift(state, points)
+        if noise_is_learned:
+            sites["diffusion"] = sampler.diffusion(state, points)
     return sites
 
 
-def _warn_of_failure(newly: Array) -> None:
-    if np.any(newly):
-        warn(f"{_FAILURE} The samples of the chains that failed are NaN.", ConvergenceWarning)
+def _checked_points(points: Any, dim: int, model: Model) -> np.ndarray | None:
+    """Return the points at which to record the drift as an array (k, dim), or (k, 2 dim) under inertia, or None."""
+    if points is None:
+        return None
+    return validate.points(points, Layout.of(dim, model.effects).arguments)
+
+
+def _warn_of_failure(has_just_failed: Array) -> None:
+    """Warn if any chain has just failed."""
+    if np.any(has_just_failed):
+        warn(f"{_FAILURE_MESSAGE} The samples of the chains that failed are NaN.", ConvergenceWarning)
 
 
 class GibbsKernel(MCMCKernel):
-    """The Gibbs sampler, for `numpyro.infer.MCMC`. The arguments are as for `jaxsde.fit`.
+    """The Gibbs sampler, as a kernel for `numpyro.infer.MCMC`, with sequential or vectorised chains.
 
-    The samples are `beta`, `trend`, `noise_cov` and `tau2` where the model has them, and `drift` at `points`. With
-    learned noise they include `diffusion` at `points` too. `init_params` may set any of the first four. A chain whose
-    arithmetic fails gives a warning, and NaN from then on.
+    The samples have these sites, where the model has them: the weights `beta` (m, d), the `trend`'s coefficients,
+    `noise_cov` (d, d) and the horseshoe's `tau2`. With `points` they have the `drift` there, (k, d), and under learned
+    noise also the `diffusion`, (k, d, d). `init_params` may set any of the first four.
+
+    A chain whose arithmetic fails gives a `ConvergenceWarning`, and NaN from then on.
+
+    Args:
+        x: The data, with time running down, in any form that `jaxsde.fit` takes, such as an array (n,) or (n, d).
+        dt: The time step. With neither `dt` nor `times`, the times are taken from `x`.
+        times: The time of each row, (n,), in place of `dt` for uneven sampling.
+        model: A `jaxsde.Model`. None takes `Model.default()`.
+        points: The states at which to record the drift: (k, d), or (k,) in one dimension.
+        stride: Use only every stride-th point.
+        periods: The periods of coordinates that are angles, as for `jaxsde.fit`.
+        effects: The effects, as for `jaxsde.fit`. None takes the model's. Their parameters are integrated out.
+
+    Raises:
+        InputError: If the data or the model cannot be used, or the prior is the adaptive one and `points` is missing.
+        NumericalError: If the arithmetic cannot resolve the problem.
+
+    Example:
+        >>> from numpyro.infer import MCMC
+        >>> kernel = jaxsde.numpyro.GibbsKernel(x[:51], dt=0.05, model=jaxsde.Model(), points=[0.5])
+        >>> mcmc = MCMC(kernel, num_warmup=200, num_samples=200)
+        >>> mcmc.sampler is kernel
+        True
+
+        Then `mcmc.run(jax.random.key(0))` draws, and `mcmc.get_samples()["drift"]` is (200, 1, 1).
     """
 
     sample_field = "z"
@@ -97,76 +148,181 @@ class GibbsKernel(MCMCKernel):
         periods: Any = None,
         effects: Any = None,
     ) -> None:
+        """Read the data, and build the sampler."""
         series, self._model = series_and_model(x, dt, times, stride, periods, model, effects)
         if points is None and isinstance(self._model.prior, Adaptive):
             raise InputError("The adaptive prior has no weights to return. Pass points=, at which to return the drift.")
-        self._plan = unpadded_plan(series, self._model)[0]
-        self._pure = Sampler(series, self._model, self._plan)
-        self._points = (
-            None if points is None else validate.points(points, Layout.of(series.dim, self._model.effects).arguments)
-        )
+        self._plan, _ = unpadded_plan(series, self._model)
+        self._sampler = Sampler(series, self._model, self._plan)
+        self._points = _checked_points(points, series.dim, self._model)
 
-    def _started(self, state: Any, given: dict[str, Any]) -> Any:
-        sites, own = _sites(self._pure, self._model, state, None), drift_state(state)
-        if unused := sorted(set(given) - set(sites) - ({"drift", "diffusion"} if sites else set())):
+    def _with_init_params(self, state: Any, init_params: dict[str, Any]) -> Any:
+        """Return one chain's state with the values that the user set in `init_params`."""
+        settable = _site_values(self._sampler, self._model, state, None)
+        # An earlier sample may be passed as it is, with the sites that follow from the others.
+        derived = {"drift", "diffusion"} if settable else set()
+        unused = sorted(set(init_params) - set(settable) - derived)
+        if unused:
             warn(
-                f"init_params cannot set {', '.join(unused)}; it takes {', '.join(sites) or 'nothing here'}.",
+                f"init_params cannot set {', '.join(unused)}; it takes {', '.join(settable) or 'nothing here'}.",
                 UserWarning,
             )
-        values = {name: jnp.asarray(given[name], sites[name].dtype) for name in sites if name in given}
+        values = {
+            name: jnp.asarray(init_params[name], settable[name].dtype) for name in settable if name in init_params
+        }
         for name, value in values.items():
-            if value.shape != sites[name].shape:
+            if value.shape != settable[name].shape:
                 raise InputError(
-                    f"init_params[{name!r}] must have shape {sites[name].shape} a chain, not {value.shape}."
+                    f"init_params[{name!r}] must have shape {settable[name].shape} a chain, not {value.shape}."
                 )
         weights = values.pop("beta", None)
-        own = own._replace(**values)
-        own = own if weights is None else at_weights(self._plan.drift.job, own, weights)
-        return state._replace(drift=own) if isinstance(state, Both) else own
+        drift_chain = drift_state(state)._replace(**values)
+        if weights is not None:
+            drift_chain = at_weights(self._plan.drift.job, drift_chain, weights)
+        return state._replace(drift=drift_chain) if isinstance(state, Both) else drift_chain
 
     def init(self, rng_key: Array, num_warmup: int, init_params: Any, model_args: Any, model_kwargs: Any) -> GibbsState:
-        def one(key: Array, given: dict[str, Any]) -> GibbsState:
-            key, start = jax.random.split(key)
-            inner = self._started(self._pure.init(start), given)
-            sites = _sites(self._pure, self._model, inner, self._points)
-            counts = jnp.int32(-num_warmup), jnp.int32(0)
-            return GibbsState(sites, jnp.array(True), inner, key, *counts, jnp.array(False))
+        """Draw the state from which to start. `MCMC.run` calls this.
 
-        return (one if is_prng_key(rng_key) else jax.vmap(one))(rng_key, dict(init_params or {}))
+        Args:
+            rng_key: A JAX random key, or one for each of several vectorised chains.
+            num_warmup: The number of sweeps of warm-up, whose failures are not counted.
+            init_params: Starting values of `beta`, `trend`, `noise_cov` or `tau2`, by name, or None. With several keys,
+                each has a leading axis over the chains.
+            model_args: Not used: the kernel already has its data.
+            model_kwargs: Not used either.
+
+        Returns:
+            The state, whose field `z` holds the value of each site.
+
+        Raises:
+            InputError: If a value in `init_params` has the wrong shape.
+
+        Warns:
+            UserWarning: If `init_params` names a site that it cannot set.
+
+        Example:
+            >>> kernel = jaxsde.numpyro.GibbsKernel(x[:51], dt=0.05, model=jaxsde.Model(), points=[0.5])
+            >>> state = jax.eval_shape(lambda key: kernel.init(key, 0, None, (), {}), jax.random.key(0))
+            >>> sorted(state.z)
+            ['beta', 'drift', 'noise_cov']
+        """
+
+        def init_chain(key: Array, chain_params: dict[str, Any]) -> GibbsState:
+            """Return the first state of one chain."""
+            next_key, init_key = jax.random.split(key)
+            sampler_state = self._with_init_params(self._sampler.init(init_key), chain_params)
+            return GibbsState(
+                z=_site_values(self._sampler, self._model, sampler_state, self._points),
+                resolved=jnp.array(True),
+                inner=sampler_state,
+                rng_key=next_key,
+                sweeps=jnp.int32(-num_warmup),
+                failures=jnp.int32(0),
+                moved=jnp.array(False),
+            )
+
+        init_chains = init_chain if is_prng_key(rng_key) else jax.vmap(init_chain)
+        return init_chains(rng_key, dict(init_params or {}))
 
     def sample(self, state: GibbsState, model_args: Any, model_kwargs: Any) -> GibbsState:
-        def one(old: GibbsState) -> GibbsState:
-            key, now = jax.random.split(old.rng_key)
-            inner, (held,) = self._pure.step(now, old.inner)
-            counts = old.sweeps + 1, old.failures + (~held & (old.sweeps >= 0))
-            sites = _sites(self._pure, self._model, inner, self._points)
-            new = GibbsState(sites, old.resolved & held, inner, key, *counts, old.moved | held)
-            return new._replace(z=jax.tree.map(lambda site: jnp.where(new.failed, jnp.nan, site), sites))
+        """Run one sweep of each chain. `MCMC.run` calls this.
 
-        new = one(state) if state.resolved.ndim == 0 else jax.vmap(one)(state)
-        newly = jnp.any(new.failed & ~state.failed)
-        lax.cond(newly, lambda: jax.debug.callback(_warn_of_failure, newly), lambda: None)
-        return new
+        Args:
+            state: A state from `init` or from `sample`.
+            model_args: Not used: the kernel already has its data.
+            model_kwargs: Not used either.
+
+        Returns:
+            The next state.
+
+        Warns:
+            ConvergenceWarning: If a chain fails at this sweep.
+
+        Example:
+            >>> kernel = jaxsde.numpyro.GibbsKernel(x[:51], dt=0.05, model=jaxsde.Model(), points=[0.5])
+            >>> state = jax.eval_shape(lambda key: kernel.init(key, 0, None, (), {}), jax.random.key(0))
+            >>> jax.eval_shape(kernel.sample, state, (), {}).z["drift"].shape
+            (1, 1)
+        """
+
+        def sweep_chain(old: GibbsState) -> GibbsState:
+            """Return the next state of one chain."""
+            next_key, sweep_key = jax.random.split(old.rng_key)
+            sampler_state, info = self._sampler.step(sweep_key, old.inner)
+            failed_after_warmup = ~info.resolved & (old.sweeps >= 0)
+            new = GibbsState(
+                z=_site_values(self._sampler, self._model, sampler_state, self._points),
+                resolved=old.resolved & info.resolved,
+                inner=sampler_state,
+                rng_key=next_key,
+                sweeps=old.sweeps + 1,
+                failures=old.failures + failed_after_warmup,
+                moved=old.moved | info.resolved,
+            )
+            return new._replace(z=jax.tree.map(lambda site: jnp.where(new.failed, jnp.nan, site), new.z))
+
+        sweep_chains = sweep_chain if state.resolved.ndim == 0 else jax.vmap(sweep_chain)
+        new_state = sweep_chains(state)
+        has_just_failed = jnp.any(new_state.failed & ~state.failed)
+        # The callback tests the flag again, since under a caller's `vmap` both branches run.
+        lax.cond(has_just_failed, lambda: jax.debug.callback(_warn_of_failure, has_just_failed), lambda: None)
+        return new_state
 
     def get_diagnostics_str(self, state: GibbsState) -> str:
-        """NumPyro calls this outside `jit` while it shows progress, which is the one place where a kernel can raise."""
+        """Return the text for NumPyro's progress bar, which is empty, unless a chain has failed.
+
+        NumPyro calls this outside `jit` while it shows progress, which is the one place where a kernel can raise.
+
+        Args:
+            state: A state from `init` or from `sample`.
+
+        Raises:
+            NumericalError: If a chain has failed.
+        """
         if np.any(state.failed):
-            raise NumericalError(_FAILURE)
+            raise NumericalError(_FAILURE_MESSAGE)
         return ""
 
 
-def _f_variable(name: str, tail: float, peak: float, rate: float, shape: tuple[int, ...]) -> Array:
-    if tail == peak == 0.5:
+def _sample_f_variable(name: str, tail: float, peak: float, rate: float, shape: tuple[int, ...]) -> Array:
+    """Sample the horseshoe's variances, which are F(2 peak, 2 tail, 1/rate), at sites that begin with `name`."""
+    if tail == peak == 0.5:  # the classical horseshoe, which needs only one site
         return numpyro.sample(f"{name}_scale", dist.HalfCauchy(rate**-0.5).expand(shape).to_event()) ** 2
-    above = numpyro.sample(f"{name}_numerator", dist.Gamma(peak, rate).expand(shape).to_event())
-    return above / numpyro.sample(f"{name}_denominator", dist.Gamma(tail).expand(shape).to_event())
+    numerator = numpyro.sample(f"{name}_numerator", dist.Gamma(peak, rate).expand(shape).to_event())
+    denominator = numpyro.sample(f"{name}_denominator", dist.Gamma(tail).expand(shape).to_event())
+    return numerator / denominator
+
+
+def _sample_prior(prior: Prior, design: Design, start: State) -> State:
+    """Return `start` with its weights, trend, noise and τ² sampled from the prior, at NumPyro's sites."""
+    state = jax.tree.map(jnp.asarray, start)
+    num_centers, dim = start.weights.shape
+    if isinstance(prior, Horseshoe):
+        tau2 = _sample_f_variable("global", prior.global_tail, prior.global_peak, prior.global_rate, ())
+        local = _sample_f_variable("local", prior.local_tail, prior.local_peak, prior.local_rate, (num_centers,))
+        state = state._replace(tau2=tau2)
+        variances = tau2 * local
+    elif isinstance(prior, StudentT):  # a scalar variance for each weight gives the same t distribution as a matrix Λ_i
+        variances = numpyro.sample("local", dist.InverseGamma(prior.df / 2, 0.5).expand([num_centers]).to_event())
+    else:
+        variances = jnp.ones(num_centers)
+
+    standard_weights = numpyro.sample("white", dist.Normal().expand([num_centers, dim]).to_event())
+    state = state._replace(weights=jnp.sqrt(variances)[:, None] * standard_weights @ design.weight_root.T)
+    if state.trend.size:
+        standard_trend = numpyro.sample("white_trend", dist.Normal().expand(state.trend.shape).to_event())
+        state = state._replace(trend=np.sqrt(design.trend_variance) * standard_trend)
+    noise_prior = dist.InverseWishart(design.noise_df, jnp.asarray(design.noise_scale))
+    return state._replace(noise_cov=numpyro.sample("noise_cov", noise_prior))
 
 
 def _log_densities(steps: Whitened, coefficients: Array, noise_cov: Array) -> Array:
+    """Return the log density of each increment, (n,), given the drift's coefficients on its basis and ςςᵀ."""
     errors = steps.response - (steps.features @ coefficients.T).reshape(steps.response.shape)
-    root = jnp.linalg.cholesky(noise_cov)
-    white = jax.scipy.linalg.solve_triangular(root, errors.T * steps.weight, lower=True)
-    return steps.log_constant - 0.5 * jnp.sum(white**2, axis=0) - jnp.sum(jnp.log(jnp.diag(root)))
+    noise_root = jnp.linalg.cholesky(noise_cov)
+    standardised = jax.scipy.linalg.solve_triangular(noise_root, errors.T * steps.weight, lower=True)
+    return steps.log_constant - 0.5 * jnp.sum(standardised**2, axis=0) - jnp.sum(jnp.log(jnp.diag(noise_root)))
 
 
 def model_function(
@@ -181,57 +337,72 @@ def model_function(
     pointwise: bool | None = None,
     effects: Any = None,
 ) -> Callable[[], Callable[[Any], Array]]:
-    """The model as a NumPyro model of no arguments, for NUTS, SVI, or a call inside a larger model.
+    """Build the model as a NumPyro model of no arguments, for NUTS, SVI, or a call inside a larger model.
 
-    It has the sites of `GibbsKernel` and non-centred ones besides. Calling it returns the drift, as a function from
-    points to (k, d). The model can have no discrete part: no learned noise or lengthscale, and no polynomial trend.
+    It has the sites of `GibbsKernel`, and non-centred ones besides. The likelihood is the site `increments`. The model
+    can have no discrete unknown: no learned noise or lengthscale, and no polynomial trend.
 
-    With `pointwise`, the site `increments` has a term for each increment, as `az.loo` needs. Without, it is one number,
-    whose cost does not grow with the series. None takes a term for each up to 10,000.
+    Args:
+        x: The data, with time running down, in any form that `jaxsde.fit` takes, such as an array (n,) or (n, d).
+        dt: The time step. With neither `dt` nor `times`, the times are taken from `x`.
+        times: The time of each row, (n,), in place of `dt` for uneven sampling.
+        model: A `jaxsde.Model` with an explicit prior on the weights.
+        points: The states at which to record the drift: (k, d), or (k,) in one dimension.
+        stride: Use only every stride-th point.
+        periods: The periods of coordinates that are angles, as for `jaxsde.fit`.
+        pointwise: Whether `increments` has a term for each increment, as `az.loo` needs. If not, it is one number,
+            whose cost does not grow with the series. None takes a term for each up to 10,000 increments.
+        effects: The effects, as for `jaxsde.fit`. None takes the model's. Their parameters are integrated out.
+
+    Returns:
+        The NumPyro model. Calling it returns the drift, as a function from points (k, d) to values (k, d).
+
+    Raises:
+        InputError: If the data cannot be used, the model has a discrete unknown, or a term for each increment would not
+            fit in memory.
+        NumericalError: If the arithmetic cannot resolve the problem.
+
+    Example:
+        >>> from numpyro import handlers
+        >>> numpyro_model = jaxsde.numpyro.model_function(x[:51], dt=0.05, model=jaxsde.Model())
+        >>> def prior_drift(key):
+        ...     drift = handlers.seed(numpyro_model, key)()
+        ...     return drift([-0.5, 0.0, 0.5])
+        >>> jax.eval_shape(prior_drift, jax.random.key(0)).shape
+        (3, 1)
     """
     series, model = series_and_model(x, dt, times, stride, periods, model, effects)
-    plan, data = unpadded_plan(series, model)
-    pure, (job, decoder), prior = Sampler(series, model, plan), plan.drift, model.prior
+    plan, regression = unpadded_plan(series, model)
+    sampler = Sampler(series, model, plan)
+    job, decoder = plan.drift
+    # The last test is for more than one candidate lengthscale.
     if plan.noise is not None or isinstance(model.trend, Polynomial) or len(job.design.to_coefficients) > 1:
         raise InputError(
             "Learned noise, a learned lengthscale and a polynomial trend involve discrete choices, which NUTS and SVI "
             "cannot make. Use GibbsKernel, or fix the lengthscale and use parametric noise and trends.Basis."
         )
-    design, (count, dim), steps = job.design, job.start.weights.shape, None
-    if series.num_increments <= _MOST_POINTWISE if pointwise is None else validate.flag("pointwise", pointwise):
-        assert isinstance(decoder, GibbsDecoder) and data is not None
-        free_memory.require(
-            16.0 * series.values.size * decoder.basis.size, "A term for each increment", "Pass pointwise=False."
-        )
-        steps = jax.tree.map(lambda *parts: np.concatenate(parts), *data.steps(decoder.basis))
-    grid = None if points is None else validate.points(points, Layout.of(dim, model.effects).arguments)
+    if pointwise is None:
+        pointwise = series.num_increments <= _MAX_POINTWISE_INCREMENTS
+    steps = None
+    if validate.flag("pointwise", pointwise):
+        assert isinstance(decoder, GibbsDecoder) and regression is not None
+        num_bytes = _BYTES_PER_FEATURE * series.values.size * decoder.basis.size
+        free_memory.require(num_bytes, "A term for each increment", "Pass pointwise=False.")
+        steps = jax.tree.map(lambda *chunks: np.concatenate(chunks), *regression.steps(decoder.basis))
+    points = _checked_points(points, series.dim, model)
 
-    def run() -> Callable[[Any], Array]:
-        state = jax.tree.map(jnp.asarray, job.start)
-        variance = jnp.ones(count)
-        if isinstance(prior, Horseshoe):
-            state = state._replace(
-                tau2=_f_variable("global", prior.global_tail, prior.global_peak, prior.global_rate, ())
-            )
-            variance = state.tau2 * _f_variable("local", prior.local_tail, prior.local_peak, prior.local_rate, (count,))
-        elif isinstance(prior, StudentT):  # one scalar a weight gives the same t law as a matrix Λ_i
-            variance = numpyro.sample("local", dist.InverseGamma(prior.df / 2, 0.5).expand([count]).to_event())
-        white = numpyro.sample("white", dist.Normal().expand([count, dim]).to_event())
-        state = state._replace(weights=jnp.sqrt(variance)[:, None] * white @ design.weight_root.T)
-        if state.trend.size:
-            white = numpyro.sample("white_trend", dist.Normal().expand(state.trend.shape).to_event())
-            state = state._replace(trend=np.sqrt(design.trend_variance) * white)
-        law = dist.InverseWishart(design.noise_df, jnp.asarray(design.noise_scale))
-        state = state._replace(noise_cov=numpyro.sample("noise_cov", law))
+    def numpyro_model() -> Callable[[Any], Array]:
+        """Sample the prior, add the likelihood, record the sites, and return the drift as a function of points."""
+        state = _sample_prior(model.prior, job.design, job.start)
         if steps is None:
-            numpyro.factor("increments", pure.log_likelihood(state))
+            numpyro.factor("increments", sampler.log_likelihood(state))
         else:
             with numpyro.plate("step", len(steps.weight)), jax.default_matmul_precision("highest"):
                 coefficients = dense_coefficients(plan.drift, state)
                 numpyro.factor("increments", _log_densities(steps, coefficients, state.noise_cov))
-        for name, value in _sites(pure, model, state, grid).items():
-            if name != "noise_cov":
+        for name, value in _site_values(sampler, model, state, points).items():
+            if name != "noise_cov":  # which is a sampled site already
                 numpyro.deterministic(name, value)
-        return lambda points: pure.drift(state, points)
+        return lambda points: sampler.drift(state, points)
 
-    return run
+    return numpyro_model

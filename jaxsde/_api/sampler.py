@@ -1,4 +1,4 @@
-"""The pure layer, for people who write their own loop."""
+"""The sampler as pure functions of a key and a state, for people who write their own loop."""
 
 from collections.abc import Sequence
 from typing import Any, NamedTuple
@@ -24,106 +24,217 @@ from jaxsde.noise import Parametric
 
 
 class Both(NamedTuple):
-    """The state when the noise is learned as a function."""
+    """This is the sampler's state when the noise is learned as a function, so that it has a chain of its own.
+
+    Attributes:
+        drift: The state of the drift's chain.
+        noise: The state of the noise's chain.
+    """
 
     drift: Any
     noise: Any
 
 
 class Sampler:
-    """Pure functions of a key and a state, safe under the caller's `jit`, `vmap` and `grad`.
+    """The sampler of one series and one model, as pure functions of a random key and a state.
 
-    They work in JAX's default precision at the time of `init`. With parametric noise the state has the fields `weights`
-    (m, d), `noise_cov` (d, d), `tau2`, `local` and `trend`. Under effects, their parameters are integrated out of the
-    drift, and `noise_cov` is given them: `fit` has the posterior of both.
+    Make one with `jaxsde.sampler`. Its methods are safe under the caller's `jit`, `vmap` and `grad`, and work in JAX's
+    default precision at the time of `init`.
+
+    With parametric noise, a state has the fields `weights` (m, d), `noise_cov` (d, d), `tau2`, `local` and `trend`.
+    With learned noise it is a pair of states, `drift` and `noise`. Under effects, their parameters are integrated out
+    of the drift, and `noise_cov` is conditional on them: `jaxsde.fit` has the posterior of both.
+
+    The examples use `jax.eval_shape`, which gives the shapes of a result without computing it.
     """
 
     def __init__(self, series: Series, model: Model, plan: Plan) -> None:
-        self._model, self._plan = model, plan
+        """Hold the plan that was made for this series and this model."""
+        self._model = model
+        self._plan = plan
         self._domain = domain_of(series, plan.hidden)
 
     @property
     def centers(self) -> np.ndarray | None:
-        """(m, d), the states that carry the weights."""
+        """The states that carry the kernel's weights, (m, d), or None under the adaptive prior, which has no weights.
+
+        Example:
+            >>> sampler = jaxsde.sampler(x[:51], dt=0.05, model=jaxsde.Model())
+            >>> sampler.centers.shape
+            (50, 1)
+        """
         decoder = self._plan.drift.decoder
         return decoder.centers if isinstance(decoder, GibbsDecoder) else None
 
-    def _each(self, key: Array, states: Sequence[Any], method: str) -> list[Any]:
+    def _call_each_sampler(self, method: str, key: Array, states: Sequence[Any]) -> list[Any]:
+        """Call `method` of each job's sampler on that job's state, with a separate key for each."""
         with jax.default_matmul_precision("highest"):
+            job_keys = jax.random.split(key, len(states))
             return [
-                getattr(job.sampler, method)(own, _design(job, state), state)
-                for own, job, state in zip(jax.random.split(key, len(states)), self._plan.jobs, states, strict=True)
+                getattr(job.sampler, method)(job_key, _design_in_precision_of(state, job), state)
+                for job_key, job, state in zip(job_keys, self._plan.jobs, states, strict=True)
             ]
 
     def init(self, key: Array) -> Any:
-        """A starting state. Different keys start apart."""
+        """Draw a state from which to start a chain.
+
+        Args:
+            key: A JAX random key. Different keys give states that are apart.
+
+        Returns:
+            The state, a pytree of arrays in JAX's present default precision.
+
+        Example:
+            >>> sampler = jaxsde.sampler(x[:51], dt=0.05, model=jaxsde.Model())
+            >>> state = jax.eval_shape(sampler.init, jax.random.key(0))
+            >>> state.weights.shape, state.noise_cov.shape
+            ((50, 1), (1, 1))
+        """
         starts = cast([job.start for job in self._plan.jobs], jnp.result_type(float))
-        states = self._each(key, jax.tree.map(jnp.asarray, starts), "init")
-        return Both(*states) if len(states) > 1 else states[0]
+        states = self._call_each_sampler("init", key, jax.tree.map(jnp.asarray, starts))
+        return _joint_state(states)
 
     def step(self, key: Array, state: Any) -> tuple[Any, Info]:
-        """One sweep. If `info.resolved` is False the arithmetic failed, which is likely in float32: enable x64."""
-        states, infos = zip(*self._each(key, state if isinstance(state, Both) else [state], "step"), strict=True)
-        info = Info(jnp.all(jnp.stack([info.resolved for info in infos])))
-        return Both(*states) if len(states) > 1 else states[0], info
+        """Run one sweep of the sampler.
+
+        Args:
+            key: A JAX random key, which must be new for each sweep.
+            state: A state from `init` or from `step`.
+
+        Returns:
+            The new state, and a named tuple with the boolean scalar `resolved`. If that is False the arithmetic failed,
+            which is likely in float32: enable x64.
+
+        Example:
+            >>> sampler = jaxsde.sampler(x[:51], dt=0.05, model=jaxsde.Model())
+            >>> state = jax.eval_shape(sampler.init, jax.random.key(0))
+            >>> state, info = jax.eval_shape(sampler.step, jax.random.key(1), state)
+            >>> state.weights.shape, info.resolved.shape
+            ((50, 1), ())
+        """
+        states = state if isinstance(state, Both) else [state]
+        new_states, infos = zip(*self._call_each_sampler("step", key, states), strict=True)
+        all_resolved = jnp.all(jnp.stack([info.resolved for info in infos]))
+        return _joint_state(new_states), Info(all_resolved)
 
     def log_likelihood(self, state: Any) -> Array:
-        """The log density of the increments; with a finite step or learned noise, up to a constant."""
-        own, (job, decoder) = drift_state(state), self._plan.drift
+        """Evaluate the log density of the increments at a state, at a cost that does not grow with the series.
+
+        Args:
+            state: A state from `init` or from `step`.
+
+        Returns:
+            A scalar. With a finite step or learned noise, it holds only up to a constant.
+
+        Example:
+            >>> sampler = jaxsde.sampler(x[:51], dt=0.05, model=jaxsde.Model())
+            >>> state = jax.eval_shape(sampler.init, jax.random.key(0))
+            >>> jax.eval_shape(sampler.log_likelihood, state).shape
+            ()
+        """
+        state = drift_state(state)
+        job, decoder = self._plan.drift
         with jax.default_matmul_precision("highest"):
-            value = job.sampler.log_likelihood(_design(job, own), own)
-        return value + (decoder.log_constant if isinstance(decoder, GibbsDecoder) else 0.0)
+            value = job.sampler.log_likelihood(_design_in_precision_of(state, job), state)
+        log_constant = decoder.log_constant if isinstance(decoder, GibbsDecoder) else 0.0
+        return value + log_constant
 
-    def _points(self, points: Any, like: Array) -> Array:
-        return jnp.asarray(points, like.dtype).reshape(-1, self._domain.dim)
+    def _as_points(self, points: Any, dtype: Any) -> Array:
+        """Return points as a JAX array of this type, with one row for each."""
+        return jnp.asarray(points, dtype).reshape(-1, self._domain.dim)
 
-    def _averaged(self, part: Part, state: Any) -> tuple[FunctionBasis, Array]:
-        """A state's function over the record: its basis, and its coefficients (rows, Q)."""
-        basis, values = part.decoder.basis, dense_coefficients(part, state)
+    def _averaged_over_drivers(self, function_job: Part, state: Any) -> tuple[FunctionBasis, Array]:
+        """Return the function that a state stands for, as a basis of size Q and coefficients (outputs, Q) on it.
+
+        A function that also depends on drivers, such as the time, is averaged over their values in the record.
+        """
+        basis = function_job.decoder.basis
+        coefficients = dense_coefficients(function_job, state)
         if not isinstance(basis, Products):
-            return basis, values
-        means = mean_columns(basis.driver, self._domain.drivers)[basis.pairs[1]].astype(values.dtype)
-        return basis.state, jnp.zeros((len(values), basis.state.size), values.dtype).at[:, basis.pairs[0]].add(
-            values * means
-        )
+            return basis, coefficients
+        # Each column is a function of the state times one of the drivers, and the second gives way to its mean.
+        state_columns, driver_columns = basis.pairs
+        driver_means = mean_columns(basis.driver, self._domain.drivers)[driver_columns].astype(coefficients.dtype)
+        zeros = jnp.zeros((len(coefficients), basis.state.size), coefficients.dtype)
+        return basis.state, zeros.at[:, state_columns].add(coefficients * driver_means)
 
     def drift(self, state: Any, points: Any) -> Array:
-        """(k, d): this state's drift."""
+        """Evaluate the drift b that a state stands for.
+
+        Args:
+            state: A state from `init` or from `step`.
+            points: Where to evaluate it: (k, d), or (k,) in one dimension. Under inertia there are 2d columns.
+
+        Returns:
+            The drift, (k, d). One that changes with time is averaged over the record.
+
+        Example:
+            >>> sampler = jaxsde.sampler(x[:51], dt=0.05, model=jaxsde.Model())
+            >>> state = jax.eval_shape(sampler.init, jax.random.key(0))
+            >>> jax.eval_shape(sampler.drift, state, np.array([-0.5, 0.0, 0.5])).shape
+            (3, 1)
+        """
         with jax.default_matmul_precision("highest"):
-            basis, values = self._averaged(self._plan.drift, drift_state(state))
+            basis, coefficients = self._averaged_over_drivers(self._plan.drift, drift_state(state))
             field = Field(basis, np.empty(0), None, self._model.known_drift)
-            return field.evaluate(values, self._points(points, values))
+            return field.evaluate(coefficients, self._as_points(points, coefficients.dtype))
 
     def diffusion(self, state: Any, points: Any) -> Array:
-        """(k, d, d): this state's σσᵀ."""
+        """Evaluate the noise's covariance per unit time, σσᵀ, that a state stands for.
+
+        Args:
+            state: A state from `init` or from `step`.
+            points: Where to evaluate it: (k, d), or (k,) in one dimension. Under inertia there are 2d columns.
+
+        Returns:
+            σσᵀ, (k, d, d).
+
+        Example:
+            >>> sampler = jaxsde.sampler(x[:51], dt=0.05, model=jaxsde.Model())
+            >>> state = jax.eval_shape(sampler.init, jax.random.key(0))
+            >>> jax.eval_shape(sampler.diffusion, state, np.array([-0.5, 0.0, 0.5])).shape
+            (3, 1, 1)
+        """
         if self._plan.noise is None:
             assert isinstance(self._model.noise, Parametric)
-            shape = noise_shape(self._model.noise.shape, self._points(points, state.noise_cov), len(state.noise_cov))
+            points = self._as_points(points, state.noise_cov.dtype)
+            shape = noise_shape(self._model.noise.shape, points, len(state.noise_cov))
             return shaped(shape, state.noise_cov[None])
-        basis, values = self._averaged(self._plan.noise, state.noise)
-        field = Field(basis, np.empty(0))
-        return LearnedNoise(field, self._domain.inside).evaluate(values, self._points(points, values))
+        basis, coefficients = self._averaged_over_drivers(self._plan.noise, state.noise)
+        noise = LearnedNoise(Field(basis, np.empty(0)), self._domain.inside)
+        return noise.evaluate(coefficients, self._as_points(points, coefficients.dtype))
+
+
+def _joint_state(states: Sequence[Any]) -> Any:
+    """Return the state that a user sees, from that of each job: the drift's alone, or the drift's and the noise's."""
+    return Both(*states) if len(states) > 1 else states[0]
 
 
 def drift_state(state: Any) -> Any:
+    """Return the state of the drift's chain, which is all of the state unless the noise is learned."""
     return state.drift if isinstance(state, Both) else state
 
 
-def _design(job: Job, state: Any) -> Any:
+def _design_in_precision_of(state: Any, job: Job) -> Any:
+    """Return the job's design as JAX arrays, whose floats have the type of the state's."""
     dtype = next(leaf.dtype for leaf in state if jnp.issubdtype(leaf.dtype, jnp.floating))
     return jax.tree.map(jnp.asarray, cast(job.design, dtype))
 
 
-def dense_coefficients(part: Part, state: Any) -> Array:
-    """(rows, Q): a state's coefficients on the part's basis."""
-    values, columns = part.decoder.decode(part.job.sampler.record(_design(part.job, state), state))
+def dense_coefficients(function_job: Part, state: Any) -> Array:
+    """Return the coefficients of a state's function on all Q columns of its basis, (outputs, Q)."""
+    job, decoder = function_job
+    draw = job.sampler.record(_design_in_precision_of(state, job), state)
+    coefficients, columns = decoder.decode(draw)
     if columns is None:
-        return values
-    rows = np.arange(len(values))[:, None]
-    return jnp.zeros((len(values), part.decoder.basis.size), values.dtype).at[rows, columns].add(values)
+        return coefficients
+    outputs = np.arange(len(coefficients))[:, None]
+    zeros = jnp.zeros((len(coefficients), decoder.basis.size), coefficients.dtype)
+    return zeros.at[outputs, columns].add(coefficients)
 
 
 def unpadded_plan(series: Series, model: Model) -> tuple[Plan, Regression | None]:
+    """Return `plan_and_regression` without padding, so that a state has exactly one weight for each centre."""
     with one_blas_thread():
         return plan_and_regression(series, model, pad=False)
 
@@ -138,9 +249,39 @@ def sampler(
     periods: Any = None,
     effects: Any = None,
 ) -> Sampler:
-    """`init` and `step` for these data and this model, in the manner of BlackJAX. The arguments are as for `fit`.
+    """Build the sampler of these data and this model, as pure functions in the manner of BlackJAX.
 
-    This call reads the data, so make it outside `jit`.
+    This call reads the data, so make it outside `jit`. Nothing is drawn until you call `init` and `step`.
+
+    Args:
+        x: The data, with time running down, in any form that `jaxsde.fit` takes, such as an array (n,) or (n, d).
+        dt: The time step. With neither `dt` nor `times`, the times are taken from `x`.
+        times: The time of each row, (n,), in place of `dt` for uneven sampling.
+        model: A `jaxsde.Model`. None takes `Model.default()`.
+        stride: Use only every stride-th point.
+        periods: The periods of coordinates that are angles, as for `jaxsde.fit`.
+        effects: The effects, as for `jaxsde.fit`. None takes the model's. Their parameters are integrated out.
+
+    Returns:
+        An object with the methods `init(key)`, `step(key, state)`, `log_likelihood(state)`, `drift(state, points)` and
+        `diffusion(state, points)`, and the attribute `centers`.
+
+    Raises:
+        InputError: If the data or the model cannot be used.
+        NumericalError: If the arithmetic cannot resolve the problem.
+
+    Example:
+        >>> sampler = jaxsde.sampler(x[:51], dt=0.05, model=jaxsde.Model())
+        >>> def chain(key):
+        ...     def sweep(state, key):
+        ...         state, info = sampler.step(key, state)
+        ...         return state, sampler.drift(state, [0.5])
+        ...
+        ...     keys = jax.random.split(key, 101)
+        ...     return jax.lax.scan(sweep, sampler.init(keys[0]), keys[1:])[1]
+        >>> jax.eval_shape(chain, jax.random.key(0)).shape  # jax.jit(chain) would run it
+        (100, 1, 1)
     """
     series, model = series_and_model(x, dt, times, stride, periods, model, effects)
-    return Sampler(series, model, unpadded_plan(series, model)[0])
+    plan, _ = unpadded_plan(series, model)
+    return Sampler(series, model, plan)
