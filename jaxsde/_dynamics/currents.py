@@ -130,7 +130,7 @@ def entropy_production(estimate: Estimate, *, brief: bool = False) -> Production
             f"The entropy production is not defined {reason}. `current` still shows any circulation. If that effect is "
             "slight, fit again without it."
         )
-    estimate, dim = Circumstances(estimate, None, None).frozen(), estimate.series.dim
+    estimate, dim = Circumstances(estimate, None, None).autonomous_estimate(), estimate.series.dim
     draws, speed = some_draws(estimate, _DRAWS[brief][min(dim, 3) - 1]), None
     if dim == 1 and not estimate.series.periods[0]:
         return Production(np.zeros(len(draws)))

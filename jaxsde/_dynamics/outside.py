@@ -54,7 +54,7 @@ def _levels(
         return None, None
     history, steps = estimate.history, (times[1, 0] - times[0, 0]) / estimate.series.dt
     edges = np.append(0, np.cumsum(history.occupancy)) / history.occupancy.sum()
-    chances = history.last if schedule.sequel else history.occupancy
+    chances = history.final_probabilities if schedule.sequel else history.occupancy
     first = random.choice(len(GRID), times.shape[1], p=chances / chances.sum())
     ranks = random.normal(size=times[1:].shape)
     ranks[0] = ndtri(np.clip(random.uniform(edges[first], edges[first + 1]), 1e-12, 1 - 1e-12))

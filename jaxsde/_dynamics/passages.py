@@ -32,7 +32,7 @@ class Passages:
 
     def __init__(self, at: Circumstances, *, brief: bool = False) -> None:
         forced = at.estimate.drive is not None and at.estimate.drive.periodic
-        self.estimate = estimate = at.estimate if forced else at.frozen()
+        self.estimate = estimate = at.estimate if forced else at.autonomous_estimate()
         self._at, self._effort = Circumstances(estimate, at.times, at.inputs), BRIEF if brief else FULL
         self.on_grid = is_diffusion(estimate) and estimate.series.dim <= 2
         self.draws = some_draws(

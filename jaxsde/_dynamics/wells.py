@@ -19,7 +19,7 @@ from jaxsde._results.circumstances import Circumstances
 from jaxsde._results.derived import Quantity, Transition
 from jaxsde._results.estimate import Estimate
 from jaxsde._results.fixed_points import FixedPoint, fixed_points
-from jaxsde._results.slopes import flow, linearise, stable_points, stencil
+from jaxsde._results.slopes import linearise_flow, stable_points
 from jaxsde._results.states import hidden_states
 from jaxsde._support.errors import InputError, NumericalError
 
@@ -70,7 +70,7 @@ def _barrier(estimate: Estimate, start: np.ndarray, end: np.ndarray) -> Quantity
         time, sd = (estimate.effect_draws[Memory.name][name].mean(axis=(0, 1)) for name in ("time", "sd"))
         added = np.diag(2 * sd**2 * time)
     if estimate.layout.inertia:
-        slopes = linearise(flow(estimate.drift.mean, stencil(start[None], scale)), scale)[1][0]
+        slopes = linearise_flow(estimate.drift.mean, start[None], scale)[1][0]
         friction = -np.trace(slopes) / dim
 
     def bent(bends: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -127,14 +127,14 @@ def _while_multistable(estimate: Estimate) -> tuple[Estimate, float]:
     rows = ((np.arange(_MOMENTS) + 0.5) * len(series.values) / _MOMENTS).astype(int)
     times, inputs = row_times(series, rows), None if series.inputs is None else np.nan_to_num(series.inputs[rows])
     which = np.repeat(np.arange(_MOMENTS), len(starts) * (2 * estimate.domain.dim + 1))
-    drift = partial(Circumstances(estimate, times, inputs).drift, which=which, mean=True)
+    drift = partial(Circumstances(estimate, times, inputs).drift, indices=which, mean=True)
     places, stable = stable_points(drift, np.tile(starts, (_MOMENTS, 1)), estimate.domain)
     places = np.where(stable[:, None], places, np.nan).reshape(_MOMENTS, len(starts), -1)
     apart = np.linalg.norm(_offsets(estimate, places[:, :, None], places[:, None]), axis=3) > _APART
     if not (several := apart.any(axis=(1, 2))).any():
         return estimate, 0.0
     at = Circumstances(estimate, times[several], None if inputs is None else inputs[several])
-    return at.frozen(), float(several.mean())
+    return at.autonomous_estimate(), float(several.mean())
 
 
 def _mean_times(estimate: Estimate, ways: list[tuple[np.ndarray, np.ndarray]]) -> list[np.ndarray | None]:

@@ -1,1 +1,1 @@
-"""Layer 8: what a fit holds."""
+"""What a fit holds (`estimate.Estimate`), and the results that the checks, the dynamics and the summaries share."""

@@ -1,4 +1,4 @@
-"""From a plan and its draws to an estimate."""
+"""Turn the raw draws of the samplers into the `Estimate` that a fit holds."""
 
 from dataclasses import replace
 
@@ -22,73 +22,111 @@ from jaxsde._support.arrays import transposed
 from jaxsde._version import versions
 from jaxsde.noise import Parametric
 
-_AVERAGED_OVER = 1_000  # states
+# The states of the record over which the mean of a variance is taken.
+_NUM_AVERAGING_STATES = 1_000
 
 
-def _averaged_noise(noise: Field, domain: Domain) -> Field:
-    """Over the record. The mean of a variance is more than the exponential of the mean of its logarithm."""
-    own, points, dim = of_state(noise, domain.drivers), domain.points(_AVERAGED_OVER), domain.dim - domain.velocities
-    if noise.basis.size > own.basis.size:
-        with_inputs, plain = (
-            sum(np.exp(field.draws(part)[..., :dim]).sum(axis=2) for part in blocks(at, field.num_draws * dim**2))
-            for field, at in ((noise, points), (own, points[:, : domain.dim]))
-        )
-        coefficients = own.coefficients.copy()
-        coefficients[:, :, :dim, 0] += np.log(with_inputs / plain)  # the first slot holds the constant
-        return replace(own, coefficients=coefficients)
-    return own
+def _summed_variances(noise_parameters: Field, points: np.ndarray, dim: int) -> np.ndarray:
+    """Return each draw's diagonal of σσᵀ, summed over the points: (chain, draw, d).
+
+    The first d of a noise's parameters are the logarithms of that diagonal.
+    """
+    point_blocks = blocks(points, noise_parameters.num_draws * dim**2)
+    return sum(np.exp(noise_parameters.draws(block)[..., :dim]).sum(axis=2) for block in point_blocks)
+
+
+def _noise_averaged_over_drivers(noise_parameters: Field, domain: Domain) -> Field:
+    """Return the noise's parameters as a function of the state alone, averaged over the drivers of the record.
+
+    The parameters hold log variances, and the mean of a variance is more than the exponential of the mean of its
+    logarithm. So each log variance is shifted by the constant that restores the mean variance over the record.
+    """
+    averaged = of_state(noise_parameters, domain.drivers)
+    depends_on_drivers = noise_parameters.basis.size > averaged.basis.size
+    if not depends_on_drivers:
+        return averaged
+    points = domain.points(_NUM_AVERAGING_STATES)
+    dim = domain.dim - domain.velocities
+    variance_with_drivers = _summed_variances(noise_parameters, points, dim)
+    variance_without = _summed_variances(averaged, points[:, : domain.dim], dim)
+    coefficients = averaged.coefficients.copy()
+    coefficients[:, :, :dim, 0] += np.log(variance_with_drivers / variance_without)  # the first slot is the constant
+    return replace(averaged, coefficients=coefficients)
 
 
 def assemble(series: Series, model: Model, plan: Plan, draws: Draws, settings: Settings) -> Estimate:
-    own, decoder = draws[0], plan.drift.decoder
-    drift = plan.drift.field(own, model.known_drift)
-    noise: NoiseField
-    knobs, domain = None, domain_of(series, plan.hidden)
-    extras = plan.extras.draws(settings.seed + 1, *drift.coefficients.shape[:2]) if plan.extras else None
-    driven = None
+    """Return the estimate that a finished or interrupted run gives.
+
+    Args:
+        series: The data.
+        model: The model that was fitted.
+        plan: The jobs that were run, with what is needed to decode their draws.
+        draws: The raw draws of the drift's job, and then of the noise's if the noise is learned as a function.
+        settings: The settings of the run.
+    """
+    drift_draws = draws[0]
+    drift = plan.drift.field(drift_draws, model.known_drift)
+    domain = domain_of(series, plan.hidden)
+    chains_and_draws = drift.coefficients.shape[:2]
+
+    # The effects' parameters are not in the chains. They are drawn here, from the posterior that the plan holds.
+    event_and_forcing_parameters = None
+    if plan.extras:
+        event_and_forcing_parameters = plan.extras.draws(settings.seed + 1, *chains_and_draws)
+    effect_parameters = None
     if plan.knobs is not None:
-        drawn = plan.knobs.draws(settings.seed, *drift.coefficients.shape[:2])
-        knobs, constants = np.split(drawn, [len(Knobs.off(series.dim, 1.0).flat)], axis=-1)
+        joint_draws = plan.knobs.draws(settings.seed, *chains_and_draws)
+        num_effect_parameters = len(Knobs.off(series.dim, 1.0).flat)
+        effect_parameters, noise_parameters = np.split(joint_draws, [num_effect_parameters], axis=-1)
+
+    noise: NoiseField
+    driven = None
     if plan.noise is not None and isinstance(drift.basis, Products):
         driven = Driven(drift, plan.noise.field(draws[1]))
         drift = of_state(drift, domain.drivers)
-        noise = LearnedNoise(_averaged_noise(driven.noise, domain), domain.inside)
+        noise = LearnedNoise(_noise_averaged_over_drivers(driven.noise, domain), domain.inside)
     elif plan.noise is not None:
         noise = LearnedNoise(plan.noise.field(draws[1]), domain.inside)
     else:
         assert isinstance(model.noise, Parametric)
-        noise_cov = own.noise_cov.astype(float)
-        if knobs is not None:
-            noise_cov = covariance_root(constants) @ transposed(covariance_root(constants))
+        if effect_parameters is None:
+            noise_cov = drift_draws.noise_cov.astype(float)
+        else:  # under a filter, a parametric noise is drawn together with the effects' parameters
+            noise_cov = covariance_root(noise_parameters) @ transposed(covariance_root(noise_parameters))
         noise = ShapedNoise(noise_cov, model.noise.shape)
+
+    decoder = plan.drift.decoder
     if isinstance(decoder, GibbsDecoder):
-        centers, named = decoder.centers, gibbs_variables(decoder, own, series.dim, plan.drift.job.design.increments)
+        centers = decoder.centers
+        variables, statistics = gibbs_variables(decoder, drift_draws, series.dim, plan.drift.job.design.increments)
     else:
         assert isinstance(decoder, AdaptiveDecoder)
-        centers, named = None, adaptive_variables(decoder, own, drift, series.dim)
+        centers = None
+        variables, statistics = adaptive_variables(decoder, drift_draws, drift, series.dim)
+
     run = SamplerRun(
-        settings.chains,
-        settings.warmup,
-        settings.draws,
-        settings.thin,
-        settings.seed,
-        settings.dtype,
+        chains=settings.chains,
+        warmup=settings.warmup,
+        draws=settings.draws,
+        thin=settings.thin,
+        seed=settings.seed,
+        dtype=settings.dtype,
         versions=versions(),
     )
-    functions = function_values(model, series)
     return Estimate(
-        series,
-        model,
-        drift,
-        noise,
-        centers,
-        *named,
-        plan.method,
-        run,
-        functions,
-        plan.selection,
-        plan.hidden,
-        knobs,
-        extras,
-        driven,
+        series=series,
+        model=model,
+        drift=drift,
+        noise=noise,
+        centers=centers,
+        variables=variables,
+        statistics=statistics,
+        method=plan.method,
+        run=run,
+        function_values=function_values(model, series),
+        selection=plan.selection,
+        hidden=plan.hidden,
+        knobs=effect_parameters,
+        extras=event_and_forcing_parameters,
+        driven=driven,
     )

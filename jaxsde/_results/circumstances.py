@@ -1,4 +1,8 @@
-"""The drift and the noise at given times and inputs, and on average over those that are not given."""
+"""Evaluate the drift and the noise at stated times and inputs, averaging over whichever of the two is not stated.
+
+The *drivers* are the arguments of the drift besides the state. In order, they are the measured inputs, the time if the
+drift changes, and the phase if there is a periodic forcing.
+"""
 
 from dataclasses import dataclass, replace
 from typing import Any
@@ -13,120 +17,177 @@ from jaxsde._results.estimate import Estimate
 from jaxsde._support import validate
 from jaxsde._support.errors import InputError
 
-_STRATA = 32  # over which a driver that is not given is averaged
+# A driver that is not stated is averaged over this many equally likely values.
+_NUM_STRATA = 32
 
 
-def checked_inputs(estimate: Estimate, inputs: Any, counts: tuple[int, ...], each: str) -> np.ndarray:
-    """(1 or one of `counts`, p)."""
+def checked_inputs(estimate: Estimate, inputs: Any, allowed_counts: tuple[int, ...], rows_name: str) -> np.ndarray:
+    """Check a user's values of the fit's p measured inputs, and return them as (rows, p).
+
+    Args:
+        estimate: What the fit holds.
+        inputs: An array, or a data frame whose columns are picked by name if it has them all.
+        allowed_counts: The numbers of rows that are accepted, besides 1. The message quotes the first.
+        rows_name: What the rows stand for, for the message, such as "points".
+
+    Raises:
+        InputError: If the fit has no inputs, or the values have the wrong shape.
+    """
     names = estimate.series.input_names
     if not names:
         raise InputError("This fit has no inputs. Leave inputs out, or fit again with inputs=.")
     if hasattr(inputs, "columns") and set(names) <= set(map(str, inputs.columns)):
         inputs = inputs.rename(columns=str)[list(names)]
     values = validate.points(inputs, len(names), "inputs")
-    if len(values) not in (1, *counts):
+    if len(values) not in (1, *allowed_counts):
         raise InputError(
-            f"inputs has {len(values):,} rows. Give one for all, or one for each of the {counts[0]:,} {each}."
+            f"inputs has {len(values):,} rows. Give one for all, or one for each of the {allowed_counts[0]:,} "
+            f"{rows_name}."
         )
     return values
 
 
-def _strata(estimate: Estimate) -> np.ndarray:
-    """(`_STRATA`, drivers), in which each driver has the means of equal shares of the record."""
+def _stratified_drivers(estimate: Estimate) -> np.ndarray:
+    """Return a Latin hypercube sample of the record's drivers, (strata, drivers).
+
+    Each driver takes the mean of each of its equally likely strata once. The drivers are paired by the ranks of some
+    random rows of the record, which keeps their dependence.
+    """
     drivers = estimate.domain.drivers.copy()
     if estimate.drive and estimate.drive.periodic:
         drivers[:, -1] %= 2 * np.pi
-    means = np.array(
-        [part.mean(axis=0) for part in np.array_split(np.sort(drivers, axis=0), min(_STRATA, len(drivers)))]
-    )
-    some = drivers[np.random.default_rng(0).permutation(len(drivers))[: len(means)]]
-    return np.take_along_axis(means, some.argsort(axis=0).argsort(axis=0), axis=0)
+    strata = np.array_split(np.sort(drivers, axis=0), min(_NUM_STRATA, len(drivers)))
+    stratum_means = np.array([stratum.mean(axis=0) for stratum in strata])
+    random_rows = np.random.default_rng(0).permutation(len(drivers))[: len(stratum_means)]
+    ranks = drivers[random_rows].argsort(axis=0).argsort(axis=0)
+    return np.take_along_axis(stratum_means, ranks, axis=0)
+
+
+def _mean_features(field: Field, states: np.ndarray, drivers: np.ndarray) -> np.ndarray:
+    """Return the values of a field's basis, (k, size), at states (k, s) and on average over cases of the drivers.
+
+    `drivers` is (1 or k, cases, drivers). Each basis function is a function of the state times one of the drivers, so
+    only the second factor has to be averaged.
+    """
+    assert isinstance(field.basis, Products)
+    state_columns, driver_columns = field.basis.pairs
+    driver_basis = field.basis.driver
+    _, num_cases, num_drivers = drivers.shape
+    block_means = []
+    for block in blocks(drivers, 8 * num_cases * driver_basis.size):
+        features = driver_basis(block.reshape(-1, num_drivers)).reshape(len(block), num_cases, -1)
+        block_means.append(features.mean(axis=1))
+    mean_driver_features = np.concatenate(block_means)
+    return field.basis.state(states)[:, state_columns] * mean_driver_features[:, driver_columns]
 
 
 @dataclass(frozen=True, eq=False)
 class Circumstances:
-    """Each method takes states (k, s) and the numbers (k,) of their circumstances."""
+    """A fit, together with the times and the inputs at which it is to be evaluated.
+
+    There is one time and one row of inputs for each of `count` circumstances, or one that serves for them all. `drift`
+    and `diffusion` take states (k, s), and the index of each state's circumstance, (k,).
+
+    Attributes:
+        estimate: What the fit holds.
+        times: (1,) or (count,), the times since the first row. None averages over the record.
+        inputs: (1, p) or (count, p), the values of the measured inputs. None averages over the record.
+    """
 
     estimate: Estimate
-    times: np.ndarray | None  # (1,) or (count,)
-    inputs: np.ndarray | None  # (1 or count, p)
+    times: np.ndarray | None
+    inputs: np.ndarray | None
 
     @classmethod
     def of(cls, estimate: Estimate, time: Any, inputs: Any, count: int) -> "Circumstances":
-        times = None if time is None else validate.finite("time", time).ravel()
-        if times is not None and (len(times) not in (1, count) or np.asarray(time).dtype.kind in "mM"):
-            raise InputError(
-                f"time must be a number, or one for each of the {count:,} points. It counts from the first row."
-            )
-        return cls(estimate, times, None if inputs is None else checked_inputs(estimate, inputs, (count,), "points"))
+        """Check a user's `time` and `inputs` for `count` points, and return them as circumstances."""
+        times = None
+        if time is not None:
+            times = validate.finite("time", time).ravel()
+            holds_dates = np.asarray(time).dtype.kind in "mM"
+            if len(times) not in (1, count) or holds_dates:
+                raise InputError(
+                    f"time must be a number, or one for each of the {count:,} points. It counts from the first row."
+                )
+        input_values = None if inputs is None else checked_inputs(estimate, inputs, (count,), "points")
+        return cls(estimate, times, input_values)
 
-    def _drivers(self, which: np.ndarray) -> np.ndarray:
-        """(1 or k, cases, drivers)."""
+    def _drivers(self, indices: np.ndarray) -> np.ndarray:
+        """Return the drivers in these k circumstances, as (k, cases, drivers), or with k = 1 if they are all the same.
+
+        There is one case if every driver is stated. Otherwise the cases run over the strata of the missing drivers.
+        """
         drive = self.estimate.drive
         assert drive is not None
-        count = drive.inputs
-        if all(own is None or len(own) == 1 for own in (self.times, self.inputs)):
-            which = which[:1]
+        num_inputs = drive.inputs
         times = np.zeros(1) if self.times is None else self.times
-        inputs = np.zeros((1, count)) if self.inputs is None else self.inputs
-        given = np.repeat([self.inputs is not None, self.times is not None], [count, drive.size - count])
-        drivers = drive(times[which % len(times)], inputs[which % len(inputs)])[:, None]
-        return drivers if given.all() else np.where(given, drivers, _strata(self.estimate))
+        inputs = np.zeros((1, num_inputs)) if self.inputs is None else self.inputs
+        if len(times) == 1 and len(inputs) == 1:
+            indices = indices[:1]
+        drivers = drive(times[indices % len(times)], inputs[indices % len(inputs)])[:, None]
+        is_stated = np.repeat([self.inputs is not None, self.times is not None], [num_inputs, drive.size - num_inputs])
+        if is_stated.all():
+            return drivers
+        return np.where(is_stated, drivers, _stratified_drivers(self.estimate))
 
-    def frozen(self) -> Estimate:
-        """The fit as an equation of the state alone, on average over these circumstances."""
-        estimate, hidden = self.estimate, self.estimate.hidden
-        if estimate.driven is None or hidden is None:
+    def autonomous_estimate(self) -> Estimate:
+        """Return the fit as an equation of the state alone, with no drivers, on average over these circumstances."""
+        estimate = self.estimate
+        if estimate.driven is None or estimate.hidden is None:
             return estimate
-        count = max(len(own) for own in (self.times, self.inputs, [0]) if own is not None)
-        drivers, noise = np.vstack(list(self._drivers(np.arange(count)))), estimate.noise
-        drift = (
-            estimate.drift if self.times is None and self.inputs is None else of_state(estimate.driven.drift, drivers)
-        )
-        if self.inputs is not None:
+        num_times = 1 if self.times is None else len(self.times)
+        num_input_rows = 1 if self.inputs is None else len(self.inputs)
+        drivers = np.vstack(list(self._drivers(np.arange(max(num_times, num_input_rows, 1)))))
+
+        drift = estimate.drift
+        if self.times is not None or self.inputs is not None:
+            drift = of_state(estimate.driven.drift, drivers)
+        noise = estimate.noise
+        if self.inputs is not None:  # of the drivers, only the inputs act on the noise
             noise = LearnedNoise(of_state(estimate.driven.noise, drivers), estimate.domain.inside)
-        return replace(
-            estimate, drift=drift, noise=noise, driven=None, hidden=replace(hidden, drive=None, drivers=None)
-        )
+        hidden = replace(estimate.hidden, drive=None, drivers=None)
+        return replace(estimate, drift=drift, noise=noise, driven=None, hidden=hidden)
 
-    def _features(self, field: Field, states: np.ndarray, drivers: np.ndarray) -> np.ndarray:
-        assert isinstance(field.basis, Products)
-        (own, other), dictionary = field.basis.pairs, field.basis.driver
-        parts = blocks(drivers, 8 * drivers.shape[1] * dictionary.size)
-        means = np.concatenate(
-            [dictionary(part.reshape(-1, part.shape[2])).reshape(*part.shape[:2], -1).mean(axis=1) for part in parts]
-        )
-        return field.basis.state(states)[:, own] * means[:, other]
+    def _fixes_a_driver(self) -> bool:
+        """Return whether the stated times or inputs fix any of the drivers that the fit has."""
+        drive = self.estimate.drive
+        if drive is None:
+            return False
+        depends_on_time = drive.size != drive.inputs
+        return self.inputs is not None or (self.times is not None and depends_on_time)
 
-    def drift(self, states: np.ndarray, which: np.ndarray, *, mean: bool) -> np.ndarray:
-        """(k, d), or the draws."""
-        estimate, drive = self.estimate, self.estimate.drive
-        if (
-            drive is None
-            or estimate.driven is None
-            or self.inputs is None
-            and (self.times is None or drive.size == drive.inputs)
-        ):
+    def drift(self, states: np.ndarray, indices: np.ndarray, *, mean: bool) -> np.ndarray:
+        """Evaluate the drift at `states`: its posterior mean, (k, d), or else its draws, (chain, draw, k, d)."""
+        estimate = self.estimate
+        if estimate.driven is None or not self._fixes_a_driver():
             return estimate.drift.mean(states) if mean else estimate.drift.draws(states)
         field = estimate.driven.drift
-        features = self._features(field, states, self._drivers(which))
+        features = _mean_features(field, states, self._drivers(indices))
         values = features @ field.mean_coefficients.T if mean else field.combined(features)
         return values + known_drift(field.known, states, estimate.series.dim)
 
-    def diffusion(self, states: np.ndarray, which: np.ndarray, *, mean: bool) -> np.ndarray:
-        """(k, d, d), or the draws."""
+    def diffusion(self, states: np.ndarray, indices: np.ndarray, *, mean: bool) -> np.ndarray:
+        """Evaluate σσᵀ at `states`: its posterior mean, (k, d, d), or else its draws, (chain, draw, k, d, d)."""
+        estimate = self.estimate
+        covariance = self._diffusion_at_mean_volatility(states, indices, mean=mean)
+        if self.times is None or ChangingNoise() not in estimate.effects:
+            return covariance
+        times = self.times[indices % len(self.times)]
+        volatility, log_sd = estimate.history.volatility_at(times, estimate.series.dt)
+        if not mean:
+            # Each draw gets a log-normal volatility with the right mean.
+            standard_normal = np.random.default_rng(0).normal(size=(*covariance.shape[:2], 1))
+            volatility = volatility * np.exp(log_sd * standard_normal - log_sd**2 / 2)
+        return covariance * volatility[..., None, None]
+
+    def _diffusion_at_mean_volatility(self, states: np.ndarray, indices: np.ndarray, *, mean: bool) -> np.ndarray:
+        """Evaluate σσᵀ as `diffusion` does, but without the factor by which a changing noise varies in time."""
         estimate = self.estimate
         if self.inputs is None or estimate.driven is None:
-            values = estimate.noise.mean(states) if mean else estimate.noise.draws(states)
-        else:
-            drivers = np.clip(self._drivers(which)[:, :1], *estimate.domain.driver_bounds)
-            features = self._features(estimate.driven.noise, np.clip(states, *estimate.domain.inside), drivers)
-            root = covariance_root(estimate.driven.noise.combined(features))
-            values = root @ root.swapaxes(-1, -2)
-            values = values.mean(axis=(0, 1)) if mean else values
-        if self.times is None or ChangingNoise() not in estimate.effects:
-            return values
-        level, doubt = estimate.history.levels_at(self.times[which % len(self.times)], estimate.series.dt)
-        if not mean:
-            level = level * np.exp(doubt * np.random.default_rng(0).normal(size=(*values.shape[:2], 1)) - doubt**2 / 2)
-        return values * level[..., None, None]
+            return estimate.noise.mean(states) if mean else estimate.noise.draws(states)
+        # The cases differ only in the time, on which the noise's parameters do not depend, so the first will do.
+        drivers = np.clip(self._drivers(indices)[:, :1], *estimate.domain.driver_bounds)
+        features = _mean_features(estimate.driven.noise, np.clip(states, *estimate.domain.inside), drivers)
+        sigma = covariance_root(estimate.driven.noise.combined(features))
+        covariance = sigma @ sigma.swapaxes(-1, -2)
+        return covariance.mean(axis=(0, 1)) if mean else covariance

@@ -1,4 +1,9 @@
-"""What a fit holds, apart from what can be asked of it."""
+"""`Estimate`: the data, the model and the posterior draws that a fit holds, and that a saved file keeps.
+
+In shapes, d counts the columns of the series, and s the coordinates of the state that the drift takes: s = d, or 2d
+under inertia, where the velocities follow the positions. *Drivers* are any further arguments of the drift: measured
+inputs, the time, and the phase of a periodic forcing.
+"""
 
 from dataclasses import dataclass, replace
 from functools import cached_property
@@ -43,12 +48,37 @@ from jaxsde._planning.plan import Hidden, domain_of
 from jaxsde._results.history import History
 from jaxsde.penalties import Penalty
 
-_PHASES, _OTHER_DRIVERS = 72, 64
-_NEARBY = 0.2  # standard deviations: about as far from the states as the filter's sigma points go
+# About how often the finite-step correction evaluates the point estimate, for each coordinate of each increment.
+PILOT_EVALUATIONS_PER_VALUE = 12
+
+# A forcing is tabulated every 5 degrees, on average over this many states and this many values of the other drivers.
+_NUM_PHASES = 72
+_NUM_FORCING_STATES = 2_000
+_NUM_OTHER_DRIVERS = 64
+
+# Well separated states are picked from this many, less the outermost, where the fit is poorly known.
+_NUM_CANDIDATE_STATES = 5_000
+_INNER_FRACTION = 0.95
+
+# The size of the default grid, which is small enough to store every draw of the drift on it.
+_GRID_POINTS_ON_A_LINE = 51
+_GRID_POINTS_PER_SIDE = 11
+_GRID_POINTS_ABOVE_A_PLANE = 100
+
+# The filter's approximation of the fit is made over this many states, and over a jittered copy of each.
+_NUM_APPROXIMATION_STATES = 20_000
+_JITTER_SD = 0.2  # in standard deviations of the data: about as far from the states as the filter's sigma points go
 
 
 class Variable(NamedTuple):
-    dims: tuple[str, ...]  # after chain and draw
+    """An array with named axes, as ArviZ shows it.
+
+    Attributes:
+        dims: The names of the axes that follow chain and draw.
+        values: The draws, (chain, draw, ...).
+    """
+
+    dims: tuple[str, ...]
     values: np.ndarray
 
 
@@ -57,18 +87,35 @@ Variables = dict[str, Variable]  # by the names that ArviZ shows
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class Run:
-    """How a fit was made."""
+    """A record of how a fit was made.
+
+    Attributes:
+        versions: The versions of the software.
+        source: The data file, if a command made the fit.
+        command: The command line, if a command made the fit.
+    """
 
     versions: str
-    source: str = ""  # the file and the command line, if a command made it
+    source: str = ""
     command: str = ""
 
 
 @dataclass(frozen=True, eq=False)
 class SamplerRun(Run):
+    """The settings with which a posterior was sampled.
+
+    Attributes:
+        chains: The number of chains.
+        warmup: The length of each chain's warm-up.
+        draws: The number of draws that each chain was asked for. An interrupted run holds fewer.
+        thin: The number of sweeps from one draw to the next.
+        seed: The seed of the random numbers.
+        dtype: The precision of the sampler, "float64" or "float32".
+    """
+
     chains: int
     warmup: int
-    draws: int  # asked for; an interrupted run has fewer
+    draws: int
     thin: int
     seed: int
     dtype: str
@@ -76,6 +123,15 @@ class SamplerRun(Run):
 
 @dataclass(frozen=True, eq=False)
 class MapRun(Run):
+    """The settings and the course of the optimisation that gave a point estimate.
+
+    Attributes:
+        penalty: The penalty on the drift.
+        noise_penalty: The penalty on the noise.
+        loss_trace: (steps,), the loss as the optimiser went on.
+        converged: Whether the optimiser met its tolerance.
+    """
+
     penalty: Penalty
     noise_penalty: Penalty
     loss_trace: np.ndarray
@@ -83,56 +139,92 @@ class MapRun(Run):
 
 
 class Driven(NamedTuple):
-    """Functions of the state and its drivers. An estimate's own drift and noise are their means over the record."""
+    """Draws of the drift and the noise as functions of the state followed by its drivers.
+
+    `Estimate.drift` and `Estimate.noise` are the means of these over the drivers of the record.
+
+    Attributes:
+        drift: The drift.
+        noise: The parameters from which `covariance_root` makes σ.
+    """
 
     drift: Field
-    noise: Field  # of `covariance_root`'s parameters
+    noise: Field
 
 
 @dataclass(frozen=True, eq=False)
 class Estimate:
+    """Everything that a fit holds. A point estimate counts as one chain of one draw.
+
+    Attributes:
+        series: The data.
+        model: The model that was fitted.
+        drift: Draws of the drift b, as a function of the state alone.
+        noise: Draws of σσᵀ, as a function of the state alone.
+        centers: (m, s), the states that carry the kernel's weights. None for the adaptive prior.
+        variables: The posterior's other variables, besides the drift and the noise.
+        statistics: The sampler's statistics for each draw.
+        method: How the drift was represented, in words.
+        run: How the fit was made.
+        function_values: Values of the user's functions in the model, by which `load` recognises them again.
+        selection: The evidence on which the effects were chosen, if they were.
+        hidden: What it takes to run the filter again. None if the likelihood needed no filter.
+        knobs: (chain, draw, parameters), draws of the parameters of measurement noise, blur and memory, in the flat
+            form that `Knobs.of` reads. None if there is no filter.
+        extras: (chain, draw, parameters), draws of the parameters of jumps, outliers, a changing noise and a forcing,
+            in the flat form that `Extras.of` reads. None without any of those effects.
+        driven: The drift and the noise as functions of the drivers too. None if there are no drivers.
+    """
+
     series: Series
     model: Model
     drift: Field
     noise: NoiseField
-    centers: np.ndarray | None  # None for the adaptive prior
-    variables: Variables  # of the posterior, besides the drift and the noise
+    centers: np.ndarray | None
+    variables: Variables
     statistics: Variables
     method: str
     run: SamplerRun | MapRun
     function_values: dict[str, np.ndarray]
     selection: Selection | None = None
     hidden: Hidden | None = None
-    knobs: np.ndarray | None = None  # (chain, draw, knobs), wherever there is a filter
-    extras: np.ndarray | None = None  # (chain, draw, extras), under shocks or a forcing
+    knobs: np.ndarray | None = None
+    extras: np.ndarray | None = None
     driven: Driven | None = None
 
     @cached_property
     def domain(self) -> Domain:
+        """The states that the system visited, which is where the drift and the noise are known."""
         return domain_of(self.series, self.hidden)
 
     @property
     def frame(self) -> Frame:
+        """The centre and the standard deviation of each coordinate of the state."""
         return self.domain.frame
 
     @property
     def effects(self) -> tuple[Effect, ...]:
+        """The effects that the fit has, such as measurement noise or jumps."""
         return () if self.hidden is None else self.hidden.effects
 
     @property
     def following(self) -> bool:
+        """Whether the variances of the effects vary with the state, in proportion to σ²."""
         return self.hidden is not None and self.hidden.following
 
     @property
     def shocks(self) -> Shocks | None:
+        """The point estimate of the parameters of jumps, outliers and a changing noise, if there is any of them."""
         return self.hidden.shocks if self.hidden else None
 
     @property
     def drive(self) -> Drive | None:
+        """The description of the drivers, if there are any."""
         return self.hidden.drive if self.hidden else None
 
     @cached_property
     def history(self) -> History:
+        """The jumps, the outliers and the volatility along the record. The fit must have one of those effects."""
         return History.of(self.system, self.tape())
 
     @property
@@ -144,103 +236,153 @@ class Estimate:
 
     @property
     def layout(self) -> Layout:
+        """The arrangement of the filter's state: positions, then any velocities, then any hidden force."""
         return Layout.of(self.series.dim, self.effects)
 
     @cached_property
     def num_steps(self) -> int:
-        return self.series.num_increments if self.hidden is None else len(bridged_steps(self.series)[0])
+        """The number of steps that the likelihood used. Under a filter, those that bridge a short gap count too."""
+        if self.hidden is None:
+            return self.series.num_increments
+        first_rows, _, _ = bridged_steps(self.series)
+        return len(first_rows)
 
     @cached_property
     def effect_draws(self) -> dict[str, dict[str, np.ndarray]]:
-        """For each effect, each parameter as (chain, draw, ...). Error bars count by their root mean square."""
+        """The draws of each parameter of each effect, as (chain, draw, ...), by the names that users see.
+
+        The sd of the measurement noise includes any error bars, by their root mean square.
+        """
         if self.knobs is None:
             return {}
-        knobs, bars = Knobs.of(self.knobs), self.series.errors
-        if bars is not None and find(self.effects, MeasurementNoise):
-            squares = np.mean(bars**2, axis=0, where=np.isfinite(self.series.values))
-            knobs = knobs._replace(reading_variance=knobs.reading_variance + squares)
-        every = knob_parameters(knobs) | ({} if self.extras is None else extra_parameters(Extras.of(self.extras)))
+        parameters = Knobs.of(self.knobs)
+        error_bars = self.series.errors
+        if error_bars is not None and find(self.effects, MeasurementNoise):
+            mean_square = np.mean(error_bars**2, axis=0, where=np.isfinite(self.series.values))
+            parameters = parameters._replace(reading_variance=parameters.reading_variance + mean_square)
+        by_effect = knob_parameters(parameters)
+        if self.extras is not None:
+            by_effect = by_effect | extra_parameters(Extras.of(self.extras))
         if find(self.effects, Forcing):
-            every[Forcing.name]["amplitude"] = np.ptp(self.forcing_draws(), axis=2) / 2
-        return {effect.name: every.get(effect.name, {}) for effect in self.effects}
+            by_effect[Forcing.name]["amplitude"] = np.ptp(self.forcing_draws(), axis=2) / 2
+        return {effect.name: by_effect.get(effect.name, {}) for effect in self.effects}
 
     def forcing_draws(self) -> np.ndarray:
-        """(chain, draw, phase, d): the drift's swing over one period from phase 0, on average over all else."""
+        """Return draws of the periodic part of the drift over one period from phase 0, (chain, draw, phase, d).
+
+        It is the drift, averaged over the states and over the other drivers, less its mean over the period.
+        """
         assert self.driven is not None
-        field = of_drivers(self.driven.drift, self.states(2_000))
-        others = self.domain.points(_OTHER_DRIVERS)[:, self.domain.dim :]
-        phases = np.linspace(0, 2 * np.pi, _PHASES, endpoint=False)
-        table = np.stack(
-            [field.basis(np.column_stack([others[:, :-1], np.full(len(others), own)])).mean(axis=0) for own in phases]
-        )
-        return field.combined(table - table.mean(axis=0))
+        drift_of_drivers = of_drivers(self.driven.drift, self.states(_NUM_FORCING_STATES))
+        drivers = self.domain.points(_NUM_OTHER_DRIVERS)[:, self.domain.dim :]
+        mean_features = []
+        for phase in np.linspace(0, 2 * np.pi, _NUM_PHASES, endpoint=False):
+            drivers_at_phase = np.column_stack([drivers[:, :-1], np.full(len(drivers), phase)])  # the phase is last
+            mean_features.append(drift_of_drivers.basis(drivers_at_phase).mean(axis=0))
+        features = np.stack(mean_features)
+        return drift_of_drivers.combined(features - features.mean(axis=0))
 
     @property
     def interrupted(self) -> bool:
+        """Whether the sampler stopped before it had made all the draws that were asked for."""
         return isinstance(self.run, SamplerRun) and self.drift.coefficients.shape[1] < self.run.draws
 
     @property
     def monomials(self) -> Monomials | None:
+        """The monomials of the drift's polynomial trend. None if it has no trend, or one of the user's functions."""
         basis = self.drift.basis
         assert isinstance(basis, KernelBasis | Dictionary)
         trend = basis.trend if isinstance(basis, KernelBasis) else basis.monomials
         return trend if isinstance(trend, Monomials) else None
 
-    def states(self, most: int) -> np.ndarray:
-        """States of the data, as they are distributed."""
-        return thinned(self.domain.states, most)
+    def states(self, max_states: int) -> np.ndarray:
+        """Return at most `max_states` states, (k, s), taken evenly through the record, and so distributed as it is."""
+        return thinned(self.domain.states, max_states)
 
     def spread_states(self, count: int) -> np.ndarray:
-        """States of the data, well apart, from the 95% nearest the middle."""
-        states = self.states(5_000)
-        cloud = self.frame.embed(states)
-        reach = np.sum(cloud**2, axis=1)
-        inner = reach <= np.quantile(reach, 0.95)
-        return states[inner][spread_subset(cloud[inner], count)]
+        """Return `count` states of the record, (count, s), that lie well apart, from the 95% nearest the centre."""
+        states = self.states(_NUM_CANDIDATE_STATES)
+        standardised = self.frame.embed(states)
+        squared_distance = np.sum(standardised**2, axis=1)
+        is_inner = squared_distance <= np.quantile(squared_distance, _INNER_FRACTION)
+        return states[is_inner][spread_subset(standardised[is_inner], count)]
 
     def grid(self) -> np.ndarray:
-        """Where the drift is tabulated for a reader: even in one or two dimensions, and states of the data above."""
+        """Return the points (k, s) at which the drift is tabulated by default.
+
+        They are a regular grid in one or two dimensions, and well separated states of the record in more.
+        """
         dim = self.domain.dim
         if dim > 2:
-            return self.spread_states(100)
+            return self.spread_states(_GRID_POINTS_ABOVE_A_PLANE)
         low, high = self.domain.bounds
-        axes = np.linspace(low, high, 51 if dim == 1 else 11).T
+        axes = np.linspace(low, high, _GRID_POINTS_ON_A_LINE if dim == 1 else _GRID_POINTS_PER_SIDE).T
         return np.stack(np.meshgrid(*axes, indexing="ij"), axis=-1).reshape(-1, dim)
 
-    def pilot(self, uses: int) -> Pilot:
-        """The point estimate, held constant a little beyond the data."""
-        bounds = widened(self.domain.bounds)
-        return Pilot(
-            tabulated(held(self.drift.mean, self.domain.reach), bounds, uses),
-            tabulated(held(self.noise.typical, self.domain.inside), bounds, uses),
-        )
+    def pilot(self, num_evaluations: int) -> Pilot:
+        """Return the point estimate of the drift and of σσᵀ as plain functions, constant a little beyond the data.
+
+        Args:
+            num_evaluations: About how many states they will be evaluated at. For many, they are read from a table.
+        """
+        table_bounds = widened(self.domain.bounds)
+        drift = tabulated(held(self.drift.mean, self.domain.reach), table_bounds, num_evaluations)
+        covariance = tabulated(held(self.noise.typical, self.domain.inside), table_bounds, num_evaluations)
+        return Pilot(drift, covariance)
 
     @cached_property
     def sketcher(self) -> Sketcher:
-        domain, points, dictionary = self.domain, self.domain.points(20_000), self.fields[0].basis
+        """The maker of cheap approximations to a drift and a noise, which the filter and the simulations evaluate."""
+        domain = self.domain
+        points = domain.points(_NUM_APPROXIMATION_STATES)
+        drift, _ = self.fields
+        dictionary = drift.basis
         if not isinstance(dictionary, Dictionary | Products):
             dictionary = build_dictionary(Model.default(), domain.frame, points)[0]
-        nearby = points.copy()
-        nearby[:, : domain.dim] += (
-            _NEARBY * domain.frame.scale * np.random.default_rng(0).normal(size=(len(points), domain.dim))
-        )
-        return Sketcher(domain, dictionary, np.vstack([points, nearby]), np.zeros((2, 1), int), self.series.dt)
+        standard_normal = np.random.default_rng(0).normal(size=(len(points), domain.dim))
+        jittered = points.copy()
+        jittered[:, : domain.dim] += _JITTER_SD * domain.frame.scale * standard_normal
+        constant_term = np.zeros((2, 1), int)  # the only term that every approximation must have
+        return Sketcher(domain, dictionary, np.vstack([points, jittered]), constant_term, self.series.dt)
 
     @cached_property
     def system(self) -> HiddenSde:
-        """The point estimate, as the filter takes it."""
-        domain, dim, sketcher, (drift, noise) = self.domain, self.series.dim, self.sketcher, self.fields
-        shape = noise.shape if isinstance(noise, ShapedNoise) else None
-        values = np.hstack([replace(drift, known=None).mean(sketcher.points), noise.mean_parameters(sketcher.points)])
-        sketch = sketcher(values, shape_sizes(shape, sketcher.points, dim))
-        knobs = Knobs.off(dim, self.series.dt) if self.knobs is None else Knobs.of(self.knobs.mean(axis=(0, 1)))
+        """The point estimate, as the state-space model that the filter takes."""
+        domain = self.domain
+        dim = self.series.dim
+        drift, noise = self.fields
+        noise_shape = noise.shape if isinstance(noise, ShapedNoise) else None
+
+        # The filter evaluates a known drift and a noise's shape exactly, so the approximation leaves them out.
+        points = self.sketcher.points
+        values = np.hstack([replace(drift, known=None).mean(points), noise.mean_parameters(points)])
+        approximation = self.sketcher(values, shape_sizes(noise_shape, points, dim))
+
+        if self.knobs is None:
+            effect_parameters = Knobs.off(dim, self.series.dt)
+        else:
+            effect_parameters = Knobs.of(self.knobs.mean(axis=(0, 1)))
         scale = domain.frame.scale if self.hidden is None else self.hidden.scale
-        surroundings = Surroundings(domain.frame.center, scale, self.series.periods)
-        usual = np.full(dim, float(self.following))
-        system = HiddenSde(sketch, knobs, surroundings, self.layout, usual, drift.known, shape, self.drive, self.shocks)
+        # Any positive value says that the effects' variances follow σ². `recentred` then puts in the mean of σ².
+        reference_variance = np.ones(dim) if self.following else np.zeros(dim)
+        system = HiddenSde(
+            approximation,
+            effect_parameters,
+            Surroundings(domain.frame.center, scale, self.series.periods),
+            self.layout,
+            reference_variance,
+            drift.known,
+            noise_shape,
+            self.drive,
+            self.shocks,
+        )
         return recentred(system, domain.points(USUAL_STATES))
 
-    def tape(self, part: Series | None = None, **options: Any) -> Tape:
-        """Of the series, or of a `part` of it. The options are `make_tape`'s."""
-        longest = self.series.dt if self.hidden is None else self.hidden.longest
-        return make_tape(read_under(part or self.series, self.effects), longest, self.layout.inertia, **options)
+    def tape(self, segment: Series | None = None, **options: Any) -> Tape:
+        """Return the filter's time grid, with its observations, for the series or for a `segment` of it.
+
+        The options are passed to `make_tape`.
+        """
+        longest_substep = self.series.dt if self.hidden is None else self.hidden.longest
+        series = read_under(segment or self.series, self.effects)
+        return make_tape(series, longest_substep, self.layout.inertia, **options)

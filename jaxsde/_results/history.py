@@ -1,4 +1,7 @@
-"""What the shocks were along a record, given all of it."""
+"""The jumps, the outliers and the volatility along a record, smoothed: that is, given all of its readings.
+
+The *volatility* is the factor by which a changing noise multiplies σσᵀ. The model keeps its logarithm on a fixed grid.
+"""
 
 from typing import NamedTuple
 
@@ -10,41 +13,64 @@ from jaxsde._likelihood.hidden.tape import Tape
 
 
 class History(NamedTuple):
-    """For each step, but for the last two."""
+    """What probably happened in each of the n steps of a record, under the point estimate.
 
-    rows: np.ndarray  # of the series, at which it ends
-    times: np.ndarray  # of its middle
-    level: np.ndarray  # the mean of the noise's level, which is 1 over the record
-    level_doubt: np.ndarray  # the sd of its logarithm
-    events: np.ndarray  # (2,), the chances of a jump and of an outlier
-    errors: np.ndarray  # (d,), the reading less what was expected
-    occupancy: np.ndarray  # (grid,), the share of the record at each level
-    last: np.ndarray  # (grid,), the chances at its end
+    Attributes:
+        rows: (n,), the row of the series at which each step ends.
+        times: (n,), the time at the middle of each step.
+        level: (n,), the posterior mean of the volatility, scaled to average 1 over the record.
+        level_doubt: (n,), the posterior sd of the logarithm of the volatility.
+        event_probabilities: (n, 2), the probability that the step has a jump, and that it ends in an outlier.
+        prediction_errors: (n, d), the reading less its prediction. It is 0 where a coordinate was not read.
+        occupancy: (grid,), the fraction of the record that was spent at each volatility of the grid.
+        final_probabilities: (grid,), the probability of each volatility of the grid at the end of the record.
+    """
+
+    rows: np.ndarray
+    times: np.ndarray
+    level: np.ndarray
+    level_doubt: np.ndarray
+    event_probabilities: np.ndarray
+    prediction_errors: np.ndarray
+    occupancy: np.ndarray
+    final_probabilities: np.ndarray
 
     @classmethod
-    def of(cls, system: HiddenSde, tape: Tape) -> "History":
+    def of(cls, system: HiddenSde, time_grid: Tape) -> "History":
+        """Filter the observations on `time_grid` under `system`, and smooth the events and the volatility."""
         assert system.shocks is not None
-        seen = readings(system, tape)
-        found, logarithms = Switching(seen).hindsight(system.shocks), system.shocks.log_levels(seen.time)
-        level, mean, square = (
-            np.sum(found.levels * own, axis=1) for own in (np.exp(logarithms), logarithms, logarithms**2)
-        )
-        after_outlier = (np.roll(found.events[:, 1], 1) > 0.5) & ~seen.fresh
-        errors = np.where(after_outlier[:, None], seen.error[:, -1], seen.error[:, 0]) * seen.seen
-        level, doubt = level / np.average(level, weights=seen.step), np.sqrt(np.maximum(square - mean**2, 0))
+        predicted = readings(system, time_grid)
+        smoothed = Switching(predicted).hindsight(system.shocks)
+
+        probabilities = smoothed.levels  # (n, grid)
+        log_volatilities = system.shocks.log_levels(predicted.time)
+        mean_volatility = np.sum(probabilities * np.exp(log_volatilities), axis=1)
+        mean_log = np.sum(probabilities * log_volatilities, axis=1)
+        mean_squared_log = np.sum(probabilities * log_volatilities**2, axis=1)
+
+        # The filter predicts a reading twice: first as if the one before was sound, and last as if it was an outlier.
+        follows_outlier = (np.roll(smoothed.events[:, 1], 1) > 0.5) & ~predicted.fresh
+        errors = np.where(follows_outlier[:, None], predicted.error[:, -1], predicted.error[:, 0])
         return cls(
-            tape.ends[tape.ends >= 0],
-            seen.time,
-            level,
-            doubt,
-            found.events,
-            errors,
-            found.levels.mean(axis=0),
-            found.levels[-1],
+            rows=time_grid.ends[time_grid.ends >= 0],
+            times=predicted.time,
+            level=mean_volatility / np.average(mean_volatility, weights=predicted.step),
+            level_doubt=np.sqrt(np.maximum(mean_squared_log - mean_log**2, 0)),
+            event_probabilities=smoothed.events,
+            prediction_errors=errors * predicted.seen,
+            occupancy=probabilities.mean(axis=0),
+            final_probabilities=probabilities[-1],
         )
 
-    def levels_at(self, times: np.ndarray, dt: float) -> tuple[np.ndarray, np.ndarray]:
-        """`level` and `level_doubt`, over the paths that were then being recorded. Beyond the record, at its ends."""
-        _, cell, counts = np.unique(np.floor(self.times / dt), return_inverse=True, return_counts=True)
-        when, level, doubt = (np.bincount(cell, own) / counts for own in (self.times, self.level, self.level_doubt))
-        return np.interp(times, when, level), np.interp(times, when, doubt / np.sqrt(counts))
+    def volatility_at(self, times: np.ndarray, dt: float) -> tuple[np.ndarray, np.ndarray]:
+        """Return the mean volatility at `times`, and the sd of its logarithm.
+
+        Where several paths were being recorded at once, to within a step of `dt`, it is their average. Beyond the
+        record, it is the value at the nearer end.
+        """
+        _, bin_of_step, counts = np.unique(np.floor(self.times / dt), return_inverse=True, return_counts=True)
+        bin_times = np.bincount(bin_of_step, self.times) / counts
+        volatility = np.bincount(bin_of_step, self.level) / counts
+        log_sd = np.bincount(bin_of_step, self.level_doubt) / counts
+        log_sd_of_average = log_sd / np.sqrt(counts)
+        return np.interp(times, bin_times, volatility), np.interp(times, bin_times, log_sd_of_average)

@@ -30,7 +30,7 @@ def events(estimate: Estimate) -> tuple[Event, ...]:
     if not among(estimate.effects, (Jumps, Outliers)):
         return ()
     history, series = estimate.history, estimate.series
-    steps, kinds = np.nonzero(history.events > 0.5)
+    steps, kinds = np.nonzero(history.event_probabilities > 0.5)
     rows, dates = history.rows[steps], [""] * len(steps)
     if series.dates is not None:
         stamps = np.round(series.dates[rows] * 1e3).astype("datetime64[ms]")
@@ -42,8 +42,8 @@ def events(estimate: Estimate) -> tuple[Event, ...]:
             int(row),
             float(time),
             date,
-            float(history.events[step, kind]),
-            tuple(history.errors[step].tolist()),
+            float(history.event_probabilities[step, kind]),
+            tuple(history.prediction_errors[step].tolist()),
         )
         for step, kind, row, time, date in each
     )
