@@ -8,15 +8,15 @@ from jaxsde._dynamics.fitted_paths import Simulator
 from jaxsde._dynamics.outside import Schedule
 from jaxsde._results.circumstances import checked_inputs
 from jaxsde._results.estimate import Estimate
-from jaxsde._results.score import time_after
-from jaxsde._results.states import last_law
+from jaxsde._results.score import last_complete_time
+from jaxsde._results.states import final_state_moments
 from jaxsde._support import validate
 from jaxsde._support.errors import DataWarning, InputError, warn
 
 
 def _starts(estimate: Estimate, x0: Any, paths: int, random: np.random.Generator) -> np.ndarray:
     if x0 is None and estimate.hidden is not None:
-        mean, covariance = last_law(estimate)
+        mean, covariance = final_state_moments(estimate)
         spread = np.sqrt(np.maximum(np.diag(covariance), 1e-300))
         values, vectors = np.linalg.eigh(np.clip(covariance / spread / spread[:, None], -1, 1))
         return mean + spread * (random.normal(size=(paths, len(mean))) * np.sqrt(np.maximum(values, 0)) @ vectors.T)
@@ -37,7 +37,7 @@ def _schedule(estimate: Estimate, steps: int, paths: int, time: Any, inputs: Any
             "row for all the steps, or one for each."
         )
     values = np.zeros((1, 0)) if inputs is None else checked_inputs(estimate, inputs, (steps, steps + 1), "steps")
-    start = time_after(estimate.series) if time is None else validate.finite("time", time)
+    start = last_complete_time(estimate.series) if time is None else validate.finite("time", time)
     if np.ndim(start):
         raise InputError("time must be one number: when the paths start, counted from the first row.")
     return Schedule(np.full(paths, start), values[:steps, None], from_last and time is None)

@@ -1,4 +1,7 @@
-"""Each increment under each draw: its log density, and a replicate of it."""
+"""The log density of each increment under each posterior draw, and a posterior predictive replicate of it.
+
+A fit with a filter takes both from `predictions`. One without has a normal law for each increment, computed here.
+"""
 
 from collections.abc import Iterator
 from typing import NamedTuple
@@ -9,74 +12,108 @@ from jaxsde._data.series import increments, wrap
 from jaxsde._functions.field import blocks
 from jaxsde._likelihood.hidden.tape import bridged_steps
 from jaxsde._likelihood.transport import Steps, as_steps
-from jaxsde._results.estimate import Estimate
-from jaxsde._results.predictions import mixed_changes, predictions
+from jaxsde._results.estimate import PILOT_EVALUATIONS_PER_VALUE, Estimate
+from jaxsde._results.predictions import mixture_replicate_offsets, predictions
 from jaxsde._support import free_memory
 
 
-class _Predicted(NamedTuple):
+class _DrawResiduals(NamedTuple):
+    """The residuals of a block of n increments under every draw.
+
+    Attributes:
+        steps: The increments as a regression, with any finite-step correction.
+        residuals: (chain, draw, n, d), (ΔX/Δ - b) √Δ. Under its own draw, each is N(0, covariance).
+        covariance: (chain, draw, n, d, d), σσᵀ on average over the step.
+    """
+
     steps: Steps
-    errors: np.ndarray  # (chain, draw, n, d), which are N(0, covariance) under the draw
-    covariance: np.ndarray  # (chain, draw, n, d, d)
+    residuals: np.ndarray
+    covariance: np.ndarray
 
 
-def _predictions(estimate: Estimate, what: str) -> Iterator[_Predicted]:
-    rows, dim = increments(estimate.series), estimate.series.dim
+def _draw_residuals(estimate: Estimate, result_name: str) -> Iterator[_DrawResiduals]:
+    """Yield the residuals of a fit with no filter, a block of increments at a time.
+
+    `result_name` is what the message calls the caller's result, if that would not fit in memory.
+    """
+    all_increments = increments(estimate.series)
+    num_increments = len(all_increments.dt)
+    dim = estimate.series.dim
+    num_draws = estimate.drift.num_draws
     free_memory.require(
-        16 * estimate.drift.num_draws * rows.start.size, what, "Fit fewer draws, or a part of the series."
+        16 * num_draws * all_increments.start.size, result_name, "Fit fewer draws, or a part of the series."
     )
-    pilot = estimate.pilot(12 * dim * len(rows.dt)) if estimate.model.finite_step else None
-    for chosen in blocks(np.arange(len(rows.dt)), estimate.drift.num_draws * dim * dim):
-        steps = as_steps(rows.take(chosen), pilot)
-        errors = (steps.rows.velocity - steps.average(estimate.drift.draws)) * np.sqrt(steps.rows.dt)[:, None]
-        yield _Predicted(steps, errors, steps.average(estimate.noise.draws))
+    pilot = estimate.pilot(PILOT_EVALUATIONS_PER_VALUE * dim * num_increments) if estimate.model.finite_step else None
+    for block in blocks(np.arange(num_increments), num_draws * dim * dim):
+        steps = as_steps(all_increments.take(block), pilot)
+        residuals = (steps.rows.velocity - steps.average(estimate.drift.draws)) * np.sqrt(steps.rows.dt)[:, None]
+        yield _DrawResiduals(steps, residuals, steps.average(estimate.noise.draws))
 
 
-class Observed(NamedTuple):
+class ObservedSteps(NamedTuple):
+    """The n steps of a series for which the likelihood has a term.
+
+    Attributes:
+        start: (n, d), the reading at the start of each.
+        change: (n, d), the increment ΔX. It is NaN where a coordinate was not read at both ends.
+        dt: (n,), the duration of each.
+    """
+
     start: np.ndarray
-    change: np.ndarray  # NaN where a coordinate was not read at both ends
+    change: np.ndarray
     dt: np.ndarray
 
 
-def observed_steps(estimate: Estimate) -> Observed:
-    """Those that the likelihood has a term for."""
+def observed_steps(estimate: Estimate) -> ObservedSteps:
+    """Return the steps for which the likelihood has a term."""
     series = estimate.series
     if estimate.hidden is None:
         rows = increments(series)
-        return Observed(rows.start, rows.velocity * rows.dt[:, None], rows.dt)
-    tape = estimate.tape()
-    first, last, length = (own[tape.rows.counted[tape.ends >= 0]] for own in bridged_steps(series))
-    return Observed(series.values[first], wrap(series.values[last] - series.values[first], series.periods), length)
+        return ObservedSteps(rows.start, rows.velocity * rows.dt[:, None], rows.dt)
+    time_grid = estimate.tape()
+    is_counted = time_grid.rows.counted[time_grid.ends >= 0]
+    first_rows, last_rows, durations = bridged_steps(series)
+    start = series.values[first_rows[is_counted]]
+    end = series.values[last_rows[is_counted]]
+    return ObservedSteps(start, wrap(end - start, series.periods), durations[is_counted])
 
 
 def pointwise_log_likelihood(estimate: Estimate) -> np.ndarray:
-    """(chain, draw, increment): the log density of each ΔX."""
+    """Return the log density of each increment ΔX under each draw, (chain, draw, increment)."""
     if estimate.hidden is not None:
-        return np.concatenate([own.log_density() for own in predictions(estimate)], axis=2)
-    dim, parts = estimate.series.dim, []
-    for steps, errors, covariance in _predictions(estimate, "The pointwise log-likelihood"):
+        return np.concatenate([block.log_density() for block in predictions(estimate)], axis=2)
+    dim = estimate.series.dim
+    log_densities = []
+    for steps, residuals, covariance in _draw_residuals(estimate, "The pointwise log-likelihood"):
+        # The deviance is the squared Mahalanobis distance plus the log determinant.
         if dim == 1:
-            misfit = errors[..., 0] ** 2 / covariance[..., 0, 0] + np.log(covariance[..., 0, 0])
+            deviance = residuals[..., 0] ** 2 / covariance[..., 0, 0] + np.log(covariance[..., 0, 0])
         else:
-            misfit = np.sum(errors * np.linalg.solve(covariance, errors[..., None])[..., 0], axis=-1)
-            misfit += np.linalg.slogdet(covariance)[1]
-        jacobian = 0.0 if steps.undo is None else np.linalg.slogdet(steps.undo)[1]
-        parts.append(jacobian - 0.5 * (misfit + dim * np.log(2 * np.pi * steps.rows.dt)))
-    return np.concatenate(parts, axis=2)
+            deviance = np.sum(residuals * np.linalg.solve(covariance, residuals[..., None])[..., 0], axis=-1)
+            deviance += np.linalg.slogdet(covariance)[1]
+        # The finite-step correction multiplies each residual by the matrix `steps.undo`.
+        log_jacobian = 0.0 if steps.undo is None else np.linalg.slogdet(steps.undo)[1]
+        log_densities.append(log_jacobian - 0.5 * (deviance + dim * np.log(2 * np.pi * steps.rows.dt)))
+    return np.concatenate(log_densities, axis=2)
+
+
+def _direct_replicate_offsets(estimate: Estimate, random: np.random.Generator) -> np.ndarray:
+    """Return each replicated increment less the observed one, (chain, draw, increment, d), for a fit with no filter."""
+    offsets = []
+    for steps, residuals, covariance in _draw_residuals(estimate, "The posterior predictive draws"):
+        offset = np.linalg.cholesky(covariance) @ random.normal(size=(*residuals.shape, 1)) - residuals[..., None]
+        if steps.undo is not None:
+            offset = np.linalg.inv(steps.undo) @ offset
+        offsets.append(offset[..., 0] * np.sqrt(steps.rows.dt)[:, None])
+    return np.concatenate(offsets, axis=2)
 
 
 def replicated_increments(estimate: Estimate, seed: int) -> np.ndarray:
-    """(chain, draw, increment, d): a new ΔX from the start of each observed one."""
-    if estimate.hidden is not None:
-        stream = np.random.default_rng(seed)
-        if estimate.shocks is not None:
-            return observed_steps(estimate).change + mixed_changes(estimate, stream)
-        changes = np.concatenate([own.replicated_change(stream) for own in predictions(estimate)], axis=2)
-        return observed_steps(estimate).change + changes
-    random, rows, parts = np.random.default_rng(seed), increments(estimate.series), []
-    for steps, errors, covariance in _predictions(estimate, "The posterior predictive draws"):
-        change = np.linalg.cholesky(covariance) @ random.normal(size=(*errors.shape, 1)) - errors[..., None]
-        if steps.undo is not None:
-            change = np.linalg.inv(steps.undo) @ change
-        parts.append(change[..., 0] * np.sqrt(steps.rows.dt)[:, None])
-    return rows.velocity * rows.dt[:, None] + np.concatenate(parts, axis=2)
+    """Draw a new increment ΔX from the start of each observed one, under each draw: (chain, draw, increment, d)."""
+    random = np.random.default_rng(seed)
+    observed = observed_steps(estimate).change
+    if estimate.hidden is None:
+        return observed + _direct_replicate_offsets(estimate, random)
+    if estimate.shocks is not None:
+        return observed + mixture_replicate_offsets(estimate, random)
+    return observed + np.concatenate([block.replicate_offsets(random) for block in predictions(estimate)], axis=2)

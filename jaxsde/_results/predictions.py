@@ -1,4 +1,8 @@
-"""What each draw predicts of each reading, from the filter linearised about the posterior mean."""
+"""Each posterior draw's one-step prediction of each reading, for a fit whose likelihood is a filter.
+
+Running the filter again for every draw would cost too much. It is run once, under the posterior mean, and a draw's
+predictions follow from its derivatives: they are right to first order in the draw's distance from that mean.
+"""
 
 from collections.abc import Iterator
 from dataclasses import replace
@@ -13,85 +17,157 @@ from jaxsde._likelihood.hidden.switching import Components, Switching, readings
 from jaxsde._results.estimate import Estimate
 from jaxsde._support import free_memory
 
-_BLOCK_NUMBERS = 4e6
+# A block of the time grid has about this many numbers over all the draws, which bounds the memory.
+_NUMBERS_PER_BLOCK = 4e6
 
 
 class Predictions(NamedTuple):
-    """For some readings, in units in which the mean's own prediction is standard normal."""
+    """Every draw's normal prediction of n readings.
 
-    errors: np.ndarray  # (chain, draw, n, d)
-    log_variances: np.ndarray  # (chain, draw, n, d), along `axes`
-    axes: np.ndarray  # (chain, draw, n, d, d)
-    unwhitening: np.ndarray  # (n, d, d)
-    constant: np.ndarray  # (n,), of the log density
+    The units are whitened: in them, the prediction under the posterior mean is standard normal.
+
+    Attributes:
+        errors: (chain, draw, n, d), the reading less the draw's predictive mean.
+        log_eigenvalues: (chain, draw, n, d), the logarithms of the eigenvalues of the draw's predictive covariance.
+        eigenvectors: (chain, draw, n, d, d), its eigenvectors, as columns.
+        unwhitening: (n, d, d), the matrices that take these units back to the data's.
+        log_normaliser: (n,), the term of the log density that is the same under every draw.
+    """
+
+    errors: np.ndarray
+    log_eigenvalues: np.ndarray
+    eigenvectors: np.ndarray
+    unwhitening: np.ndarray
+    log_normaliser: np.ndarray
 
     def log_density(self) -> np.ndarray:
-        along = np.einsum("...kj,...k->...j", self.axes, self.errors)
-        return self.constant - 0.5 * np.sum(along**2 * np.exp(-self.log_variances) + self.log_variances, axis=-1)
+        """Return the log density of each reading under each draw, (chain, draw, n)."""
+        rotated_errors = np.einsum("...kj,...k->...j", self.eigenvectors, self.errors)
+        deviance = np.sum(rotated_errors**2 * np.exp(-self.log_eigenvalues) + self.log_eigenvalues, axis=-1)
+        return self.log_normaliser - 0.5 * deviance
 
-    def replicated_change(self, random: np.random.Generator) -> np.ndarray:
-        """A new reading less the real one."""
-        white = random.normal(size=self.errors.shape) * np.exp(self.log_variances / 2)
-        return (self.unwhitening @ (self.axes @ white[..., None] - self.errors[..., None]))[..., 0]
+    def replicate_offsets(self, random: np.random.Generator) -> np.ndarray:
+        """Draw a new reading from each prediction, and return it less the real one: (chain, draw, n, d)."""
+        rotated_errors = random.normal(size=self.errors.shape) * np.exp(self.log_eigenvalues / 2)
+        return (self.unwhitening @ (self.eigenvectors @ rotated_errors[..., None] - self.errors[..., None]))[..., 0]
+
+
+def _direct_changes(
+    estimate: Estimate, jacobians: Derivatives, sigma_points: np.ndarray, parameter_changes: np.ndarray
+) -> np.ndarray:
+    """Return how each draw changes the filter's outputs within each row alone, as (rows, outputs, draws).
+
+    Args:
+        estimate: What the fit holds.
+        jacobians: The derivatives of the outputs of some rows of the time grid.
+        sigma_points: (rows, points, s + drivers), where the filter evaluated the drift and the noise in those rows.
+        parameter_changes: (parameters, draws), each draw of the effects' parameters less their posterior mean.
+    """
+    system = estimate.system
+    dim = estimate.series.dim
+    drift, noise = estimate.fields
+    num_rows, num_points, num_arguments = sigma_points.shape
+    points = system.values.inside(sigma_points.reshape(-1, num_arguments))
+    draws = np.concatenate([replace(drift, known=None).draws(points), noise.parameter_draws(points)], axis=-1)
+    changes = (draws - system.values(points)).reshape(drift.num_draws, num_rows, num_points, -1)
+    changes = np.moveaxis(changes, 0, -1)  # (rows, points, the drift and then the noise's parameters, draws)
+    _, _, noise_weights = system.layout.rule
+    noise_changes = np.einsum("j,njpc->npc", noise_weights, changes[:, :, dim:])
+    return (
+        injected(jacobians.drift, changes[:, :, :dim])
+        + jacobians.noise @ noise_changes
+        + jacobians.knobs @ parameter_changes
+    )
+
+
+def _log_covariance(entry_changes: np.ndarray, dim: int) -> np.ndarray:
+    """Return the lower triangle of the logarithm of a whitened covariance, (..., d, d), from its first-order change.
+
+    `entry_changes` holds the changes of its distinct entries, scaled as `squares` scales them. To take them as changes
+    of the logarithm keeps the covariance positive definite.
+    """
+    row, column = np.tril_indices(dim)
+    log_covariance = np.zeros((*entry_changes.shape[:-1], dim, dim))
+    log_covariance[..., row, column] = entry_changes / squares(np.ones((dim, dim)))
+    return log_covariance
 
 
 def predictions(estimate: Estimate) -> Iterator[Predictions]:
+    """Yield every draw's predictions of the readings that the likelihood counts, a block at a time and in order."""
     assert estimate.knobs is not None
     system = estimate.system
     dim = estimate.series.dim
-    leading = estimate.knobs.shape[:2]
-    count = estimate.drift.num_draws
+    chains_and_draws = estimate.knobs.shape[:2]
+    num_draws = estimate.drift.num_draws
     free_memory.require(
-        24.0 * count * estimate.series.values.size,
+        24.0 * num_draws * estimate.series.values.size,
         "Each draw's predictions",
         "Fit fewer draws, or a part of the series.",
     )
-    fields = estimate.fields
-    drift, knobs = replace(fields[0], known=None), (estimate.knobs - system.knobs.flat).reshape(count, -1).T
-    row, column = np.tril_indices(dim)
-    state, size = None, max(1, int(_BLOCK_NUMBERS / count / estimate.domain.dim**2))
+    parameter_changes = (estimate.knobs - system.knobs.flat).reshape(num_draws, -1).T
+    block_size = max(1, int(_NUMBERS_PER_BLOCK / num_draws / estimate.domain.dim**2))
+
+    state_changes = None  # of the filter's mean and covariance, which one block hands on to the next
     for chunk in filtered(system, estimate.tape()):
-        whole, outcome, all_nodes = derivatives(chunk), chunk.outcome, chunk.points
-        for first in range(0, len(chunk.rows.length), size):
-            block = slice(first, first + size)
-            own = Derivatives(*(part[block] for part in whole))
-            nodes = all_nodes[block]
-            counted = chunk.rows.counted[block]
-            points = system.values.inside(nodes.reshape(-1, nodes.shape[2]))
-            draws = np.concatenate([drift.draws(points), fields[1].parameter_draws(points)], axis=-1)
-            changes = np.moveaxis((draws - system.values(points)).reshape(count, *nodes.shape[:2], -1), 0, -1)
-            noise = np.einsum("j,njpc->npc", system.layout.rule[2], changes[:, :, dim:])
-            direct = injected(own.drift, changes[:, :, :dim]) + own.noise @ noise + own.knobs @ knobs
-            moved, state = carried(own.moments, direct, state)
-            moved = np.moveaxis(moved[counted], -1, 0).reshape(*leading, counted.sum(), moved.shape[1])
-            spread = np.zeros((*moved.shape[:3], dim, dim))  # taken as a change of the covariance's logarithm
-            spread[..., row, column] = moved[..., dim:] / squares(np.ones((dim, dim)))
-            innovation, whitening = outcome.innovation[block][counted], outcome.whitening[block][counted]
-            if chunk.mixed is not None:  # the mixture's own score and information
-                innovation = own.residual[counted, :dim]
-            constant = outcome.log_density[block][counted] + 0.5 * np.sum(innovation**2, axis=1)
+        chunk_jacobians = derivatives(chunk)
+        sigma_points = chunk.points
+        outcome = chunk.outcome
+        for first in range(0, len(chunk.rows.length), block_size):
+            block = slice(first, first + block_size)
+            jacobians = Derivatives(*(array[block] for array in chunk_jacobians))
+            is_counted = chunk.rows.counted[block]
+
+            # The changes of each prediction's mean, and then of its covariance, by the chain rule along the rows.
+            direct = _direct_changes(estimate, jacobians, sigma_points[block], parameter_changes)
+            changes, state_changes = carried(jacobians.moments, direct, state_changes)
+            shape = (*chains_and_draws, is_counted.sum(), changes.shape[1])
+            changes = np.moveaxis(changes[is_counted], -1, 0).reshape(shape)
+            log_eigenvalues, eigenvectors = np.linalg.eigh(_log_covariance(changes[..., dim:], dim))
+
+            if chunk.mixed is None:
+                innovation = outcome.innovation[block][is_counted]
+            else:  # the normal that has the score and the information of the mixture
+                innovation = jacobians.residual[is_counted, :dim]
             yield Predictions(
-                innovation - moved[..., :dim], *np.linalg.eigh(spread), np.linalg.pinv(whitening), constant
+                errors=innovation - changes[..., :dim],
+                log_eigenvalues=log_eigenvalues,
+                eigenvectors=eigenvectors,
+                unwhitening=np.linalg.pinv(outcome.whitening[block][is_counted]),
+                log_normaliser=outcome.log_density[block][is_counted] + 0.5 * np.sum(innovation**2, axis=1),
             )
 
 
-def mixed_changes(estimate: Estimate, random: np.random.Generator) -> np.ndarray:
-    """As `replicated_change`, from the mixture that shocks make of each reading's law under the posterior mean."""
+def mixture_replicate_offsets(estimate: Estimate, random: np.random.Generator) -> np.ndarray:
+    """Draw new readings under jumps, outliers or a changing noise, and return them less the real ones.
+
+    Each reading's law is then a mixture, with a component for each volatility, for a jump and for an outlier. It is
+    taken under the posterior mean, whatever the draw. The result is (chain, draw, n, d).
+    """
     assert estimate.shocks is not None
-    tape, leading = estimate.tape(), estimate.drift.coefficients.shape[:2]
+    time_grid = estimate.tape()
+    chains_and_draws = estimate.drift.coefficients.shape[:2]
     free_memory.require(
         64.0 * estimate.drift.num_draws * estimate.series.values.size, "The replicates", "Fit fewer draws."
     )
-    seen = readings(estimate.system, tape)
-    every = Components.of(estimate.shocks, seen, Switching(seen).chances(estimate.shocks)[0])
-    counted = tape.rows.counted[tape.ends >= 0]
-    chances, errors, scales = (own[counted].reshape(-1, *own.shape[3:]) for own in every)
-    chosen = np.searchsorted(
-        np.cumsum(chances), np.arange(counted.sum()) + random.random((*leading, counted.sum()))
-    ).clip(max=len(chances) - 1)
-    variances = np.einsum("nkk->nk", seen.spread[counted, 0])
-    root = np.linalg.cholesky(seen.spread[counted, 0] / np.sqrt(variances[:, None] * variances[..., None]))
-    white = (root @ random.normal(size=(*chosen.shape, len(root.T), 1)))[..., 0]
-    is_outlier = (chosen + 1) % every.chances.shape[2] == 0
-    white /= np.where(is_outlier, np.sqrt(random.chisquare(OUTLIER_DF, chosen.shape) / OUTLIER_DF), 1)[..., None]
-    return white * scales[chosen] - errors[chosen]
+    predicted = readings(estimate.system, time_grid)
+    volatility_probabilities, _ = Switching(predicted).chances(estimate.shocks)
+    mixture = Components.of(estimate.shocks, predicted, volatility_probabilities)
+    is_counted = time_grid.rows.counted[time_grid.ends >= 0]
+    num_readings = is_counted.sum()
+
+    # The components of all the readings go in one list. The weights of each reading sum to 1, so reading i owns the
+    # stretch from i to i + 1 of their running sum, and one search draws a component for every reading.
+    weights, errors, scales = (array[is_counted].reshape(-1, *array.shape[3:]) for array in mixture)
+    shape = (*chains_and_draws, num_readings)
+    component = np.searchsorted(np.cumsum(weights), np.arange(num_readings) + random.random(shape))
+    component = component.clip(max=len(weights) - 1)
+
+    covariance = predicted.spread[is_counted, 0]
+    variances = np.einsum("nkk->nk", covariance)
+    correlation_root = np.linalg.cholesky(covariance / np.sqrt(variances[:, None] * variances[..., None]))
+    standardised = (correlation_root @ random.normal(size=(*shape, estimate.series.dim, 1)))[..., 0]
+
+    # The last component is an outlier, which has Student's t law.
+    is_outlier = (component + 1) % mixture.chances.shape[2] == 0
+    standardised /= np.where(is_outlier, np.sqrt(random.chisquare(OUTLIER_DF, shape) / OUTLIER_DF), 1)[..., None]
+    return standardised * scales[component] - errors[component]

@@ -1,4 +1,4 @@
-"""How well a fit predicts data that it has not seen."""
+"""The log density that a fit's point estimate gives to the steps of new data, which measures how well it predicts."""
 
 from dataclasses import replace
 
@@ -9,52 +9,86 @@ from jaxsde._likelihood.hidden.passes import filtered, joined
 from jaxsde._likelihood.hidden.tape import make_tape
 from jaxsde._likelihood.transport import in_chunks
 from jaxsde._planning.hidden.knobs import read_under
-from jaxsde._results.estimate import Estimate
+from jaxsde._results.estimate import PILOT_EVALUATIONS_PER_VALUE, Estimate
 from jaxsde._support.errors import NumericalError
 
-
-def time_after(series: Series) -> float:
-    """That of the last complete row, from which a forecast starts."""
-    return float(row_times(series)[np.flatnonzero(np.isfinite(series.values).all(axis=1))[-1]])
+# The memory allowed for each increment, in numbers, which sets the size of a chunk.
+_NUMBERS_PER_INCREMENT = 100
 
 
-def _first_time(own: Series, other: Series) -> float:
-    """On the fitted series' clock: by the stamps if both have them, or else as its sequel, or as further paths."""
-    if own.dates is not None and other.dates is not None:
-        return float((other.dates[0] - own.dates[0]) * time_a_second(own))  # type: ignore[operator]
-    if own.origins is not None and other.origins is not None:
-        return float(other.origins[0] - own.origins[0])
-    return 0.0 if len(own.path_starts) > 1 else float(row_times(own)[-1]) + own.dt
+def _start_time(fitted: Series, new: Series) -> float:
+    """Return the time of the new series' first row, on the clock of the fitted series.
+
+    It comes from the time stamps, if both have them. Otherwise the new series follows on from a single fitted path,
+    and starts at 0 beside several, as further paths would.
+    """
+    if fitted.dates is not None and new.dates is not None:
+        return float((new.dates[0] - fitted.dates[0]) * time_a_second(fitted))  # type: ignore[operator]
+    if fitted.origins is not None and new.origins is not None:
+        return float(new.origins[0] - fitted.origins[0])
+    if len(fitted.path_starts) > 1:
+        return 0.0
+    return float(row_times(fitted)[-1]) + fitted.dt
 
 
-def _direct(estimate: Estimate, other: Series) -> np.ndarray:
-    rows, parts = increments(other), []
-    pilot = estimate.pilot(12 * other.dim * len(rows.dt))
-    for steps in in_chunks(rows, pilot if estimate.model.finite_step else None, 100):
-        root = np.linalg.cholesky(steps.average(pilot.covariance) * steps.rows.dt[:, None, None])
-        errors = (steps.rows.velocity - steps.average(pilot.drift)) * steps.rows.dt[:, None]
-        misfit = np.sum(np.linalg.solve(root, errors[..., None]) ** 2, axis=(1, 2)) + other.dim * np.log(2 * np.pi)
-        jacobian = 0.0 if steps.undo is None else np.linalg.slogdet(steps.undo)[1]
-        parts.append(jacobian - misfit / 2 - np.sum(np.log(np.einsum("nkk->nk", root)), axis=1))
-    return np.concatenate(parts)
+def _direct_scores(estimate: Estimate, new: Series) -> np.ndarray:
+    """Return the normal log density of each increment of `new`, for a fit with no filter."""
+    new_increments = increments(new)
+    pilot = estimate.pilot(PILOT_EVALUATIONS_PER_VALUE * new.dim * len(new_increments.dt))
+    correction_pilot = pilot if estimate.model.finite_step else None
+    scores = []
+    for steps in in_chunks(new_increments, correction_pilot, _NUMBERS_PER_INCREMENT):
+        factor = np.linalg.cholesky(steps.average(pilot.covariance) * steps.rows.dt[:, None, None])
+        residuals = (steps.rows.velocity - steps.average(pilot.drift)) * steps.rows.dt[:, None]
+        squared_distance = np.sum(np.linalg.solve(factor, residuals[..., None]) ** 2, axis=(1, 2))
+        half_log_determinant = np.sum(np.log(np.einsum("nkk->nk", factor)), axis=1)
+        # The finite-step correction multiplies each residual by the matrix `steps.undo`.
+        log_jacobian = 0.0 if steps.undo is None else np.linalg.slogdet(steps.undo)[1]
+        scores.append(log_jacobian - (squared_distance + new.dim * np.log(2 * np.pi)) / 2 - half_log_determinant)
+    return np.concatenate(scores)
 
 
-def _filtered(estimate: Estimate, other: Series, time: float | None) -> np.ndarray:
+def _filtered_scores(estimate: Estimate, new: Series, start_time: float | None) -> np.ndarray:
+    """Return the filter's log density of each increment of `new`, given the readings before it."""
     assert estimate.hidden is not None
-    series, other = read_under(estimate.series, estimate.effects), read_under(other, estimate.effects)
-    if series.errors is not None and other.errors is None:
-        typical = np.sqrt(np.mean(series.errors**2, axis=0, where=np.isfinite(series.values)))
-        other = replace(other, errors=np.broadcast_to(typical, other.values.shape))
-    tape = make_tape(other, estimate.hidden.longest, estimate.layout.inertia)
-    closes, first = tape.ends >= 0, _first_time(series, other) if time is None else time
-    tape = tape._replace(rows=tape.rows._replace(time=tape.rows.time + first, counted=closes))
-    densities = joined(chunk.outcome.log_density for chunk in filtered(estimate.system, tape))
-    return densities[closes & np.isfinite(other.steps[tape.begins])]
+    fitted = read_under(estimate.series, estimate.effects)
+    new = read_under(new, estimate.effects)
+    if fitted.errors is not None and new.errors is None:
+        # The fitted measurement noise is what the error bars left over, so data without any get the typical ones.
+        typical_error = np.sqrt(np.mean(fitted.errors**2, axis=0, where=np.isfinite(fitted.values)))
+        new = replace(new, errors=np.broadcast_to(typical_error, new.values.shape))
+    time_grid = make_tape(new, estimate.hidden.longest, estimate.layout.inertia)
+    if start_time is None:
+        start_time = _start_time(fitted, new)
+
+    # Every reading is counted, and steps across a gap are then left out, so that any effects score the same steps.
+    ends_a_step = time_grid.ends >= 0
+    rows = time_grid.rows._replace(time=time_grid.rows.time + start_time, counted=ends_a_step)
+    time_grid = time_grid._replace(rows=rows)
+    log_densities = joined(chunk.outcome.log_density for chunk in filtered(estimate.system, time_grid))
+    return log_densities[ends_a_step & np.isfinite(new.steps[time_grid.begins])]
 
 
-def step_scores(estimate: Estimate, other: Series, time: float | None = None) -> np.ndarray:
-    """The log density of each increment given those before it. They are the same increments under any effects."""
-    scores = _direct(estimate, other) if estimate.hidden is None else _filtered(estimate, other, time)
+def step_scores(estimate: Estimate, new: Series, time: float | None = None) -> np.ndarray:
+    """Return the log density of each increment of `new` given those before it, under the point estimate.
+
+    They are the same increments whatever the effects, so that fits can be compared.
+
+    Args:
+        estimate: What the fit holds.
+        new: The data to score.
+        time: The time of their first row on the fit's clock. None infers it from the two series.
+
+    Raises:
+        NumericalError: If some increment has no density.
+    """
+    scores = _direct_scores(estimate, new) if estimate.hidden is None else _filtered_scores(estimate, new, time)
     if not np.isfinite(scores).all():
         raise NumericalError("The fit gives no density to some of these steps. Check that the data have its units.")
     return scores
+
+
+def last_complete_time(series: Series) -> float:
+    """Return the time of the last row that has no missing value, from which a forecast starts."""
+    complete_rows = np.flatnonzero(np.isfinite(series.values).all(axis=1))
+    return float(row_times(series)[complete_rows[-1]])

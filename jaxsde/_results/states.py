@@ -1,4 +1,4 @@
-"""The hidden path of a fit, under its point estimate."""
+"""Estimate the hidden path behind a series, by filtering and smoothing under a fit's point estimate."""
 
 from typing import NamedTuple
 
@@ -13,49 +13,86 @@ from jaxsde._planning.hidden.knobs import read_under
 from jaxsde._results.estimate import Estimate
 from jaxsde._support.errors import NumericalError
 
-_TAIL = 4_000  # steps, after which the filter has forgotten where it began
+# After this many steps the filter has forgotten where it began, so the last state needs no earlier readings.
+_FORGETTING_STEPS = 4_000
 
 
 class States(NamedTuple):
-    """The hidden path at each row of the series, with a band. Each is (rows, d), or (rows, 2d) under inertia."""
+    """The hidden path at each row of the series, with a band, as `Fit.states` returns it.
+
+    Under inertia each array has 2d columns: the positions, and then the velocities.
+
+    Attributes:
+        mean: (rows, d), the mean of the hidden state, given all the readings.
+        lower: (rows, d), the lower end of the band, which is normal and symmetric about the mean.
+        upper: (rows, d), its upper end.
+
+    Example:
+        With `noisy_fit` a fit of one coordinate that was read with measurement noise:
+
+        >>> mean, lower, upper = noisy_fit.states()
+        >>> mean.shape == noisy_fit.series.values.shape
+        True
+        >>> bool((lower <= mean).all() and (mean <= upper).all())
+        True
+    """
 
     mean: np.ndarray
     lower: np.ndarray
     upper: np.ndarray
 
 
-def _unlinked(estimate: Estimate, series: Series) -> tuple[np.ndarray, np.ndarray]:
-    """Means and variances for rows with no neighbour: the reading if there is one, else the states at large."""
+def _isolated_moments(estimate: Estimate, series: Series) -> tuple[np.ndarray, np.ndarray]:
+    """Return the mean and the variance of the state at each row, (rows, s), as if the row had no neighbour.
+
+    A coordinate that was read has the reading and its measurement variance. Any other has the centre and the variance
+    of the states at large.
+    """
     system = estimate.system
-    errors = read_under(series, estimate.effects).errors
-    variance = system.knobs.reading_variance + (np.zeros_like(series.values) if errors is None else errors**2)
-    wider = (0, 0), (0, estimate.domain.velocities)
-    values = np.pad(series.values, wider, constant_values=np.nan)
+    error_bars = read_under(series, estimate.effects).errors
+    bar_variance = np.zeros_like(series.values) if error_bars is None else error_bars**2
+    velocity_columns = (0, 0), (0, estimate.domain.velocities)
+    readings = np.pad(series.values, velocity_columns, constant_values=np.nan)
+    reading_variance = np.pad(system.knobs.reading_variance + bar_variance, velocity_columns)
     center, scale, _ = system.surroundings
-    return np.where(np.isnan(values), center, values), np.where(np.isnan(values), scale**2, np.pad(variance, wider))
+    is_unread = np.isnan(readings)
+    return np.where(is_unread, center, readings), np.where(is_unread, scale**2, reading_variance)
 
 
-def hidden_states(estimate: Estimate, prob: float, rows: int | None = None) -> States:
-    """With `rows`, of so many from the first, given those alone."""
-    series, size = estimate.series if rows is None else stretch(estimate.series, 0, rows), estimate.domain.dim
+def hidden_states(estimate: Estimate, prob: float, num_rows: int | None = None) -> States:
+    """Return the smoothed path at each row of the series, with a band of probability `prob`.
+
+    With `num_rows`, it covers only that many rows from the first, and is conditioned on those alone.
+
+    Raises:
+        NumericalError: If the filter loses the path.
+    """
+    series = estimate.series if num_rows is None else stretch(estimate.series, 0, num_rows)
     if estimate.hidden is None and not np.isnan(series.values).any():
-        return States(*(series.values.copy() for _ in range(3)))
-    mean, variance = _unlinked(estimate, series)
-    found = smoothed(estimate.system, estimate.tape(series, every_row=True))
-    mean[found.rows], variance[found.rows] = found.mean[:, :size], found.variance[:, :size]
+        return States(series.values.copy(), series.values.copy(), series.values.copy())
+
+    state_dim = estimate.domain.dim
+    mean, variance = _isolated_moments(estimate, series)
+    smoothed_path = smoothed(estimate.system, estimate.tape(series, every_row=True))
+    mean[smoothed_path.rows] = smoothed_path.mean[:, :state_dim]
+    variance[smoothed_path.rows] = smoothed_path.variance[:, :state_dim]
     if not np.isfinite(mean + variance).all():
         raise NumericalError("The filter lost the path. Check the series for extreme outliers, and mark them as NaN.")
-    # An angle stays in the turn of its reading.
-    turned = series.values + wrap(mean[:, : series.dim] - series.values, series.periods)
+
+    # An angle stays in the same turn as its reading. With no reading, it is folded into the range of the data.
+    near_reading = series.values + wrap(mean[:, : series.dim] - series.values, series.periods)
     mean = estimate.domain.folded(mean)
-    mean[:, : series.dim] = np.where(np.isnan(turned), mean[:, : series.dim], turned)
-    reach = ndtri((1 + prob) / 2) * np.sqrt(variance)
-    return States(mean, mean - reach, mean + reach)
+    mean[:, : series.dim] = np.where(np.isnan(near_reading), mean[:, : series.dim], near_reading)
+    half_width = ndtri((1 + prob) / 2) * np.sqrt(variance)
+    return States(mean, mean - half_width, mean + half_width)
 
 
-def last_law(estimate: Estimate) -> Law:
-    """Of the moving state, at the last reading that ends a step."""
+def final_state_moments(estimate: Estimate) -> Law:
+    """Return the filter's mean and covariance of the state at the last reading that ends a step.
+
+    The state is the positions, then any velocities, then any hidden force.
+    """
     size = estimate.layout.moving
-    *_, chunk = filtered(estimate.system, estimate.tape(tail=_TAIL))
-    mean, covariance = chunk.outcome.after
-    return Law(mean[-1, :size], covariance[-1, :size, :size])
+    *_, last_chunk = filtered(estimate.system, estimate.tape(tail=_FORGETTING_STEPS))
+    means, covariances = last_chunk.outcome.after
+    return Law(means[-1, :size], covariances[-1, :size, :size])

@@ -8,7 +8,7 @@ from jaxsde._functions.field import blocks
 from jaxsde._functions.noise_field import ShapedNoise
 from jaxsde._results.estimate import Estimate, SamplerRun, Variable, Variables
 from jaxsde._results.pointwise import observed_steps, pointwise_log_likelihood, replicated_increments
-from jaxsde._results.variables import argument_axis
+from jaxsde._results.variables import state_axis_name
 from jaxsde._summaries import notation
 from jaxsde._support import free_memory
 from jaxsde._version import __version__
@@ -52,7 +52,7 @@ def draw_groups(estimate: Estimate, points: np.ndarray) -> dict[str, Group]:
         posterior |= {
             f"{effect}_{name}": Variable(("coordinate",) * (own.ndim - 2), own) for name, own in learned.items()
         }
-    axis = argument_axis(points, estimate.series.dim)
+    axis = state_axis_name(points, estimate.series.dim)
     constants: Variables = {"grid": Variable(("point", axis), points)}
     if estimate.centers is not None:
         constants["centers"] = Variable(("center", axis), estimate.centers)
