@@ -1,1 +1,1 @@
-"""Layer 8: a fit in words, in a few numbers, and for ArviZ."""
+"""A fit in words, in a few numbers, and as the groups that ArviZ reads."""

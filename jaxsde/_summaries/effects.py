@@ -1,4 +1,4 @@
-"""The effects of a fit, in sentences."""
+"""Describe the effects of a fit, such as measurement noise or jumps, in the sentences that its summary prints."""
 
 from collections.abc import Iterator
 
@@ -12,84 +12,137 @@ from jaxsde._model.effects.forcing import Forcing
 from jaxsde._model.effects.measurement_noise import MeasurementNoise
 from jaxsde._results.estimate import Estimate
 from jaxsde._summaries.events import Event
-from jaxsde._summaries.notation import figure, interval
+from jaxsde._summaries.notation import figure, format_interval
 
-_LISTED = 5
+# Draws of the restoring rate at the start of the record and at its end, as `stability_trend` returns them.
+RateTrend = tuple[np.ndarray, np.ndarray]
+
+_MAX_LISTED_EVENTS = 5
 
 
-def _in_words(draws: np.ndarray, names: tuple[str, ...]) -> str:
-    lower, middle, upper = np.quantile(draws.reshape(-1, *draws.shape[2:] or (1,)), [0.05, 0.5, 0.95], axis=0)
-    # A period may be known to many digits, or given.
-    width = np.max((upper - lower) / np.maximum(np.abs(middle), 1e-300))
-    digits = int(np.clip(2.3 - np.log10(width), 3, 7)) if width else 4
-    each = [
-        f"{figure(value, digits)}{interval(low, high, digits)}"
-        for low, value, high in zip(lower, middle, upper, strict=True)
+def _significant_digits(relative_width: float) -> int:
+    """Return how many digits show an interval of this relative width. A period may be known to many, or be given."""
+    if not relative_width:
+        return 4
+    return int(np.clip(2.3 - np.log10(relative_width), 3, 7))
+
+
+def _format_draws(draws: np.ndarray, names: tuple[str, ...]) -> str:
+    """Return the median and 90% interval of draws (chain, draw); or of draws (chain, draw, d), one for each name."""
+    value_shape = draws.shape[2:] or (1,)
+    lowers, medians, uppers = np.quantile(draws.reshape(-1, *value_shape), [0.05, 0.5, 0.95], axis=0)
+    digits = _significant_digits(np.max((uppers - lowers) / np.maximum(np.abs(medians), 1e-300)))
+    texts = [
+        f"{figure(median, digits)}{format_interval(lower, upper, digits)}"
+        for lower, median, upper in zip(lowers, medians, uppers, strict=True)
     ]
-    return each[0] if len(each) == 1 else ", ".join(f"{own} for {name}" for own, name in zip(each, names, strict=True))
+    if len(texts) == 1:
+        return texts[0]
+    return ", ".join(f"{text} for {name}" for text, name in zip(texts, names, strict=True))
+
+
+def probability_of_falling(rate_trend: RateTrend) -> float:
+    """Return the posterior probability that the restoring rate is lower at the end of the record than at its start."""
+    at_start, at_end = rate_trend
+    return float(np.mean(at_end < at_start))
+
+
+def _noise_and_blur_are_confounded(estimate: Estimate) -> bool:
+    """Return whether the fit learns measurement noise or blur, while the user has fixed the size of neither."""
+    noise = find(estimate.effects, MeasurementNoise)
+    blur = find(estimate.effects, Blur)
+    # An effect equals one that is made with no arguments if its size is left to be learned.
+    learns_noise = noise == MeasurementNoise()
+    learns_blur = blur == Blur()
+    return (learns_blur and (noise is None or learns_noise)) or (learns_noise and blur is None)
 
 
 def _caveats(estimate: Estimate) -> Iterator[str]:
-    series, selection = estimate.series, estimate.selection
-    noise, blur = find(estimate.effects, MeasurementNoise), find(estimate.effects, Blur)
+    """Yield what a reader must know in order not to misread the effects."""
+    series = estimate.series
     if series.errors is not None:
-        yield (
-            "the sd is the root mean square of the error bars"
-            if noise
-            else "the error bars were not used: add measurement_noise"
-        )
-    if blur == Blur() and noise in (None, MeasurementNoise()) or noise == MeasurementNoise() and blur is None:
+        if find(estimate.effects, MeasurementNoise):
+            yield "the sd is the root mean square of the error bars"
+        else:
+            yield "the error bars were not used: add measurement_noise"
+    if _noise_and_blur_are_confounded(estimate):
         yield (
             "measurement noise and blur offset each other, and the data show little more than what is left of the two; "
             "if you know the exposure, give it"
         )
-    for name in estimate.hidden.unsupported if estimate.hidden else ():
-        searched = "; its period is only the best of many that were tried" * (
-            name == Forcing.name and Forcing() in estimate.effects
-        )
-        yield f"{name} was asked for, but the data show no more of it than chance would{searched}"
+    unsupported_effects = estimate.hidden.unsupported if estimate.hidden else ()
+    for name in unsupported_effects:
+        caveat = f"{name} was asked for, but the data show no more of it than chance would"
+        if name == Forcing.name and Forcing() in estimate.effects:
+            caveat += "; its period is only the best of many that were tried"
+        yield caveat
     if estimate.drive is not None or ChangingNoise() in estimate.effects:
         yield "the drift, the fixed points and the noise below are averages over the record"
     if estimate.following:
         yield "the effects' variances go with the state, in proportion to σ²; each sd above is a root mean square"
-    if selection is not None and selection.rivals:
-        yield f"the data can hardly tell this choice from: {'; '.join(selection.rivals)}"
-    if (bridged := estimate.num_steps - series.num_increments) > 0:
-        yield f"{bridged:,} further step(s) span a short gap, or lack a coordinate"
+    if estimate.selection is not None and estimate.selection.rivals:
+        yield f"the data can hardly tell this choice from: {'; '.join(estimate.selection.rivals)}"
+    num_bridging_steps = estimate.num_steps - series.num_increments
+    if num_bridging_steps > 0:
+        yield f"{num_bridging_steps:,} further step(s) span a short gap, or lack a coordinate"
+
+
+def _events_sentence(estimate: Estimate, events: list[Event]) -> str:
+    """Return a sentence that counts some events of one kind, and lists the largest in units of the data's sd."""
+    scale = estimate.frame.scale[: estimate.series.dim]
+    by_size = sorted(events, key=lambda event: -np.linalg.norm(np.divide(event.size, scale)))
+    largest = "; ".join(map(str, by_size[:_MAX_LISTED_EVENTS]))
+    return f"{len(events):,} probable {events[0].kind}(s), the largest at {largest}"
+
+
+def _volatility_sentence(estimate: Estimate) -> str:
+    """Return a sentence on the range of a changing noise, and on its season if it has one."""
+    assert estimate.shocks is not None
+    low, high = np.quantile(estimate.history.level, [0.05, 0.95])
+    sentence = f"the level is from {low:.2g} to {high:.2g} in 90% of the record"
+    if frequency := estimate.shocks.season_frequency:
+        sentence += f", with a season of {2 * np.pi / frequency:.4g} {estimate.series.time_unit}".rstrip()
+    return sentence
+
+
+def _rate_trend_sentence(rate_trend: RateTrend) -> str:
+    """Return a sentence on how the restoring rate changes over the record."""
+    at_start, at_end = (_format_draws(draws[None], ()) for draws in rate_trend)
+    falling = probability_of_falling(rate_trend)
+    return f"the restoring rate goes from {at_start} to {at_end}; the probability that it is falling is {falling:.2f}"
 
 
 def _details(
-    estimate: Estimate, name: str, found: tuple[Event, ...], trend: tuple[np.ndarray, np.ndarray] | None
+    estimate: Estimate, effect_name: str, events: tuple[Event, ...], rate_trend: RateTrend | None
 ) -> Iterator[str]:
-    series, unit = estimate.series, f" {estimate.series.time_unit}".rstrip()
-    if own := [event for event in found if f"{event.kind}s" == name]:
-        largest = sorted(
-            own, key=lambda event: -np.linalg.norm(np.divide(event.size, estimate.frame.scale[: series.dim]))
-        )
-        yield f"{len(own):,} probable {own[0].kind}(s), the largest at {'; '.join(map(str, largest[:_LISTED]))}"
-    if name == ChangingNoise.name and estimate.shocks is not None:
-        low, high = np.quantile(estimate.history.level, [0.05, 0.95])
-        season = estimate.shocks.season_frequency
-        yield f"the level is from {low:.2g} to {high:.2g} in 90% of the record" + (
-            f", with a season of {2 * np.pi / season:.4g}{unit}" if season else ""
-        )
-    if name == ChangingDrift.name and trend is not None:
-        first, last = (_in_words(own[None], ()) for own in trend)
-        falling = np.mean(trend[1] < trend[0])
-        yield f"the restoring rate goes from {first} to {last}; the probability that it is falling is {falling:.2f}"
+    """Yield any sentences on what one effect did in this record, beyond the values of its parameters."""
+    if effect_events := [event for event in events if f"{event.kind}s" == effect_name]:
+        yield _events_sentence(estimate, effect_events)
+    if effect_name == ChangingNoise.name and estimate.shocks is not None:
+        yield _volatility_sentence(estimate)
+    if effect_name == ChangingDrift.name and rate_trend is not None:
+        yield _rate_trend_sentence(rate_trend)
 
 
-def effect_sentences(
-    estimate: Estimate, found: tuple[Event, ...], trend: tuple[np.ndarray, np.ndarray] | None
-) -> tuple[str, ...]:
-    """`trend` is from `stability_trend`."""
-    series, selection, lines = estimate.series, estimate.selection, []
+def effect_sentences(estimate: Estimate, events: tuple[Event, ...], rate_trend: RateTrend | None) -> tuple[str, ...]:
+    """Return the summary's lines on the effects: each effect with its parameters and details, and then any notes.
+
+    Args:
+        estimate: What the fit holds.
+        events: The probable jumps and outliers.
+        rate_trend: Under a changing drift, the trend of the restoring rate. Otherwise None.
+    """
+    series = estimate.series
+    selection = estimate.selection
+    lines = []
     for effect in estimate.effects:
-        values = {name: _in_words(draws, series.names) for name, draws in estimate.effect_draws[effect.name].items()}
+        parameter_draws = estimate.effect_draws[effect.name]
+        values = {name: _format_draws(draws, series.names) for name, draws in parameter_draws.items()}
         gain = selection.gains.get(effect.name) if selection else None
         evidence = "" if gain is None else f" (chosen: it adds {gain:,.0f} to the log-likelihood)"
         lines.append(f"{effect.name}: {effect.sentence(values, series.time_unit)}{evidence}")
-        lines += [f"{effect.name}: {own}" for own in _details(estimate, effect.name, found, trend)]
+        lines += [f"{effect.name}: {detail}" for detail in _details(estimate, effect.name, events, rate_trend)]
     if selection is not None and not lines:
         lines.append("none added; inertia is advised by the checks" if selection.inertia_odds else "none is called for")
-    return (*lines, *(f"note: {caveat}" for caveat in _caveats(estimate)))
+    lines += [f"note: {caveat}" for caveat in _caveats(estimate)]
+    return tuple(lines)

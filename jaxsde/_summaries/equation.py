@@ -1,4 +1,4 @@
-"""The part of the drift that the trend explains, as an equation.
+"""Write each coordinate's drift as an equation in the terms of its trend: monomials, or the user's own functions.
 
 A gentle step or a long kernel can mimic a monomial, so the sampler's own split between trend and kernel wanders from
 draw to draw. The coefficients reported are steadier: the least-squares projection of each draw of the whole drift on
@@ -8,202 +8,241 @@ the probable terms. The probabilities are the sampler's.
 from collections.abc import Callable
 from dataclasses import dataclass, field, replace
 from functools import partial
-from typing import Any, NamedTuple
+from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
 
 from jaxsde._functions.expansion import KernelBasis
-from jaxsde._functions.field import known_drift, thinned_draws
-from jaxsde._functions.frame import Frame, Monomials, change_of_origin
+from jaxsde._functions.field import known_drift
 from jaxsde._results.estimate import Estimate
 from jaxsde._results.variables import monomial_units
-from jaxsde._summaries import notation
+from jaxsde._summaries.notation import formula, monomial_labels
+from jaxsde._summaries.term_selection import (
+    MAX_DRAWS,
+    MIN_RIVAL_PROBABILITY,
+    NEGLIGIBLE_FRACTION,
+    MonomialRegression,
+    candidate_regressions,
+    probability_negligible,
+    sign_probabilities,
+    trend_draws,
+)
 
-_SHOWN = 0.2  # less probable terms are left out of the table
-WHOLE = 0.01  # of the drift's mean square: an equation that leaves less is the whole drift
-NONE = "0"  # the formula of a drift whose mean is smaller than its error
-_CLEAR = 0.95  # the probability of a term's sign
-_NEAR = 6.0  # sds: from further off, plain powers cancel each other
+ZERO_FORMULA = "0"  # the formula of a drift whose mean is smaller than its error
+_NUM_STATES = 800  # of the record, over which the drift is projected
 
 
 @dataclass(frozen=True)
 class Term:
-    """With a 90% interval. For a term that is not in the equation, the value is that given that it is in."""
+    """One term of an `Equation`, or a rival to its terms, with its coefficient.
+
+    Attributes:
+        label: The term, such as "1", "x³" or "u·v". Your own basis functions are "g1", "g2", and so on.
+        value: The posterior median of its coefficient, in the units of the data. For a rival, that is the median over
+            the draws that have the term.
+        lower: The lower end of the coefficient's 90% interval.
+        upper: Its upper end.
+        probability: The posterior probability that the term is in the drift. In `Equation.about_zero`, it is the
+            probability of the coefficient's sign.
+        rival: Whether the term is left out of the equation, although it is fairly probable.
+
+    Example:
+        With `fit` a fit of the double well whose drift is 4x - 4x³:
+
+        >>> terms = {term.label: term for term in fit.summary().equations[0].about_zero}
+        >>> terms["x³"].value < 0 < terms["x"].value
+        True
+    """
 
     label: str
     value: float
     lower: float
     upper: float
     probability: float
-    rival: bool = False  # whether it is left out of the equation
+    rival: bool = False
 
 
 @dataclass(frozen=True)
 class Equation:
+    """The few terms that explain one coordinate's drift, as `fit.summary().equations` lists them.
+
+    Attributes:
+        name: The name of the coordinate.
+        formula: The drift as text. It begins with "known part" if the model has a known drift, and ends in "kernel
+            part" if the terms are probably not all of it. It is "0" if the drift's mean is smaller than its error.
+        terms: The terms of the formula, and their rivals.
+        about_zero: The same equation in plain powers, each with the probability of its sign. It is empty if 0 is far
+            from the data, or is already the origin of the trend.
+        kernel_share: The fraction of the drift's mean square over the data that the terms leave unexplained.
+        probability: The posterior probability that the terms are the whole drift: that they leave under 1% of it.
+        latex: The formula in LaTeX.
+        function: The sum of the formula's terms, as a JAX function from one state to a number. None if it has none.
+
+    Example:
+        With `plane_fit` a fit of two coordinates:
+
+        >>> [equation.name for equation in plane_fit.summary().equations]
+        ['u', 'v']
+        >>> 0 <= plane_fit.summary().equations[0].probability <= 1
+        True
+    """
+
     name: str
     formula: str
-    terms: tuple[Term, ...]  # those of the formula, and their rivals
-    about_zero: tuple[Term, ...]  # the same equation in plain powers, where 0 is near the data; with P(its sign)
-    kernel_share: float  # of the drift's mean square over the data
-    probability: float = 0.0  # that the formula's terms are the whole drift
-    latex: str = ""  # of the formula
-    function: Callable[..., Any] | None = field(default=None, compare=False, repr=False)  # of one state, in JAX
+    terms: tuple[Term, ...]
+    about_zero: tuple[Term, ...]
+    kernel_share: float
+    probability: float = 0.0
+    latex: str = ""
+    function: Callable[..., Any] | None = field(default=None, compare=False, repr=False)
 
 
-def _term(label: str, draws: np.ndarray, probability: float, rival: bool = False) -> Term:
-    lower, value, upper = np.quantile(draws, [0.05, 0.5, 0.95])
-    return Term(label, float(value), float(lower), float(upper), float(probability), rival)
+def _term(label: str, coefficient_draws: np.ndarray, probability: float, *, rival: bool = False) -> Term:
+    """Return a term with the median and the 90% interval of the draws of its coefficient."""
+    lower, median, upper = np.quantile(coefficient_draws, [0.05, 0.5, 0.95])
+    return Term(label, float(median), float(lower), float(upper), float(probability), rival)
 
 
-def _project(features: np.ndarray, values: np.ndarray) -> np.ndarray:
-    """Coefficients (..., q) for values (..., k)."""
-    norms = np.maximum(np.linalg.norm(features, axis=0), 1e-300)
-    return values @ np.linalg.pinv(features / norms).T / norms
+def _sum_of_terms(basis: Callable[..., Any], coefficients: np.ndarray, coordinate: int, state: Any) -> Any:
+    """Evaluate a combination of basis functions at one state, in JAX. Of vector functions, it takes one coordinate."""
+    states = jnp.atleast_1d(jnp.asarray(state, float))[None]
+    value = basis(states)[0] @ coefficients
+    return value[coordinate] if value.ndim else value
 
 
-def _share_left(features: np.ndarray, mean: np.ndarray) -> float:
-    return float(np.sum((mean - features @ _project(features, mean)) ** 2) / max(np.sum(mean**2), 1e-300))
+def _formula_writer(estimate: Estimate, unexplained: float, probability_complete: float) -> Callable[..., str]:
+    """Return `formula`, told whether to name a known part and a kernel part beside the terms."""
+    has_kernel_part = unexplained >= NEGLIGIBLE_FRACTION or probability_complete < 0.5
+    return partial(formula, has_known_part=estimate.drift.known is not None, has_kernel_part=has_kernel_part)
 
 
-def _combination(features: Callable[..., Any], coefficients: np.ndarray, output: int, state: Any) -> Any:
-    values = features(jnp.atleast_1d(jnp.asarray(state, float))[None])[0] @ coefficients
-    return values[output] if values.ndim else values
+def _terms_and_rivals(regression: MonomialRegression, included: np.ndarray, names: tuple[str, ...]) -> tuple[Term, ...]:
+    """Return the included terms and their rivals, in the order of the monomials."""
+    labels = monomial_labels(regression.monomials, names)
+    probabilities = regression.inclusion_probabilities
+    sampled = regression.sampled_coefficients
+    projected = dict(zip(np.flatnonzero(included), regression.projected_coefficients(included).T, strict=True))
+    is_fairly_probable = (probabilities >= MIN_RIVAL_PROBABILITY) & sampled.any(axis=0)
+    terms = []
+    for j in np.flatnonzero(included | is_fairly_probable):
+        if included[j]:
+            terms.append(_term(labels[j], projected[j], probabilities[j]))
+        else:
+            terms.append(_term(labels[j], sampled[sampled[:, j] != 0, j], probabilities[j], rival=True))
+    return tuple(terms)
 
 
-def _signs(values: np.ndarray) -> np.ndarray:
-    return np.maximum(np.mean(values > 0, axis=0), np.mean(values < 0, axis=0))
+def _plain_power_terms(
+    about_zero: MonomialRegression, chosen: MonomialRegression, included: np.ndarray, names: tuple[str, ...]
+) -> tuple[Term, ...]:
+    """Return an equation's terms in plain powers. It has the `included` terms of the regression that was `chosen`."""
+    if chosen is not about_zero:
+        # To multiply out a power of x - origin brings in every lower power.
+        powers = chosen.monomials.powers
+        included = (powers[included][:, None] >= powers[None]).all(axis=2).any(axis=0)
+    coefficients = about_zero.projected_coefficients(included)
+    labels = np.array(monomial_labels(about_zero.monomials, names))[included].tolist()
+    return tuple(map(_term, labels, coefficients.T, sign_probabilities(coefficients)))
 
 
-class _Form(NamedTuple):
-    """One coordinate's drift on the monomials about one origin."""
+def _polynomial_equation(estimate: Estimate, name: str, regressions: list[MonomialRegression]) -> Equation:
+    """Return one coordinate's equation in monomials, about the origin that makes it simplest. A tie goes to 0."""
+    drift_draws = regressions[0].drift_draws
+    is_within_error = np.sum(drift_draws.mean(axis=0) ** 2) < np.sum(drift_draws.var(axis=0))
+    if is_within_error and estimate.drift.known is None:
+        return Equation(name, ZERO_FORMULA, terms=(), about_zero=(), kernel_share=0.0, latex=ZERO_FORMULA)
 
-    monomials: Monomials
-    features: np.ndarray  # (k, q), in the user's units
-    drawn: np.ndarray  # (draws, q), the sampler's own coefficients
-    chance: np.ndarray  # (q,)
-    drifts: np.ndarray  # (draws, k)
-
-    def left(self, chosen: np.ndarray) -> float:
-        return _share_left(self.features[:, chosen], self.drifts.mean(axis=0))
-
-    def values(self, chosen: np.ndarray) -> np.ndarray:
-        return _project(self.features[:, chosen], self.drifts)
-
-    def whole(self, chosen: np.ndarray) -> float:
-        rest = self.drifts - self.values(chosen) @ self.features[:, chosen].T
-        return float(np.mean(np.sum(rest**2, axis=1) <= WHOLE * np.sum(self.drifts**2, axis=1)))
-
-    def chosen(self) -> np.ndarray:
-        chosen, every = self.chance > 0.5, np.arange(len(self.chance))
-        rivals = np.flatnonzero(~chosen & ((self.chance >= _SHOWN) | (self.monomials.powers.sum(axis=1) <= 1)))
-        for j in rivals[np.argsort(-self.chance[rivals], kind="stable")]:
-            # A term that lost to its look-alikes still belongs in the equation if it explains most of what is left.
-            left, wider = self.left(chosen), chosen | (every == j)
-            if self.left(wider) < left / 2 and (left > 0.1 or self.whole(chosen) < 0.5 < self.whole(wider)):
-                chosen = wider
-        while chosen.any() and (signs := _signs(self.values(chosen))).min() < _CLEAR:
-            fewer = chosen & (every != np.flatnonzero(chosen)[np.argmin(signs)])
-            if self.left(fewer) > self.left(chosen) + 3 * WHOLE:
-                break
-            chosen = fewer
-        return chosen
-
-    def cost(self, chosen: np.ndarray) -> float:
-        return float(chosen.sum() + 1.5 * (self.whole(chosen) < 0.5) + 4 * self.left(chosen))
-
-
-def _forms(estimate: Estimate, monomials: Monomials, states: np.ndarray, drifts: np.ndarray) -> list[list[_Form]]:
-    """For each coordinate: about 0, if that is near, and then about the trend's origin."""
-    frame, units, trend = monomials.frame, monomial_units(monomials), estimate.variables["trend"].values
-    trend = thinned_draws(trend, 2_000).reshape(-1, *trend.shape[2:])
-    bases = [(monomials, trend)]
-    if frame.center.any() and ((np.abs(frame.center) < _NEAR * frame.scale) | (frame.periods > 0)).all():
-        zero = Monomials.of(
-            Frame(0 * frame.center, frame.scale, frame.periods), states, monomials.powers.sum(axis=1).max()
-        )
-        plain = (trend * units) @ change_of_origin(monomials, zero).T
-        plain[np.abs(plain) < 1e-7 * np.abs(plain).max(axis=2, keepdims=True)] = 0
-        bases.insert(0, (zero, plain / monomial_units(zero)))
-    forms = []
-    for basis, drawn in bases:
-        chances, features = np.mean(drawn != 0, axis=0), basis(states) * monomial_units(basis)
-        if "zero_at_origin" in estimate.variables and basis is bases[0][0]:
-            chances[:, 0] = 1 - estimate.variables["zero_at_origin"].values.mean(axis=(0, 1))
-        forms.append([_Form(basis, features, drawn[:, k], chances[k], own) for k, own in enumerate(drifts)])
-    return [list(own) for own in zip(*forms, strict=True)]
-
-
-def _polynomial(estimate: Estimate, name: str, forms: list[_Form]) -> Equation:
-    if np.sum(forms[0].drifts.mean(axis=0) ** 2) < np.sum(forms[0].drifts.var(axis=0)) and estimate.drift.known is None:
-        return Equation(name, NONE, (), (), 0.0, 0.0, NONE)
-    choices = [form.chosen() for form in forms]
-    form, chosen = min(zip(forms, choices, strict=True), key=lambda own: own[0].cost(own[1]))
+    candidates = [(regression, regression.select_terms()) for regression in regressions]
+    regression, included = min(candidates, key=lambda candidate: MonomialRegression.cost(*candidate))
     names = estimate.domain.names
-    monomials = form.monomials
-    projected = dict(zip(np.flatnonzero(chosen), form.values(chosen).T, strict=True))
-    labels = notation.labels(monomials, names)
-    terms = {
-        j: _term(labels[j], projected.get(j, form.drawn[form.drawn[:, j] != 0, j]), form.chance[j], j not in projected)
-        for j in np.flatnonzero(chosen | (form.chance >= _SHOWN) & form.drawn.any(axis=0))
-    }
-    plain: tuple[Term, ...] = ()
-    if len(forms) > 1:
-        implied = (monomials.powers[chosen][:, None] >= monomials.powers[None]).all(axis=2).any(axis=0)
-        implied = chosen if form is forms[0] else implied
-        values, own = forms[0].values(implied), np.array(notation.labels(forms[0].monomials, names))[implied]
-        plain = tuple(map(_term, own.tolist(), values.T, _signs(values)))
-    coefficients, share, whole = np.array([terms[j].value for j in projected]), form.left(chosen), form.whole(chosen)
-    used = replace(monomials, powers=monomials.powers[chosen], norms=monomials.norms[chosen])
-    rest = share >= WHOLE or whole < 0.5
-    formula, latex = (
-        notation.formula(
-            coefficients, notation.labels(used, names, latex), estimate.drift.known is not None, rest, latex
-        )
-        for latex in (False, True)
+    terms = _terms_and_rivals(regression, included, names)
+    about_zero = _plain_power_terms(regressions[0], regression, included, names) if len(regressions) > 1 else ()
+
+    all_monomials = regression.monomials
+    monomials = replace(all_monomials, powers=all_monomials.powers[included], norms=all_monomials.norms[included])
+    coefficients = np.array([term.value for term in terms if not term.rival])
+    function = None
+    if included.any():
+        function = partial(_sum_of_terms, monomials, coefficients * monomial_units(monomials), 0)
+    unexplained = regression.unexplained_fraction(included)
+    probability_complete = regression.probability_complete(included)
+    write = _formula_writer(estimate, unexplained, probability_complete)
+    return Equation(
+        name=name,
+        formula=write(coefficients, monomial_labels(monomials, names), latex=False),
+        terms=terms,
+        about_zero=about_zero,
+        kernel_share=unexplained,
+        probability=probability_complete,
+        latex=write(coefficients, monomial_labels(monomials, names, latex=True), latex=True),
+        function=function,
     )
-    function = partial(_combination, used, coefficients * monomial_units(used), 0) if chosen.any() else None
-    return Equation(name, formula, tuple(terms.values()), plain, share, whole, latex, function)
 
 
-def _user_basis(estimate: Estimate, k: int, states: np.ndarray, drifts: np.ndarray) -> Equation:
-    """The user's own terms are always in, and are reported as drawn."""
-    draws, basis = estimate.variables["trend"].values, estimate.drift.basis
+def _user_basis_equation(estimate: Estimate, coordinate: int, states: np.ndarray, drift_draws: np.ndarray) -> Equation:
+    """Return one coordinate's equation in the user's own terms, which are always in it, and are reported as drawn.
+
+    `drift_draws`, (draws, k), is that coordinate's drift at `states`, less any known part.
+    """
+    basis = estimate.drift.basis
     assert isinstance(basis, KernelBasis) and basis.trend is not None
-    draws = thinned_draws(draws, 2_000).reshape(-1, *draws.shape[2:])
-    own, features = draws[:, k] if draws.ndim == 3 else draws, basis.trend(states)
-    trends = own @ (features if features.ndim == 2 else features[:, k]).T
-    rest = np.sum((drifts - trends).mean(axis=0) ** 2)
-    share = float(rest / max(rest + np.sum(trends.mean(axis=0) ** 2), 1e-300))
-    whole = float(np.mean(np.sum((drifts - trends) ** 2, axis=1) <= WHOLE * np.sum(drifts**2, axis=1)))
-    terms = tuple(_term(f"g{j + 1}", column, 1.0) for j, column in enumerate(own.T))
-    values, known = np.array([term.value for term in terms]), estimate.drift.known is not None
-    formula, latex = (
-        notation.formula(
-            values, [form % (j + 1) for j in range(len(terms))], known, share >= WHOLE or whole < 0.5, latex
-        )
-        for form, latex in (("g%d", False), ("g_{%d}", True))
+    # Scalar functions have coefficients for each coordinate. Vector functions have values for each.
+    coefficient_draws = trend_draws(estimate)
+    if coefficient_draws.ndim == 3:
+        coefficient_draws = coefficient_draws[:, coordinate]
+    features = basis.trend(states)
+    if features.ndim != 2:
+        features = features[:, coordinate]
+
+    trend_values = coefficient_draws @ features.T
+    residuals = drift_draws - trend_values
+    residual_square = np.sum(residuals.mean(axis=0) ** 2)
+    trend_square = np.sum(trend_values.mean(axis=0) ** 2)
+    unexplained = float(residual_square / max(residual_square + trend_square, 1e-300))
+    probability_complete = probability_negligible(residuals, drift_draws)
+
+    terms = tuple(_term(f"g{number}", draws, 1.0) for number, draws in enumerate(coefficient_draws.T, start=1))
+    coefficients = np.array([term.value for term in terms])
+    latex_labels = [f"g_{{{number}}}" for number in range(1, len(terms) + 1)]
+    write = _formula_writer(estimate, unexplained, probability_complete)
+    return Equation(
+        name=estimate.series.names[coordinate],
+        formula=write(coefficients, [term.label for term in terms], latex=False),
+        terms=terms,
+        about_zero=(),
+        kernel_share=unexplained,
+        probability=probability_complete,
+        latex=write(coefficients, latex_labels, latex=True),
+        function=partial(_sum_of_terms, basis.trend, coefficients, coordinate),
     )
-    function = partial(_combination, basis.trend, values, k)
-    return Equation(estimate.series.names[k], formula, terms, (), share, whole, latex, function)
 
 
-def equations(estimate: Estimate) -> tuple[Equation, ...]:
-    names, monomials = estimate.series.names, estimate.monomials
+def _equation_without_trend(estimate: Estimate, name: str) -> Equation:
+    """Return the equation of a coordinate whose model has no trend, so that all of it is left to the kernel."""
+    write = _formula_writer(estimate, unexplained=1.0, probability_complete=0.0)
+    text = write([], [], latex=False)
+    return Equation(name, text, terms=(), about_zero=(), kernel_share=1.0, latex=write([], [], latex=True))
+
+
+def drift_equations(estimate: Estimate) -> tuple[Equation, ...]:
+    """Return the equation of each coordinate's drift."""
+    names = estimate.series.names
     if "trend" not in estimate.variables:
-        formula, latex = (
-            notation.formula([], [], estimate.drift.known is not None, True, own) for own in (False, True)
-        )
-        return tuple(Equation(name, formula, (), (), 1.0, 0.0, latex) for name in names)
-    states = estimate.states(800)
-    drifts = estimate.drift.thinned(2_000).draws(states) - known_drift(estimate.drift.known, states, len(names))
-    by_output = np.moveaxis(drifts.reshape(-1, len(states), len(names)), 2, 0)
-    if monomials is None:
-        return tuple(_user_basis(estimate, k, states, own) for k, own in enumerate(by_output))
-    return tuple(map(partial(_polynomial, estimate), names, _forms(estimate, monomials, states, by_output)))
+        return tuple(_equation_without_trend(estimate, name) for name in names)
+
+    states = estimate.states(_NUM_STATES)
+    dim = len(names)
+    draws = estimate.drift.thinned(MAX_DRAWS).draws(states) - known_drift(estimate.drift.known, states, dim)
+    by_coordinate = np.moveaxis(draws.reshape(-1, len(states), dim), 2, 0)
+    if estimate.monomials is None:
+        return tuple(_user_basis_equation(estimate, k, states, by_coordinate[k]) for k in range(dim))
+    regressions = candidate_regressions(estimate, estimate.monomials, states, by_coordinate)
+    return tuple(_polynomial_equation(estimate, name, regressions[k]) for k, name in enumerate(names))
 
 
-def formula_values(found: tuple[Equation, ...], known: Callable[..., Any] | None, state: Any) -> Any:
-    """(d,), at one state."""
-    values = jnp.stack([jnp.zeros(()) if own.function is None else own.function(state) for own in found])
-    return values if known is None else values + known(jnp.atleast_1d(state))
+def evaluate_equations(equations: tuple[Equation, ...], known_part: Callable[..., Any] | None, state: Any) -> Any:
+    """Evaluate the equations at one state, in JAX, and add any known part of the drift. The result is (d,)."""
+    values = [jnp.zeros(()) if equation.function is None else equation.function(state) for equation in equations]
+    drift = jnp.stack(values)
+    return drift if known_part is None else drift + known_part(jnp.atleast_1d(state))

@@ -1,49 +1,76 @@
-"""When the jumps and outliers probably fell."""
+"""List the jumps and the outliers that probably occurred in a record."""
 
 from dataclasses import dataclass
 
 import numpy as np
 
-from jaxsde._data.series import row_times
+from jaxsde._data.series import Series, row_times
 from jaxsde._model.effects.choice import among
 from jaxsde._model.effects.jumps import Jumps
 from jaxsde._model.effects.outliers import Outliers
 from jaxsde._results.estimate import Estimate
 
+_KINDS = ("jump", "outlier")  # in the order of the columns of `History.event_probabilities`
+
 
 @dataclass(frozen=True)
 class Event:
-    kind: str  # "jump" or "outlier"
-    row: int  # of the series, from 0: the first after a jump, or the outlier itself
-    time: float  # from the first row
-    date: str  # in UTC, or "" if the series has none
+    """A jump or an outlier that is more probable than not, as `fit.summary().events` lists it.
+
+    Attributes:
+        kind: "jump" or "outlier".
+        row: The row of the series, counted from 0: the first after a jump, or the outlier itself.
+        time: The time of that row, since the first row.
+        date: Its date in UTC, or "" if the series has no dates.
+        probability: The probability of the event, given the whole record.
+        size: The reading less its prediction, d numbers.
+
+    Example:
+        With `fit` a fit that has neither jumps nor outliers among its effects, there are none:
+
+        >>> [(event.row, event.size) for event in fit.summary().events if event.kind == "jump"]
+        []
+    """
+
+    kind: str
+    row: int
+    time: float
+    date: str
     probability: float
-    size: tuple[float, ...]  # the reading less what was expected
+    size: tuple[float, ...]
 
     def __str__(self) -> str:
-        sizes = ", ".join(f"{own:+.3g}" for own in self.size)
-        return f"{self.date or f'row {self.row:,}'} ({sizes})"
+        """Return the date, or else the row, with the size in brackets."""
+        when = self.date or f"row {self.row:,}"
+        sizes = ", ".join(f"{size:+.3g}" for size in self.size)
+        return f"{when} ({sizes})"
 
 
-def events(estimate: Estimate) -> tuple[Event, ...]:
-    """Those that are more probable than not, in the order of the rows."""
+def _dates(series: Series, rows: np.ndarray) -> list[str]:
+    """Return the date of each of `rows` as text, to the millisecond at most; or "" for each if the series has none."""
+    if series.dates is None:
+        return [""] * len(rows)
+    stamps = np.round(series.dates[rows] * 1e3).astype("datetime64[ms]")
+    return [text.replace("T", " ") for text in np.datetime_as_string(stamps, "auto")]
+
+
+def probable_events(estimate: Estimate) -> tuple[Event, ...]:
+    """Return the jumps and the outliers that are more probable than not, in the order of the rows."""
     if not among(estimate.effects, (Jumps, Outliers)):
         return ()
-    history, series = estimate.history, estimate.series
+    history = estimate.history
     steps, kinds = np.nonzero(history.event_probabilities > 0.5)
-    rows, dates = history.rows[steps], [""] * len(steps)
-    if series.dates is not None:
-        stamps = np.round(series.dates[rows] * 1e3).astype("datetime64[ms]")
-        dates = [own.replace("T", " ") for own in np.datetime_as_string(stamps, "auto")]
-    each = zip(steps, kinds, rows, row_times(series, rows), dates, strict=True)
+    rows = history.rows[steps]
+    times = row_times(estimate.series, rows)
+    dates = _dates(estimate.series, rows)
     return tuple(
         Event(
-            ("jump", "outlier")[kind],
-            int(row),
-            float(time),
-            date,
-            float(history.event_probabilities[step, kind]),
-            tuple(history.prediction_errors[step].tolist()),
+            kind=_KINDS[kind],
+            row=int(row),
+            time=float(time),
+            date=date,
+            probability=float(history.event_probabilities[step, kind]),
+            size=tuple(history.prediction_errors[step].tolist()),
         )
-        for step, kind, row, time, date in each
+        for step, kind, row, time, date in zip(steps, kinds, rows, times, dates, strict=True)
     )

@@ -1,4 +1,4 @@
-"""A posterior as ArviZ's groups: plain arrays for the saved file, and ArviZ's own container for the user."""
+"""Arrange a posterior in ArviZ's groups: as plain arrays for the saved file, and in ArviZ's container for the user."""
 
 from typing import Any, NamedTuple
 
@@ -9,82 +9,129 @@ from jaxsde._functions.noise_field import ShapedNoise
 from jaxsde._results.estimate import Estimate, SamplerRun, Variable, Variables
 from jaxsde._results.pointwise import observed_steps, pointwise_log_likelihood, replicated_increments
 from jaxsde._results.variables import state_axis_name
-from jaxsde._summaries import notation
+from jaxsde._summaries.notation import monomial_labels
 from jaxsde._support import free_memory
 from jaxsde._version import __version__
 
+# A noise that depends on the state is reported as its mean over this many states of the record.
+_NUM_NOISE_STATES = 64
+
 
 class Group(NamedTuple):
-    variables: Variables  # here with all their dimensions
+    """One of ArviZ's groups, such as the posterior, as plain arrays.
+
+    Attributes:
+        variables: The arrays by name. Here their `dims` name every axis, including any chain and draw.
+        coordinates: The labels along each axis, by the name of the axis.
+    """
+
+    variables: Variables
     coordinates: dict[str, np.ndarray]
 
 
-def _group(estimate: Estimate, variables: Variables, points: np.ndarray, *, drawn: bool = True) -> Group:
-    names, monomials = np.array(estimate.series.names), estimate.monomials
+def _axis_labels(estimate: Estimate, points: np.ndarray) -> dict[str, np.ndarray]:
+    """Return the labels of the axes that have better ones than 0, 1, 2, ..., by the name of the axis."""
+    names = np.array(estimate.series.names)
     labels = {"coordinate": names, "other_coordinate": names, "argument": np.array(estimate.domain.names)}
     if points.shape[1] == 1:
         labels["point"] = points[:, 0]
-    if monomials is not None:
-        labels["term"] = np.array(notation.labels(monomials, estimate.domain.names))
-    variables = {name: Variable(("chain", "draw") * drawn + dims, values) for name, (dims, values) in variables.items()}
-    sizes = {dim: size for dims, values in variables.values() for dim, size in zip(dims, values.shape, strict=True)}
-    return Group(variables, {dim: labels.get(dim, np.arange(size)) for dim, size in sizes.items()})
+    if estimate.monomials is not None:
+        labels["term"] = np.array(monomial_labels(estimate.monomials, estimate.domain.names))
+    return labels
+
+
+def _group(variables: Variables, labels: dict[str, np.ndarray], *, has_draws: bool = True) -> Group:
+    """Return the variables as a group. With `has_draws`, their first two axes are named chain and draw."""
+    leading_dims = ("chain", "draw") if has_draws else ()
+    variables = {name: Variable(leading_dims + dims, values) for name, (dims, values) in variables.items()}
+    coordinates = {}
+    for dims, values in variables.values():
+        for dim, size in zip(dims, values.shape, strict=True):
+            coordinates[dim] = labels.get(dim, np.arange(size))
+    return Group(variables, coordinates)
+
+
+def _noise_cov_draws(estimate: Estimate) -> np.ndarray:
+    """Return one covariance for each draw, (chain, draw, d, d).
+
+    For a parametric noise that is its parameter. For a learned one it is the mean of σσᵀ over the record.
+    """
+    if isinstance(estimate.noise, ShapedNoise):
+        return estimate.noise.noise_cov
+    states = estimate.states(_NUM_NOISE_STATES)
+    state_blocks = blocks(states, estimate.drift.num_draws * states.shape[1] ** 2)
+    total = sum(estimate.noise.draws(block).sum(axis=2) for block in state_blocks)
+    return np.asarray(total) / len(states)
+
+
+def _effect_variables(estimate: Estimate) -> Variables:
+    """Return the draws of the effects' parameters, each named "effect_parameter", without those that were fixed."""
+    variables = {}
+    for effect_name, parameters in estimate.effect_draws.items():
+        for name, draws in parameters.items():
+            is_single_draw = draws.size == draws[0, 0].size  # which cannot show whether the parameter varies
+            if is_single_draw or np.ptp(draws, axis=(0, 1)).any():
+                dims = ("coordinate",) * (draws.ndim - 2)
+                variables[f"{effect_name}_{name}"] = Variable(dims, draws)
+    return variables
 
 
 def draw_groups(estimate: Estimate, points: np.ndarray) -> dict[str, Group]:
+    """Return the groups "posterior", "sample_stats" and "constant_data", with the drift evaluated at `points`."""
     free_memory.require(24.0 * estimate.drift.num_draws * points.size, "The drift's draws", "Ask for fewer points.")
-    if isinstance(estimate.noise, ShapedNoise):
-        noise_cov = estimate.noise.noise_cov
-    else:
-        states = estimate.states(64)
-        parts = blocks(states, estimate.drift.num_draws * points.shape[1] ** 2)
-        noise_cov = sum(estimate.noise.draws(part).sum(axis=2) for part in parts) / len(states)  # type: ignore[assignment]
+    noise_cov = _noise_cov_draws(estimate)
     posterior: Variables = {
         "drift": Variable(("point", "coordinate"), estimate.drift.draws(points)),
         "noise_cov": Variable(("coordinate", "other_coordinate"), noise_cov),
+        **_effect_variables(estimate),
+        **estimate.variables,
     }
-    for effect, parameters in estimate.effect_draws.items():
-        learned = {
-            name: draws
-            for name, draws in parameters.items()
-            if draws.size == draws[0, 0].size or np.ptp(draws, axis=(0, 1)).any()
-        }
-        posterior |= {
-            f"{effect}_{name}": Variable(("coordinate",) * (own.ndim - 2), own) for name, own in learned.items()
-        }
-    axis = state_axis_name(points, estimate.series.dim)
-    constants: Variables = {"grid": Variable(("point", axis), points)}
+    state_axis = state_axis_name(points, estimate.series.dim)
+    constants: Variables = {"grid": Variable(("point", state_axis), points)}
     if estimate.centers is not None:
-        constants["centers"] = Variable(("center", axis), estimate.centers)
+        constants["centers"] = Variable(("center", state_axis), estimate.centers)
+    labels = _axis_labels(estimate, points)
     return {
-        "posterior": _group(estimate, posterior | estimate.variables, points),
-        "sample_stats": _group(estimate, estimate.statistics, points),
-        "constant_data": _group(estimate, constants, points, drawn=False),
+        "posterior": _group(posterior, labels),
+        "sample_stats": _group(estimate.statistics, labels),
+        "constant_data": _group(constants, labels, has_draws=False),
     }
 
 
 def to_arviz(estimate: Estimate, points: np.ndarray, log_likelihood: bool, posterior_predictive: bool) -> Any:
+    """Return the posterior as an `InferenceData`, or from ArviZ 1 on as an `xarray.DataTree`.
+
+    Args:
+        estimate: What the fit holds.
+        points: (k, s), the states at which to evaluate the drift.
+        log_likelihood: Whether to add the log density of each increment under each draw.
+        posterior_predictive: Whether to add a replicate of each increment under each draw.
+    """
     import arviz
     import xarray
 
-    rows, groups = observed_steps(estimate), draw_groups(estimate, points)
-    observed: Variables = {"increment": Variable(("step", "coordinate"), rows.change)}
-    groups["observed_data"] = _group(estimate, observed, points, drawn=False)
-    given: Variables = {"state": Variable(("step", "coordinate"), rows.start), "dt": Variable(("step",), rows.dt)}
-    groups["constant_data"] = _group(estimate, groups["constant_data"].variables | given, points, drawn=False)
+    steps = observed_steps(estimate)
+    groups = draw_groups(estimate, points)
+    labels = _axis_labels(estimate, points)
+
+    observed = {"increment": Variable(("step", "coordinate"), steps.change)}
+    groups["observed_data"] = _group(observed, labels, has_draws=False)
+    step_constants = {"state": Variable(("step", "coordinate"), steps.start), "dt": Variable(("step",), steps.dt)}
+    groups["constant_data"] = _group(groups["constant_data"].variables | step_constants, labels, has_draws=False)
     if log_likelihood:
-        pointwise: Variables = {"increment": Variable(("step",), pointwise_log_likelihood(estimate))}
-        groups["log_likelihood"] = _group(estimate, pointwise, points)
+        log_densities = Variable(("step",), pointwise_log_likelihood(estimate))
+        groups["log_likelihood"] = _group({"increment": log_densities}, labels)
     if posterior_predictive:
         assert isinstance(estimate.run, SamplerRun)
         replicates = Variable(("step", "coordinate"), replicated_increments(estimate, estimate.run.seed))
-        groups["posterior_predictive"] = _group(estimate, {"increment": replicates}, points)
-    about = {"inference_library": "jaxsde", "inference_library_version": __version__, "method": estimate.method}
-    datasets: dict[str, Any] = {
-        name: xarray.Dataset({key: tuple(own) for key, own in group.variables.items()}, group.coordinates, about)
-        for name, group in groups.items()
-    }
-    # By version, not by trial: 0.23 accepts some of the new forms and returns nonsense.
+        groups["posterior_predictive"] = _group({"increment": replicates}, labels)
+
+    attributes = {"inference_library": "jaxsde", "inference_library_version": __version__, "method": estimate.method}
+    datasets: dict[str, Any] = {}
+    for group_name, group in groups.items():
+        arrays = {name: tuple(variable) for name, variable in group.variables.items()}
+        datasets[group_name] = xarray.Dataset(arrays, group.coordinates, attributes)
+    # The container is chosen by version, not by trial: 0.23 accepts some of the new forms and returns nonsense.
     if int(arviz.__version__.split(".")[0]) >= 1:
         return xarray.DataTree.from_dict(datasets)
     return arviz.InferenceData(**datasets)

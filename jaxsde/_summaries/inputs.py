@@ -1,4 +1,4 @@
-"""Which inputs matter."""
+"""Measure how much each measured input moves the drift and the noise, by shuffling it over the record."""
 
 from dataclasses import dataclass, replace
 
@@ -8,48 +8,100 @@ from jaxsde._functions.field import Field
 from jaxsde._results.estimate import Estimate
 from jaxsde._summaries.notation import figure
 
-_STATES, _DRAWS = 300, 1_000
-_SLIGHT = 1.0  # standard errors: an effect that the record could not show is as good as none
+# Limits on the cost: the states of the record, and the draws, that are used.
+_NUM_STATES = 300
+_MAX_DRAWS = 1_000
+# An influence below this many standard errors is one that the record could not show, and is as good as none.
+_MIN_STANDARD_ERRORS = 1.0
+# The probabilities above which the text says that an input "moves" a function, and that it "may move" it.
+_PROBABLE = 0.9
+_POSSIBLE = 0.3
 
 
 @dataclass(frozen=True)
 class Influence:
-    """Of one input: the probability that it enters the drift and the noise, and the sd by which it moves each."""
+    """How one measured input moves the drift and the noise, as `fit.summary().inputs` lists it.
+
+    A size is the standard deviation, over the record, of the change that the input makes.
+
+    Attributes:
+        name: The name of the input.
+        drift: The posterior probability that it moves the drift by more than the record's standard error.
+        noise: The same probability for the noise.
+        drift_size: The posterior mean of its size in the drift of each coordinate, d numbers.
+        noise_size: The same for log σ² of each coordinate.
+
+    Example:
+        With `fit` a fit that was given no inputs, there are none:
+
+        >>> {influence.name: influence.drift for influence in fit.summary().inputs}
+        {}
+    """
 
     name: str
     drift: float
     noise: float
-    drift_size: tuple[float, ...]  # for each coordinate
-    noise_size: tuple[float, ...]  # of log σ²
+    drift_size: tuple[float, ...]
+    noise_size: tuple[float, ...]
 
     def __str__(self) -> str:
-        def part(what: str, chance: float, sizes: tuple[float, ...]) -> str:
-            verb = "moves" if chance > 0.9 else "may move" if chance > 0.3 else "shows no effect on"
-            size = f" by an sd of {', '.join(f'{figure(own)}' for own in sizes)}" * (chance > 0.3)
-            return f"{verb} {what}{size} (probability {chance:.2f})"
-
-        parts = part("the drift", self.drift, self.drift_size), part("log σ²", self.noise, self.noise_size)
-        return f"input {self.name}: {'; '.join(parts)}"
+        """Return a sentence on what the input does to the drift and to the noise."""
+        on_drift = _influence_clause("the drift", self.drift, self.drift_size)
+        on_noise = _influence_clause("log σ²", self.noise, self.noise_size)
+        return f"input {self.name}: {on_drift}; {on_noise}"
 
 
-def _moved_by(field: Field, points: np.ndarray, driver: int) -> np.ndarray:
-    """(chain, draw, outputs): the sd by which one of the points' coordinates moves a field over them."""
-    shuffled, field = points.copy(), replace(field, known=None)
-    shuffled[:, driver] = np.random.default_rng(0).permutation(points[:, driver])
+def _influence_clause(function_name: str, probability: float, sizes: tuple[float, ...]) -> str:
+    """Return a clause that says whether an input moves the named function, and by how much."""
+    if probability > _POSSIBLE:
+        verb = "moves" if probability > _PROBABLE else "may move"
+        claim = f"{verb} {function_name} by an sd of {', '.join(figure(size) for size in sizes)}"
+    else:
+        claim = f"shows no effect on {function_name}"
+    return f"{claim} (probability {probability:.2f})"
+
+
+def _sd_due_to_column(field: Field, points: np.ndarray, column: int) -> np.ndarray:
+    """Return the sd by which one column of `points` moves each draw of a function, (chain, draw, outputs).
+
+    The difference between two independent values of the column has twice the variance that the column causes.
+    """
+    field = replace(field, known=None)
+    shuffled = points.copy()
+    shuffled[:, column] = np.random.default_rng(0).permutation(points[:, column])
     return np.sqrt(np.mean((field.draws(points) - field.draws(shuffled)) ** 2, axis=2) / 2)
 
 
+def _probability_of_influence(sds: np.ndarray, standard_error: np.ndarray) -> float:
+    """Return the fraction of the draws of `sds`, (chain, draw, d), in which some coordinate is detectably moved."""
+    return float(np.mean((sds > _MIN_STANDARD_ERRORS * standard_error).any(axis=2)))
+
+
 def influences(estimate: Estimate) -> tuple[Influence, ...]:
-    if estimate.driven is None or not estimate.series.input_names:
+    """Return the influence of each of the fit's measured inputs."""
+    series = estimate.series
+    if estimate.driven is None or not series.input_names:
         return ()
-    points, dim, found = estimate.domain.points(_STATES), estimate.series.dim, []
-    variances = np.einsum("nkk->k", estimate.noise.typical(points[:, : estimate.domain.dim])) / len(points)
-    errors = np.sqrt(variances / estimate.num_steps / estimate.series.dt), np.sqrt(2 / estimate.num_steps)
-    for k, name in enumerate(estimate.series.input_names, estimate.domain.dim):
-        sizes = [_moved_by(own.thinned(_DRAWS), points, k)[..., :dim] for own in estimate.driven]
-        chances = [
-            float(np.mean((own > _SLIGHT * error).any(axis=2))) for own, error in zip(sizes, errors, strict=True)
-        ]
-        drift, noise = (tuple(own.mean(axis=(0, 1)).tolist()) for own in sizes)
-        found.append(Influence(name, chances[0], chances[1], drift, noise))
-    return tuple(found)
+    state_dim = estimate.domain.dim
+    points = estimate.domain.points(_NUM_STATES)  # each is a state, followed by the inputs and any other drivers
+
+    # The standard errors with which the whole record would give a constant drift, and a constant log σ².
+    variances = np.einsum("nkk->k", estimate.noise.typical(points[:, :state_dim])) / len(points)
+    drift_error = np.sqrt(variances / estimate.num_steps / series.dt)
+    noise_error = np.sqrt(2 / estimate.num_steps)
+
+    drift = estimate.driven.drift.thinned(_MAX_DRAWS)
+    noise = estimate.driven.noise.thinned(_MAX_DRAWS)
+    results = []
+    for column, name in enumerate(series.input_names, start=state_dim):
+        drift_sds = _sd_due_to_column(drift, points, column)[..., : series.dim]
+        noise_sds = _sd_due_to_column(noise, points, column)[..., : series.dim]  # the log variances come first
+        influence = Influence(
+            name=name,
+            drift=_probability_of_influence(drift_sds, drift_error),
+            noise=_probability_of_influence(noise_sds, noise_error),
+            drift_size=tuple(drift_sds.mean(axis=(0, 1)).tolist()),
+            noise_size=tuple(noise_sds.mean(axis=(0, 1)).tolist()),
+        )
+        results.append(influence)
+    return tuple(results)

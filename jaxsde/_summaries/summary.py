@@ -1,69 +1,87 @@
-"""A fit in words and a few numbers, in the user's units and column names."""
+"""`Summary`: a fit in words and a few numbers, in the user's units and column names."""
 
 from collections.abc import Callable, Iterable
 from dataclasses import dataclass, field
 from functools import partial
 from typing import Any
 
-import numpy as np
-
-from jaxsde._data.series import describe, unit_of
+from jaxsde._data.series import describe
 from jaxsde._model.effects.changing_drift import ChangingDrift
 from jaxsde._results.derived import Irreversibility, Quantity, Transition
 from jaxsde._results.estimate import Estimate
 from jaxsde._results.fixed_points import FixedPoint
 from jaxsde._results.stability import stability_trend
-from jaxsde._summaries.effects import effect_sentences
-from jaxsde._summaries.equation import NONE, Equation, Term, equations, formula_values
-from jaxsde._summaries.events import Event, events
+from jaxsde._summaries.effects import effect_sentences, probability_of_falling
+from jaxsde._summaries.equation import ZERO_FORMULA, Equation, Term, drift_equations, evaluate_equations
+from jaxsde._summaries.events import Event, probable_events
 from jaxsde._summaries.inputs import Influence, influences
-from jaxsde._summaries.notation import figure, interval, located, rate_unit, symbol
+from jaxsde._summaries.noise_levels import NoiseLevel, summarise_noise
+from jaxsde._summaries.notation import figure, format_interval, located, rate_unit, symbol
+from jaxsde._summaries.term_selection import NEGLIGIBLE_FRACTION
 from jaxsde._support.text import printable
 
-_SHOWN = 0.95  # the probability of a current, from which the data are said to show one
-
-
-@dataclass(frozen=True)
-class NoiseLevel:
-    """One diagonal entry of σσᵀ: its mean over the data with a 90% interval, and its range over their central 90%."""
-
-    name: str
-    mean: float
-    lower: float
-    upper: float
-    least: float
-    most: float
-    constant: float  # the probability that it is constant to within 5%
-    unit: str = ""
-
-    def __str__(self) -> str:
-        return printable(self.text)
-
-    @property
-    def text(self) -> str:
-        level = f"{figure(self.mean)}{interval(self.lower, self.upper)} {self.unit}".rstrip()
-        if self.constant > 0.5:
-            return f"σ² = {level}, constant"
-        verb = "depends" if self.constant < 0.1 else "may depend"
-        return f"σ² averages {level} and {verb} on the state, from {figure(self.least)} to {figure(self.most)}"
-
-
-def _table(terms: tuple[Term, ...]) -> list[str]:
-    width = max((len(term.label) for term in terms), default=0)
-    return [
-        f"      {t.label:<{width}}  {t.value:>10.3g}{interval(t.lower, t.upper):<24}  probability {t.probability:.2f}"
-        + ", not in the equation" * t.rival
-        for t in terms
-    ]
+# From this probability of a current, the data are said to show one.
+_MIN_CURRENT_PROBABILITY = 0.95
+# From this on, a fixed point's probability would print as 1.00, and is left out.
+_NEARLY_CERTAIN = 0.995
 
 
 def in_words(quantity: Quantity, unit: str = "") -> str:
-    return f"{figure(quantity.value)}{interval(quantity.lower, quantity.upper)} {unit}".rstrip()
+    """Return a quantity as "median [lower, upper] unit"."""
+    return f"{figure(quantity.value)}{format_interval(quantity.lower, quantity.upper)} {unit}".rstrip()
+
+
+def _indented(lines: Iterable[str]) -> list[str]:
+    """Return the lines, each moved in by one level."""
+    return [f"  {line}" for line in lines]
+
+
+def _term_table(terms: tuple[Term, ...]) -> list[str]:
+    """Return a line for each term, with its label, coefficient, interval and probability in aligned columns."""
+    label_width = max((len(term.label) for term in terms), default=0)
+    lines = []
+    for term in terms:
+        interval = format_interval(term.lower, term.upper)
+        line = f"{term.label:<{label_width}}  {term.value:>10.3g}{interval:<24}  probability {term.probability:.2f}"
+        lines.append(f"{line}, not in the equation" if term.rival else line)
+    return lines
 
 
 @dataclass(frozen=True, repr=False)
 class Summary:
-    """Print it, or read its parts."""
+    """A fit in words and a few numbers, as `Fit.summary` returns it. Print it, or read its parts.
+
+    Every interval in it holds 90% of the posterior.
+
+    Attributes:
+        data: A description of the series.
+        method: How the drift was represented, in words.
+        equations: For each of the d coordinates, the few terms that explain its drift.
+        fixed_points: The zeros of the mean drift within the data, sorted by their coordinates.
+        noise: For each coordinate, its diagonal entry of σσᵀ.
+        correlations: The correlations of the noise, by pair of names. Above two coordinates, those weaker than 0.1
+            are left out.
+        convergence: A sentence on how long the sampler or the optimiser ran, and whether it converged.
+        time_unit: The series' unit of time, or "" if it is not known.
+        effects: Sentences on the inputs and on the effects.
+        inertia: Whether the fit has inertia, so that the equations give accelerations.
+        events: The probable jumps and outliers.
+        inputs: How each measured input moves the drift and the noise.
+        falling: Under a changing drift, the probability that the restoring rate is falling. Otherwise None.
+        transitions: The passages between the stable fixed points, each way.
+        irreversibility: The evidence for a current. None where there can be none, or where it is not defined.
+        units: The unit of each coordinate, or () if none is known.
+        function: The equations, with any known drift, as a JAX function from one state to (d,).
+
+    Example:
+        With `fit` a fit of a double well:
+
+        >>> summary = fit.summary()
+        >>> len(summary.equations), len(summary.fixed_points), len(summary.transitions)
+        (1, 3, 2)
+        >>> summary.function(np.array([0.5])).shape
+        (1,)
+    """
 
     data: str
     method: str
@@ -73,105 +91,222 @@ class Summary:
     correlations: dict[tuple[str, str], float]
     convergence: str
     time_unit: str
-    effects: tuple[str, ...] = ()  # in sentences
+    effects: tuple[str, ...] = ()
     inertia: bool = False
-    events: tuple[Event, ...] = ()  # the probable jumps and outliers
+    events: tuple[Event, ...] = ()
     inputs: tuple[Influence, ...] = ()
-    falling: float | None = None  # under changing_drift, the probability that the restoring rate is
+    falling: float | None = None
     transitions: tuple[Transition, ...] = ()
     irreversibility: Irreversibility | None = None
     units: tuple[str, ...] = ()
-    function: Callable[..., Any] | None = field(default=None, compare=False)  # the equations, from a state to (d,)
+    function: Callable[..., Any] | None = field(default=None, compare=False)
 
     def left_side(self, equation: Equation) -> str:
+        """Return what an equation's formula is equal to.
+
+        Args:
+            equation: One of `equations`.
+
+        Returns:
+            "b[x]" for the drift of a coordinate x, or under inertia "x''".
+
+        Example:
+            With `plane_fit` a fit of the coordinates u and v:
+
+            >>> summary = plane_fit.summary()
+            >>> summary.left_side(summary.equations[0])
+            'b[u]'
+        """
         return f"{equation.name}''" if self.inertia else f"b[{equation.name}]"
 
     @property
     def latex(self) -> str:
-        """The equations, for a display environment."""
-        forms = r"\ddot{%s}" if self.inertia else "b_{%s}"
-        lines = [f"{forms % symbol(own.name)} &= {own.latex}" for own in self.equations]
+        """The equations as a LaTeX `aligned` block, to be put in a display environment."""
+        left_side = r"\ddot{%s}" if self.inertia else "b_{%s}"
+        lines = [f"{left_side % symbol(equation.name)} &= {equation.latex}" for equation in self.equations]
         return "\\begin{aligned}\n" + " \\\\\n".join(lines) + "\n\\end{aligned}"
 
-    def _unit(self, k: int) -> str:
-        return self.units[k] if self.units else ""
+    def _unit(self, coordinate: int) -> str:
+        """Return the unit of a coordinate, or "" if it is not known."""
+        return self.units[coordinate] if self.units else ""
+
+    def _coordinate_text(self, coordinate: int, value_text: str) -> str:
+        """Return "name = value unit" for a coordinate."""
+        return f"{self.equations[coordinate].name} = {value_text} {self._unit(coordinate)}".rstrip()
 
     def completeness(self, equation: Equation) -> str:
-        if equation.formula == NONE:
+        """Say how sure it is that an equation's terms are the whole drift.
+
+        Args:
+            equation: One of `equations`.
+
+        Returns:
+            The sentence that is printed under the equation.
+
+        Example:
+            With `fit` a fit of a double well:
+
+            >>> summary = fit.summary()
+            >>> summary.completeness(summary.equations[0]).startswith("the probability that these terms")
+            True
+        """
+        if equation.formula == ZERO_FORMULA:
             return "the data cannot tell this drift from 0"
         if not equation.terms:
             return "no simple formula stands out"
-        left = f"; {equation.kernel_share:.0%} of the mean square is left to the kernel" * (
-            equation.kernel_share >= 0.01
-        )
-        return f"the probability that these terms are the whole drift is {equation.probability:.2f}{left}"
+        text = f"the probability that these terms are the whole drift is {equation.probability:.2f}"
+        if equation.kernel_share >= NEGLIGIBLE_FRACTION:
+            text += f"; {equation.kernel_share:.0%} of the mean square is left to the kernel"
+        return text
 
     def place(self, state: Iterable[float]) -> str:
-        each = [
-            f"{own.name} = {figure(value)} {self._unit(k)}".rstrip()
-            for k, (own, value) in enumerate(zip(self.equations, state, strict=True))
-        ]
-        return each[0] if len(each) == 1 else f"({', '.join(each)})"
+        """Write a position with the names and the units of its coordinates.
+
+        Args:
+            state: The position, d numbers.
+
+        Returns:
+            The text, which is in brackets if d > 1.
+
+        Raises:
+            ValueError: If `state` does not have d numbers.
+
+        Example:
+            With `plane_fit` a fit of the coordinates u and v:
+
+            >>> plane_fit.summary().place([0.5, -1.0])
+            '(u = 0.5, v = -1)'
+        """
+        coordinates = range(len(self.equations))
+        texts = [self._coordinate_text(k, figure(value)) for k, value in zip(coordinates, state, strict=True)]
+        return texts[0] if len(texts) == 1 else f"({', '.join(texts)})"
 
     def transition_text(self, one: Transition) -> str:
+        """Describe a transition between two wells.
+
+        Args:
+            one: One of `transitions`.
+
+        Returns:
+            A sentence with its mean time and barrier, how often the record makes it, and how sure the wells are.
+
+        Example:
+            With `fit` a fit of a double well:
+
+            >>> summary = fit.summary()
+            >>> "mean time" in summary.transition_text(summary.transitions[0])
+            True
+        """
         time = "too long to simulate" if one.time is None else in_words(one.time, self.time_unit)
-        parts = [f"mean time {time}", *([] if one.barrier is None else [f"barrier {in_words(one.barrier)}"])]
-        seen = "never seen in the data, so this is an extrapolation"
-        if one.counted_time is not None:
-            seen = (
-                f"seen {one.crossings:,} time(s), after {figure(one.counted_time)} {self.time_unit}".rstrip()
-                + " on average"
-                + ", which the model does not reproduce" * (not one.agrees)
-            )
-        sure = f"; both wells exist with probability {one.probability:.2f}"
-        sure += f", during {one.share:.0%} of the record" * (one.share < 1)
-        return f"from {self.place(one.start)} to {self.place(one.end)}: {', '.join(parts)}; {seen}{sure}"
+        in_model = f"mean time {time}"
+        if one.barrier is not None:
+            in_model += f", barrier {in_words(one.barrier)}"
+
+        if one.counted_time is None:
+            in_record = "never seen in the data, so this is an extrapolation"
+        else:
+            counted_time = f"{figure(one.counted_time)} {self.time_unit}".rstrip()
+            in_record = f"seen {one.crossings:,} time(s), after {counted_time} on average"
+            if not one.agrees:
+                in_record += ", which the model does not reproduce"
+
+        existence = f"both wells exist with probability {one.probability:.2f}"
+        if one.share < 1:
+            existence += f", during {one.share:.0%} of the record"
+        return f"from {self.place(one.start)} to {self.place(one.end)}: {in_model}; {in_record}; {existence}"
 
     def current_text(self) -> str:
-        if (own := self.irreversibility) is None:
+        """Say whether the data show a stationary probability current.
+
+        Returns:
+            A sentence with the entropy production, or "" if `irreversibility` is None.
+
+        Example:
+            With `fit` a fit on a line, where no current can flow:
+
+            >>> fit.summary().current_text()
+            ''
+        """
+        if self.irreversibility is None:
             return ""
+        production = self.irreversibility.entropy_production
         per_time = rate_unit("", self.time_unit) or "per unit time"
-        if own.probability < _SHOWN:
-            most = f"{own.entropy_production.upper:.2g} {per_time}"
-            return f"the data show no current: the entropy production is at most {most}"
-        speed = (
-            f"; the mean speed is {in_words(own.speed, rate_unit(self._unit(0), self.time_unit))}" if own.speed else ""
-        )
-        return f"the data show a current: the entropy production is {in_words(own.entropy_production, per_time)}{speed}"
+        if self.irreversibility.probability < _MIN_CURRENT_PROBABILITY:
+            return f"the data show no current: the entropy production is at most {production.upper:.2g} {per_time}"
+        text = f"the data show a current: the entropy production is {in_words(production, per_time)}"
+        if speed := self.irreversibility.speed:
+            text += f"; the mean speed is {in_words(speed, rate_unit(self._unit(0), self.time_unit))}"
+        return text
 
     def describe(self, point: FixedPoint) -> str:
-        each = enumerate(zip(self.equations, point.location, point.interval.T, strict=False))
-        place = ", ".join(
-            f"{own.name} = {located(value, *ends)} {self._unit(k)}".rstrip() for k, (own, value, ends) in each
+        """Describe a fixed point.
+
+        Args:
+            point: One of `fixed_points`.
+
+        Returns:
+            A sentence with its position, its kind and its time scale; and under inertia its frequency and damping.
+
+        Example:
+            With `fit` a fit of a double well, whose first fixed point is stable:
+
+            >>> summary = fit.summary()
+            >>> "relaxation time" in summary.describe(summary.fixed_points[0])
+            True
+        """
+        # Under inertia the location also has velocities, which are 0 and are not printed.
+        positions = point.location[: len(self.equations)]
+        position = ", ".join(
+            self._coordinate_text(k, located(value, *point.interval[:, k])) for k, value in enumerate(positions)
         )
-        verb = "relaxation time" if point.kind.startswith("stable") else "a small offset grows e-fold in"
-        unit = f" {self.time_unit}" if self.time_unit else ""
-        sure = f" (probability {point.probability:.2f})" if point.probability < 0.995 else ""
-        time = f"{verb} {figure(point.time)}{interval(*point.time_interval)}{unit}, rate {figure(1 / point.time)}"
+        kind = point.kind
+        if point.probability < _NEARLY_CERTAIN:
+            kind += f" (probability {point.probability:.2f})"
+
+        time_name = "relaxation time" if point.kind.startswith("stable") else "a small offset grows e-fold in"
+        time = f"{time_name} {figure(point.time)}{format_interval(*point.time_interval)}"
+        if self.time_unit:
+            time += f" {self.time_unit}"
+        clauses = [kind, time, f"rate {figure(1 / point.time)}"]
         if point.frequency is not None and point.frequency_interval is not None:
-            time += f", natural frequency {figure(point.frequency)}{interval(*point.frequency_interval)} (angular)"
+            frequency = f"{figure(point.frequency)}{format_interval(*point.frequency_interval)}"
+            clauses.append(f"natural frequency {frequency} (angular)")
         if point.damping is not None and point.damping_interval is not None:
-            time += f", damping {figure(point.damping)}{interval(*point.damping_interval)}"
-        return f"{place}: {point.kind}{sure}, {time}"
+            clauses.append(f"damping {figure(point.damping)}{format_interval(*point.damping_interval)}")
+        return f"{position}: {', '.join(clauses)}"
+
+    def _drift_lines(self) -> list[str]:
+        """Return each equation, followed by how complete it is and by the table of its terms."""
+        lines = []
+        for equation in self.equations:
+            lines.append(f"{self.left_side(equation)} = {equation.formula}")
+            lines += _indented([self.completeness(equation), *_indented(_term_table(equation.terms))])
+        return lines
+
+    def _noise_lines(self) -> list[str]:
+        """Return a line for each coordinate's σ², and one for each listed correlation."""
+        lines = [f"{noise.name}: {noise}" for noise in self.noise]
+        lines += [f"correlation of {a} and {b}: {value:.2f}" for (a, b), value in self.correlations.items()]
+        return lines
 
     def __str__(self) -> str:
-        lines = ["Data", *(f"  {line}" for line in self.data.splitlines())]
-        lines += ["Effects", *(f"  {line}" for line in self.effects)] * bool(self.effects)
-        lines.append("Drift (90% intervals in brackets)")
-        for equation in self.equations:
-            lines.append(f"  {self.left_side(equation)} = {equation.formula}")
-            lines += [f"    {self.completeness(equation)}", *_table(equation.terms)]
-        lines += ["Fixed points", *(f"  {self.describe(point)}" for point in self.fixed_points)]
-        lines += ["  none within the data"] * (not self.fixed_points)
+        """Return the whole summary as text, in sections with headings."""
+        sections = {"Data": self.data.splitlines()}
+        if self.effects:
+            sections["Effects"] = list(self.effects)
+        sections["Drift (90% intervals in brackets)"] = self._drift_lines()
+        sections["Fixed points"] = [self.describe(point) for point in self.fixed_points] or ["none within the data"]
         if self.transitions:
-            lines += [
-                "Transitions (barriers in units of the noise)",
-                *(f"  {self.transition_text(own)}" for own in self.transitions),
-            ]
-        lines += ["Current", f"  {self.current_text()}"] * (self.irreversibility is not None)
-        lines += ["Noise", *(f"  {level.name}: {level}" for level in self.noise)]
-        lines += [f"  correlation of {a} and {b}: {value:.2f}" for (a, b), value in self.correlations.items()]
-        return printable("\n".join([*lines, "Method", f"  {self.method}", f"  {self.convergence}"]))
+            sections["Transitions (barriers in units of the noise)"] = list(map(self.transition_text, self.transitions))
+        if self.irreversibility is not None:
+            sections["Current"] = [self.current_text()]
+        sections["Noise"] = self._noise_lines()
+        sections["Method"] = [self.method, self.convergence]
+
+        lines = []
+        for heading, section_lines in sections.items():
+            lines += [heading, *_indented(section_lines)]
+        return printable("\n".join(lines))
 
     __repr__ = __str__
 
@@ -179,44 +314,37 @@ class Summary:
 def summarise(
     estimate: Estimate,
     convergence: str,
-    points: tuple[FixedPoint, ...],
+    fixed_points: tuple[FixedPoint, ...],
     transitions: tuple[Transition, ...],
     irreversibility: Irreversibility | None,
 ) -> Summary:
-    series, names, formulas = estimate.series, estimate.series.names, equations(estimate)
-    states = estimate.states(max(8, min(200, 1_000 // len(names) ** 2)))
-    draws = estimate.noise.thinned(4_000).draws(states).reshape(-1, len(states), len(names), len(names))
-    variances = np.einsum("skjj->jsk", draws)
-    levels = []
-    for name, own in zip(names, variances, strict=True):
-        low, high = np.quantile(own, [0.05, 0.95], axis=1)
-        spans = *np.quantile(own.mean(axis=1), [0.05, 0.95]), *np.quantile(own.mean(axis=0), [0.05, 0.95])
-        lower, upper, least, most = map(float, spans)
-        unit = "" if estimate.layout.inertia else rate_unit(unit_of(series, name), series.time_unit, "²")
-        levels.append(
-            NoiseLevel(name, float(own.mean()), lower, upper, least, most, float(np.mean(high < 1.05 * low)), unit)
-        )
-    mean = draws.mean(axis=(0, 1))
-    correlation = mean / np.sqrt(np.outer(np.diag(mean), np.diag(mean)))
-    pairs = {(names[j], names[k]): float(correlation[j, k]) for k in range(len(names)) for j in range(k)}
-    found, inputs = events(estimate), influences(estimate)
-    trend = stability_trend(estimate) if ChangingDrift() in estimate.effects else None
+    """Return the summary of a fit.
+
+    The arguments after `estimate` go into it as they are. They are handed in, since the summaries import neither the
+    checks nor the dynamics.
+    """
+    series = estimate.series
+    equations = drift_equations(estimate)
+    noise, correlations = summarise_noise(estimate)
+    events = probable_events(estimate)
+    inputs = influences(estimate)
+    rate_trend = stability_trend(estimate) if ChangingDrift() in estimate.effects else None
     return Summary(
-        describe(estimate.series),
-        estimate.method,
-        formulas,
-        points,
-        tuple(levels),
-        {pair: value for pair, value in pairs.items() if abs(value) >= 0.1 or len(pairs) == 1},
-        convergence,
-        estimate.series.time_unit,
-        (*map(str, inputs), *effect_sentences(estimate, found, trend)),
-        estimate.layout.inertia,
-        found,
-        inputs,
-        None if trend is None else float(np.mean(trend[1] < trend[0])),
-        transitions,
-        irreversibility,
-        series.units,
-        partial(formula_values, formulas, estimate.drift.known),
+        data=describe(series),
+        method=estimate.method,
+        equations=equations,
+        fixed_points=fixed_points,
+        noise=noise,
+        correlations=correlations,
+        convergence=convergence,
+        time_unit=series.time_unit,
+        effects=(*map(str, inputs), *effect_sentences(estimate, events, rate_trend)),
+        inertia=estimate.layout.inertia,
+        events=events,
+        inputs=inputs,
+        falling=None if rate_trend is None else probability_of_falling(rate_trend),
+        transitions=transitions,
+        irreversibility=irreversibility,
+        units=series.units,
+        function=partial(evaluate_equations, equations, estimate.drift.known),
     )
