@@ -12,14 +12,16 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jax import Array, lax
 
 from jaxsde import penalties
 from jaxsde._functions import field
 from jaxsde._functions.noise_field import covariance_parameters, noise_shape
 from jaxsde._inference.loss import gaussian_log_density, penalty_value
+from jaxsde._likelihood.hidden.kalman import FASTEST_STIFF
 from jaxsde._likelihood.hidden.passes import log_density
 from jaxsde._likelihood.hidden.system import HiddenSde, Layout
+from jaxsde._likelihood.hidden.tape import Rows
 from jaxsde._likelihood.hidden.traced_tape import traced_rows
 from jaxsde._model.effects.blur import Blur
 from jaxsde._model.effects.choice import AUTO, SHOCKS, TIMED, among, as_effects, find, named
@@ -167,6 +169,30 @@ def _require_enough_substeps(memory: Memory, dt: Any, substeps: int) -> None:
         )
 
 
+def _log_density_at_any_memory_time(system: HiddenSde, rows: Rows, shortest_time: Array, longest_row: Array) -> Array:
+    """Return the filter's log density where the memory's time is traced, so that a short one cannot be refused.
+
+    The filter's usual integrator diverges on a memory that fades within a row (a substep). A slower one, for stiff
+    equations, then takes over. Each is given only values at which it stays finite, lest a NaN enter the gradient.
+    """
+    is_stiff = shortest_time < SHORTEST_MEMORY * longest_row
+    log_time = system.knobs.log_memory_time
+
+    def stiff_log_density() -> Array:
+        """Run the stiff filter. A memory too fast even for that is white noise, in which only sd² × time matters."""
+        safe_log_time = jnp.maximum(log_time, jnp.log(longest_row / FASTEST_STIFF))
+        variance = system.knobs.memory_variance * jnp.exp(log_time - safe_log_time)
+        parameters = system.knobs._replace(log_memory_time=safe_log_time, memory_variance=variance)
+        return log_density(replace(system, knobs=parameters, layout=replace(system.layout, stiff_memory=True)), rows)
+
+    # The usual filter is cheap, and inside a branch XLA would round its gradient differently, so it always runs.
+    usual_parameters = system.knobs._replace(log_memory_time=jnp.where(is_stiff, jnp.log(longest_row), log_time))
+    usual_log_density = log_density(replace(system, knobs=usual_parameters), rows)
+    if is_traced(is_stiff):
+        return lax.cond(is_stiff, stiff_log_density, lambda: usual_log_density)
+    return stiff_log_density() if is_stiff else usual_log_density
+
+
 def _filter_log_likelihood(
     expansion: _KernelExpansion,
     noise_cov: Array,
@@ -183,12 +209,17 @@ def _filter_log_likelihood(
     substeps = validate.whole("substeps", substeps)
     error_bars, effects = _split_off_error_bars(effects, path)
     memory = find(effects, Memory)
-    if memory is not None and not is_traced((memory.time, dt)):
+    memory_is_traced = memory is not None and is_traced((memory.time, dt))
+    if memory is not None and not memory_is_traced:
         _require_enough_substeps(memory, dt, substeps)
     exposure_spans_substeps = find(effects, Blur) is not None and substeps > 1
     layout = replace(Layout.of(dim, effects), long_exposure=exposure_spans_substeps)
     # The filter bridges missing readings, so only `dt` can break the path.
     is_counted, lengths = _step_lengths(dt, is_present=jnp.ones((num_rows, 1), bool))
+    if memory_is_traced:
+        # The filter runs through a gap too, and a length of 1 may be far longer than any real step.
+        longest_step = lax.stop_gradient(jnp.where(is_counted.any(), jnp.max(jnp.where(is_counted, lengths, 0)), 1))
+        lengths = jnp.where(is_counted, lengths, longest_step)
     rows, surroundings = traced_rows(path, is_counted, lengths, error_bars, layout, substeps)
     noise_parameters = covariance_parameters(noise_cov.astype(float))
 
@@ -200,6 +231,9 @@ def _filter_log_likelihood(
 
     effect_parameters = jax.tree.map(jnp.asarray, given_knobs(effects, dim, 1.0))
     system = HiddenSde(drift_and_noise, effect_parameters, surroundings, layout, jnp.zeros(dim), known_drift, shape)
+    if memory is not None and memory_is_traced:
+        shortest_time = jnp.min(jnp.asarray(memory.time))
+        return _log_density_at_any_memory_time(system, rows, shortest_time, longest_step / substeps)
     return log_density(system, rows)
 
 
@@ -268,7 +302,7 @@ def log_likelihood(
 
     Raises:
         InputError: If the shapes do not match, an effect is of another kind or lacks a parameter, or a memory's time is
-            below half a substep.
+            below half a substep. If that time or `dt` is traced, a slower method takes over instead.
 
     Example:
         With no drift, one step of length 1 that moves by 1 has the density of a standard normal at 1:

@@ -24,6 +24,8 @@ from jaxsde._support.arrays import Array, product
 FASTEST = 2.0  # rates, per row
 _SHORTEST_EXPOSURE = 1e-4  # the mean over no time at all is 0/0
 _START_SPREAD = (0.05, 2.0)  # of a first reading's variance: what the density of such readings may make of it
+_STIFF_DOUBLINGS = 24
+FASTEST_STIFF = 2.0**16  # the memory's rate, per row, up to which `_stiff_flow` is good to 1e-5
 
 
 class _Rule(NamedTuple):
@@ -113,6 +115,39 @@ def _flow(linear: Linear, state: Law, length: Array, rule: _Rule = _FINE) -> tup
     return Law(mean, jnp.sum(jax.vmap(sandwich)(carriers, sources), axis=0)), carriers[0]
 
 
+def _stiff_flow(linear: Linear, state: Law, length: Array) -> tuple[Law, Array]:
+    """Return what `_flow` does, at rates so fast that its series would diverge.
+
+    The midpoint rule covers a tiny first interval, which is then doubled until it is `length`. The transition matrix is
+    carried less the identity, since adding that would round the slow rates away.
+    """
+    interval = length / 2**_STIFF_DOUBLINGS
+    identity = jnp.eye(len(linear.rates), dtype=linear.rates.dtype)
+    to_middle = identity + linear.rates * interval / 2
+    velocity = linear.velocity + times(linear.rates, state.mean - linear.about)
+
+    def doubled(flow: tuple[Array, Law], _: None) -> tuple[tuple[Array, Law], None]:
+        """Return the transition less the identity, and the moments that are added, over twice the interval."""
+        change, added = flow
+        transition = identity + change
+        mean = added.mean + times(transition, added.mean)
+        covariance = added.covariance + sandwich(transition, added.covariance)
+        return (2 * change + product(change, change), Law(mean, covariance)), None
+
+    added = Law(interval * times(to_middle, velocity), interval * sandwich(to_middle, linear.forcing))
+    first = product(to_middle, linear.rates * interval), added
+    (change, added), _ = lax.scan(doubled, first, length=_STIFF_DOUBLINGS)
+    transition = identity + change
+    return Law(state.mean + added.mean, sandwich(transition, state.covariance) + added.covariance), transition
+
+
+def _advance(system: HiddenSde, linear: Linear, state: Law, length: Array, rule: _Rule = _FINE) -> tuple[Law, Array]:
+    """Return the moments after `length` and the derivative of their mean, by the method that suits the system."""
+    if system.layout.stiff_memory:
+        return _stiff_flow(linear, state, length)
+    return _flow(linear, state, length, rule)
+
+
 def exposure_time(system: HiddenSde, row: Rows) -> Array:
     return jnp.maximum(system.knobs.exposure[0], _SHORTEST_EXPOSURE) * row.window
 
@@ -128,7 +163,7 @@ def _exposed_flow(system: HiddenSde, linear: Linear, state: Law, row: Rows) -> t
     )
 
     def phase(state: Law, part: tuple[Linear, Array]) -> tuple[Law, Array]:
-        return _flow(part[0], state, part[1])
+        return _advance(system, part[0], state, part[1])
 
     phases = jax.tree.map(lambda *both: jnp.stack(both), (closed, row.length - open_for), (opened, open_for))
     state, carries = lax.scan(phase, resized(state, size), phases)
@@ -155,7 +190,12 @@ def _start_unblurred(system: HiddenSde, linear: Linear, state: Law, row: Rows) -
     lead, noise = (np.arange(layout.moving) < dim) * exposure / 2, linear.forcing[:dim, :dim] * exposure
     shift = lead * (linear.velocity + times(linear.rates, state.mean[: layout.moving] - linear.about))
     shift = shift.at[:dim].add(-times(noise, row.origin_slope) / 6)
-    carry = jnp.eye(layout.carried, dtype=shift.dtype) + jnp.pad(lead[:, None] * linear.rates, (0, extra))
+    rates = linear.rates
+    if layout.stiff_memory:
+        # The force averages out over the exposure e, and adds the variance 2 sd² e time / 3 in place of (sd e / 2)².
+        damping = lax.rsqrt(1 + 3 / 8 * exposure * jnp.exp(-system.knobs.log_memory_time))
+        rates = rates * jnp.pad(damping, (layout.arguments, 0), constant_values=1)[None]
+    carry = jnp.eye(layout.carried, dtype=shift.dtype) + jnp.pad(lead[:, None] * rates, (0, extra))
     covariance = sandwich(carry, state.covariance).at[:dim, :dim].add(noise / 3)
     return Law(state.mean + jnp.pad(shift, (0, extra)), covariance)
 
@@ -182,13 +222,13 @@ def predict(
     moving = resized(state, layout.moving)
     guess = guess or _linearise(system, moving, row.length, system.values)[0]
     linear, nodes = _linearise(
-        system, _flow(guess, moving, row.length / 2, _ROUGH)[0], row.length, values or system.values
+        system, _advance(system, guess, moving, row.length / 2, _ROUGH)[0], row.length, values or system.values
     )
     if layout.blur:
         state = _start_unblurred(system, linear, state, row)
         ahead, carry = _exposed_flow(system, linear, state, row)
     else:
-        ahead, carry = _flow(linear, state, row.length)
+        ahead, carry = _advance(system, linear, state, row.length)
     return Prediction(state, ahead, carry, guess, linear, nodes)
 
 

@@ -37,6 +37,7 @@ class Layout:
     long_steps: bool = False  # whether simulated paths correct the moments over steps of several rows
     long_exposure: bool = False  # whether an exposure can span rows of the tape, so that its mean must be carried
     outliers: bool = False  # whether the filter follows two laws: if the last reading was sound, and if not
+    stiff_memory: bool = False  # whether the memory may fade many times over within one row
 
     @classmethod
     def of(cls, dim: int, effects: Effects) -> "Layout":
