@@ -1,1 +1,1 @@
-"""Layer 8: what the fitted equation does."""
+"""What the fitted equation does: its paths, stationary law, passage times, wells and currents."""

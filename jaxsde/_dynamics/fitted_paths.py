@@ -1,4 +1,8 @@
-"""Paths of the draws of a fit, under all its effects."""
+"""Simulate paths of a fitted SDE, each under one posterior draw, with all the effects that move the state.
+
+The *full state* of a path is its d positions; then, under inertia, its d velocities; and then, under memory, the d
+components of a hidden force, which is an Ornstein-Uhlenbeck process. The drift and the noise take all but the force.
+"""
 
 from collections.abc import Callable
 from dataclasses import replace
@@ -10,135 +14,252 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxsde._dynamics.outside import Outside, Schedule, outside
-from jaxsde._dynamics.simulation import checked_sizes, euler_paths, finite_paths
+from jaxsde._dynamics.exogenous import Exogenous, Schedule, draw_exogenous
+from jaxsde._dynamics.simulation import checked_sizes, euler_paths, require_finite
 from jaxsde._functions.draw_a_point import draw_a_point
 from jaxsde._functions.field import known_drift
 from jaxsde._functions.noise_field import ShapedNoise, covariance_root, noise_shape
 from jaxsde._functions.sketch import stacked_values
 from jaxsde._functions.tables import unbounded
-from jaxsde._likelihood.hidden.system import USUAL_STATES, Knobs, Layout, shape_sizes
+from jaxsde._likelihood.hidden.system import USUAL_STATES, Knobs, shape_sizes
 from jaxsde._results.estimate import Estimate
 from jaxsde._support import validate
 from jaxsde._support.compiling import tuned_jit
 
-# From arrays that describe the draws, and a point for each path: to b less any known part, and σ.
+# Takes a pytree of arrays that describe the draws, and one point for each path. Returns the drift less any known part,
+# (paths, d), and σ, (paths, d, d).
 Evaluator = Callable[[Any, Array], tuple[Array, Array]]
 
+# A polynomial runs away far from the data. Beyond this fraction of their range on either side, the drift and the noise
+# are held constant, which keeps such a path finite.
+_EXTRAPOLATION_MARGIN = 0.5
+# The states over which each draw's mean σ² is taken: fewer than the filter uses, since there are many draws.
+_NUM_REFERENCE_STATES = USUAL_STATES // 8
 
-def _reflected(states: Array, walls: np.ndarray, velocities: int) -> Array:
-    inside = jnp.clip(states, walls[:1], walls[1:])
-    reflected = jnp.clip(2 * inside - states, walls[:1], walls[1:])
-    if not velocities:
+
+def _reflect(states: Array, walls: np.ndarray, num_velocities: int) -> Array:
+    """Mirror any of the states that have passed the `walls`, (2, size), back inside. Their velocities reverse."""
+    clipped = jnp.clip(states, walls[:1], walls[1:])
+    reflected = jnp.clip(2 * clipped - states, walls[:1], walls[1:])
+    if not num_velocities:
         return reflected
-    bounced = jnp.where(inside != states, -1, 1)[:, :velocities]
-    return reflected.at[:, velocities : 2 * velocities].multiply(bounced)
+    velocity_signs = jnp.where(clipped != states, -1, 1)[:, :num_velocities]
+    return reflected.at[:, num_velocities : 2 * num_velocities].multiply(velocity_signs)
 
 
-def _moving(
-    layout: Layout, knobs: Knobs, usual: np.ndarray | None, states: Array, drift: Array, root: Array, h: float | Array
-) -> tuple[Array, Array]:
-    """The drift and σ of the whole moving state, from those of the coordinates that they act on."""
-    size, whole = layout.arguments, jnp.zeros((len(states), layout.moving, layout.moving))
-    whole, parts = whole.at[:, layout.driven, layout.driven].set(root), [drift]
-    if layout.memory:
-        force, rate = states[:, size:], jnp.exp(-knobs.log_memory_time)
-        loudness = 1.0 if usual is None else jnp.sum(root**2, axis=2) / usual
-        parts, renewal = [drift + force, -rate * force], jnp.sqrt(2 * rate * knobs.memory_variance * loudness)
-        whole = whole.at[:, size:, size:].set(renewal[:, :, None] * jnp.eye(layout.dim)[None])
-    if layout.inertia:  # a position moves with the new velocity, or every oscillation would gain energy
-        parts = [states[:, layout.dim : size] + h * parts[0], *parts]
-    return jnp.concatenate(parts, axis=1), whole
+def _exact_evaluator(estimate: Estimate, path_draws: np.ndarray) -> tuple[Evaluator, Any]:
+    """Return an evaluator of each path's own draw, and the arrays that it takes."""
+    drift_field, noise_field = estimate.fields
+    drift, drift_arrays = draw_a_point(drift_field, path_draws)
+    sigma, sigma_arrays = noise_field.root_a_point(path_draws)
+
+    def evaluate(arrays: Any, points: Array) -> tuple[Array, Array]:
+        """Return the drift and σ at each path's point."""
+        return drift(arrays[0], points), sigma(arrays[1], points)
+
+    return evaluate, (drift_arrays, sigma_arrays)
 
 
-def _exact(estimate: Estimate, draws: np.ndarray) -> tuple[Evaluator, Any]:
-    drift, for_drift = draw_a_point(estimate.fields[0], draws)
-    root, for_root = estimate.fields[1].root_a_point(draws)
-    return lambda own, points: (drift(own[0], points), root(own[1], points)), (for_drift, for_root)
+def _approximate_evaluator(estimate: Estimate, draws: np.ndarray) -> tuple[Evaluator, Any]:
+    """Return an evaluator of approximations to `draws`, which share the paths equally, and the arrays that it takes.
 
-
-def _sketched(estimate: Estimate, draws: np.ndarray) -> tuple[Evaluator, Any]:
-    """Many times quicker, and close within the data's range."""
-    drift, noise = replace(estimate.fields[0], known=None).taken(draws), estimate.fields[1].taken(draws)
+    It is many times quicker than the exact one, and close to it within the range of the data.
+    """
+    drift_field, noise_field = estimate.fields
+    drift = replace(drift_field, known=None).taken(draws)
+    noise = noise_field.taken(draws)
     shape = noise.shape if isinstance(noise, ShapedNoise) else None
     dim = estimate.series.dim
-    points = estimate.sketcher.points
-    targets = np.concatenate([drift.draws(points), noise.parameter_draws(points)], axis=-1)[0]
-    each = estimate.sketcher.alike(targets, shape_sizes(shape, points, dim))
+    fitting_points = estimate.sketcher.points
+    targets = np.concatenate([drift.draws(fitting_points), noise.parameter_draws(fitting_points)], axis=-1)[0]
+    approximations = estimate.sketcher.alike(targets, shape_sizes(shape, fitting_points, dim))
 
-    def evaluate(own: Any, points: Array) -> tuple[Array, Array]:
-        values, factor = stacked_values(own, points), noise_shape(shape, points, dim)
+    def evaluate(stacked_approximations: Any, points: Array) -> tuple[Array, Array]:
+        """Return the drift and σ at each path's point."""
+        values = stacked_values(stacked_approximations, points)
+        shape_factor = noise_shape(shape, points, dim)
         root = covariance_root(values[:, dim:])
-        return values[:, :dim], factor[:, None, None] * root if factor.ndim == 1 else factor @ root
+        drift_values = values[:, :dim]
+        sigma = shape_factor[:, None, None] * root if shape_factor.ndim == 1 else shape_factor @ root
+        return drift_values, sigma
 
-    weights, limits = np.stack([own.weights for own in each]), np.stack([own.limits for own in each])
-    return evaluate, replace(each[0], weights=weights, limits=limits)
+    # The approximations have the same basis functions, so only these two arrays differ.
+    weights = np.stack([approximation.weights for approximation in approximations])
+    limits = np.stack([approximation.limits for approximation in approximations])
+    return evaluate, replace(approximations[0], weights=weights, limits=limits)
 
 
 class Simulator:
-    """Stretches of `steps`, for so many `copies` of a path under each of `draws`. It compiles once.
+    """Simulates a fixed set of paths, a fixed number of steps at a time. It compiles once, however often it is run.
 
-    `walled` reflects at the data's range, and so can do with sketches of the draws. It takes Heun's steps.
+    Attributes:
+        estimate: What the fit holds.
+        path_draws: (paths,), the posterior draw of each path, numbered through all the chains.
+        steps: The number of steps that one run records.
     """
 
     def __init__(
-        self, estimate: Estimate, draws: np.ndarray, copies: int, steps: int, substeps: int, *, walled: bool
+        self, estimate: Estimate, draws: np.ndarray, paths_per_draw: int, steps: int, substeps: int, *, reflecting: bool
     ) -> None:
-        self.estimate, self.draws, self._walled = estimate, np.repeat(draws, copies), walled
-        self.steps, self._substeps = checked_sizes(steps, len(self.draws), substeps, estimate.layout.moving)
-        self._evaluate, self._functions = _sketched(estimate, draws) if walled else _exact(estimate, self.draws)
-        flat = None if estimate.knobs is None else estimate.knobs.reshape(estimate.drift.num_draws, -1)
-        self._knobs, self._usual = None if flat is None else Knobs.of(flat[self.draws]), None
-        if estimate.following:
-            variances = np.einsum("mnkk->mnk", estimate.noise.taken(draws).draws(estimate.states(USUAL_STATES // 8))[0])
-            self._usual = np.repeat(variances.mean(axis=1), copies, axis=0)
-        self._compiled = tuned_jit.__wrapped__(self._run, jax.default_backend(), True)  # not kept beyond this object
+        """Prepare the simulation.
 
-    def whole(self, start: np.ndarray, random: np.random.Generator) -> np.ndarray:
-        """With a hidden force, if `start` lacks it, from its stationary law."""
-        if self._knobs is None or start.shape[1] == self.estimate.layout.moving:
-            return start
-        return np.hstack(
-            [start, np.sqrt(self._knobs.memory_variance) * random.normal(size=self._knobs.memory_variance.shape)]
+        Args:
+            estimate: What the fit holds.
+            draws: The posterior draws to simulate under, numbered through all the chains.
+            paths_per_draw: How many consecutive paths each of them gets.
+            steps: The number of steps that one run records.
+            substeps: The number of steps of the integrator inside each.
+            reflecting: Whether paths are reflected at the ends of the data's range. They can then do with quick
+                approximations of the draws, and they take Heun's steps.
+        """
+        self.estimate = estimate
+        self.path_draws = np.repeat(draws, paths_per_draw)
+        self.steps, self._substeps = checked_sizes(steps, len(self.path_draws), substeps, estimate.layout.moving)
+        self._reflecting = reflecting
+        if reflecting:
+            self._evaluate, self._draw_arrays = _approximate_evaluator(estimate, draws)
+        else:
+            self._evaluate, self._draw_arrays = _exact_evaluator(estimate, self.path_draws)
+
+        self._effect_parameters = None
+        if estimate.knobs is not None:
+            self._effect_parameters = Knobs.of(estimate.knobs.reshape(estimate.drift.num_draws, -1)[self.path_draws])
+        # Where the effects' variances follow σ², this is the σ² (paths, d) at which they have their stated values.
+        self._reference_variance = None
+        if estimate.following:
+            covariances = estimate.noise.taken(draws).draws(estimate.states(_NUM_REFERENCE_STATES))[0]
+            mean_variances = np.einsum("mnkk->mnk", covariances).mean(axis=1)
+            self._reference_variance = np.repeat(mean_variances, paths_per_draw, axis=0)
+
+        # This goes round the cache of `tuned_jit`, so that the program is not kept beyond this object.
+        self._compiled_paths = tuned_jit.__wrapped__(self._paths, jax.default_backend(), True)
+
+    def full_states(self, states: np.ndarray, random: np.random.Generator) -> np.ndarray:
+        """Return the full state of each path. A hidden force that `states` lack is drawn from its stationary law."""
+        if self._effect_parameters is None or states.shape[1] == self.estimate.layout.moving:
+            return states
+        force_variance = self._effect_parameters.memory_variance
+        return np.hstack([states, np.sqrt(force_variance) * random.normal(size=force_variance.shape)])
+
+    def _fitted_coefficients(
+        self, draw_arrays: Any, states: Array, exogenous: Exogenous, substep: Array
+    ) -> tuple[Array, Array]:
+        """Return the fitted drift (paths, d) and σ (paths, d, d) at the full `states`, before any effect."""
+        domain = self.estimate.domain
+        margins = np.array([[-_EXTRAPOLATION_MARGIN], [_EXTRAPOLATION_MARGIN]]) * np.ptp(domain.bounds, axis=0)
+        limits = domain.inside + margins
+        clipped_states = jnp.clip(states[:, : domain.dim], limits[:1], limits[1:])
+        points = clipped_states
+        if exogenous.drivers is not None:
+            mid_substep_drivers = exogenous.drivers[:, 0] + exogenous.drivers[:, 1] * (substep + 0.5) / self._substeps
+            points = jnp.hstack([clipped_states, mid_substep_drivers])
+        drift, sigma = self._evaluate(draw_arrays, points)
+        return drift + known_drift(self.estimate.drift.known, clipped_states, self.estimate.series.dim), sigma
+
+    def _capped(self, sigma: Array) -> Array:
+        """Return σ, scaled down where the noise of one step of the data would cross more than their whole range.
+
+        In a corner that the states never visit, the fitted σ can be anything.
+        """
+        estimate = self.estimate
+        max_sd = np.ptp(estimate.domain.bounds, axis=0)[None, estimate.layout.driven] / np.sqrt(estimate.series.dt)
+        return sigma * jnp.minimum(1, max_sd / jnp.linalg.norm(sigma, axis=2))[:, :, None]
+
+    def _jump_drift(self, sigma: Array, exogenous: Exogenous, substep: Array, dt: Array) -> Array:
+        """Return the extra drift, (paths, d), that makes a step's jump within the one substep in which it falls."""
+        assert exogenous.jump is not None and exogenous.jump_time is not None
+        volatility = 1.0 if exogenous.volatility is None else exogenous.volatility[:, None]
+        relative_sd: float | Array = 1.0
+        if self._reference_variance is not None:
+            relative_sd = jnp.sqrt(jnp.sum(sigma**2, axis=2) * volatility / self._reference_variance)
+        jump = relative_sd * exogenous.jump
+        is_jump_substep = jnp.floor(exogenous.jump_time * self._substeps) == substep
+        return jump * is_jump_substep[:, None] * self._substeps / dt
+
+    def _full_coefficients(self, states: Array, drift: Array, sigma: Array, h: float | Array) -> tuple[Array, Array]:
+        """Return the drift and σ of the full state, from those of the d coordinates on which the fitted ones act.
+
+        Under inertia, a position moves with the velocity of a time `h` later.
+        """
+        assert self._effect_parameters is not None
+        layout = self.estimate.layout
+        force_start = layout.arguments
+        full_sigma = jnp.zeros((len(states), layout.moving, layout.moving))
+        full_sigma = full_sigma.at[:, layout.driven, layout.driven].set(sigma)
+        drift_blocks = [drift]
+        if layout.memory:
+            force = states[:, force_start:]
+            decay_rate = jnp.exp(-self._effect_parameters.log_memory_time)
+            relative_variance: float | Array = 1.0
+            if self._reference_variance is not None:
+                relative_variance = jnp.sum(sigma**2, axis=2) / self._reference_variance
+            drift_blocks = [drift + force, -decay_rate * force]
+            force_sigma = jnp.sqrt(2 * decay_rate * self._effect_parameters.memory_variance * relative_variance)
+            force_sigma = force_sigma[:, :, None] * jnp.eye(layout.dim)[None]
+            full_sigma = full_sigma.at[:, force_start:, force_start:].set(force_sigma)
+        if layout.inertia:
+            new_velocity = states[:, layout.dim : force_start] + h * drift_blocks[0]
+            drift_blocks = [new_velocity, *drift_blocks]
+        return jnp.concatenate(drift_blocks, axis=1), full_sigma
+
+    def _coefficients(
+        self, draw_arrays: Any, dt: Array, states: Array, exogenous: Exogenous, substep: Array
+    ) -> tuple[Array, Array]:
+        """Return the drift and σ of the full `states` in one substep, under all the effects."""
+        drift, sigma = self._fitted_coefficients(draw_arrays, states, exogenous, substep)
+        if self._effect_parameters is None:
+            return drift, sigma
+        sigma = self._capped(sigma)
+        if exogenous.jump is not None:
+            drift = drift + self._jump_drift(sigma, exogenous, substep, dt)
+        # In an Euler step a position must move with the new velocity, or every oscillation would gain energy. Heun's
+        # step has no need of that.
+        h = 0.0 if self._reflecting else dt / self._substeps
+        drift, sigma = self._full_coefficients(states, drift, sigma, h)
+        if exogenous.volatility is not None:
+            sigma = sigma * jnp.sqrt(exogenous.volatility)[:, None, None]
+        return drift, sigma
+
+    def _paths(self, draw_arrays: Any, start: Array, key: Array, dt: Array, exogenous: Exogenous) -> Array:
+        """Return the paths of the full state. This is the function that is compiled."""
+        reflect = None
+        if self._reflecting:
+            domain = self.estimate.domain
+            walls = np.hstack([domain.inside, unbounded(self.estimate.layout.moving - domain.dim)])
+            reflect = partial(_reflect, walls=walls, num_velocities=domain.velocities)
+        return euler_paths(
+            partial(self._coefficients, draw_arrays, dt),
+            start,
+            key,
+            dt,
+            self.steps,
+            self._substeps,
+            reflect=reflect,
+            exogenous=exogenous,
+            heun=self._reflecting,
         )
 
-    def _run(self, functions: Any, start: Array, key: Array, dt: Array, given: Outside) -> Array:
-        estimate, substeps, knobs, usual = self.estimate, self._substeps, self._knobs, self._usual
-        domain, layout = estimate.domain, estimate.layout
-        # A polynomial runs away far from the data. Holding the drift there keeps such a path finite.
-        reach = domain.inside + np.array([[-0.5], [0.5]]) * np.ptp(domain.bounds, axis=0)
-        # In a corner that the states never visit, σ can be anything. No step can cross more than their whole range.
-        loudest = np.ptp(domain.bounds, axis=0)[None, layout.driven] / np.sqrt(estimate.series.dt)
-        walls = np.hstack([domain.inside, unbounded(layout.moving - domain.dim)])
+    def run(self, start: np.ndarray, dt: float, schedule: Schedule, seed: int) -> tuple[np.ndarray, Schedule]:
+        """Simulate `steps` steps of length `dt`, from one start for each path.
 
-        def coefficients(states: Array, own: Outside, substep: Array) -> tuple[Array, Array]:
-            points = arguments = jnp.clip(states[:, : domain.dim], reach[:1], reach[1:])
-            if own.drivers is not None:
-                points = jnp.hstack([arguments, own.drivers[:, 0] + own.drivers[:, 1] * (substep + 0.5) / substeps])
-            push, root = self._evaluate(functions, points)
-            push += known_drift(estimate.drift.known, arguments, layout.dim)
-            if knobs is None:
-                return push, root
-            root = root * jnp.minimum(1, loudest / jnp.linalg.norm(root, axis=2))[:, :, None]
-            if own.jump is not None and own.jump_time is not None:
-                level = 1.0 if own.level is None else own.level[:, None]
-                size = 1.0 if usual is None else jnp.sqrt(jnp.sum(root**2, axis=2) * level / usual)
-                push += size * own.jump * (jnp.floor(own.jump_time * substeps) == substep)[:, None] * substeps / dt
-            push, root = _moving(layout, knobs, usual, states, push, root, 0.0 if self._walled else dt / substeps)
-            return push, root if own.level is None else root * jnp.sqrt(own.level)[:, None, None]
+        Returns:
+            The paths of the full state, (paths, steps + 1, size), with angles not wrapped; and the schedule with which
+            a further run would go on from their ends.
 
-        reflect = partial(_reflected, walls=walls, velocities=domain.velocities) if self._walled else None
-        return euler_paths(coefficients, start, key, dt, self.steps, substeps, reflect, given, heun=self._walled)
-
-    def stretch(self, start: np.ndarray, dt: float, schedule: Schedule, seed: int) -> tuple[np.ndarray, Schedule]:
-        """(paths, steps + 1, ·) of the whole moving state, with angles unwrapped; and the schedule that follows."""
+        Raises:
+            NumericalError: If a path does not stay finite.
+        """
         with jax.enable_x64(True):
             key = jax.random.key(validate.whole("seed", seed, 0))
-            given = outside(self.estimate, schedule, self.draws, dt, self.steps, seed)
-            start = self.whole(start, np.random.default_rng([seed, 1]))
-            paths = finite_paths(np.asarray(self._compiled(self._functions, start, key, dt, given._replace(rank=None))))
-        ranks = None if given.rank is None else given.rank[-1]
-        return paths, schedule._replace(start=schedule.start + dt * self.steps, ranks=ranks)
+            exogenous = draw_exogenous(self.estimate, schedule, self.path_draws, dt, self.steps, seed)
+            start = self.full_states(start, np.random.default_rng([seed, 1]))
+            without_scores = exogenous._replace(volatility_score=None)  # only the next schedule needs those
+            paths = np.asarray(self._compiled_paths(self._draw_arrays, start, key, dt, without_scores))
+        require_finite(paths)
+        last_scores = None if exogenous.volatility_score is None else exogenous.volatility_score[-1]
+        end_times = schedule.start_times + dt * self.steps
+        return paths, schedule._replace(start_times=end_times, volatility_scores=last_scores)
 
-    def visible(self, paths: np.ndarray) -> np.ndarray:
+    def visible_states(self, paths: np.ndarray) -> np.ndarray:
+        """Return paths as users see them: without any hidden force, and with angles wrapped into the data's range."""
         return self.estimate.domain.folded(paths[..., : self.estimate.domain.dim])

@@ -1,11 +1,11 @@
-"""Paths that go on from the record, or from a given start."""
+"""Simulate posterior predictive paths, which go on from the end of the record or from a start that the user gives."""
 
 from typing import Any
 
 import numpy as np
 
+from jaxsde._dynamics.exogenous import Schedule
 from jaxsde._dynamics.fitted_paths import Simulator
-from jaxsde._dynamics.outside import Schedule
 from jaxsde._results.circumstances import checked_inputs
 from jaxsde._results.estimate import Estimate
 from jaxsde._results.score import last_complete_time
@@ -13,34 +13,75 @@ from jaxsde._results.states import final_state_moments
 from jaxsde._support import validate
 from jaxsde._support.errors import DataWarning, InputError, warn
 
-
-def _starts(estimate: Estimate, x0: Any, paths: int, random: np.random.Generator) -> np.ndarray:
-    if x0 is None and estimate.hidden is not None:
-        mean, covariance = final_state_moments(estimate)
-        spread = np.sqrt(np.maximum(np.diag(covariance), 1e-300))
-        values, vectors = np.linalg.eigh(np.clip(covariance / spread / spread[:, None], -1, 1))
-        return mean + spread * (random.normal(size=(paths, len(mean))) * np.sqrt(np.maximum(values, 0)) @ vectors.T)
-    values = estimate.series.values
-    start = validate.points(
-        values[np.isfinite(values).all(axis=1)][-1] if x0 is None else x0, estimate.domain.dim, "x0"
-    )
-    if len(start) not in (1, paths):
-        raise InputError(f"x0 holds {len(start)} states for {paths} paths. Give one, or one a path.")
-    return np.broadcast_to(start, (paths, start.shape[1]))
+# The substeps into which each step of the likelihood is cut, to make the Euler scheme follow the SDE itself.
+_SUBSTEPS_FOR_AN_SDE = 8
 
 
-def _schedule(estimate: Estimate, steps: int, paths: int, time: Any, inputs: Any, from_last: bool) -> Schedule:
+def _draw_final_states(estimate: Estimate, num_paths: int, random: np.random.Generator) -> np.ndarray:
+    """Draw a state for each path from the filter's normal law of the hidden state at the last reading."""
+    mean, covariance = final_state_moments(estimate)
+    # The covariance may be singular, and its coordinates of very different sizes. So its root comes from the
+    # eigenvectors of the correlation matrix.
+    sd = np.sqrt(np.maximum(np.diag(covariance), 1e-300))
+    eigenvalues, eigenvectors = np.linalg.eigh(np.clip(covariance / sd / sd[:, None], -1, 1))
+    standardised = random.normal(size=(num_paths, len(mean))) * np.sqrt(np.maximum(eigenvalues, 0)) @ eigenvectors.T
+    return mean + sd * standardised
+
+
+def _starts(estimate: Estimate, x0: Any, num_paths: int, random: np.random.Generator) -> np.ndarray:
+    """Return the start of each path: the user's `x0`, or else the state at the end of the record."""
+    if x0 is None:
+        if estimate.hidden is not None:
+            return _draw_final_states(estimate, num_paths, random)
+        values = estimate.series.values
+        x0 = values[np.isfinite(values).all(axis=1)][-1]
+    starts = validate.points(x0, estimate.domain.dim, "x0")
+    if len(starts) not in (1, num_paths):
+        raise InputError(f"x0 holds {len(starts)} states for {num_paths} paths. Give one, or one a path.")
+    return np.broadcast_to(starts, (num_paths, starts.shape[1]))
+
+
+def _schedule(
+    estimate: Estimate, steps: int, num_paths: int, time: Any, inputs: Any, *, from_last_state: bool
+) -> Schedule:
+    """Check a user's start `time` and future `inputs`, and return them as the schedule of the paths."""
     names = estimate.series.input_names
     if names and inputs is None:
         raise InputError(
             f"This fit has inputs ({', '.join(names)}), so its paths depend on their future values. Give inputs: one "
             "row for all the steps, or one for each."
         )
-    values = np.zeros((1, 0)) if inputs is None else checked_inputs(estimate, inputs, (steps, steps + 1), "steps")
-    start = last_complete_time(estimate.series) if time is None else validate.finite("time", time)
-    if np.ndim(start):
+    input_rows = np.zeros((1, 0)) if inputs is None else checked_inputs(estimate, inputs, (steps, steps + 1), "steps")
+    start_time = last_complete_time(estimate.series) if time is None else validate.finite("time", time)
+    if np.ndim(start_time):
         raise InputError("time must be one number: when the paths start, counted from the first row.")
-    return Schedule(np.full(paths, start), values[:steps, None], from_last and time is None)
+    continues_record = from_last_state and time is None
+    return Schedule(np.full(num_paths, start_time), input_rows[:steps, None], continues_record)
+
+
+def _default_substeps(estimate: Estimate, dt: float) -> int:
+    """Return the number of Euler steps in a recorded step of length `dt`.
+
+    A fit by the Euler likelihood describes the Markov chain at the data's own step, and is simulated at that step. A
+    fit with the finite-step correction or a filter describes the SDE, and needs finer ones.
+    """
+    likelihood_step = estimate.series.dt if estimate.hidden is None else estimate.hidden.longest
+    num_likelihood_steps = int(np.ceil(dt / likelihood_step - 1e-9))  # rounding must not add one
+    if estimate.model.finite_step or estimate.hidden is not None:
+        return num_likelihood_steps * _SUBSTEPS_FOR_AN_SDE
+    return num_likelihood_steps
+
+
+def _warn_if_beyond_data(estimate: Estimate, paths: np.ndarray) -> None:
+    """Warn if any of the paths, (paths, steps + 1, s), leaves the range of the data."""
+    low, high = estimate.domain.inside
+    num_strays = int(((paths < low) | (paths > high)).any(axis=(1, 2)).sum())
+    if num_strays:
+        warn(
+            f"{num_strays} of {len(paths)} paths leave the range that the data covered. Out there the drift and noise "
+            "are extrapolated, and nothing measured supports them.",
+            DataWarning,
+        )
 
 
 def predictive_paths(
@@ -54,21 +95,20 @@ def predictive_paths(
     time: Any = None,
     inputs: Any = None,
 ) -> np.ndarray:
-    series, paths, hidden = estimate.series, validate.whole("paths", paths), estimate.hidden
-    dt = series.dt if dt is None else validate.positive("dt", dt)
-    if substeps is None:  # an Euler fit describes the chain at the data's own step, and a corrected one the SDE
-        rows = int(np.ceil(dt / (series.dt if hidden is None else hidden.longest) - 1e-9))
-        substeps = rows * (8 if estimate.model.finite_step or hidden is not None else 1)
+    """Simulate paths, (paths, steps + 1, s), each under a random posterior draw.
+
+    The arguments are those of `Fit.simulate`, as the user gave them, and are checked here.
+    """
+    num_paths = validate.whole("paths", paths)
+    dt = estimate.series.dt if dt is None else validate.positive("dt", dt)
+    if substeps is None:
+        substeps = _default_substeps(estimate, dt)
     random = np.random.default_rng(validate.whole("seed", seed, 0))
-    draws = random.integers(estimate.drift.num_draws, size=paths)
-    schedule = _schedule(estimate, validate.whole("steps", steps), paths, time, inputs, x0 is None)
-    simulator = Simulator(estimate, draws, 1, steps, substeps, walled=False)
-    result = simulator.visible(simulator.stretch(_starts(estimate, x0, paths, random), dt, schedule, seed)[0])
-    low, high = estimate.domain.inside
-    if strayed := int(((result < low) | (result > high)).any(axis=(1, 2)).sum()):
-        warn(
-            f"{strayed} of {paths} paths leave the range that the data covered. Out there the drift and noise are "
-            "extrapolated, and nothing measured supports them.",
-            DataWarning,
-        )
-    return result
+    draws = random.integers(estimate.drift.num_draws, size=num_paths)
+    schedule = _schedule(estimate, validate.whole("steps", steps), num_paths, time, inputs, from_last_state=x0 is None)
+
+    simulator = Simulator(estimate, draws, paths_per_draw=1, steps=steps, substeps=substeps, reflecting=False)
+    simulated, _ = simulator.run(_starts(estimate, x0, num_paths, random), dt, schedule, seed)
+    simulated = simulator.visible_states(simulated)
+    _warn_if_beyond_data(estimate, simulated)
+    return simulated

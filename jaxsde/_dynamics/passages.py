@@ -1,9 +1,10 @@
-"""Mean first passage times and committors, each by the best method that the fit allows.
+"""Mean first passage times and committors of a fit, each by the best method that the fit allows.
 
-As for the stationary law, the process is reflected at the edge of the data. Results are for some of the draws.
+A plain diffusion is solved on a grid: by quadrature on a line, and as a Markov chain in a plane. Anything else is
+simulated. As for the stationary law, the process is reflected at the edge of the data.
 """
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from functools import cached_property, partial
 from typing import Any
 
@@ -11,178 +12,251 @@ import numpy as np
 
 from jaxsde._data.series import wrap
 from jaxsde._dynamics import line
-from jaxsde._dynamics.plane import SIDES, Plane, Region, extrapolated
-from jaxsde._dynamics.stationary_law import is_diffusion
-from jaxsde._dynamics.subsets import coefficient_draws, some_draws
-from jaxsde._dynamics.walkers import BRIEF, FULL, Walkers
+from jaxsde._dynamics.plane import GRID_SIZES, Plane, Region, extrapolate_to_zero_spacing
+from jaxsde._dynamics.stationary_law import is_plain_diffusion
+from jaxsde._dynamics.subsets import ALL_DRAWS, coefficients_by_block, coefficients_by_draw, evenly_spaced_draws
+from jaxsde._dynamics.walkers import BRIEF_BUDGET, FULL_BUDGET, Walkers
 from jaxsde._results.circumstances import Circumstances
 from jaxsde._support import validate
 from jaxsde._support.arrays import call_user
 from jaxsde._support.errors import DataWarning, InputError, warn
 from jaxsde._support.threads import in_order
 
-Target = float | Region  # a level, for one coordinate
-_NODES = 400
-_DRAWS = {False: (10**9, 400), True: (1_000, 80)}  # on a line and on a plane, by whether it is to be brief
-_NEAREST = 0.02  # of the states: those from which a start under inertia takes its velocities
+Target = float | Region  # a level, for one coordinate; and for more, a set
+
+_NUM_NODES = 400  # of a quadrature, on each side of the start, or between two levels
+# The most draws that are solved on a grid, by the number of coordinates.
+_FULL_GRID_DRAWS = {1: ALL_DRAWS, 2: 400}
+_BRIEF_GRID_DRAWS = {1: 1_000, 2: 80}
+# Under inertia, a start takes its velocities from the nearest fraction of this many states of the record.
+_NEAREST_FRACTION = 0.02
+_NUM_RECORD_STATES = 50_000
+
+
+def side_of_level(positions: np.ndarray, level: float, period: float) -> np.ndarray:
+    """Return a label for each position that changes just where a path crosses `level`. An angle must not be wrapped."""
+    return np.floor((positions - level) / period) if period else positions > level
+
+
+def _in_user_set(name: str, indicator: Callable[..., Any], states: np.ndarray) -> np.ndarray:
+    """Return whether each of the states (k, s) is in the set that a user's `indicator` of one state defines."""
+    values = call_user(name, indicator, states)
+    if values.size != len(states) or not np.isin(values, (0, 1)).all():
+        raise InputError(f"{name} must return one true or false for a state, as lambda x: x[0] > 1 does.")
+    return values.reshape(-1) > 0
 
 
 class Passages:
-    """`brief` trades some of the numerical accuracy for speed."""
+    """Checks a user's starts and targets, and finds passage times and committors for evenly spaced posterior draws."""
 
-    def __init__(self, at: Circumstances, *, brief: bool = False) -> None:
-        forced = at.estimate.drive is not None and at.estimate.drive.periodic
-        self.estimate = estimate = at.estimate if forced else at.autonomous_estimate()
-        self._at, self._effort = Circumstances(estimate, at.times, at.inputs), BRIEF if brief else FULL
-        self.on_grid = is_diffusion(estimate) and estimate.series.dim <= 2
-        self.draws = some_draws(
-            estimate, _DRAWS[brief][estimate.series.dim - 1] if self.on_grid else self._effort.draws
-        )
+    def __init__(self, circumstances: Circumstances, *, brief: bool = False) -> None:
+        """Choose the method and the draws.
 
-    def target(self, name: str, given: Any) -> Target:
-        if self.estimate.series.dim > 1:
-            if not callable(given):
+        Args:
+            circumstances: The fit, with the time and the inputs at which it is held. A forcing is never held.
+            brief: Whether to trade some of the numerical accuracy for speed.
+        """
+        drive = circumstances.estimate.drive
+        is_forced = drive is not None and drive.periodic
+        estimate = circumstances.estimate if is_forced else circumstances.autonomous_estimate()
+        self._estimate = estimate
+        self._circumstances = Circumstances(estimate, circumstances.times, circumstances.inputs)
+        self._budget = BRIEF_BUDGET if brief else FULL_BUDGET
+        self._is_on_grid = is_plain_diffusion(estimate) and estimate.series.dim <= 2
+        grid_draws = _BRIEF_GRID_DRAWS if brief else _FULL_GRID_DRAWS
+        max_draws = grid_draws[estimate.series.dim] if self._is_on_grid else self._budget.draws
+        self._draws = evenly_spaced_draws(estimate, max_draws)
+
+    def target(self, name: str, argument: Any) -> Target:
+        """Check the user's argument `name`, and return it as a target: a level in one dimension, and above it a set."""
+        if self._estimate.series.dim > 1:
+            if not callable(argument):
                 raise InputError(
                     f"Above one dimension, {name} must be a function of one state that is true inside the set, such as "
                     "lambda x: x[0] > 1."
                 )
-            return partial(_inside, name, given)
-        if callable(given) or np.size(given) != 1:
+            return partial(_in_user_set, name, argument)
+        if callable(argument) or np.size(argument) != 1:
             raise InputError(f"In one dimension, {name} must be a level: one number.")
-        self._mind_range(level := validate.finite(name, given).reshape(1, 1))
+        level = validate.finite(name, argument).reshape(1, 1)
+        self._check_range(level)
         return level.item()
 
-    def states(self, name: str, given: Any) -> np.ndarray:
-        """Under inertia, they may be positions alone."""
-        domain, dim = self.estimate.domain, self.estimate.series.dim
-        whole = (
-            domain.velocities
-            and np.shape(given)[-1:] == (domain.dim,)
-            and (dim > 1 or name == "start" or np.ndim(given) == 2)
-        )
-        self._mind_range(states := validate.points(given, domain.dim if whole else dim, name))
+    def states(self, name: str, argument: Any) -> np.ndarray:
+        """Check the user's argument `name`, and return it as states (k, s), or under inertia maybe positions (k, d)."""
+        domain = self._estimate.domain
+        dim = self._estimate.series.dim
+        num_columns = dim
+        if domain.velocities and np.shape(argument)[-1:] == (domain.dim,):
+            # With one coordinate, a flat pair of numbers is two positions, unless it has to be a single start.
+            is_two_positions = dim == 1 and name != "start" and np.ndim(argument) != 2
+            num_columns = dim if is_two_positions else domain.dim
+        states = validate.points(argument, num_columns, name)
+        self._check_range(states)
         return states
 
-    def _mind_range(self, states: np.ndarray) -> None:
-        low, high = self.estimate.domain.inside[:, : states.shape[1]]
+    def _check_range(self, states: np.ndarray) -> None:
+        """Warn of states beyond the data, to which a grid can be stretched; or refuse them, if paths are simulated."""
+        low, high = self._estimate.domain.inside[:, : states.shape[1]]
         if not ((states < low) | (states > high)).any():
             return
-        if not self.on_grid:
+        if not self._is_on_grid:
             raise InputError(
                 "A state or a level lies beyond the range of the data, where nothing is known. Keep within it."
             )
         warn("A state or a level lies beyond the range of the data, so the result is an extrapolation.", DataWarning)
 
     def times(self, start: np.ndarray, end: Target) -> np.ndarray:
-        """(draws,)."""
-        if self._reached(start[None], end)[0]:
-            return np.zeros(len(self.draws))
-        if not self.on_grid:
-            return self._walkers.mean_times(self._starts(start), partial(self._arrivals, [end]))
+        """Return the mean time to first reach `end` from the state `start`, under each of the draws, as (draws,)."""
+        if self._is_at(start[None], end)[0]:
+            return np.zeros(len(self._draws))
+        if not self._is_on_grid:
+            return self._walkers.mean_times(self._walker_starts(start), partial(self._arrivals, [end]))
         if callable(end):
-            coarse, (own, *finer) = self._on_planes(start[None], {"end": end}, 1.0)
-            return coarse[:, 0] * extrapolated(*finer)[0] / own[0]
-        (origin,), period = start, self.estimate.series.periods[0]
-        if period:
-            end = origin + (end - origin) % period
-        wall = end - period if period else (min if end > origin else max)(origin, *self.estimate.series.bounds[:, 0])
-        grid = np.append(np.linspace(wall, origin, _NODES)[:-1], np.linspace(origin, end, _NODES))
-        return self._on_line(partial(line.time_to_either_end if period else line.time_to_end, start=_NODES - 1), grid)
+            coarse_draws, coarse_mean, exact_mean = self._solve_on_plane(start[None], {"end": end}, time_weight=1.0)
+            return coarse_draws[:, 0] * exact_mean[0] / coarse_mean[0]
+        return self._times_on_line(start[0], end)
 
     def committors(self, points: np.ndarray, a: Target, b: Target) -> np.ndarray:
-        """(draws, k)."""
-        period = self.estimate.series.periods[0]
+        """Return the probability of reaching `b` before `a` from each of k `points`, under each draw: (draws, k)."""
+        period = self._estimate.series.periods[0]
         if not callable(a) and not callable(b) and not wrap(np.array([a - b]), np.array([period])):
             raise InputError("a and b are the same level. Give two.")
-        if not self.on_grid:
-            chances = np.zeros((len(self.draws), len(points)))
-            for k, point in enumerate(points):
-                within = [self._reached(point[None], own)[0] for own in (a, b)]
-                arrivals = partial(self._arrivals, [a, b])
-                chances[:, k] = within[1] if any(within) else self._walkers.chances(self._starts(point), arrivals)
-            return chances
+        if not self._is_on_grid:
+            return self._simulated_committors(points, a, b)
         if callable(a) and callable(b):
-            coarse, (own, *finer) = self._on_planes(points, {"a": a, "b": b}, 0.0)
-            return np.where(
-                a(points), 0.0, np.where(b(points), 1.0, np.clip(coarse + extrapolated(*finer) - own, 0, 1))
-            )
+            coarse_draws, coarse_mean, exact_mean = self._solve_on_plane(points, {"a": a, "b": b}, time_weight=0.0)
+            corrected = np.clip(coarse_draws + exact_mean - coarse_mean, 0, 1)
+            return np.where(a(points), 0.0, np.where(b(points), 1.0, corrected))
         assert not callable(a) and not callable(b)
         if not period:
-            return self._toward(points[:, 0], a, b)
-        places, b = a + (points[:, 0] - a) % period, a + (b - a) % period
-        return np.where(places <= b, self._toward(places, a, b), self._toward(places, a + period, b))
+            return self._committors_on_line(points[:, 0], a, b)
+        # Cut the circle open at a. A point then lies either between a and b, or between b and a one turn later.
+        positions = a + (points[:, 0] - a) % period
+        b = a + (b - a) % period
+        on_first_arc = self._committors_on_line(positions, a, b)
+        on_second_arc = self._committors_on_line(positions, a + period, b)
+        return np.where(positions <= b, on_first_arc, on_second_arc)
 
-    def _on_line(self, function: Callable[..., np.ndarray], grid: np.ndarray) -> np.ndarray:
-        each = coefficient_draws(self.estimate, self.draws, grid[:, None])
-        return np.concatenate(list(in_order(lambda own: function(own[0][..., 0], own[1][..., 0, 0], grid), each)))
+    # One coordinate, by quadrature.
 
-    def _toward(self, places: np.ndarray, a: float, b: float) -> np.ndarray:
-        shares = np.clip((places - a) / (b - a), 0, 1)
-        nodes = np.union1d(np.linspace(0, 1, _NODES), shares)
-        return self._on_line(
-            lambda *own: line.chance_of_end(*own)[:, np.searchsorted(nodes, shares)], a + nodes * (b - a)
+    def _solve_on_line(self, solve: Callable[..., np.ndarray], grid: np.ndarray) -> np.ndarray:
+        """Return `solve(drift, variance, grid)` for all the draws, which it takes a block at a time."""
+
+        def solve_block(coefficients: tuple[np.ndarray, np.ndarray]) -> np.ndarray:
+            """Solve for one block of draws."""
+            drift, covariance = coefficients
+            return solve(drift[..., 0], covariance[..., 0, 0], grid)
+
+        draw_blocks = coefficients_by_block(self._estimate, self._draws, grid[:, None])
+        return np.concatenate(list(in_order(solve_block, draw_blocks)))
+
+    def _times_on_line(self, start: float, end: float) -> np.ndarray:
+        """Return each draw's mean time from `start` to the level `end`, on a line or on a circle."""
+        series = self._estimate.series
+        period = series.periods[0]
+        # The grid runs to the level from the far side of the start.
+        if period:  # where the level lies again, one turn earlier
+            end = start + (end - start) % period
+            far_side = end - period
+        elif end > start:
+            far_side = min(start, *series.bounds[:, 0])
+        else:
+            far_side = max(start, *series.bounds[:, 0])
+        grid = np.append(np.linspace(far_side, start, _NUM_NODES)[:-1], np.linspace(start, end, _NUM_NODES))
+        mean_time = line.time_to_either_end if period else line.time_to_end
+        return self._solve_on_line(partial(mean_time, start=_NUM_NODES - 1), grid)
+
+    def _committors_on_line(self, positions: np.ndarray, a: float, b: float) -> np.ndarray:
+        """Return each draw's probability of reaching the level `b` before `a`, from k `positions`: (draws, k)."""
+        fractions = np.clip((positions - a) / (b - a), 0, 1)  # of the way from a to b
+        node_fractions = np.union1d(np.linspace(0, 1, _NUM_NODES), fractions)
+        nodes_of_positions = np.searchsorted(node_fractions, fractions)
+
+        def committor_at_positions(drift: np.ndarray, variance: np.ndarray, grid: np.ndarray) -> np.ndarray:
+            """Solve on the whole grid, and keep the nodes that were asked for."""
+            return line.committor(drift, variance, grid)[:, nodes_of_positions]
+
+        return self._solve_on_line(committor_at_positions, a + node_fractions * (b - a))
+
+    # Two coordinates, on a grid.
+
+    def _solve_on_plane(
+        self, points: np.ndarray, regions: dict[str, Region], time_weight: float
+    ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """Solve `Plane.solve_first_passage` at k `points`, for the sets in `regions`, by their names in messages.
+
+        Returns:
+            The solution for each draw on the coarsest grid, (draws, k); that for the posterior mean on the same grid,
+            (k,); and that for the posterior mean at a spacing of 0, (k,). The last two show the error of the first.
+        """
+        estimate = self._estimate
+        planes = [Plane(estimate, size, points) for size in GRID_SIZES]
+        targets = [plane.locate_targets(list(regions.values()), list(regions)) for plane in planes]
+
+        def solve(grid_index: int, coefficients: tuple[np.ndarray, np.ndarray]) -> np.ndarray:
+            """Solve on one of the grids, for one drift and σσᵀ."""
+            plane = planes[grid_index]
+            drift, covariance = coefficients
+            at_nodes = plane.solve_first_passage(drift, covariance, targets[grid_index], time_weight)
+            return plane.interpolate(at_nodes, points)
+
+        coarse_mean, medium_mean, fine_mean = (
+            solve(grid_index, (estimate.drift.mean(plane.points), estimate.noise.typical(plane.points)))
+            for grid_index, plane in enumerate(planes)
         )
+        draws = coefficients_by_draw(estimate, self._draws, planes[0].points)
+        coarse_draws = np.array(list(in_order(partial(solve, 0), draws)))
+        return coarse_draws, coarse_mean, extrapolate_to_zero_spacing(medium_mean, fine_mean)
 
-    def _on_planes(
-        self, points: np.ndarray, regions: dict[str, Region], cost: float
-    ) -> tuple[np.ndarray, list[np.ndarray]]:
-        """For each draw on the coarsest grid, and for the mean on each grid."""
-        estimate, planes = self.estimate, [Plane(self.estimate, side, points) for side in SIDES]
-        targets = [plane.targets(list(regions.values()), list(regions)) for plane in planes]
-
-        def solved(k: int, coefficients: Sequence[np.ndarray]) -> np.ndarray:
-            return planes[k].at(planes[k].expected(coefficients[0], coefficients[1], targets[k], cost), points)
-
-        means = [
-            solved(k, (estimate.drift.mean(own.points), estimate.noise.typical(own.points)))
-            for k, own in enumerate(planes)
-        ]
-        each = (
-            one for some in coefficient_draws(estimate, self.draws, planes[0].points) for one in zip(*some, strict=True)
-        )
-        return np.array(list(in_order(partial(solved, 0), each))), means
+    # Anything else, by simulation.
 
     @cached_property
     def _walkers(self) -> Walkers:
-        return Walkers(self._at, self.draws, self._effort)
+        """The simulator of passages, which is compiled once for all the starts and targets."""
+        return Walkers(self._circumstances, self._draws, self._budget)
 
-    def _starts(self, start: np.ndarray) -> np.ndarray:
-        """A position alone gets the velocities that the record has near it."""
-        domain = self.estimate.domain
-        if len(start) == domain.dim:
+    def _simulated_committors(self, points: np.ndarray, a: Target, b: Target) -> np.ndarray:
+        """Return `committors` by simulation, from one point after another."""
+        committors = np.zeros((len(self._draws), len(points)))
+        for k, point in enumerate(points):
+            is_at_a = self._is_at(point[None], a)[0]
+            is_at_b = self._is_at(point[None], b)[0]
+            if is_at_b:
+                committors[:, k] = 1.0
+            elif not is_at_a:
+                arrivals = partial(self._arrivals, [a, b])
+                committors[:, k] = self._walkers.committors(self._walker_starts(point), arrivals)
+        return committors
+
+    def _walker_starts(self, start: np.ndarray) -> np.ndarray:
+        """Return the states (k, s) that walkers set out from. A position alone gets the record's velocities near it."""
+        estimate = self._estimate
+        if len(start) == estimate.domain.dim:
             return start[None]
-        positions, velocities = np.hsplit(self.estimate.states(50_000), 2)
-        distance = np.linalg.norm(
-            wrap(positions - start, self.estimate.series.periods) / domain.frame.scale[: len(start)], axis=1
-        )
-        near = velocities[distance <= np.quantile(distance, _NEAREST)]
-        return np.hstack([np.tile(start, (len(near), 1)), near])
+        positions, velocities = np.hsplit(estimate.states(_NUM_RECORD_STATES), 2)
+        offsets = wrap(positions - start, estimate.series.periods) / estimate.frame.scale[: len(start)]
+        distances = np.linalg.norm(offsets, axis=1)
+        nearby_velocities = velocities[distances <= np.quantile(distances, _NEAREST_FRACTION)]
+        return np.hstack([np.tile(start, (len(nearby_velocities), 1)), nearby_velocities])
 
-    def _reached(self, states: np.ndarray, target: Target) -> np.ndarray:
+    def _is_at(self, states: np.ndarray, target: Target) -> np.ndarray:
+        """Return whether each state is exactly at a level, or inside a set. Missing velocities count as 0."""
         if not callable(target):
-            return np.asarray(wrap(states[:, :1] - target, self.estimate.series.periods)[:, 0] == 0)
-        return target(
-            self.estimate.domain.folded(np.pad(states, ((0, 0), (0, self.estimate.domain.dim - states.shape[1]))))
-        )
+            return np.asarray(wrap(states[:, :1] - target, self._estimate.series.periods)[:, 0] == 0)
+        domain = self._estimate.domain
+        padded = np.pad(states, ((0, 0), (0, domain.dim - states.shape[1])))
+        return target(domain.folded(padded))
 
     def _arrivals(self, targets: list[Target], paths: np.ndarray) -> np.ndarray:
-        found, period = np.zeros((len(paths), paths.shape[1] - 1), int), self.estimate.series.periods[0]
-        for k, target in enumerate(targets, 1):
+        """Return the target that each step of `paths` reaches, counted from 1, or 0 for none: (paths, steps)."""
+        num_paths, num_states, state_dim = paths.shape
+        period = self._estimate.series.periods[0]
+        arrivals = np.zeros((num_paths, num_states - 1), int)
+        for number, target in enumerate(targets, start=1):
             if callable(target):
-                reached = self._reached(paths[:, 1:].reshape(-1, paths.shape[2]), target).reshape(found.shape)
+                arrives = self._is_at(paths[:, 1:].reshape(-1, state_dim), target).reshape(arrivals.shape)
             else:
-                reached = np.diff(side_of(paths[..., 0], target, period), axis=1) != 0
-            found[reached] = k
-        return found
-
-
-def side_of(places: np.ndarray, level: float, period: float) -> np.ndarray:
-    """It changes where a path, with its angles unwrapped, crosses the level."""
-    return np.floor((places - level) / period) if period else places > level
-
-
-def _inside(name: str, function: Callable[..., Any], states: np.ndarray) -> np.ndarray:
-    values = call_user(name, function, states)
-    if values.size != len(states) or not np.isin(values, (0, 1)).all():
-        raise InputError(f"{name} must return one true or false for a state, as lambda x: x[0] > 1 does.")
-    return values.reshape(-1) > 0
+                arrives = np.diff(side_of_level(paths[..., 0], target, period), axis=1) != 0
+            arrivals[arrives] = number
+        return arrivals

@@ -1,155 +1,196 @@
-"""The stationary law: by quadrature for a plain diffusion in one coordinate, and otherwise by simulation.
+"""The stationary law of a fit: by quadrature for a plain diffusion of one coordinate, and otherwise by simulation.
 
 A fitted drift means nothing far from the data, and a pure kernel drift decays to 0 there. So the law is that of the
 process reflected at the ends of a stated range, by default the data's.
 """
 
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
 
 from jaxsde._data.series import row_inputs, row_times, wrap
+from jaxsde._dynamics.exogenous import Schedule
 from jaxsde._dynamics.fitted_paths import Simulator
-from jaxsde._dynamics.outside import Schedule
+from jaxsde._dynamics.timescales import characteristic_rates
 from jaxsde._functions.field import blocks
-from jaxsde._likelihood.hidden.system import relaxation_rates
 from jaxsde._model.effects.changing_noise import ChangingNoise
 from jaxsde._model.effects.choice import among
 from jaxsde._model.effects.jumps import Jumps
-from jaxsde._model.effects.memory import Memory
 from jaxsde._results.estimate import Estimate
 from jaxsde._support import validate
 from jaxsde._support.errors import InputError
 
-_NODES = 1025
-_NUDGE = 0.2  # standard deviations, for the slope that a path feels
-STEP = 0.1  # of a simulation, in the fastest relaxation time
-_QUADRATURE_DRAWS = 1000
-_SIMULATED_DRAWS, _PATHS_A_DRAW, _KEPT_A_PATH = 24, 16, 100
+# The size of a quadrature: its nodes, and the most draws for which it is done.
+_NUM_NODES = 1025
+_MAX_QUADRATURE_DRAWS = 1000
+
+# The step of the integrator in a simulation of the stationary law, as a fraction of the fastest relaxation time.
+STATIONARY_STEP = 0.1
+# The size of that simulation. Each path is run for a burn-in, and its later states are the sample.
+_NUM_SIMULATED_DRAWS = 24
+_PATHS_PER_DRAW = 16
+_BURN_IN_STEPS = 100
+_STATES_PER_PATH = 100
+# A path should last this many times as long as the noise takes to cross the data, if that needs no more substeps.
+_CROSSINGS_PER_PATH = 40
+_MAX_SUBSTEPS = 8
+
+# Of Scott's bandwidth, which is made for one normal, and would blur separate wells.
+_BANDWIDTH_FACTOR = 2 / 3
 
 
 def running_integral(values: np.ndarray, grid: np.ndarray) -> np.ndarray:
+    """Return the integral from the first node of `grid` to each node, by the trapezoid rule along the last axis."""
     areas = (values[..., 1:] + values[..., :-1]) / 2 * np.diff(grid)
     return np.concatenate([np.zeros_like(areas[..., :1]), np.cumsum(areas, axis=-1)], axis=-1)
 
 
-def by_quadrature(drift: np.ndarray, variance: np.ndarray, grid: np.ndarray, *, periodic: bool = False) -> np.ndarray:
-    """p ∝ exp(Φ) / σ², with Φ = ∫ 2b/σ², along the last axis.
+def _log_integral_over_next_period(potential: np.ndarray) -> np.ndarray:
+    """Return log ∫ exp(-Φ) from each node to one period later, up to a constant, for Φ on an even grid of one period.
 
-    On a circle a current can flow, and p gains the factor ∫ exp(-Φ) over the period ahead.
+    Past the end of the grid, Φ repeats with its rise over the period added.
+    """
+    log_cells = np.logaddexp(-potential[..., 1:], -potential[..., :-1])
+    log_zero = np.full_like(log_cells[..., :1], -np.inf)
+    to_end = np.logaddexp.accumulate(np.concatenate([log_cells, log_zero], axis=-1)[..., ::-1], axis=-1)[..., ::-1]
+    from_start = np.logaddexp.accumulate(np.concatenate([log_zero, log_cells], axis=-1), axis=-1)
+    return np.logaddexp(to_end, from_start - potential[..., -1:])
+
+
+def by_quadrature(drift: np.ndarray, variance: np.ndarray, grid: np.ndarray, *, periodic: bool = False) -> np.ndarray:
+    """Return the stationary density of a diffusion of one coordinate, from b and σ² on `grid` along the last axis.
+
+    It is p ∝ exp(Φ) / σ², with Φ = ∫ 2b/σ². With `periodic`, the grid is even and spans one period. A current can then
+    flow, and p gains the factor ∫ exp(-Φ) over the period ahead.
     """
     potential = running_integral(2 * drift / variance, grid)
     log_density = potential - np.log(variance)
     if periodic:
-        cells = np.logaddexp(-potential[..., 1:], -potential[..., :-1])
-        nothing = np.full_like(cells[..., :1], -np.inf)
-        ahead = np.logaddexp.accumulate(np.concatenate([cells, nothing], axis=-1)[..., ::-1], axis=-1)[..., ::-1]
-        behind = np.logaddexp.accumulate(np.concatenate([nothing, cells], axis=-1), axis=-1)
-        log_density += np.logaddexp(ahead, behind - potential[..., -1:])
+        log_density += _log_integral_over_next_period(potential)
     density = np.exp(log_density - log_density.max(axis=-1, keepdims=True))
     return density / running_integral(density, grid)[..., -1:]
 
 
-def is_diffusion(estimate: Estimate) -> bool:
-    """Whether the state is moved by its drift and its noise alone."""
-    alone = estimate.layout.moving == estimate.series.dim and estimate.drive is None
-    return alone and not among(estimate.effects, (Jumps, ChangingNoise))
+def is_plain_diffusion(estimate: Estimate) -> bool:
+    """Return whether the state is moved by its drift and its noise alone. How it is read does not matter."""
+    has_inertia_or_memory = estimate.layout.moving != estimate.series.dim
+    has_drivers = estimate.drive is not None
+    return not (has_inertia_or_memory or has_drivers or among(estimate.effects, (Jumps, ChangingNoise)))
 
 
-def _quadrature_draws(estimate: Estimate, grid: np.ndarray, bounds: Any) -> np.ndarray:
-    period = estimate.series.periods[0]
+def _densities_by_quadrature(estimate: Estimate, grid: np.ndarray, bounds: Any) -> np.ndarray:
+    """Return the density of a plain diffusion of one coordinate at `grid`, (draws, k). It is 0 beyond the bounds."""
     ends = estimate.series.bounds[:, 0] if bounds is None else validate.finite("bounds", bounds)
     if ends.shape != (2,) or ends[0] >= ends[1]:
         raise InputError(f"bounds must be (lowest, highest), not {bounds!r}.")
-    if periodic := bool(period) and bounds is None:
-        ends, grid = np.array([ends[0], ends[0] + period]), ends[0] + (grid - ends[0]) % period
-    nodes = np.linspace(ends[0], ends[1], _NODES)
-    drift, variance = (
-        field.thinned(_QUADRATURE_DRAWS).draws(nodes[:, None]).reshape(-1, _NODES)
-        for field in (estimate.drift, estimate.noise)
-    )
-    densities = by_quadrature(drift, variance, nodes, periodic=periodic)
+    low, high = ends
+    period = estimate.series.periods[0]
+    is_circle = bool(period) and bounds is None
+    if is_circle:
+        high = low + period
+        grid = low + (grid - low) % period
+    nodes = np.linspace(low, high, _NUM_NODES)
+    drift = estimate.drift.thinned(_MAX_QUADRATURE_DRAWS).draws(nodes[:, None]).reshape(-1, _NUM_NODES)
+    variance = estimate.noise.thinned(_MAX_QUADRATURE_DRAWS).draws(nodes[:, None]).reshape(-1, _NUM_NODES)
+    densities = by_quadrature(drift, variance, nodes, periodic=is_circle)
     return np.array([np.interp(grid, nodes, density, left=0, right=0) for density in densities])
 
 
-def replayed(estimate: Estimate, simulator: Simulator, dt: float, random: np.random.Generator) -> Schedule:
-    """Each path is driven as the record was, from some row on."""
-    series, paths = estimate.series, len(simulator.draws)
-    if estimate.hidden is None:
-        return Schedule(np.zeros(paths), np.zeros(0), False)
-    first = random.integers(len(series.values), size=paths)
-    rows = (first + (np.arange(simulator.steps)[:, None] * dt / series.dt).astype(int)) % len(series.values)
-    times = row_times(series, first)
-    return Schedule(times, row_inputs(series)[rows], sequel=False, frozen=times)
+def _replay_schedule(simulator: Simulator, dt: float, random: np.random.Generator) -> Schedule:
+    """Return a schedule that drives each path as the record was driven, from a random row on.
+
+    The inputs wrap round at the end of the record, and a changing drift is held as it was at that row.
+    """
+    series = simulator.estimate.series
+    num_paths = len(simulator.path_draws)
+    if simulator.estimate.hidden is None:
+        return Schedule(np.zeros(num_paths), np.zeros(0), continues_record=False)
+    num_rows = len(series.values)
+    first_rows = random.integers(num_rows, size=num_paths)
+    rows_elapsed = (np.arange(simulator.steps)[:, None] * dt / series.dt).astype(int)
+    inputs = row_inputs(series)[(first_rows + rows_elapsed) % num_rows]
+    start_times = row_times(series, first_rows)
+    return Schedule(start_times, inputs, continues_record=False, frozen_time=start_times)
 
 
-def paces(estimate: Estimate) -> tuple[float, float]:
-    """The rate of the fastest thing that a path does, and that at which the noise alone would cross the data."""
-    states, layout = estimate.domain.states, estimate.layout
-    probe, pilot = states[np.random.default_rng(0).integers(len(states), size=300)], estimate.pilot(0)
-    nudges = _NUDGE * np.diag(estimate.frame.scale)
-    slopes = np.stack(
-        [(pilot.drift(probe + own) - pilot.drift(probe - own)) / (2 * own.sum()) for own in nudges], axis=2
-    )
-    fastest = np.quantile(relaxation_rates(slopes), 0.9)
-    variances = np.einsum("nkk->k", pilot.covariance(probe)) / len(probe)
-    if layout.memory:
-        time, sd = (estimate.effect_draws[Memory.name][name].mean(axis=(0, 1)) for name in ("time", "sd"))
-        fastest, variances = max(fastest, 1 / time.min()), variances + 2 * sd**2 * np.minimum(time, 1 / fastest)
-    if estimate.drive is not None and estimate.drive.periodic:
-        fastest = max(fastest, float(estimate.drive.frequency) / 4)
-    spreading = variances / estimate.frame.scale[layout.driven] ** 2
-    return float(max(fastest, spreading.max())), float(spreading.min())
+def run_from_record(simulator: Simulator, dt: float, random: np.random.Generator) -> np.ndarray:
+    """Run a simulator once, with paths that start at random states of the record and are driven as it was."""
+    record_states = simulator.estimate.domain.states
+    starts = record_states[random.integers(len(record_states), size=len(simulator.path_draws))]
+    paths, _ = simulator.run(starts, dt, _replay_schedule(simulator, dt, random), seed=0)
+    return paths
 
 
-def stationary_samples(estimate: Estimate, draws: np.ndarray | None = None, kept: int = _KEPT_A_PATH) -> np.ndarray:
-    """(draws, paths, kept, d). Paths start on the data, and run for many times as long as it takes to cross them."""
-    random, states, (fastest, slowest) = np.random.default_rng(0), estimate.domain.states, paces(estimate)
-    draws = random.integers(estimate.drift.num_draws, size=_SIMULATED_DRAWS) if draws is None else draws
-    substeps = int(np.clip(40 * fastest / slowest / STEP / (2 * _KEPT_A_PATH), 1, 8))
-    paths_a_draw = _PATHS_A_DRAW * (_SIMULATED_DRAWS if len(draws) == 1 else 1)
-    simulator = Simulator(estimate, draws, paths_a_draw, _KEPT_A_PATH + kept, substeps, walled=True)
-    start, dt = states[random.integers(len(states), size=len(simulator.draws))], STEP / fastest * substeps
-    paths = simulator.stretch(start, dt, replayed(estimate, simulator, dt, random), 0)[0]
-    return simulator.visible(paths[:, -kept:]).reshape(len(draws), paths_a_draw, kept, -1)
+def stationary_samples(
+    estimate: Estimate, draws: np.ndarray | None = None, states_per_path: int = _STATES_PER_PATH
+) -> np.ndarray:
+    """Simulate states from the stationary law of each of `draws`, (draws, paths, states_per_path, s).
+
+    The paths start on the data, and run for many times as long as it takes to cross them. With no `draws`, some are
+    picked at random.
+    """
+    random = np.random.default_rng(0)
+    if draws is None:
+        draws = random.integers(estimate.drift.num_draws, size=_NUM_SIMULATED_DRAWS)
+    paths_per_draw = _PATHS_PER_DRAW
+    if len(draws) == 1:  # a single draw gets the work of them all
+        paths_per_draw *= _NUM_SIMULATED_DRAWS
+
+    fastest, slowest = characteristic_rates(estimate)
+    substeps_per_path = _CROSSINGS_PER_PATH * fastest / slowest / STATIONARY_STEP
+    substeps = int(np.clip(substeps_per_path / (_BURN_IN_STEPS + _STATES_PER_PATH), 1, _MAX_SUBSTEPS))
+    dt = STATIONARY_STEP / fastest * substeps
+
+    simulator = Simulator(estimate, draws, paths_per_draw, _BURN_IN_STEPS + states_per_path, substeps, reflecting=True)
+    paths = run_from_record(simulator, dt, random)
+    samples = simulator.visible_states(paths[:, -states_per_path:])
+    return samples.reshape(len(draws), paths_per_draw, states_per_path, -1)
 
 
-def kernel_density(samples: np.ndarray, points: np.ndarray, periods: np.ndarray) -> np.ndarray:
-    """A Gaussian kernel density of each draw's samples, (draws, k), at two thirds of Scott's bandwidth."""
+def _kernel_density(samples: np.ndarray, points: np.ndarray, periods: np.ndarray) -> np.ndarray:
+    """Return a Gaussian kernel density estimate at k `points` from each draw's `samples`, as (draws, k)."""
     dim = samples.shape[-1]
     samples = samples.reshape(len(samples), -1, dim)
-    width = 2 / 3 * samples.std(axis=(0, 1)) * samples.shape[1] ** (-1 / (dim + 4))
-    parts = [
-        np.exp(-0.5 * np.sum((wrap(samples[:, :, None] - part, periods) / width) ** 2, axis=3)).mean(axis=1)
-        for part in blocks(points, samples.size)
-    ]
-    return np.hstack(parts) / np.prod(width * np.sqrt(2 * np.pi))
+    bandwidth = _BANDWIDTH_FACTOR * samples.std(axis=(0, 1)) * samples.shape[1] ** (-1 / (dim + 4))
+    mean_kernels = []
+    for block in blocks(points, samples.size):
+        squared_distances = np.sum((wrap(samples[:, :, None] - block, periods) / bandwidth) ** 2, axis=3)
+        mean_kernels.append(np.exp(-0.5 * squared_distances).mean(axis=1))
+    return np.hstack(mean_kernels) / np.prod(bandwidth * np.sqrt(2 * np.pi))
 
 
-def density_draws(estimate: Estimate, grid: Any, coordinate: Any, bounds: Any, samples: Any) -> np.ndarray:
-    """(draws, k). `samples` is a function that gives `stationary_samples`, so that the caller can keep them."""
-    series, domain = estimate.series, estimate.domain
-    if domain.dim == 1 and is_diffusion(estimate):
-        return _quadrature_draws(estimate, validate.points(grid, 1, "grid")[:, 0], bounds)
+def density_draws(
+    estimate: Estimate, grid: Any, coordinate: Any, bounds: Any, get_samples: Callable[[], np.ndarray]
+) -> np.ndarray:
+    """Return the stationary density at the k entries of `grid` under some of the draws, (draws, k).
+
+    `grid`, `coordinate` and `bounds` are those of `Fit.stationary_density`, and are checked here. `get_samples` returns
+    `stationary_samples`. It is called only if they are needed, and lets the caller keep them.
+    """
+    domain = estimate.domain
+    if domain.dim == 1 and is_plain_diffusion(estimate):
+        return _densities_by_quadrature(estimate, validate.points(grid, 1, "grid")[:, 0], bounds)
     if bounds is not None:
         raise InputError(
             "bounds applies in one dimension only, and with no effect on the state itself. "
             "Otherwise the range is the data's."
         )
-    if coordinate is None and series.dim == 1 and np.shape(grid)[1:] in ((), (1,)):
-        coordinate = 0
-    if coordinate is None:
-        if np.ndim(grid) < 2:
-            raise InputError(
-                f"In {domain.dim} dimensions, pass coordinate= for a marginal density on this grid, or states of shape "
-                f"(k, {domain.dim}) for the joint one."
-            )
-        return kernel_density(samples(), validate.points(grid, domain.dim, "grid"), domain.periods)
-    k = [coordinate_index(domain.names, coordinate)]
-    return kernel_density(samples()[..., k], validate.points(grid, 1, "grid"), domain.periods[k])
+    if coordinate is None and estimate.series.dim == 1 and np.shape(grid)[1:] in ((), (1,)):
+        coordinate = 0  # under inertia too, a grid of single numbers means the position
+    if coordinate is not None:
+        columns = [coordinate_index(domain.names, coordinate)]
+        return _kernel_density(get_samples()[..., columns], validate.points(grid, 1, "grid"), domain.periods[columns])
+    if np.ndim(grid) < 2:
+        raise InputError(
+            f"In {domain.dim} dimensions, pass coordinate= for a marginal density on this grid, or states of shape "
+            f"(k, {domain.dim}) for the joint one."
+        )
+    return _kernel_density(get_samples(), validate.points(grid, domain.dim, "grid"), domain.periods)
 
 
 def coordinate_index(names: tuple[str, ...], coordinate: Any) -> int:
+    """Return the index among `names` of a coordinate that the user gave by name or by index, or raise `InputError`."""
     if coordinate in names:
         return names.index(coordinate)
     if coordinate not in range(len(names)):
