@@ -1,4 +1,9 @@
-"""The functions that the adaptive prior builds from: monomials, local shapes, and a list of kernels."""
+"""The basis functions that the adaptive prior builds from: monomials, local shapes, and sections of kernels.
+
+A `Dictionary` evaluates them, each as one column of a design matrix. Its `Catalogue` says how the prior treats those
+columns: an *atom* enters a regression singly, and the sections of a kernel enter together, as a Gaussian process of low
+rank. `menu` decides which functions there are.
+"""
 
 from dataclasses import dataclass
 from typing import NamedTuple
@@ -9,90 +14,126 @@ from jaxsde._functions.frame import Frame, Monomials
 from jaxsde._support.arrays import Array, namespace
 from jaxsde.kernels import Gaussian, Matern
 
-MONOMIAL, STEP, KINK, WELL, BUMP, DRIVEN, PLAIN = range(7)  # driven ones are made in `products`; plain are about 0
-_RESOLVED = 0.6  # the most doubt about a state, in lengthscales, at which a kernel can still be learned
-NEXT_TO_NONE = 1e-200
+# The families of atoms. A DRIVEN atom depends on an input or on the time, and is made in `products`. A PLAIN one is a
+# monomial about the user's origin, where a MONOMIAL is about the middle of the data.
+MONOMIAL, STEP, KINK, WELL, BUMP, DRIVEN, PLAIN = range(7)
+# The largest sd of a hidden state, in lengthscales, at which a shape or a kernel can still be learned.
+_MAX_STATE_SD = 0.6
+# A factor on a prior weight that rules a choice out, but leaves its logarithm finite.
+NEGLIGIBLE_WEIGHT = 1e-200
 
 
 @dataclass(frozen=True, eq=False)
 class Dictionary:
-    """Columns: monomials, plain ones, steps tanh(t), kinks √(1 + t²), wells t·κ, and sections κ of the kernel.
+    """A list of scalar functions of the state, which are evaluated together as the columns of a matrix.
 
-    t is affine in the embedded state u, and κ is the profile at a squared distance that is affine in (u², u).
-    The first sections are the wells' envelopes and the next are bumps; the rest serve the Gaussian processes.
+    Let u be the state in standard units (`Frame.embed`), t an affine function of u, and κ the kernel at a squared
+    distance from a centre, which is an affine function of (u², u). The columns are, in order: monomials, plain
+    monomials, steps tanh(t), kinks width · √(1 + t²), wells t · κ, and sections κ.
+
+    Attributes:
+        frame: The standard units.
+        monomials: The polynomial terms, with the constant first.
+        kernel: The kernel whose profile gives κ, with lengthscale 1.
+        steps: (axes + 1, count), the coefficients of each step's t on (u, 1).
+        kinks: (axes + 1, count), the same for each kink.
+        kink_widths: (count,), the factor on each kink, which makes its slope ±1 far from the bend.
+        wells: (axes + 1, count), the coefficients of each well's t.
+        sections: (2 axes + 1, count), the coefficients of each squared distance on (u², u, 1). The first give the
+            wells' envelopes and the next give bumps. The remainder serve the Gaussian processes.
+        plain: Monomials about the user's origin, with no constant, or None.
     """
 
     frame: Frame
     monomials: Monomials
     kernel: Gaussian | Matern
-    steps: np.ndarray  # (axes + 1, count), from (u, 1) to t
+    steps: np.ndarray
     kinks: np.ndarray
     kink_widths: np.ndarray
     wells: np.ndarray
-    sections: np.ndarray  # (2 axes + 1, count), from (u², u, 1) to the squared distance
-    plain: Monomials | None = None  # about the user's own origin, with no constant
+    sections: np.ndarray
+    plain: Monomials | None = None
 
     @property
     def polynomials(self) -> list[Monomials]:
+        """Return the sets of monomials: the usual one, and then the plain one if there is one."""
         return [self.monomials] if self.plain is None else [self.monomials, self.plain]
 
     @property
     def powers(self) -> np.ndarray:
-        """Of both kinds of monomial."""
-        return np.vstack([own.powers for own in self.polynomials])
+        """Return the exponents of all the monomials, plain ones included: (count, axes)."""
+        return np.vstack([monomials.powers for monomials in self.polynomials])
 
     @property
     def size(self) -> int:
+        """Return the number of columns."""
         return len(self.powers) + self.steps.shape[1] + self.kinks.shape[1] + self.sections.shape[1]
 
     @property
-    def involved(self) -> np.ndarray:
-        """(size, coordinates): whether each column depends on each."""
-        axes = len(self.frame.owners)
-        slopes = np.hstack([self.powers.T, self.steps[:axes], self.kinks[:axes], self.sections[:axes]])
-        return (slopes.T != 0) @ np.eye(len(self.frame.center), dtype=bool)[self.frame.owners]
+    def depends_on(self) -> np.ndarray:
+        """Return whether each column depends on each coordinate: (size, coordinates)."""
+        num_axes = len(self.frame.owners)
+        slopes = np.hstack([self.powers.T, self.steps[:num_axes], self.kinks[:num_axes], self.sections[:num_axes]])
+        axis_to_coordinate = np.eye(len(self.frame.center), dtype=bool)[self.frame.owners]
+        return (slopes.T != 0) @ axis_to_coordinate
 
     def __call__(self, points: Array) -> Array:
-        xp, u = namespace(points), self.frame.embed(points)
+        """Return the value of each column at each of the points (k, coordinates): (k, size)."""
+        xp = namespace(points)
+        u = self.frame.embed(points)
         affine = xp.concatenate([u, xp.ones_like(u[:, :1])], axis=1)
         sections = self.kernel._profile(xp.concatenate([u * u, affine], axis=1) @ self.sections)
-        wells = self.wells.shape[1]
+        num_wells = self.wells.shape[1]
         columns = [
-            *(own(points) for own in self.polynomials),
+            *(monomials(points) for monomials in self.polynomials),
             xp.tanh(affine @ self.steps),
             self.kink_widths[None] * xp.sqrt(1 + (affine @ self.kinks) ** 2),
-            (affine @ self.wells) * sections[:, :wells],
-            sections[:, wells:],
+            (affine @ self.wells) * sections[:, :num_wells],
+            sections[:, num_wells:],
         ]
         return xp.concatenate(columns, axis=1)
 
 
 class Catalogue(NamedTuple):
-    """What the sampler may choose among a dictionary's columns."""
+    """The P atoms and C kernels that the sampler may choose among a dictionary's columns, with their prior weights.
 
-    atoms: np.ndarray  # (P,) columns
-    family: np.ndarray  # (P,)
-    width: np.ndarray  # (P,); for a monomial, its degree
-    share: np.ndarray  # (P,) prior weight within its family
-    columns: np.ndarray  # (C, r), the sections of each kernel
-    whitening: np.ndarray  # (C, r, r), from those to features with independent N(0, 1) weights
-    lengthscale: np.ndarray  # (C,)
-    kernel_share: np.ndarray  # (C,)
-
-
-def resolvable(dictionary: Dictionary, catalogue: Catalogue, doubt: np.ndarray) -> Catalogue:
-    """With next to no prior weight on shapes and kernels that are narrower than `doubt` (s,), the sd of a state.
-
-    The data can hardly see those, and a few sigma points see them wrongly. They keep their places, so that sizes do
-    too.
+    Attributes:
+        atoms: (P,), the column of each atom.
+        family: (P,), the family of each: `MONOMIAL`, `STEP` and so on.
+        width: (P,), the width of each shape, in sds of the state. For a monomial it is the degree. For a driven atom it
+            is 1 if the atom is smooth enough for a noise, and otherwise 0.
+        share: (P,), the prior weight of each atom within its family.
+        columns: (C, r), the columns that are the sections of each kernel.
+        whitening: (C, r, r), the matrix that takes those sections to features with independent N(0, 1) weights.
+        lengthscale: (C,), the lengthscale of each kernel.
+        kernel_share: (C,), the prior weight of each kernel.
     """
-    variances = (doubt / dictionary.frame.scale)[dictionary.frame.owners] ** 2
-    ridges, axes = np.hstack([dictionary.steps, dictionary.kinks])[:-1], len(variances)
-    blur = np.concatenate(
-        [np.zeros(len(dictionary.powers)), variances @ ridges**2, variances @ dictionary.sections[:axes]]
+
+    atoms: np.ndarray
+    family: np.ndarray
+    width: np.ndarray
+    share: np.ndarray
+    columns: np.ndarray
+    whitening: np.ndarray
+    lengthscale: np.ndarray
+    kernel_share: np.ndarray
+
+
+def resolvable(dictionary: Dictionary, catalogue: Catalogue, state_sd: np.ndarray) -> Catalogue:
+    """Return the catalogue with negligible prior weight on the shapes and kernels that are too narrow to be learned.
+
+    `state_sd` (s,) is the posterior sd of a hidden state. The data can hardly see a shape that is narrower than that,
+    and a few sigma points see it wrongly. Such shapes stay in the catalogue, so that no array changes its size.
+    """
+    axis_variances = (state_sd / dictionary.frame.scale)[dictionary.frame.owners] ** 2
+    num_axes = len(axis_variances)
+    slopes = np.hstack([dictionary.steps, dictionary.kinks])[:-1]
+    # For each column, the variance of the state in units of that column's squared width.
+    relative_variances = np.concatenate(
+        [np.zeros(len(dictionary.powers)), axis_variances @ slopes**2, axis_variances @ dictionary.sections[:num_axes]]
     )
-    share = np.where(blur > _RESOLVED**2, NEXT_TO_NONE, 1.0)
+    factors = np.where(relative_variances > _MAX_STATE_SD**2, NEGLIGIBLE_WEIGHT, 1.0)
     return catalogue._replace(
-        share=catalogue.share * share[catalogue.atoms],
-        kernel_share=catalogue.kernel_share * share[catalogue.columns].min(axis=1),
+        share=catalogue.share * factors[catalogue.atoms],
+        kernel_share=catalogue.kernel_share * factors[catalogue.columns].min(axis=1),
     )

@@ -10,75 +10,108 @@ from jaxsde._functions.drive import Drive
 from jaxsde._functions.frame import Frame, thinned
 from jaxsde._functions.tables import open_bounds, widened
 
-_WILD = 0.002
+_WILD_SHARE = 0.002  # of the velocities, in each tail: so few may be wild, and do not count towards the range
 
 
 @dataclass(frozen=True, eq=False)
 class Domain:
-    """Under inertia, the velocities follow the positions."""
+    """The visited states, their range, and the values that the drivers had there.
 
-    states: np.ndarray  # (n, s), in time order
-    bounds: np.ndarray  # (2, s)
-    periods: np.ndarray  # (s,)
+    A state has s coordinates: the positions, followed under inertia by the velocities. The p drivers are the other
+    arguments of the drift (see `Drive`).
+
+    Attributes:
+        states: (n, s), in time order.
+        bounds: (2, s), the lowest and the highest value of each coordinate.
+        periods: (s,), the period of each coordinate, or 0 if it is not an angle.
+        names: The name of each coordinate.
+        velocities: How many of the coordinates are velocities.
+        drivers: (n, p), the drivers at each of the states.
+        driver_bounds: (2, p), the range of each driver.
+    """
+
+    states: np.ndarray
+    bounds: np.ndarray
+    periods: np.ndarray
     names: tuple[str, ...]
-    velocities: int  # how many of the coordinates are
-    drivers: np.ndarray  # (n, p), beside the states
-    driver_bounds: np.ndarray  # (2, p)
+    velocities: int
+    drivers: np.ndarray
+    driver_bounds: np.ndarray
 
     @classmethod
     def of(cls, series: Series, states: np.ndarray | None = None, *, outliers: bool = False) -> "Domain":
-        """`states` stand in for the series' own, where it only shows them in part, or where it has `outliers`."""
-        states = survey(series).start if states is None else states
+        """Return the domain of a series, without drivers.
+
+        Args:
+            series: The observations.
+            states: (n, s), estimates to use in place of the observations, where those show the state only in part or
+                have outliers.
+            outliers: Whether the observations have outliers, so that their range is not that of the state.
+        """
+        if states is None:
+            states = survey(series).start
         velocities = states[:, series.dim :]
-        unread = states if outliers else velocities
-        bounds = np.hstack(
-            [series.bounds[:, : 0 if outliers else None], np.stack([unread.min(axis=0), unread.max(axis=0)])]
-        )
-        names = series.names + tuple(f"{name}'" for name in series.names[: velocities.shape[1]])
-        periods = np.pad(series.periods, (0, velocities.shape[1]))
-        return cls(states, bounds, periods, names, velocities.shape[1], states[:, :0], bounds[:, :0])
+        num_velocities = velocities.shape[1]
+        if outliers:
+            observed_bounds, estimated = series.bounds[:, :0], states
+        else:
+            observed_bounds, estimated = series.bounds, velocities
+        bounds = np.hstack([observed_bounds, np.stack([estimated.min(axis=0), estimated.max(axis=0)])])
+        names = series.names + tuple(f"{name}'" for name in series.names[:num_velocities])
+        periods = np.pad(series.periods, (0, num_velocities))
+        return cls(states, bounds, periods, names, num_velocities, drivers=states[:, :0], driver_bounds=bounds[:, :0])
 
     def driven(self, drive: Drive | None, drivers: np.ndarray | None) -> "Domain":
+        """Return this domain with the values (n, p) of the drivers at its states, or unchanged if there are none."""
         if drive is None or drivers is None:
             return self
         return replace(self, drivers=drivers, driver_bounds=drive.bounds(drivers))
 
-    def points(self, most: int) -> np.ndarray:
-        """Some of the states, each followed by its drivers."""
+    def points(self, max_points: int) -> np.ndarray:
+        """Return at most `max_points` of the states, each followed by its drivers: (k, s + p)."""
         if not self.drivers.size:
-            return thinned(self.states, most)
-        # At even intervals they might all fall on one phase.
-        chosen = np.sort(np.random.default_rng(0).permutation(len(self.states))[:most])
-        return np.hstack([self.states[chosen], self.drivers[chosen]])
+            return thinned(self.states, max_points)
+        # At even intervals they might all fall on one phase of a forcing.
+        rows = np.sort(np.random.default_rng(0).permutation(len(self.states))[:max_points])
+        return np.hstack([self.states[rows], self.drivers[rows]])
 
     @property
     def dim(self) -> int:
+        """Return s, the number of coordinates of the state."""
         return len(self.names)
 
     @cached_property
     def frame(self) -> Frame:
+        """Return the standard units of the states, with a velocity centred on 0 if its middle is within an sd of 0."""
         frame = Frame.of(self.states, self.periods)
-        # Rest is special however the positions are shifted, so friction is sparsest about it.
-        at_rest = (np.arange(self.dim) >= self.dim - self.velocities) & (np.abs(frame.center) < frame.scale)
-        return replace(frame, center=np.where(at_rest, 0.0, frame.center))
+        # Zero velocity is special however the positions are shifted, so friction is sparsest about it.
+        is_velocity = np.arange(self.dim) >= self.dim - self.velocities
+        is_near_zero = np.abs(frame.center) < frame.scale
+        return replace(frame, center=np.where(is_velocity & is_near_zero, 0.0, frame.center))
 
     @property
     def inside(self) -> np.ndarray:
+        """Return the bounds (2, s) that clip a state to the data's range. Those of an angle are infinite."""
         return open_bounds(self.bounds, self.periods)
 
     @property
     def inside_with_drivers(self) -> np.ndarray:
+        """Return the bounds (2, s + p) that clip a state and its drivers to the data's range."""
         return np.hstack([self.inside, self.driver_bounds])
 
     @cached_property
     def reach(self) -> np.ndarray:
-        """A little beyond the data. A few wild velocities do not count, since the drift out there would rule them."""
-        bounds, first = self.bounds.copy(), self.dim - self.velocities
+        """Return bounds (2, s) that lie a little beyond the data. Those of an angle are infinite.
+
+        A few wild velocities do not count, since the drift out there would rule them.
+        """
+        bounds = self.bounds.copy()
         if self.velocities:
-            bounds[:, first:] = np.quantile(self.states[:, first:], [_WILD, 1 - _WILD], axis=0)
+            velocities = slice(self.dim - self.velocities, None)
+            bounds[:, velocities] = np.quantile(self.states[:, velocities], [_WILD_SHARE, 1 - _WILD_SHARE], axis=0)
         return open_bounds(widened(bounds), self.periods)
 
     def folded(self, states: np.ndarray) -> np.ndarray:
-        """With each angle in the turn that starts at the lowest seen."""
+        """Return the states with each angle wrapped into the turn that starts at its lowest value in the data."""
         low = self.bounds[0]
         return np.where(self.periods > 0, low + (states - low) % np.maximum(self.periods, 1e-300), states)

@@ -1,4 +1,4 @@
-"""A field at many points, each under a draw of its own, as simulated paths need it."""
+"""Evaluate a field at many points, each under a different posterior draw, as simulated paths need."""
 
 from collections.abc import Callable
 from dataclasses import replace
@@ -14,29 +14,52 @@ from jaxsde._support.arrays import Array
 
 
 def draw_a_point(field: Field, draws: np.ndarray) -> tuple[Callable[[Any, Array], Array], Any]:
-    """A traceable function of some arrays and of the points, and those arrays. Any known part is left out.
+    """Return a traceable function that evaluates draw `draws[i]` of a field at point i, and the arrays that it needs.
+
+    The function is called as `evaluate(arrays, points)`, and returns (k, outputs). Any known drift is left out.
 
     A draw uses few of a dictionary's shapes, so each point gets a dictionary of those alone.
     """
-    basis, weights = field.basis, field.dense(draws)
+    basis = field.basis
+    weights = field.dense(draws)
     if not isinstance(basis, Dictionary):
         return replace(field, known=None).evaluate, weights
-    counts = [len(basis.powers), *(own.shape[1] for own in (basis.steps, basis.kinks, basis.wells))]
-    monomials, *families = np.split(weights, np.cumsum(counts), axis=2)
-    steps, kinks, wells, others = used = [_used(own) for own in families]
-    kept = [np.take_along_axis(own, places[:, None], axis=2) for own, places in zip(families, used, strict=True)]
-    places = {"steps": steps, "kinks": kinks, "kink_widths": kinks, "wells": wells}
-    places["sections"] = np.hstack([wells, counts[-1] + others])
-    shapes = {name: np.moveaxis(getattr(basis, name)[..., own], -2, 0) for name, own in places.items()}
 
-    def evaluate(own: Any, points: Array) -> Array:
-        features = jax.vmap(lambda shapes, point: replace(basis, **shapes)(point[None]))(own[0], points)
-        return jnp.sum(features * own[1], axis=2)
+    num_wells = basis.wells.shape[1]
+    family_sizes = [len(basis.powers), basis.steps.shape[1], basis.kinks.shape[1], num_wells]
+    monomial_weights, *family_weights = np.split(weights, np.cumsum(family_sizes), axis=2)
+    used_columns = [_used_columns(family) for family in family_weights]
+    used_weights = [
+        np.take_along_axis(family, columns[:, None], axis=2)
+        for family, columns in zip(family_weights, used_columns, strict=True)
+    ]
 
-    return evaluate, (shapes, np.concatenate([monomials, *kept], axis=2))
+    steps, kinks, wells, sections = used_columns
+    columns_by_attribute = {
+        "steps": steps,
+        "kinks": kinks,
+        "kink_widths": kinks,
+        "wells": wells,
+        "sections": np.hstack([wells, num_wells + sections]),  # the wells' envelopes come first
+    }
+    shapes_by_draw = {
+        name: np.moveaxis(getattr(basis, name)[..., columns], -2, 0) for name, columns in columns_by_attribute.items()
+    }
+
+    def evaluate(arrays: Any, points: Array) -> Array:
+        """Evaluate each point's dictionary there, and combine its columns with that point's weights."""
+        point_shapes, point_weights = arrays
+        features = jax.vmap(lambda shapes, point: replace(basis, **shapes)(point[None]))(point_shapes, points)
+        return jnp.sum(features * point_weights, axis=2)
+
+    return evaluate, (shapes_by_draw, np.concatenate([monomial_weights, *used_weights], axis=2))
 
 
-def _used(weights: np.ndarray) -> np.ndarray:
-    """For each draw, the columns that any equation uses, and then idle ones up to a common number."""
-    flags = np.count_nonzero(weights, axis=1) > 0
-    return np.argsort(~flags, axis=1, kind="stable")[:, : flags.sum(axis=1).max()]
+def _used_columns(weights: np.ndarray) -> np.ndarray:
+    """Return for each draw the columns that any equation uses, padded to a common number with unused ones.
+
+    `weights` is (draws, equations, columns).
+    """
+    is_used = np.count_nonzero(weights, axis=1) > 0
+    max_used = is_used.sum(axis=1).max()
+    return np.argsort(~is_used, axis=1, kind="stable")[:, :max_used]

@@ -1,4 +1,4 @@
-"""The arguments of a drift besides the state."""
+"""The drivers: the arguments of a drift besides the state."""
 
 from dataclasses import dataclass
 
@@ -11,35 +11,60 @@ from jaxsde._support.arrays import Array, namespace
 
 @dataclass(frozen=True, eq=False)
 class Drive:
-    """The *drivers* are, in order: the inputs; the time, if the drift changes; and the phase of a forcing."""
+    """Which drivers a model has, and how their values follow from the time and the inputs.
 
-    span: Array  # (2,), of the record; beyond it, the drift stays as it was at the nearer end
-    anchor: Array  # a time near its middle at which the phase is 0, so that the period is all but free of the shape
-    frequency: Array  # angular
+    The drivers are, in order: the inputs; the time, if the drift changes; and the phase of a periodic forcing.
+
+    Attributes:
+        span: (2,), the first and last times of the record. Beyond them, the drift stays as it was at the nearer end.
+        anchor: A time at which the phase is 0. It is near the middle of the record, so that the estimate of the period
+            is nearly independent of that of the forcing's shape.
+        frequency: The angular frequency of the forcing.
+        inputs: The number of inputs.
+        changing: Whether the time is a driver.
+        periodic: Whether the phase is a driver.
+    """
+
+    span: Array
+    anchor: Array
+    frequency: Array
     inputs: int
     changing: bool
     periodic: bool
 
     @property
     def size(self) -> int:
-        return self.inputs + self.changing + self.periodic
+        """Return the number of drivers."""
+        return self.inputs + int(self.changing) + int(self.periodic)
 
     def __call__(self, times: Array, inputs: Array) -> Array:
-        """(k, size), from (k,) and (k, inputs)."""
+        """Return the drivers (k, size) at the times (k,), where the inputs have the values (k, inputs)."""
         xp = namespace(self, times, inputs)
-        clocks = [xp.clip(times, *self.span)] * self.changing + [(times - self.anchor) * self.frequency] * self.periodic
+        clocks = []
+        if self.changing:
+            clocks.append(xp.clip(times, *self.span))
+        if self.periodic:
+            clocks.append((times - self.anchor) * self.frequency)
         return xp.concatenate([inputs, *(clock[:, None] for clock in clocks)], axis=1)
 
     def frame(self, drivers: np.ndarray) -> Frame:
-        plain = drivers[:, : self.inputs + self.changing]
-        parts = plain.mean(axis=0), plain.std(axis=0), np.zeros(plain.shape[1])
-        on_circle = zip(parts, (0.0, 1.0, 2 * np.pi), strict=True)
-        return Frame(*(np.append(part, [phase] * self.periodic) for part, phase in on_circle))
+        """Return standard units for a sample (n, size) of the drivers. The phase stays an angle in radians."""
+        non_periodic = drivers[:, : self.inputs + int(self.changing)]
+        center = non_periodic.mean(axis=0)
+        scale = non_periodic.std(axis=0)
+        periods = np.zeros(non_periodic.shape[1])
+        if self.periodic:
+            return Frame(np.append(center, 0.0), np.append(scale, 1.0), np.append(periods, 2 * np.pi))
+        return Frame(center.astype(float), scale.astype(float), periods)
 
     def bounds(self, drivers: np.ndarray) -> np.ndarray:
-        """(2, size)."""
-        inputs = np.stack([drivers.min(axis=0), drivers.max(axis=0)])[:, : self.inputs]
-        return np.column_stack([inputs, *[self.span] * self.changing, *[[-np.inf, np.inf]] * self.periodic])
+        """Return the range (2, size) of each driver, from a sample (n, size). That of the phase is infinite."""
+        bounds = [np.stack([drivers.min(axis=0), drivers.max(axis=0)])[:, : self.inputs]]
+        if self.changing:
+            bounds.append(self.span)
+        if self.periodic:
+            bounds.append(np.array([-np.inf, np.inf]))
+        return np.column_stack(bounds)
 
 
 jax.tree_util.register_dataclass(Drive, ["span", "anchor", "frequency"], ["inputs", "changing", "periodic"])

@@ -1,4 +1,8 @@
-"""The two forms in which draws of σσᵀ are held."""
+"""The two forms in which posterior draws of the noise's covariance σσᵀ are held.
+
+In `ShapedNoise` its dependence on the state is given by the user, and in `LearnedNoise` it is learned. They have the
+same methods, so most callers need not know which they have.
+"""
 
 import math
 from collections.abc import Callable
@@ -12,10 +16,17 @@ from jaxsde._functions.field import Field, blocks, taken_draws, thinned_draws
 from jaxsde._support.arrays import Array, call_user, namespace, transposed
 from jaxsde._support.errors import InputError
 
+_MAX_ATANH_CORRELATION = 7  # keeps a correlation about 1e-6 from ±1, so that σσᵀ stays invertible
+_MAX_LOG_VARIANCE = 600  # keeps a variance from overflowing or underflowing in float64
+
 
 def noise_shape(shape: Callable[..., Any] | None, points: Array, dim: int | None = None) -> Array:
-    """σ₀ as (k,) where it is a scalar, and as (k, dim, dim) otherwise. `dim` is as for `known_drift`."""
-    xp, dim = namespace(points), dim or points.shape[1]
+    """Return the user's σ₀ at the points: (k,) where it is a scalar, and (k, dim, dim) otherwise.
+
+    Without a `shape`, σ₀ is 1. `dim` is the number of outputs, and None means as many as the points have coordinates.
+    """
+    xp = namespace(points)
+    dim = dim or points.shape[1]
     if shape is None:
         return xp.ones(len(points), points.dtype)
     values = call_user("The noise's shape", shape, points)
@@ -25,128 +36,185 @@ def noise_shape(shape: Callable[..., Any] | None, points: Array, dim: int | None
         )
     if values.size == len(points):
         return values.reshape(len(points))
-    return values if values.ndim == 3 else values[:, :, None] * xp.eye(dim, dtype=values.dtype)[None]
+    if values.ndim == 3:
+        return values
+    return values[:, :, None] * xp.eye(dim, dtype=values.dtype)[None]
 
 
 def shaped(shape: Array, noise_cov: Array) -> Array:
-    """σ₀ ςςᵀ σ₀ᵀ. `noise_cov` is (..., k or 1, d, d)."""
-    return shape[:, None, None] ** 2 * noise_cov if shape.ndim == 1 else shape @ noise_cov @ transposed(shape)
+    """Return σ₀ ςςᵀ σ₀ᵀ, from σ₀ as `noise_shape` gives it and from ςςᵀ = `noise_cov`, which is (..., k or 1, d, d)."""
+    if shape.ndim == 1:
+        return shape[:, None, None] ** 2 * noise_cov
+    return shape @ noise_cov @ transposed(shape)
 
 
 @dataclass(frozen=True, eq=False)
 class ShapedNoise:
-    """σσᵀ = σ₀ ςςᵀ σ₀ᵀ."""
+    """Draws of σσᵀ = σ₀(x) ςςᵀ σ₀(x)ᵀ, where the function σ₀ is given and the constant matrix ςςᵀ is learned.
 
-    noise_cov: np.ndarray  # (chain, draw, d, d)
+    Attributes:
+        noise_cov: (chain, draw, d, d), the draws of ςςᵀ.
+        shape: σ₀, as a function of one state. None means 1, a constant noise.
+    """
+
+    noise_cov: np.ndarray
     shape: Callable[..., Any] | None = field(default=None, metadata={"role": "shape"})
 
-    def thinned(self, most: int) -> "ShapedNoise":
-        return ShapedNoise(thinned_draws(self.noise_cov, most), self.shape)
+    def thinned(self, max_draws: int) -> "ShapedNoise":
+        """Return the noise with about `max_draws` of its draws, evenly spaced in each chain."""
+        return ShapedNoise(thinned_draws(self.noise_cov, max_draws), self.shape)
 
     def taken(self, draws: np.ndarray) -> "ShapedNoise":
+        """Return the noise with only these draws, as one chain. They are numbered through all the chains."""
         return ShapedNoise(taken_draws(self.noise_cov, draws), self.shape)
 
     def dense(self, draws: np.ndarray) -> np.ndarray:
+        """Return ςςᵀ (len(draws), d, d) for draws numbered through all the chains."""
         return self.noise_cov.reshape(-1, *self.noise_cov.shape[2:])[draws]
 
     def evaluate(self, noise_cov: Array, points: Array) -> Array:
+        """Return σσᵀ (..., k, d, d) at the points, for ςςᵀ = `noise_cov`, which is (d, d) or (..., k or 1, d, d)."""
         return shaped(noise_shape(self.shape, points, noise_cov.shape[-1]), noise_cov)
 
     def root_a_point(self, draws: np.ndarray) -> tuple[Callable[[Any, Array], Array], Any]:
-        """σ, as `draw_a_point` gives a field."""
+        """Return a traceable function that gives draw `draws[i]` of σ at point i, and the arrays that it needs.
+
+        The function is called as `evaluate(arrays, points)`, and returns (k, d, d).
+        """
 
         def evaluate(root: Array, points: Array) -> Array:
+            """Return σ₀ ς at each point."""
             shape = noise_shape(self.shape, points, root.shape[-1])
             return shape[:, None, None] * root if shape.ndim == 1 else shape @ root
 
         return evaluate, np.linalg.cholesky(self.dense(draws))
 
     def typical(self, points: np.ndarray) -> np.ndarray:
+        """Return a point estimate (k, d, d) of σσᵀ at the points, which for this form is the posterior mean."""
         return self.evaluate(self.noise_cov.mean(axis=(0, 1)), points)
 
     mean = typical
 
     def mean_parameters(self, points: np.ndarray) -> np.ndarray:
-        """(k, parameters) of ςςᵀ, as `covariance_root` takes them."""
+        """Return the `covariance_parameters` of the posterior mean of ςςᵀ, repeated for each point: (k, parameters)."""
         return np.tile(covariance_parameters(self.noise_cov.mean(axis=(0, 1))), (len(points), 1))
 
     def parameter_draws(self, points: np.ndarray) -> np.ndarray:
+        """Return the `covariance_parameters` of ςςᵀ, repeated for each point: (chain, draw, k, parameters)."""
         return np.repeat(covariance_parameters(self.noise_cov)[:, :, None], len(points), axis=2)
 
     def draws(self, points: np.ndarray) -> np.ndarray:
+        """Return each draw of σσᵀ at the points: (chain, draw, k, d, d)."""
         return self.evaluate(self.noise_cov[:, :, None], points)
 
 
 def covariance_root(parameters: Array) -> Array:
-    """The Cholesky factor of σσᵀ from d log variances and, row by row, atanh of the canonical partial correlations.
+    """Return the lower Cholesky factor (..., d, d) of the covariance that has these d (d + 1) / 2 parameters.
 
-    Any real numbers give a positive definite σσᵀ, and the correlations are free of units.
+    They are the d log variances and then, row by row, atanh of the canonical partial correlations. Any real numbers
+    give a positive definite covariance, and the correlations are free of units.
     """
-    xp, dim = namespace(parameters), math.isqrt(2 * parameters.shape[-1])
-    partial, rows = xp.tanh(xp.clip(parameters[..., dim:], -7, 7)), []
+    xp = namespace(parameters)
+    dim = math.isqrt(2 * parameters.shape[-1])
+    correlations = xp.tanh(xp.clip(parameters[..., dim:], -_MAX_ATANH_CORRELATION, _MAX_ATANH_CORRELATION))
+    rows = []
     for k in range(dim):
-        rest, row = xp.exp(xp.clip(parameters[..., k], -600, 600) / 2), []
+        # The sd of coordinate k, given none of those before it at first, and then one more in each turn.
+        conditional_sd = xp.exp(xp.clip(parameters[..., k], -_MAX_LOG_VARIANCE, _MAX_LOG_VARIANCE) / 2)
+        below_diagonal = []
         for j in range(k):
-            correlation = partial[..., k * (k - 1) // 2 + j]
-            row.append(rest * correlation)
-            rest = rest * xp.sqrt(1 - correlation**2)
-        rows.append(xp.stack(row + [rest] + [xp.zeros_like(rest)] * (dim - k - 1), axis=-1))
+            correlation = correlations[..., k * (k - 1) // 2 + j]
+            below_diagonal.append(conditional_sd * correlation)
+            conditional_sd = conditional_sd * xp.sqrt(1 - correlation**2)
+        above_diagonal = [xp.zeros_like(conditional_sd)] * (dim - k - 1)
+        rows.append(xp.stack([*below_diagonal, conditional_sd, *above_diagonal], axis=-1))
     return xp.stack(rows, axis=-2)
 
 
 def covariance_parameters(covariance: Array) -> Array:
-    """The inverse of `covariance_root`, from σσᵀ."""
+    """Return the parameters (..., d (d + 1) / 2) of a covariance (..., d, d), as `covariance_root` takes them."""
     xp = namespace(covariance)
     variances = xp.einsum("...kk->...k", covariance)
-    root = xp.linalg.cholesky(covariance) / xp.sqrt(variances)[..., None]
-    row, column = np.tril_indices(root.shape[-1], -1)
-    rest = xp.sqrt(xp.cumsum(root[..., ::-1] ** 2, axis=-1)[..., ::-1][..., row, column])
-    return xp.concatenate([xp.log(variances), xp.arctanh(root[..., row, column] / rest)], axis=-1)
+    correlation_root = xp.linalg.cholesky(covariance) / xp.sqrt(variances)[..., None]
+    row, column = np.tril_indices(correlation_root.shape[-1], -1)
+    # The squares of a row from column j on add up to that coordinate's variance given those before j.
+    conditional_variances = xp.cumsum(correlation_root[..., ::-1] ** 2, axis=-1)[..., ::-1]
+    conditional_sds = xp.sqrt(conditional_variances[..., row, column])
+    log_variances = xp.log(variances)
+    correlations = correlation_root[..., row, column] / conditional_sds
+    return xp.concatenate([log_variances, xp.arctanh(correlations)], axis=-1)
+
+
+def _covariance(parameters: Array) -> Array:
+    """Return the covariance (..., d, d) that has these parameters, as `covariance_root` takes them."""
+    root = covariance_root(parameters)
+    return root @ transposed(root)
 
 
 @dataclass(frozen=True, eq=False)
 class LearnedNoise:
-    """σσᵀ from a field of `covariance_root`'s parameters. Outside the data's range it keeps its value at the edge."""
+    """Draws of a σσᵀ whose dependence on the state is learned. Outside the data's range it keeps its value at the edge.
+
+    Attributes:
+        parameters: The draws of its parameters, as `covariance_root` takes them, as a function of the state.
+        bounds: (2, d), the data's range, which is infinite for a periodic coordinate.
+    """
 
     parameters: Field
-    bounds: np.ndarray  # (2, d), infinite for a periodic coordinate
+    bounds: np.ndarray
 
-    def _inside(self, points: Array) -> Array:
+    def _clipped(self, points: Array) -> Array:
+        """Return the points, clipped to the data's range."""
         return namespace(points).clip(points, self.bounds[:1], self.bounds[1:])
 
-    def _covariance(self, parameters: Array) -> Array:
-        root = covariance_root(parameters)
-        return root @ transposed(root)
-
-    def thinned(self, most: int) -> "LearnedNoise":
-        return LearnedNoise(self.parameters.thinned(most), self.bounds)
+    def thinned(self, max_draws: int) -> "LearnedNoise":
+        """Return the noise with about `max_draws` of its draws, evenly spaced in each chain."""
+        return LearnedNoise(self.parameters.thinned(max_draws), self.bounds)
 
     def taken(self, draws: np.ndarray) -> "LearnedNoise":
+        """Return the noise with only these draws, as one chain. They are numbered through all the chains."""
         return LearnedNoise(self.parameters.taken(draws), self.bounds)
 
     def evaluate(self, coefficients: Array, points: Array) -> Array:
-        return self._covariance(self.parameters.evaluate(coefficients, self._inside(points)))
+        """Return σσᵀ (k, d, d) at the points, for coefficients of its parameters as `Field.evaluate` takes them."""
+        return _covariance(self.parameters.evaluate(coefficients, self._clipped(points)))
 
     def root_a_point(self, draws: np.ndarray) -> tuple[Callable[[Any, Array], Array], Any]:
-        parameters, arrays = draw_a_point(self.parameters, draws)
-        return lambda own, points: covariance_root(parameters(own, self._inside(points))), arrays
+        """Return a traceable function that gives draw `draws[i]` of σ at point i, and the arrays that it needs.
+
+        The function is called as `evaluate(arrays, points)`, and returns (k, d, d).
+        """
+        evaluate_parameters, parameter_arrays = draw_a_point(self.parameters, draws)
+
+        def evaluate(arrays: Any, points: Array) -> Array:
+            """Return the Cholesky factor of σσᵀ at each point."""
+            return covariance_root(evaluate_parameters(arrays, self._clipped(points)))
+
+        return evaluate, parameter_arrays
 
     def typical(self, points: np.ndarray) -> np.ndarray:
-        """σσᵀ at the mean of its parameters: cheaper than its own mean, and close to it where there are data."""
-        return self._covariance(self.mean_parameters(points))
+        """Return σσᵀ (k, d, d) at the posterior mean of its parameters.
+
+        That is cheaper than the posterior mean of σσᵀ, and close to it where there are data.
+        """
+        return _covariance(self.mean_parameters(points))
 
     def mean_parameters(self, points: np.ndarray) -> np.ndarray:
-        return self.parameters.mean(self._inside(points))
+        """Return the posterior mean of the parameters of σσᵀ at the points: (k, parameters)."""
+        return self.parameters.mean(self._clipped(points))
 
     def parameter_draws(self, points: np.ndarray) -> np.ndarray:
-        return self.parameters.draws(self._inside(points))
+        """Return each draw of the parameters of σσᵀ at the points: (chain, draw, k, parameters)."""
+        return self.parameters.draws(self._clipped(points))
 
     def draws(self, points: np.ndarray) -> np.ndarray:
-        return self._covariance(self.parameter_draws(points))
+        """Return each draw of σσᵀ at the points: (chain, draw, k, d, d)."""
+        return _covariance(self.parameter_draws(points))
 
     def mean(self, points: np.ndarray) -> np.ndarray:
-        cost = self.parameters.num_draws * points.shape[1] ** 2
-        return np.concatenate([self.draws(part).mean(axis=(0, 1)) for part in blocks(points, cost)])
+        """Return the posterior mean of σσᵀ at the points: (k, d, d)."""
+        numbers_per_point = self.parameters.num_draws * points.shape[1] ** 2
+        return np.concatenate([self.draws(block).mean(axis=(0, 1)) for block in blocks(points, numbers_per_point)])
 
 
 NoiseField = ShapedNoise | LearnedNoise

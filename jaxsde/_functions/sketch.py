@@ -1,11 +1,12 @@
-"""A close copy of a function in a few columns, cheap enough to evaluate inside a filter.
+"""A *sketch*: a close approximation to a function in a few columns, cheap enough to evaluate inside a filter.
 
 Its sizes depend only on the dimension, and it is a pytree, so one compiled filter serves every pilot and every series.
+The columns are chosen from a dictionary by forward selection, and their weights by least squares.
 """
 
 import math
-from dataclasses import dataclass, replace
-from typing import Any, NamedTuple
+from dataclasses import dataclass
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -13,121 +14,59 @@ import numpy as np
 
 from jaxsde._functions.dictionary import Dictionary
 from jaxsde._functions.domain import Domain
-from jaxsde._functions.frame import Frame, Monomials
+from jaxsde._functions.frame import Monomials
 from jaxsde._functions.lowrank import spread_subset
 from jaxsde._functions.products import Products
+from jaxsde._functions.sketch_terms import (
+    MAX_DEGREE,
+    Columns,
+    Terms,
+    dictionary_columns,
+    driver_terms,
+    monomial_columns,  # noqa: F401
+)
 from jaxsde._functions.tables import unbounded
-from jaxsde._functions.tiles import affine_rows, quadratic_rows, run_compiled
+from jaxsde._functions.tiles import run_compiled
 from jaxsde._support.arrays import Array, namespace, product
 
-_COLUMNS = {1: 24, 2: 80, 3: 96}  # by the number of axes: enough for a drift and a noise that both have some detail
-_COLUMNS_AN_AXIS = 28  # beyond
-_GUIDES = 6  # of many functions, those by which the columns are chosen
-_TILE = 2_048  # points
-_DRIVEN_COLUMNS = 24  # more, where there are drivers
-_POINTS_A_COORDINATE = 500  # at which a copy is fitted; a fifth as many again are taken from far out
-_FAR_WEIGHT = 0.1  # of those, which only have to keep the copy from running wild
-_TOLERANCE = 5e-4  # the root mean square error, in the sds of one step
-_INDEPENDENT = 1e-9  # the least share of its square that a column must add, or its weight would be all rounding
-_OVERSHOOT = 0.5  # of the target's range: how far beyond it the copy may go, between the points that it was fitted on
+# The columns of a sketch, by the number of axes: enough for a drift and a noise that both have some detail.
+_NUM_COLUMNS = {1: 24, 2: 80, 3: 96}
+_COLUMNS_PER_AXIS = 28  # with more axes than that
+_EXTRA_COLUMNS_FOR_DRIVERS = 24
+_TILE_POINTS = 2_048  # in each compiled call, so that one compilation serves any number of points
 
-
-class Columns(NamedTuple):
-    """Each is a b c exp(-q/2) + step · tanh a, with a, b and c affine in the embedded state u, and q in (u², u)."""
-
-    factors: Array  # (3, axes + 1, K)
-    distance: Array  # (2 axes + 1, K)
-    step: Array  # (K,), 0 or 1
-
-    def __call__(self, embedded: Array) -> Array:
-        xp = namespace(self, embedded)
-        affine = xp.concatenate([embedded, xp.ones_like(embedded[:, :1])], axis=1)
-        a, b, c = (product(affine, factor) for factor in self.factors)
-        square = product(xp.concatenate([embedded**2, affine], axis=1), self.distance)
-        return a * b * c * xp.exp(-0.5 * square) + self.step[None] * xp.tanh(a)
-
-    def tile(self, axes: Array) -> Array:
-        """The same, with points along the last axis."""
-        a, b, c = (affine_rows(factor, axes) for factor in self.factors)
-        return a * b * c * jnp.exp(-0.5 * quadratic_rows(self.distance, axes)) + self.step[:, None] * jnp.tanh(a)
-
-    def take(self, chosen: np.ndarray) -> "Columns":
-        return Columns(*(part[..., chosen] for part in self))
-
-
-def _joined(*parts: Columns) -> Columns:
-    return Columns(*(np.concatenate(own, axis=-1) for own in zip(*parts, strict=True)))
-
-
-def monomial_columns(monomials: Monomials) -> Columns:
-    """Of degree 3 at most."""
-    count, axes = monomials.powers.shape
-    factors = np.zeros((3, axes + 1, count))
-    for j, powers in enumerate(monomials.powers):
-        factors[np.arange(3), np.append(np.repeat(np.arange(axes), powers), [axes] * 3)[:3], j] = 1
-    factors[0] /= monomials.norms
-    return Columns(factors, np.zeros((2 * axes + 1, count)), np.zeros(count))
-
-
-def dictionary_columns(dictionary: Dictionary, cubics: Monomials) -> Columns:
-    """Cubics, and the dictionary's steps and sections."""
-    (size, steps), sections = dictionary.steps.shape, dictionary.sections.shape[1]
-    stepped, enveloped = np.zeros((3, size, steps)), np.zeros((3, size, sections))
-    stepped[0], enveloped[:, -1] = dictionary.steps, 1
-    enveloped[0, :, : dictionary.wells.shape[1]] = dictionary.wells
-    return _joined(
-        monomial_columns(cubics),
-        Columns(stepped, np.zeros((2 * size - 1, steps)), np.ones(steps)),
-        Columns(enveloped, dictionary.sections, np.zeros(sections)),
-    )
-
-
-def _places(dictionary: Dictionary, columns: Columns) -> np.ndarray:
-    """Where each column of a dictionary is among its `dictionary_columns`; -1 for those that are left out."""
-    monomials = len(dictionary.monomials.norms)
-    steps = dictionary.steps.shape[1]
-    sections = dictionary.sections.shape[1]
-    cubics = len(columns.step) - steps - sections
-    own = np.where(np.arange(monomials) < cubics, np.arange(monomials), -1)
-    own = np.pad(own, (0, len(dictionary.powers) - monomials), constant_values=-1)
-    return np.concatenate(
-        [own, cubics + np.arange(steps), np.full(dictionary.kinks.shape[1], -1), cubics + steps + np.arange(sections)]
-    )
-
-
-@dataclass(frozen=True)
-class Terms:
-    """Columns, as functions of points in the user's units."""
-
-    center: Array
-    scale: Array
-    columns: Columns
-    bounds: Array  # (2, coordinates), beyond which they are constant
-    periods: tuple[float, ...]
-
-    @classmethod
-    def of(cls, frame: Frame, columns: Columns, bounds: np.ndarray) -> "Terms":
-        return cls(frame.center, frame.scale, columns, bounds, tuple(frame.periods.tolist()))
-
-    def take(self, chosen: np.ndarray) -> "Terms":
-        return replace(self, columns=self.columns.take(chosen))
-
-    def embed(self, points: Array) -> Array:
-        inside = namespace(self, points).clip(points, self.bounds[:1], self.bounds[1:])
-        return Frame(self.center, self.scale, np.array(self.periods)).embed(inside)
-
-    def __call__(self, points: Array) -> Array:
-        return self.columns(self.embed(points))
+_POINTS_PER_COORDINATE = 500  # typical points, at which a sketch is fitted
+_MAX_COUNTED_COORDINATES = 6  # further coordinates add no points, which bounds the cost
+# Some points are added from far out. They only have to keep the sketch from running wild, so they are few and light.
+_TYPICAL_PER_OUTLYING = 5
+_OUTLYING_WEIGHT = 0.1
+_MAX_LOG_WEIGHT = 1  # a weak or a strong noise changes a point's weight by at most a factor of e
+_MAX_GUIDING_FUNCTIONS = 6  # of many similar functions, so many are enough to choose the columns
+_TOLERANCE = 5e-4  # the root mean square error at which no more columns are added, in the sds of one step
+_MIN_INDEPENDENT_SHARE = 1e-9  # of its squared norm, that a column must add, or its weight would be all rounding
+# Gains within this share of the largest count as tied. Ties go to the first column, not to rounding, so that a change
+# of units keeps the choice.
+_GAIN_TIE = 1e-6
+_OVERSHOOT = 0.5  # of the target's range: how far beyond it the sketch may go, between the points that it was fitted on
 
 
 @dataclass(frozen=True)
 class Sketch:
-    """Its points are states, followed by their drivers if there are any."""
+    """A function that is a weighted sum of K columns, clipped to limits.
+
+    Its points are states, followed by their drivers if there are any.
+
+    Attributes:
+        state: The K functions of the state.
+        driver: The K functions of the drivers, each of which multiplies one of the state's. None without drivers.
+        weights: (K, outputs).
+        limits: (2, outputs), the lowest and the highest value of each output.
+    """
 
     state: Terms
-    driver: Terms | None  # each multiplies one of the state's
-    weights: Array  # (K, outputs)
-    limits: Array  # (2, outputs)
+    driver: Terms | None
+    weights: Array
+    limits: Array
 
     @classmethod
     def of(
@@ -138,150 +77,252 @@ class Sketch:
         weights: np.ndarray,
         limits: np.ndarray | None = None,
     ) -> "Sketch":
-        """`pairs` (2, K) chooses from the two."""
-        limits = unbounded(weights.shape[1]) if limits is None else limits
-        spare = max(0, _size(state, driver) - len(weights))
-        first, second = np.pad(pairs, ((0, 0), (0, spare)))
-        return cls(state.take(first), driver and driver.take(second), np.pad(weights, ((0, spare), (0, 0))), limits)
+        """Return the sketch on some products of terms, padded with zero weights to the standard number of columns.
+
+        Args:
+            state: Functions of the state to choose from.
+            driver: Functions of the drivers to choose from, or None.
+            pairs: (2, m), the term of `state` and the term of `driver` in each product.
+            weights: (m, outputs), the weights of the products.
+            limits: (2, outputs). The default is no limits.
+        """
+        if limits is None:
+            limits = unbounded(weights.shape[1])
+        padding = max(0, _num_sketch_columns(state, driver) - len(weights))
+        state_indices, driver_indices = np.pad(pairs, ((0, 0), (0, padding)))
+        chosen_driver = None if driver is None else driver.take(driver_indices)
+        return cls(state.take(state_indices), chosen_driver, np.pad(weights, ((0, padding), (0, 0))), limits)
 
     def inside(self, points: np.ndarray) -> np.ndarray:
-        return np.clip(points, *np.hstack([own.bounds for own in (self.state, self.driver) if own]))
+        """Return the points, clipped to the range beyond which the sketch is constant."""
+        bounds = np.hstack([terms.bounds for terms in (self.state, self.driver) if terms is not None])
+        return np.clip(points, *bounds)
 
     def terms(self, points: np.ndarray, count: int) -> np.ndarray:
-        """The first columns, which are monomials."""
-        first, size = np.arange(count), len(self.state.periods)
-        state = self.state.take(first)
-        a, b, c = np.column_stack([state.embed(points[:, :size]), np.ones(len(points))]) @ state.columns.factors
-        return a * b * c * (self.driver.take(first)(points[:, size:]) if self.driver else 1)
+        """Return the values (k, count) at the points of the first `count` columns, which are monomials in the state."""
+        indices = np.arange(count)
+        state_dim = len(self.state.periods)
+        state = self.state.take(indices)
+        a, b, c = np.column_stack([state.embed(points[:, :state_dim]), np.ones(len(points))]) @ state.columns.factors
+        if self.driver is None:
+            return a * b * c
+        return a * b * c * self.driver.take(indices)(points[:, state_dim:])
 
-    def _by_tiles(self, points: np.ndarray) -> np.ndarray:
-        size = len(self.state.periods)
-        sides = [(self.state, points[:, :size]), *([(self.driver, points[:, size:])] if self.driver else [])]
-        axes = [np.pad(terms.embed(own).T, ((0, 0), (0, -len(points) % _TILE)), "edge") for terms, own in sides]
-        columns = [terms.columns for terms, _ in sides]
-        tiles = (
-            run_compiled(_tile_values, columns, self.weights, [own[:, first : first + _TILE] for own in axes])
-            for first in range(0, len(points), _TILE)
-        )
-        return np.clip(np.hstack(list(tiles)).T[: len(points)], *self.limits)
+    def _evaluate_in_tiles(self, points: np.ndarray) -> np.ndarray:
+        """Return the values (k, outputs) at many points, from compiled calls of a fixed size."""
+        state_dim = len(self.state.periods)
+        columns = [self.state.columns]
+        embedded = [self.state.embed(points[:, :state_dim])]
+        if self.driver is not None:
+            columns.append(self.driver.columns)
+            embedded.append(self.driver.embed(points[:, state_dim:]))
+        padding = -len(points) % _TILE_POINTS
+        padded_axes = [np.pad(values.T, ((0, 0), (0, padding)), "edge") for values in embedded]
+        tiles = []
+        for first in range(0, len(points), _TILE_POINTS):
+            tile_axes = [axes[:, first : first + _TILE_POINTS] for axes in padded_axes]
+            tiles.append(run_compiled(_tile_values, columns, self.weights, tile_axes))
+        return np.clip(np.hstack(tiles).T[: len(points)], *self.limits)
 
     def __call__(self, points: Array) -> Array:
-        if namespace(self, points) is np and len(points) >= _TILE // 2:
-            return self._by_tiles(points)
-        values = product(_features(self.state, self.driver, points), self.weights)
+        """Return the function's values at the points: (k, outputs)."""
+        if namespace(self, points) is np and len(points) >= _TILE_POINTS // 2:
+            return self._evaluate_in_tiles(points)
+        values = product(_product_features(self.state, self.driver, points), self.weights)
         return namespace(values).clip(values, self.limits[:1], self.limits[1:])
 
 
-jax.tree_util.register_dataclass(Terms, ["center", "scale", "columns", "bounds"], ["periods"])
 jax.tree_util.register_dataclass(Sketch, ["state", "driver", "weights", "limits"], [])
 
 
 def _tile_values(columns: list[Columns], weights: Array, axes: list[Array]) -> Array:
-    features = math.prod(own.tile(places) for own, places in zip(columns, axes, strict=True))
+    """Return a sketch's unclipped values (outputs, k). The lists hold the state's entry, and then any drivers'."""
+    features = math.prod(factor.tile(factor_axes) for factor, factor_axes in zip(columns, axes, strict=True))
     return jnp.matmul(weights.T, features, precision="highest")
 
 
 def stacked_values(sketches: Sketch, points: Array) -> Array:
-    """The weights and the limits lead with the function. Each function has an equal share of the points, in order."""
-    size, count = len(sketches.state.periods), len(sketches.weights)
-    features = sketches.state.columns.tile(sketches.state.embed(points[:, :size]).T)
+    """Evaluate several functions that share their columns, each at an equal share of the points, in order.
+
+    The weights and the limits of `sketches` have a leading axis for the function. The result is (k, outputs).
+    """
+    state_dim = len(sketches.state.periods)
+    num_functions = len(sketches.weights)
+    features = sketches.state.columns.tile(sketches.state.embed(points[:, :state_dim]).T)
     if sketches.driver is not None:
-        features = features * sketches.driver.columns.tile(sketches.driver.embed(points[:, size:]).T)
-    values = jnp.einsum("kmw,mko->mwo", features.reshape(len(features), count, -1), sketches.weights)
+        features = features * sketches.driver.columns.tile(sketches.driver.embed(points[:, state_dim:]).T)
+    values = jnp.einsum("kmw,mko->mwo", features.reshape(len(features), num_functions, -1), sketches.weights)
     return jnp.clip(values, sketches.limits[:, :1], sketches.limits[:, 1:]).reshape(len(points), -1)
 
 
-def _features(state: Terms, driver: Terms | None, points: Array) -> Array:
-    size = len(state.periods)
-    return state(points) if driver is None else state(points[:, :size]) * driver(points[:, size:])
+def _product_features(state: Terms, driver: Terms | None, points: Array) -> Array:
+    """Return each term of the state times the same term of the drivers, if there are any, at the points: (k, K)."""
+    if driver is None:
+        return state(points)
+    state_dim = len(state.periods)
+    return state(points[:, :state_dim]) * driver(points[:, state_dim:])
 
 
-def _size(state: Terms, driver: Terms | None) -> int:
-    axes = len(state.periods) + int(np.count_nonzero(state.periods))
-    return _COLUMNS.get(axes, _COLUMNS_AN_AXIS * axes) + (driver is not None) * _DRIVEN_COLUMNS
+def _num_sketch_columns(state: Terms, driver: Terms | None) -> int:
+    """Return the standard number of columns in a sketch on such terms."""
+    num_axes = len(state.periods) + int(np.count_nonzero(state.periods))
+    num_columns = _NUM_COLUMNS.get(num_axes, _COLUMNS_PER_AXIS * num_axes)
+    return num_columns if driver is None else num_columns + _EXTRA_COLUMNS_FOR_DRIVERS
 
 
-def driver_terms(dictionary: Dictionary, bounds: np.ndarray) -> Terms:
-    """A dictionary of drivers has all the cubics, so its monomials and steps keep their places."""
-    return Terms.of(dictionary.frame, dictionary_columns(dictionary, dictionary.monomials), bounds)
+def _column_indices(dictionary: Dictionary, columns: Columns) -> np.ndarray:
+    """Return the index of each of a dictionary's columns among its `dictionary_columns`, or -1 if it is left out."""
+    num_monomials = len(dictionary.monomials.norms)
+    num_steps = dictionary.steps.shape[1]
+    num_sections = dictionary.sections.shape[1]
+    num_cubics = len(columns.step) - num_steps - num_sections
+    monomials = np.where(np.arange(num_monomials) < num_cubics, np.arange(num_monomials), -1)
+    plain_monomials = np.full(len(dictionary.powers) - num_monomials, -1)
+    steps = num_cubics + np.arange(num_steps)
+    kinks = np.full(dictionary.kinks.shape[1], -1)
+    sections = num_cubics + num_steps + np.arange(num_sections)
+    return np.concatenate([monomials, plain_monomials, steps, kinks, sections])
 
 
-def _greedy(features: np.ndarray, targets: np.ndarray, least: int, most: int) -> list[int]:
-    """Forward selection: after the first `least`, each time the column that lowers the squared error most."""
-    whole = np.sum(features**2, axis=0)
-    squares, pulls, error = whole.copy(), targets.T @ features, np.sum(targets**2)
-    basis, chosen = np.zeros((most, len(features))), list[int]()
-    while len(chosen) < most and (len(chosen) < least or error > _TOLERANCE**2 * len(targets)):
-        gains = np.where(squares > _INDEPENDENT * whole, np.sum(pulls**2, axis=0) / np.maximum(squares, 1e-300), 0)
-        # Ties go to the first column, not to rounding, so that a change of units keeps the choice.
-        pick = int(np.argmax(gains >= gains.max() * (1 - 1e-6)))
-        if len(chosen) < least:
-            pick = len(chosen)
-        elif not gains[pick]:
+def _driven_pairs(products: Products, state: Columns, driver: Columns) -> np.ndarray:
+    """Return the products that depend on the drivers and that a sketch can hold, as pairs (2, m) of these columns."""
+    state_columns, driver_columns = products.pairs[:, products.state.size :]
+    state_indices = _column_indices(products.state, state)[state_columns]
+    driver_indices = _column_indices(products.driver, driver)[driver_columns]
+    pairs = np.stack([state_indices, driver_indices])
+    return pairs[:, pairs.min(axis=0) >= 0]
+
+
+def _forward_selection(features: np.ndarray, targets: np.ndarray, num_forced: int, max_columns: int) -> list[int]:
+    """Return the columns of `features` (n, K) that forward selection chooses for a regression of `targets` (n, m).
+
+    The first `num_forced` are always taken. After them, each is the one that lowers the squared error most, until the
+    error is within the tolerance or there are `max_columns`.
+    """
+    squared_norms = np.sum(features**2, axis=0)
+    # These three are of what is left once the chosen columns have been projected out.
+    residual_norms = squared_norms.copy()
+    inner_products = targets.T @ features
+    squared_error = np.sum(targets**2)
+
+    basis = np.zeros((max_columns, len(features)))  # orthonormal rows that span the chosen columns
+    chosen: list[int] = []
+    while len(chosen) < max_columns:
+        if len(chosen) < num_forced:
+            best = len(chosen)
+        elif squared_error > _TOLERANCE**2 * len(targets):
+            is_independent = residual_norms > _MIN_INDEPENDENT_SHARE * squared_norms
+            gains = np.where(is_independent, np.sum(inner_products**2, axis=0) / np.maximum(residual_norms, 1e-300), 0)
+            best = int(np.argmax(gains >= gains.max() * (1 - _GAIN_TIE)))
+            if not gains[best]:
+                break
+        else:
             break
-        new = features[:, pick]
-        for _ in range(2):
-            new = new - (basis @ new) @ basis
-        basis[len(chosen)] = new = new / max(float(np.linalg.norm(new)), 1e-300)
-        along, explained = new @ features, new @ targets
-        squares, pulls, error = squares - along**2, pulls - np.outer(explained, along), error - explained @ explained
-        chosen.append(pick)
+        direction = features[:, best]
+        for _ in range(2):  # Gram-Schmidt needs a second pass to stay orthogonal despite rounding
+            direction = direction - (basis @ direction) @ basis
+        direction = direction / max(float(np.linalg.norm(direction)), 1e-300)
+        basis[len(chosen)] = direction
+        feature_components = direction @ features
+        target_components = direction @ targets
+        residual_norms = residual_norms - feature_components**2
+        inner_products = inner_products - np.outer(target_components, feature_components)
+        squared_error = squared_error - target_components @ target_components
+        chosen.append(best)
     return chosen
 
 
 class Sketcher:
-    """Makes sketches of a drift and a noise from their values at its `points`: b, then the parameters of σσᵀ.
+    """A set of points and of candidate columns, on which sketches of a drift and a noise are fitted.
 
-    An error counts by the likelihood that it costs. Each sketch begins with the `leading` (2, m) products.
+    A function is given by its values at the points: the drift b, and then the parameters of σσᵀ, of which the log
+    variances come first. An error counts by the likelihood that it costs.
+
+    Attributes:
+        points: (n, s + p), the states and drivers at which a function's values are wanted.
     """
 
     def __init__(
         self, domain: Domain, dictionary: Dictionary | Products, visited: np.ndarray, leading: np.ndarray, dt: float
     ) -> None:
-        """`visited` is where the sketches will be used."""
-        self._domain, self._least, self._dt = domain, leading.shape[1], dt
-        own = dictionary.state if isinstance(dictionary, Products) else dictionary
-        columns = dictionary_columns(own, Monomials.of(own.frame, domain.states, 3))
-        self._state, self._driver = Terms.of(domain.frame, columns, domain.reach), None
-        pairs = np.outer([1, 0], np.arange(len(columns.step)))
+        """Choose the points, and evaluate the candidate columns there.
+
+        Args:
+            domain: The range of the data, and their standard units.
+            dictionary: The basis that the candidates are taken from, besides all the cubics.
+            visited: (k, s + p), a sample of the points at which the sketches will be used.
+            leading: (2, m), the pairs of a state's column and a driver's with which each sketch begins. Without
+                drivers, a sketch begins with the first m monomials.
+            dt: The length of a step.
+        """
+        self._domain = domain
+        self._num_leading = leading.shape[1]
+        self._dt = dt
+
+        state_dictionary = dictionary.state if isinstance(dictionary, Products) else dictionary
+        cubics = Monomials.of(state_dictionary.frame, domain.states, MAX_DEGREE)
+        columns = dictionary_columns(state_dictionary, cubics)
+        self._state = Terms.of(domain.frame, columns, domain.reach)
+        self._driver: Terms | None = None
+        self._pairs = np.outer([1, 0], np.arange(len(columns.step)))  # each of the state's columns, times the constant
+
         visited = np.hstack([np.clip(visited[:, : domain.dim], *domain.reach), visited[:, domain.dim :]])
-        cloud = domain.frame.embed(visited[:, : domain.dim])
+        embedded = domain.frame.embed(visited[:, : domain.dim])
         if isinstance(dictionary, Products):
             self._driver = driver_terms(dictionary.driver, domain.driver_bounds)
-            first, second = dictionary.pairs[:, own.size :]
-            mixed = np.stack([_places(own, columns)[first], _places(dictionary.driver, self._driver.columns)[second]])
-            pairs = np.hstack([leading, pairs, mixed[:, mixed.min(axis=0) >= 0]])
-            cloud = np.hstack([cloud, dictionary.driver.frame.embed(visited[:, domain.dim :])])
-        typical = _POINTS_A_COORDINATE * min(visited.shape[1], 6)
-        far = spread_subset(cloud, typical // 5)
-        self.points = visited[np.append(np.random.default_rng(0).integers(len(visited), size=typical), far)]
-        self._weights = np.where(np.arange(len(self.points)) < typical, 1.0, _FAR_WEIGHT)[:, None]
-        self._pairs = pairs
-        self._features = _features(
-            self._state.take(pairs[0]), self._driver and self._driver.take(pairs[1]), self.points
-        )
+            self._pairs = np.hstack([leading, self._pairs, _driven_pairs(dictionary, columns, self._driver.columns)])
+            embedded = np.hstack([embedded, dictionary.driver.frame.embed(visited[:, domain.dim :])])
+
+        num_typical = _POINTS_PER_COORDINATE * min(visited.shape[1], _MAX_COUNTED_COORDINATES)
+        typical = np.random.default_rng(0).integers(len(visited), size=num_typical)
+        outlying = spread_subset(embedded, num_typical // _TYPICAL_PER_OUTLYING)
+        self.points = visited[np.append(typical, outlying)]
+        self._point_weights = np.where(np.arange(len(self.points)) < num_typical, 1.0, _OUTLYING_WEIGHT)[:, None]
+
+        driver_factors = None if self._driver is None else self._driver.take(self._pairs[1])
+        self._features = _product_features(self._state.take(self._pairs[0]), driver_factors, self.points)
 
     def __call__(self, targets: np.ndarray, shape: Any = 1.0) -> Sketch:
-        """`shape` is the typical factor on each σ² that the parameters leave out."""
+        """Return the sketch of the function that has the values `targets` (n, outputs) at the points.
+
+        `shape` is the typical factor on each σ² that the parameters leave out, from a user's σ₀.
+        """
         return self.alike(targets[None], shape)[0]
 
-    def alike(self, each: np.ndarray, shape: Any = 1.0) -> list[Sketch]:
-        """Of several functions that differ little, all on the same columns."""
+    def _error_scales(self, targets: np.ndarray, shape: Any) -> tuple[np.ndarray, np.ndarray]:
+        """Return the sd (outputs,) with which one step measures each output, and the weight (n, 1) of each point."""
         dim = self._domain.dim - self._domain.velocities
-        levels = each[..., dim : 2 * dim].mean(axis=0)
-        usual = np.median(levels, axis=0)
-        units = np.append(np.sqrt(shape * np.exp(usual) / self._dt), np.full(each.shape[2] - dim, np.sqrt(2)))
-        quiet = np.exp(np.clip(np.mean(usual - levels, axis=1, keepdims=True) / 2, -1, 1))
-        weights, middles = self._weights * quiet, np.median(each, axis=1, keepdims=True)
-        features, wanted = self._features * weights, (each - middles) * weights
-        guides = np.hstack(list(wanted[:: -(-len(each) // _GUIDES)] / units))
-        chosen = _greedy(features, guides, self._least, _size(self._state, self._driver))
+        log_variances = targets[..., dim : 2 * dim].mean(axis=0)
+        median_log_variances = np.median(log_variances, axis=0)
+        drift_sds = np.sqrt(shape * np.exp(median_log_variances) / self._dt)
+        noise_sds = np.full(targets.shape[2] - dim, np.sqrt(2))
+        # An error in the drift costs more where the noise is weak.
+        log_weights = np.mean(median_log_variances - log_variances, axis=1, keepdims=True) / 2
+        weights = self._point_weights * np.exp(np.clip(log_weights, -_MAX_LOG_WEIGHT, _MAX_LOG_WEIGHT))
+        return np.append(drift_sds, noise_sds), weights
+
+    def alike(self, targets: np.ndarray, shape: Any = 1.0) -> list[Sketch]:
+        """Return sketches, all on the same columns, of several functions that differ little.
+
+        `targets` (functions, n, outputs) are their values at the points, and `shape` is as for a single function.
+        """
+        num_functions = len(targets)
+        output_sds, weights = self._error_scales(targets, shape)
+        medians = np.median(targets, axis=1, keepdims=True)
+        features = self._features * weights
+        responses = (targets - medians) * weights
+
+        stride = -(-num_functions // _MAX_GUIDING_FUNCTIONS)
+        guides = np.hstack(list(responses[::stride] / output_sds))
+        chosen = _forward_selection(features, guides, self._num_leading, _num_sketch_columns(self._state, self._driver))
         norms = np.maximum(np.linalg.norm(features[:, chosen], axis=0), 1e-300)
-        solved = np.linalg.lstsq(features[:, chosen] / norms, np.hstack(list(wanted)), rcond=1e-10)[0] / norms[:, None]
+        solution = np.linalg.lstsq(features[:, chosen] / norms, np.hstack(list(responses)), rcond=1e-10)[0]
+        coefficients_by_function = np.hsplit(solution / norms[:, None], num_functions)
+
         sketches = []
-        for targets, middle, coefficients in zip(each, middles, np.hsplit(solved, len(each)), strict=True):
-            coefficients[0] += middle[0]
-            margin = _OVERSHOOT * np.ptp(targets, axis=0) + units
-            limits = np.stack([targets.min(axis=0) - margin, targets.max(axis=0) + margin])
+        for values, median, coefficients in zip(targets, medians, coefficients_by_function, strict=True):
+            coefficients[0] += median[0]  # the first column is the constant
+            margin = _OVERSHOOT * np.ptp(values, axis=0) + output_sds
+            limits = np.stack([values.min(axis=0) - margin, values.max(axis=0) + margin])
             sketches.append(Sketch.of(self._state, self._driver, self._pairs[:, chosen], coefficients, limits))
         return sketches

@@ -1,7 +1,7 @@
 """A regression of one coordinate's steps that a few wild ones cannot bend, and two quick tests of its errors.
 
 It is on flexible functions of the state and the inputs, and on the last few steps, which stand in for whatever effects
-hide the state.
+hide the state. The caller makes it robust, by giving the wild steps little weight and fitting again.
 """
 
 import numpy as np
@@ -10,116 +10,162 @@ from jaxsde._functions.lowrank import inverse_root
 from jaxsde._likelihood.hidden.screen import Column
 from jaxsde._likelihood.signals import Errors
 
-_SLOPE_PARTS = 12
-_LAGS = 3
-WILD = 4.5  # sds
-_CAP = 12.0  # on a squared error, as it enters the noise's dependence on the state
-_RIDGE = 30.0  # on that dependence, in readings for each term
-_MEMORIES = (3, 12, 60, 400)  # steps over which large ones may follow large ones
+WILD = 4.5  # sds, beyond which a step is wild: a normal one is so large less than once in 100,000
+_SD_PER_MAD = 1.5  # for a normal law, about so many median absolute deviations make an sd
+_BULK_QUANTILE = 0.8  # of the steps' sizes: a second measure of their scale, for when most of them are nearly 0
+_NUM_LAGS = 3  # earlier steps among the regressors
+_NUM_SLOPE_BINS = 12  # of the position, between which the drift's slope is measured
+
+# The regression for the log variance.
+_SCORING_STEPS = 3  # of Fisher scoring, which is enough for a screening
+_MIN_SQUARE, _MAX_SQUARE = 0.05, 12.0  # a squared standardised error is clipped to these, so that none has much pull
+_TERM_QUANTILES = (0.003, 0.997)  # and each regressor to these, so that no row has much leverage
+_RIDGE = 30.0  # the penalty on its coefficients, in readings for each term
+
+# The mixtures that are tried: the share of the errors that are wide, and how many times the others' variance they have.
+_MIXTURES = ((0.15, 6), (0.03, 9), (0.03, 60), (0.003, 12), (0.003, 200))
+_RAREST_SHARE, _MIN_RAREST_RATIO = 0.0005, 1e3  # one more is made wide enough for the largest error
+_CLUSTER_WINDOWS = (3, 12, 60, 400)  # steps over which large ones may follow large ones
 
 
-def _solve(terms: np.ndarray, values: np.ndarray, weights: np.ndarray, ridge: float = 0.0) -> np.ndarray:
+def _least_squares(terms: np.ndarray, values: np.ndarray, weights: np.ndarray, ridge: float = 0.0) -> np.ndarray:
+    """Return the coefficients of a weighted regression. `ridge`, in rows' worth, shrinks all of them but the first."""
     gram = terms.T @ (terms * weights[:, None])
-    root = inverse_root(gram + np.diag(np.append(0, np.diag(gram)[1:]) * ridge / weights.sum()))
+    penalties = np.append(0, np.diag(gram)[1:]) * ridge / weights.sum()
+    root = inverse_root(gram + np.diag(penalties))
     return root @ ((values * weights) @ terms @ root)
 
 
 class RobustRegression:
-    """Of one coordinate's steps."""
+    """A regression for the mean and the variance of one coordinate's n steps, which its methods refit in place.
+
+    Each method takes `weights` (n,), which are near 0 for the steps that should not count.
+
+    Attributes:
+        column: The steps, and the functions of the state and the inputs that they are regressed on.
+        lags: (n, lags), the steps before each, with 0 for any that is wild or lies across a gap.
+        signals: (n, q), further regressors that the caller may set, for signals in time. There are none at first.
+        errors: (n,), the residuals.
+        variance: (n,), the variance of each.
+    """
 
     def __init__(self, column: Column) -> None:
-        self.column, self.signals = column, column.terms[:, :0]
-        typical = 1.5 * np.median(np.abs(column.change - np.median(column.change))) or 1.0
-        # Wild steps would have the leverage to explain themselves.
-        tame = np.where(
-            np.abs(column.change) < 2 * WILD * max(typical, np.quantile(np.abs(column.change), 0.8)), column.change, 0
-        )
-        self.lags = np.stack(
-            [np.where(column.place >= lag, np.roll(tame, lag), 0) for lag in range(1, _LAGS + 1)], axis=1
-        )
-        self.variance = typical**2 * column.length
+        """Start from the median step, and from a variance that the median absolute deviation gives."""
+        self.column = column
+        self.signals = column.terms[:, :0]
         self.errors = column.change - np.median(column.change)
+        robust_sd = _SD_PER_MAD * np.median(np.abs(self.errors)) or 1.0
+        self.variance = robust_sd**2 * column.length
+
+        # Wild steps would have the leverage to explain themselves.
+        sizes = np.abs(column.change)
+        limit = 2 * WILD * max(robust_sd, np.quantile(sizes, _BULK_QUANTILE))
+        tame_steps = np.where(sizes < limit, column.change, 0)
+        lagged = [np.where(column.place >= lag, np.roll(tame_steps, lag), 0) for lag in range(1, _NUM_LAGS + 1)]
+        self.lags = np.stack(lagged, axis=1)
 
     @property
     def terms(self) -> np.ndarray:
+        """Return all the regressors, as the columns of one matrix."""
         return np.hstack([self.column.terms, self.lags, self.signals])
 
     def fit(self, weights: np.ndarray) -> None:
+        """Fit the mean by weighted least squares, given the variances, and update `errors`."""
         terms = self.terms
-        self.errors = self.column.change - terms @ _solve(terms, self.column.change, weights / self.variance)
+        self.errors = self.column.change - terms @ _least_squares(terms, self.column.change, weights / self.variance)
 
-    def fit_variance(self, weights: np.ndarray, levels: np.ndarray) -> None:
-        """Its dependence on the state, the inputs, the step and the error bars."""
+    def fit_variance(self, weights: np.ndarray, volatility: np.ndarray) -> None:
+        """Fit the log variance to the state, the inputs, the step's length and the error bars, and update `variance`.
+
+        `volatility` (n,) is a known factor on each step's variance, which the fit leaves out.
+        """
         column = self.column
-        bars = np.log(column.bars.sum(axis=0) / np.median(self.variance) + 1)
-        terms = np.column_stack([column.terms / column.length[:, None], np.log(column.length), bars])
-        terms[:, 1:] = np.clip(
-            terms[:, 1:] - terms[:, 1:].mean(axis=0),
-            *np.quantile(terms[:, 1:] - terms[:, 1:].mean(axis=0), [0.003, 0.997], axis=0),
-        )
-        logarithm = np.log(self.variance / column.length)
-        for _ in range(3):
-            ratios = np.minimum(self.errors**2 / levels / column.length * np.exp(-logarithm), _CAP)
-            logarithm = terms @ _solve(
-                terms, logarithm + np.maximum(ratios, 0.05) - 1, weights, _RIDGE / terms.shape[1]
-            )
-        self.variance = np.exp(logarithm) * column.length
+        error_bar_term = np.log(column.bars.sum(axis=0) / np.median(self.variance) + 1)
+        terms = np.column_stack([column.terms / column.length[:, None], np.log(column.length), error_bar_term])
+        centred = terms[:, 1:] - terms[:, 1:].mean(axis=0)
+        terms[:, 1:] = np.clip(centred, *np.quantile(centred, _TERM_QUANTILES, axis=0))
+
+        log_variance = np.log(self.variance / column.length)  # for a step of unit length
+        for _ in range(_SCORING_STEPS):
+            squares = self.errors**2 / volatility / column.length * np.exp(-log_variance)
+            working_response = log_variance + np.clip(squares, _MIN_SQUARE, _MAX_SQUARE) - 1
+            log_variance = terms @ _least_squares(terms, working_response, weights, _RIDGE / terms.shape[1])
+        self.variance = np.exp(log_variance) * column.length
 
     def undone(self, weights: np.ndarray) -> float:
-        """The share of a displacement that a step undoes, at a typical state."""
-        column, own = self.column, slice(self.column.restoring)
-        fitted = column.terms[:, own] @ _solve(self.terms, column.change, weights / self.variance)[own]
-        parts = np.array_split(np.argsort(column.position), _SLOPE_PARTS)
-        change, place = (np.diff([values[part].mean() for part in parts]) for values in (fitted, column.position))
-        return float(np.median(-change / np.maximum(place, 1e-300)))
+        """Return the share of a displacement that one step undoes, at a typical state."""
+        column = self.column
+        state_terms = slice(column.restoring)
+        coefficients = _least_squares(self.terms, column.change, weights / self.variance)
+        fitted = column.terms[:, state_terms] @ coefficients[state_terms]
+        bins = np.array_split(np.argsort(column.position), _NUM_SLOPE_BINS)
+        step_differences = np.diff([fitted[rows].mean() for rows in bins])
+        position_differences = np.diff([column.position[rows].mean() for rows in bins])
+        return float(np.median(-step_differences / np.maximum(position_differences, 1e-300)))
 
     def skipping(self, weights: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """The errors and their variances, had the reading at each step's start been missing."""
-        column, terms = self.column, np.roll(self.terms, 1, axis=0)
-        weights, both = weights * np.roll(weights, 1) * (column.place > 0), column.change + np.roll(column.change, 1)
-        variance = np.roll(self.variance, 1)
-        errors = both - terms @ _solve(terms, both, weights / variance + 1e-12)
-        factor = (
-            np.average(errors**2 / variance, weights=weights)
-            / np.average(self.errors**2 / self.variance, weights=weights)
-            if weights.any()
-            else 2.0
+        """Return the errors (n,) and their variances (n,), had the reading at each step's start been missing.
+
+        The step and the one before it are then predicted together. A step that follows a gap has no such predecessor,
+        so its end is predicted by the overall distribution of the positions.
+        """
+        column = self.column
+        has_previous = column.place > 0
+        previous_terms = np.roll(self.terms, 1, axis=0)
+        previous_variance = np.roll(self.variance, 1)
+        pair_weights = np.where(has_previous, weights * np.roll(weights, 1), 0.0)
+        double_steps = column.change + np.roll(column.change, 1)
+        coefficients = _least_squares(previous_terms, double_steps, pair_weights / previous_variance + 1e-12)
+        errors = double_steps - previous_terms @ coefficients
+
+        variance_ratio = 2.0  # of two steps to one, as for a random walk
+        if pair_weights.any():
+            double_mean_square = np.average(errors**2 / previous_variance, weights=pair_weights)
+            single_mean_square = np.average(self.errors**2 / self.variance, weights=pair_weights)
+            variance_ratio = double_mean_square / single_mean_square
+        ends = column.position + column.change
+        return (
+            np.where(has_previous, errors, ends - np.median(ends)),
+            np.where(has_previous, variance_ratio * previous_variance, np.var(ends)),
         )
-        end = column.position + column.change
-        linked = column.place > 0
-        return np.where(linked, errors, end - np.median(end)), np.where(linked, factor * variance, np.var(end))
 
     def standardised(self, weights: np.ndarray) -> Errors:
-        root = np.sqrt(weights / self.variance)
-        terms = np.hstack([self.column.terms, self.lags]) * root[:, None]
-        return Errors.of(self.column.change * root, terms, root * self.column.length, self.column.axis)
+        """Return the errors, scaled to variance 1, of the regression without `signals`, in which to look for some."""
+        root_weights = np.sqrt(weights / self.variance)
+        terms = np.hstack([self.column.terms, self.lags]) * root_weights[:, None]
+        return Errors.of(self.column.change * root_weights, terms, root_weights * self.column.length, self.column.axis)
 
 
 def mixture_gain(squares: np.ndarray, dim: int) -> float:
-    """Of the best of a few mixtures of a wide normal with the errors' own."""
-    best, core = 0.0, np.mean(np.minimum(squares, _CAP + 3 * dim)) / dim
-    plain = -len(squares) * dim / 2 * (np.log(squares.mean() / dim) + 1)
-    for share, ratio in (
-        (0.15, 6),
-        (0.03, 9),
-        (0.03, 60),
-        (0.003, 12),
-        (0.003, 200),
-        (0.0005, max(squares.max() / core / dim, 1e3)),
-    ):
-        narrow = core * (1 - 2 * share)
-        densities = [
-            np.log(chance) - (squares / own + dim * np.log(own)) / 2
-            for chance, own in ((1 - share, narrow), (share, narrow * ratio))
-        ]
-        best = max(best, float(np.logaddexp(*densities).sum() - plain))
-    return best
+    """Return the most log-likelihood that one of a few mixtures of a narrow and a wide normal gains over one normal.
+
+    `squares` (n,) are the squared lengths of standardised errors in `dim` dimensions. The gain is at least 0.
+    """
+    core_variance = np.mean(np.minimum(squares, _MAX_SQUARE + 3 * dim)) / dim
+    normal_log_likelihood = -len(squares) * dim / 2 * (np.log(squares.mean() / dim) + 1)
+
+    def log_joint(probability: float, variance: float) -> np.ndarray:
+        """Return the log density, but for a constant, of each error together with its being from one component."""
+        return np.log(probability) - (squares / variance + dim * np.log(variance)) / 2
+
+    rarest = (_RAREST_SHARE, max(squares.max() / core_variance / dim, _MIN_RAREST_RATIO))
+    best_gain = 0.0
+    for wide_share, variance_ratio in (*_MIXTURES, rarest):
+        narrow_variance = core_variance * (1 - 2 * wide_share)
+        narrow = log_joint(1 - wide_share, narrow_variance)
+        wide = log_joint(wide_share, narrow_variance * variance_ratio)
+        best_gain = max(best_gain, float(np.logaddexp(narrow, wide).sum() - normal_log_likelihood))
+    return best_gain
 
 
 def runs_score(sizes: np.ndarray) -> float:
-    """How surely the sizes of steps follow those before them."""
-    sums, scores = np.append(0, np.cumsum(sizes)), []
-    for memory in _MEMORIES:
-        past = sums[:-1] - sums[np.maximum(np.arange(len(sizes)) - memory, 0)]
-        scores.append(sizes @ past / np.sqrt(max(np.mean(sizes**2) * (past @ past), 1e-300)))
-    return max(scores)
+    """Return the largest z-score, over a few windows, for a correlation of each step's size with the sizes before it.
+
+    `sizes` (n,) must have mean 0.
+    """
+    running_sums = np.append(0, np.cumsum(sizes))
+    z_scores = []
+    for window in _CLUSTER_WINDOWS:
+        past = running_sums[:-1] - running_sums[np.maximum(np.arange(len(sizes)) - window, 0)]
+        z_scores.append(sizes @ past / np.sqrt(max(np.mean(sizes**2) * (past @ past), 1e-300)))
+    return max(z_scores)

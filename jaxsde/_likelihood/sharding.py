@@ -15,29 +15,37 @@ Item = TypeVar("Item")
 Total = TypeVar("Total")
 
 
-def _add(total: Any, part: Any) -> Any:
-    return jax.tree.map(operator.add, total, part)
+def _add(total: Any, term: Any) -> Any:
+    """Return the sum of two pytrees, leaf by leaf."""
+    return jax.tree.map(operator.add, total, term)
 
 
 def summed(function: Callable[[Item], Total], items: Iterable[Item]) -> Total:
-    """Of trees of NumPy arrays. They are added in the order of the items, so the number of cores changes nothing."""
+    """Return the sum of `function` over the items, computed on this process's threads and devices.
+
+    The function returns a pytree of NumPy arrays. They are added in the order of the items, so the number of cores
+    changes nothing.
+    """
     devices = jax.local_devices()
 
-    def placed(numbered: tuple[int, Item]) -> Total:
-        with jax.default_device(devices[numbered[0] % len(devices)]):
-            return function(numbered[1])
+    def call_on_device(numbered_item: tuple[int, Item]) -> Total:
+        """Call the function on one item. The items take the devices in turn."""
+        index, item = numbered_item
+        with jax.default_device(devices[index % len(devices)]):
+            return function(item)
 
-    return reduce(_add, in_order(placed, enumerate(items)))
+    return reduce(_add, in_order(call_on_device, enumerate(items)))
 
 
-def shared_sum(function: Callable[[Item], Total], items: Sequence[Item]) -> Total:
-    """Each process takes its share of the items, and all get the same total."""
-    count = jax.process_count() if len(items) >= jax.process_count() else 1
-    own = items[jax.process_index() % count :: count]
-    total = summed(function, counted(own, len(own)))
-    if count == 1:
-        return total
+def sum_across_processes(function: Callable[[Item], Total], items: Sequence[Item]) -> Total:
+    """Return the sum of `function` over the items. Each process takes its share of them, and all get the same total."""
+    # If there are too few items to go round, every process takes them all.
+    num_shares = jax.process_count() if len(items) >= jax.process_count() else 1
+    local_items = items[jax.process_index() % num_shares :: num_shares]
+    local_total = summed(function, counted(local_items, len(local_items)))
+    if num_shares == 1:
+        return local_total
     from jax.experimental.multihost_utils import process_allgather
 
     with jax.enable_x64(True):
-        return jax.tree.map(lambda parts: np.asarray(parts).sum(axis=0), process_allgather(total))
+        return jax.tree.map(lambda totals: np.asarray(totals).sum(axis=0), process_allgather(local_total))

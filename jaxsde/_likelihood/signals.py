@@ -1,4 +1,8 @@
-"""What the time alone explains of a regression's errors: a periodic signal, or a slow one."""
+"""Search a regression's errors for a part of the drift that depends on the time: a periodic signal, or a slow one.
+
+A signal's *gain* is the log-likelihood that it adds. Its *odds* are that gain less a penalty for its parameters and for
+the search. They are rough log odds, so a signal is plausible where they are above 0.
+"""
 
 from collections.abc import Sequence
 from typing import NamedTuple
@@ -7,242 +11,432 @@ import numpy as np
 
 from jaxsde._functions.lowrank import inverse_root
 
-FEWEST_CYCLES, SHORTEST_PERIOD = 3.0, 2.5  # in the record, and in steps
-_MOST_BINS = 2**20
-_OVERSAMPLING = 4
-_PEAKS = 2  # of the errors' periodogram, which are then fitted exactly
-_MOST_HARMONICS = 6
-_NEIGHBOURS = np.array(
-    [-4, -3, -2, -1, 1, 2, 3, 4]
-)  # Fourier frequencies: a line has nothing there, and a resonance does
-_SAME_PERIOD = 4.0  # in log-likelihood: how much better a free period must fit than a natural one
-# Prices, in log-likelihood. Each is a little over what its parameters gain by chance.
-_A_HARMONIC, _A_TERM = 3.0, 2.3
-_OVERTONE = 4.0  # for a fundamental that is weaker than one
-_PERIODIC, _SLOW = 4.0, 4.0  # beside those, and beside the search for a period
-_WAVES = (1, 2, 4, 8, 16, 32)  # how many cosines a slow signal may take
-_DEGREES = np.array([0, 1, 3])  # a push, a change of stiffness, and a well that moves or changes its shape
-_FARTHEST = 4.0  # sds, beyond which those powers are held
-_BREAK_PLACES = 2_000
+# Penalties, in log-likelihood. Each is a little over what its parameters gain by chance.
+_HARMONIC_PENALTY = 3.0  # for a sine and a cosine
+_TERM_PENALTY = 2.3  # for one term of a slow signal
+_OVERTONE_PENALTY = 4.0  # for a fundamental that is weaker than one of its overtones
+# For having a signal at all, beside those and beside the search for a period.
+_PERIODIC_PENALTY = 4.0
+_SLOW_PENALTY = 4.0
+_KNOWN_PERIOD_PENALTY = 1.0  # in place of the penalty for that search
+_NATURAL_PERIOD_MARGIN = 4.0  # how much better a free period must fit than a natural one, such as a day
+
+# The search for a period.
+_MIN_CYCLES = 3.0  # in the record
+SHORTEST_PERIOD = 2.5  # in steps
+_MAX_BINS = 2**20  # of time, which bounds the size of the FFT
+_OVERSAMPLING = 4  # frequencies in the periodogram for each Fourier frequency, so that no peak falls between two
+_NUM_PEAKS = 2  # of the errors' periodogram, which are then fitted exactly
+_PEAK_HALF_WIDTH = 3  # Fourier frequencies on each side, which belong to the same peak
+_REFINING_STEPS = np.array([0.2, 0.04])  # in Fourier frequencies, for two rounds of parabolic interpolation
+_MAX_HARMONICS = 6
+# In Fourier frequencies from a peak. A spectral line has no power there, and a resonance does.
+_NEIGHBOURS = np.array([-4, -3, -2, -1, 1, 2, 3, 4])
+_BACKGROUND_MARGIN = 0.3  # about the standard error of their mean gain, which is 1 for white errors
+
+# The search for a slow signal.
+_DEGREES = np.array([0, 1, 3])  # in the coordinate: a push, a change of stiffness, and a well that moves or reshapes
+_MAX_SDS = 4.0  # beyond which those powers of the coordinate are held constant
+_WAVE_COUNTS_BY_DEGREE = ((1, 2, 4, 8, 16, 32), (1, 2, 4), (1, 2))  # how many functions of time a signal may take
+_MIN_ROWS_PER_WAVE = 60
+_NUM_BREAK_CANDIDATES = 2_000  # evenly spaced through the rows
 _BREAK_MARGIN = 0.03  # of the record: nearer an end, a break is just a few odd steps
-BREAKS = 7  # times on offer, at quantiles of where a break may be
-# A random walk mimics a trend. So a record of few relaxation times pays more for one, from all to nothing over this
-# range.
-_UNIT_ROOT, _WANDERING = 9.0, (3.0, 18.0)
+_NUM_BREAKS = 7  # times on offer, at quantiles of where a break may be
+# A random walk mimics a trend. So a record of few relaxation times pays a further penalty for one, which falls from all
+# to nothing over this range of them.
+_UNIT_ROOT_PENALTY = 9.0
+_UNIT_ROOT_RELAXATIONS = (3.0, 18.0)
+_NUM_SEGMENTS = 64  # of the record, from whose means those relaxation times are counted
+
+# Ridges on a Gram matrix, as shares of each diagonal entry and of the largest. They keep it positive definite where a
+# term is nearly explained by the regression already.
+_RIDGE = 1e-6
+_RIDGE_FLOOR = 1e-12
 
 
 class Errors(NamedTuple):
-    """Of one coordinate, with variance 1."""
+    """The errors of a regression of one coordinate's steps, scaled to variance 1.
 
-    values: np.ndarray  # (n,)
-    basis: np.ndarray  # (n, q), orthonormal: what has been regressed out
-    weight: np.ndarray  # (n,), by which a change of the drift moves them
-    axis: np.ndarray  # (n,), the coordinate itself, in its sds
+    Attributes:
+        values: (n,), the errors.
+        basis: (n, q), orthonormal columns that span what has been regressed out.
+        weight: (n,), how much a unit change of the drift moves each error.
+        axis: (n,), the coordinate itself at the start of each step, in its sds.
+    """
+
+    values: np.ndarray
+    basis: np.ndarray
+    weight: np.ndarray
+    axis: np.ndarray
 
     @classmethod
     def of(cls, values: np.ndarray, terms: np.ndarray, weight: np.ndarray, axis: np.ndarray) -> "Errors":
+        """Return the errors of a regression of `values` (n,) on `terms` (n, q), both of which are weighted already."""
         basis = terms @ inverse_root(terms.T @ terms)
-        values = values - basis @ (values @ basis)
-        size = np.sqrt(max(values @ values / max(np.count_nonzero(weight) - basis.shape[1], 1), 1e-300))
-        return cls(values / size, basis, weight / size, axis)
+        residuals = values - basis @ (values @ basis)
+        degrees_of_freedom = max(np.count_nonzero(weight) - basis.shape[1], 1)
+        sd = np.sqrt(max(residuals @ residuals / degrees_of_freedom, 1e-300))
+        return cls(residuals / sd, basis, weight / sd, axis)
 
     def gains(self, terms: np.ndarray) -> np.ndarray:
-        """In log-likelihood, from the first 1, 2, ... of these terms of the drift."""
+        """Return the log-likelihood (m,) gained by adding the first 1, 2, ... of the terms (n, m) to the drift."""
         terms = terms * self.weight[:, None]
-        whole, explained = terms.T @ terms, terms.T @ self.basis
-        gram = whole - explained @ explained.T + np.diag(1e-6 * np.diag(whole) + 1e-12 * whole.max() + 1e-300)
-        return np.cumsum(np.linalg.solve(np.linalg.cholesky(gram), self.values @ terms) ** 2) / 2
+        gram = terms.T @ terms
+        explained = terms.T @ self.basis
+        ridge = np.diag(_RIDGE * np.diag(gram) + _RIDGE_FLOOR * gram.max() + 1e-300)
+        residual_gram = gram - explained @ explained.T + ridge
+        z_scores = np.linalg.solve(np.linalg.cholesky(residual_gram), self.values @ terms)
+        return np.cumsum(z_scores**2) / 2
 
     def less(self, terms: np.ndarray) -> "Errors":
+        """Return the errors that are left once these terms (n, m) of the drift are regressed out too."""
         return Errors.of(self.values, np.hstack([self.basis, terms * self.weight[:, None]]), self.weight, self.axis)
 
 
 def has_duration(times: np.ndarray, dt: float) -> bool:
-    """Whether a signal in time could show at all. Many short paths may all have the same few times."""
-    return bool(np.ptp(times) > FEWEST_CYCLES * SHORTEST_PERIOD * dt)
+    """Return whether the times span enough steps for a signal to show. Many short paths may all have the same few."""
+    return bool(np.ptp(times) > _MIN_CYCLES * SHORTEST_PERIOD * dt)
 
 
-def _worth(gains: np.ndarray, prices: np.ndarray) -> np.ndarray:
-    """Over the coordinates, which lead: one must pay for the terms, and the others have them only if they can."""
-    net = gains - prices
+def _net_gain(gains: np.ndarray, penalties: np.ndarray) -> np.ndarray:
+    """Return the gains less the penalties, combined over the coordinates, which run along the first axis.
+
+    One coordinate must pay for the terms, and the others have them only if they can. Choosing that one costs log d.
+    """
+    net = gains - penalties
     return np.where(net.max(axis=0) > 0, net.clip(0).sum(axis=0), net.max(axis=0)) - np.log(len(gains))
 
 
-def _waves(phases: np.ndarray, harmonics: int) -> np.ndarray:
-    turned = np.cumprod(np.repeat(np.exp(1j * phases)[:, None], harmonics, axis=1), axis=1)
-    return turned.view(float)
+def _fourier_terms(phases: np.ndarray, num_harmonics: int) -> np.ndarray:
+    """Return the columns cos φ, sin φ, cos 2φ, sin 2φ, ... at the phases φ: (n, 2 num_harmonics)."""
+    powers = np.cumprod(np.repeat(np.exp(1j * phases)[:, None], num_harmonics, axis=1), axis=1)
+    return powers.view(float)
 
 
 class Periodic(NamedTuple):
-    frequency: float  # angular
-    anchor: float  # a time near the middle at which the strongest coordinate's push rises through 0
+    """A periodic signal in the drift.
+
+    Attributes:
+        frequency: Its angular frequency.
+        anchor: A time near the middle of the record at which the strongest coordinate's push rises through 0.
+        harmonics: The number of harmonics, with the fundamental.
+        given: Whether the period is known, and is not an estimate.
+        gain: The log-likelihood that it adds.
+        odds: That gain less its penalties.
+    """
+
+    frequency: float
+    anchor: float
     harmonics: int
-    given: bool  # whether the period is known, and no estimate
+    given: bool
     gain: float
     odds: float
 
     def terms(self, times: np.ndarray, axis: np.ndarray) -> np.ndarray:
-        return _waves((times - self.anchor) * self.frequency, self.harmonics)
+        """Return its regressors (n, 2 harmonics) at the times. Unlike a slow signal's, they do not depend on `axis`."""
+        return _fourier_terms((times - self.anchor) * self.frequency, self.harmonics)
 
 
-def _periodogram(pulls: np.ndarray, times: np.ndarray, width: float) -> tuple[np.ndarray, np.ndarray]:
-    """Angular frequencies, and the power there summed over the columns, each 1 on average where they are white."""
-    cells = np.round((times - times.min()) / width).astype(int)
-    size = _OVERSAMPLING * 2 ** int(cells.max()).bit_length()
-    power = sum(np.abs(np.fft.rfft(np.bincount(cells, own), size)) ** 2 / max(own @ own, 1e-300) for own in pulls)
-    return 2 * np.pi * np.fft.rfftfreq(size, width), np.asarray(power)
+def _highest_odds(signals: Sequence[Periodic]) -> Periodic:
+    """Return the signal with the highest odds, or the last of those that tie."""
+    return sorted(signals, key=lambda signal: signal.odds)[-1]
 
 
-def _candidates(errors: Sequence[Errors], times: np.ndarray, dt: float, chance: float) -> list[float]:
-    """A slow forcing may show only in the state itself, which follows it."""
-    width = max(dt, np.ptp(times) / _MOST_BINS)
-    frequencies, power = _periodogram(np.array([own.values * own.weight for own in errors]), times, width)
-    swings = _periodogram(np.array([(own.axis - own.axis.mean()) * own.weight for own in errors]), times, width)[1]
-    resolution = 2 * np.pi / np.ptp(times)
-    allowed = (frequencies >= FEWEST_CYCLES * resolution) & (frequencies <= 2 * np.pi / SHORTEST_PERIOD / width)
-    if not allowed.any():
-        return []
-    found = [float(frequencies[np.argmax(swings * allowed)])]
-    for _ in range(_PEAKS):
-        peak = int(np.argmax(power * allowed))
-        if allowed[peak] and power[peak] > chance + len(errors) - 1:
-            found.append(float(frequencies[peak]))
-        allowed &= np.abs(frequencies - frequencies[peak]) > 3 * resolution
-    return found
+def _periodogram(series: np.ndarray, times: np.ndarray, bin_width: float) -> tuple[np.ndarray, np.ndarray]:
+    """Return angular frequencies, and the power there summed over the rows of `series` (d, n).
+
+    Each row adds 1 on average where it is white. The times may be uneven, and are rounded to bins of `bin_width`.
+    """
+    bins = np.round((times - times.min()) / bin_width).astype(int)
+    size = _OVERSAMPLING * 2 ** int(bins.max()).bit_length()
+    power = sum(np.abs(np.fft.rfft(np.bincount(bins, row), size)) ** 2 / max(row @ row, 1e-300) for row in series)
+    return 2 * np.pi * np.fft.rfftfreq(size, bin_width), np.asarray(power)
+
+
+class _PeriodSearch:
+    """The errors and their times, on which periodic signals are fitted and compared.
+
+    Attributes:
+        errors: The errors of each coordinate.
+        times: (n,), the time of each step.
+        dt: The typical length of a step.
+        middle: The mean of the times.
+        duration: Their range, which is at least a step.
+        resolution: The spacing of the Fourier frequencies, 2π / duration.
+        search_penalty: The log of the number of those frequencies, which is about what the best one gains by chance.
+    """
+
+    def __init__(self, errors: Sequence[Errors], times: np.ndarray, dt: float) -> None:
+        """Take the errors of each coordinate, their times, and the typical length of a step."""
+        self.errors = errors
+        self.times = times
+        self.dt = dt
+        self.middle = times.mean()
+        self.duration = max(np.ptp(times), dt)
+        self.resolution = 2 * np.pi / self.duration
+        self.search_penalty = float(np.log(max(self.duration / dt / 2, 1)))
+
+    def fit(self, frequency: float, harmonics: int | None = None, *, is_known: bool = False) -> Periodic:
+        """Return the signal at a frequency, with so many harmonics or by default with the best number."""
+        below_nyquist = int(np.clip(np.pi / frequency / self.dt - 1e-6, 1, _MAX_HARMONICS))
+        max_harmonics = harmonics or below_nyquist
+        terms = _fourier_terms((self.times - self.middle) * frequency, max_harmonics)
+        gains = np.array([errors.gains(terms)[1::2] for errors in self.errors])  # after each cosine and sine
+        net_gains = _net_gain(gains, _HARMONIC_PENALTY * np.arange(1, max_harmonics + 1))
+        odds = net_gains - _PERIODIC_PENALTY - (_KNOWN_PERIOD_PENALTY if is_known else self.search_penalty)
+        best = harmonics or int(np.argmax(odds)) + 1
+        return Periodic(frequency, self.middle, best, is_known, float(gains[:, best - 1].sum()), float(odds[best - 1]))
+
+    def refine(self, signal: Periodic) -> Periodic:
+        """Return the signal with its frequency moved to the top of its peak, by parabolic interpolation of the gain."""
+        for step in self.resolution / signal.harmonics * _REFINING_STEPS:
+            below = self.fit(signal.frequency - step, signal.harmonics).gain
+            above = self.fit(signal.frequency + step, signal.harmonics).gain
+            # The floor on the curvature limits the move to two steps.
+            curvature = max(2 * signal.gain - below - above, abs(above - below) / 4, 1e-9)
+            moved = self.fit(signal.frequency + step * (above - below) / (2 * curvature), signal.harmonics)
+            if moved.gain > signal.gain:
+                signal = moved
+        return signal
+
+    def peak_frequencies(self) -> list[float]:
+        """Return the frequency of the highest peak in the state's periodogram, and of any high ones in the errors'.
+
+        A slow forcing may show only in the state itself, which follows it.
+        """
+        times = self.times
+        bin_width = max(self.dt, np.ptp(times) / _MAX_BINS)
+        weighted_errors = np.array([errors.values * errors.weight for errors in self.errors])
+        frequencies, error_power = _periodogram(weighted_errors, times, bin_width)
+        weighted_states = np.array([(errors.axis - errors.axis.mean()) * errors.weight for errors in self.errors])
+        _, state_power = _periodogram(weighted_states, times, bin_width)
+
+        resolution = 2 * np.pi / np.ptp(times)
+        highest = 2 * np.pi / SHORTEST_PERIOD / bin_width
+        is_allowed = (frequencies >= _MIN_CYCLES * resolution) & (frequencies <= highest)
+        if not is_allowed.any():
+            return []
+        peaks = [float(frequencies[np.argmax(np.where(is_allowed, state_power, 0))])]
+        chance_power = self.search_penalty + len(self.errors) - 1
+        for _ in range(_NUM_PEAKS):
+            peak = int(np.argmax(np.where(is_allowed, error_power, 0)))
+            if is_allowed[peak] and error_power[peak] > chance_power:
+                peaks.append(float(frequencies[peak]))
+            is_allowed &= np.abs(frequencies - frequencies[peak]) > _PEAK_HALF_WIDTH * resolution
+        return peaks
+
+    def best_free_period(self) -> Periodic | None:
+        """Return the likeliest signal of any period, or None if the record is too short for one."""
+        peaks = []
+        for frequency in self.peak_frequencies():
+            signal = self.fit(frequency)
+            is_promising = signal.odds > -self.search_penalty / 2
+            peaks.append(self.refine(signal) if is_promising else signal)
+        if not peaks:
+            return None
+        top = _highest_odds(peaks)
+        candidates = [top]
+        if top.odds > 0:  # it may be an overtone
+            for frequency in (top.frequency / 2, top.frequency / 3):
+                if frequency >= _MIN_CYCLES * self.resolution:
+                    fundamental = self.fit(frequency)
+                    if fundamental.odds > max(top.odds, self.fit(top.frequency).odds) + _OVERTONE_PENALTY:
+                        candidates.append(self.refine(fundamental))
+        return _highest_odds(candidates)
+
+    def best_period(self, natural_periods: Sequence[float]) -> Periodic | None:
+        """Return the likeliest signal of a free or a natural period, or None if the record is too short for any."""
+        free = self.best_free_period()
+        candidates = [] if free is None else [free]
+        for period in natural_periods:
+            if not SHORTEST_PERIOD * self.dt <= period <= self.duration / 2:
+                continue
+            natural = self.fit(2 * np.pi / period, is_known=True)
+            # On the same peak as the first candidate, it competes only if it fits nearly as well.
+            if (
+                not candidates
+                or abs(natural.frequency - candidates[0].frequency) > self.resolution
+                or natural.gain > candidates[0].gain - _NATURAL_PERIOD_MARGIN
+            ):
+                candidates.append(natural)
+        return max(candidates, key=lambda signal: signal.odds, default=None)
+
+    def strongest_coordinate(self, terms: np.ndarray) -> Errors:
+        """Return the errors of the coordinate that follows the fundamental, the first two of the terms, most."""
+        projections = np.array(
+            [errors.values * errors.weight @ terms[:, :2] / np.linalg.norm(errors.weight) for errors in self.errors]
+        )
+        return self.errors[int(np.argmax(np.sum(projections**2, axis=1)))]
+
+    def rising_time(self, errors: Errors, terms: np.ndarray, frequency: float) -> float:
+        """Return the time nearest the middle at which the fundamental that is fitted to the errors rises through 0."""
+        regressors = np.hstack([terms * errors.weight[:, None], errors.basis])
+        cosine, sine = np.linalg.lstsq(regressors.T @ regressors, errors.values @ regressors, rcond=1e-10)[0][:2]
+        return self.middle - np.arctan2(cosine, sine) / frequency
+
+    def background_power(self, errors: Errors, frequency: float) -> float:
+        """Return the errors' power beside a frequency, as a multiple of that of white errors. It is at least 1."""
+        neighbours = frequency + _NEIGHBOURS * self.resolution
+        gains = [
+            errors.gains(_fourier_terms((self.times - self.middle) * neighbour, 1))[1]
+            for neighbour in neighbours[neighbours > self.resolution]
+        ]
+        return max(1.0, float(np.mean(gains)) - _BACKGROUND_MARGIN)
 
 
 def periodic_signal(
     errors: Sequence[Errors], times: np.ndarray, dt: float, natural: Sequence[float] = (), period: float | None = None
 ) -> Periodic | None:
-    """The likeliest, if the record is long enough. `natural` periods are tried first; `period` is the only one."""
-    middle, length = times.mean(), max(np.ptp(times), dt)
-    resolution, search = 2 * np.pi / length, float(np.log(max(length / dt / 2, 1)))
+    """Return the likeliest periodic signal in the errors, or None if the record is too short to show one.
 
-    def fitted(frequency: float, harmonics: int | None = None, given: bool = False) -> Periodic:
-        most = harmonics or int(np.clip(np.pi / frequency / dt - 1e-6, 1, _MOST_HARMONICS))
-        waves = _waves((times - middle) * frequency, most)
-        gains = np.array([own.gains(waves)[1::2] for own in errors])
-        worth = _worth(gains, _A_HARMONIC * np.arange(1, most + 1)) - _PERIODIC - (1.0 if given else search)
-        best = harmonics or int(np.argmax(worth)) + 1
-        return Periodic(frequency, middle, best, given, float(gains[:, best - 1].sum()), float(worth[best - 1]))
-
-    def refined(found: Periodic) -> Periodic:
-        for reach in resolution / found.harmonics * np.array([0.2, 0.04]):
-            below, above = (fitted(found.frequency + own, found.harmonics).gain for own in (-reach, reach))
-            bend = max(2 * found.gain - below - above, abs(above - below) / 4, 1e-9)
-            found = max(
-                found,
-                fitted(found.frequency + reach * (above - below) / (2 * bend), found.harmonics),
-                key=lambda own: own.gain,
-            )
-        return found
-
-    if period is not None:
-        tried = [fitted(2 * np.pi / period, given=True)]
-    else:
-        peaks = [fitted(own) for own in _candidates(errors, times, dt, search)]
-        peaks = [refined(own) if own.odds > -search / 2 else own for own in peaks]
-        tried = sorted(peaks, key=lambda own: own.odds)[-1:]
-        for top in [own for own in tried if own.odds > 0]:  # it may be an overtone
-            lower = [
-                fitted(top.frequency / part) for part in (2, 3) if top.frequency / part >= FEWEST_CYCLES * resolution
-            ]
-            tried += [refined(own) for own in lower if own.odds > max(top.odds, fitted(top.frequency).odds) + _OVERTONE]
-        tried = sorted(tried, key=lambda own: own.odds)[-1:]
-        for own in (own for own in natural if SHORTEST_PERIOD * dt <= own <= length / 2):
-            known = fitted(2 * np.pi / own, given=True)
-            if (
-                not tried
-                or abs(known.frequency - tried[0].frequency) > resolution
-                or known.gain > tried[0].gain - _SAME_PERIOD
-            ):
-                tried.append(known)
-    if not tried:
+    Args:
+        errors: The errors of each coordinate.
+        times: (n,), the time of each step.
+        dt: The typical length of a step.
+        natural: Periods, such as a day or a year, that are tried without the penalty for a search.
+        period: The only period to try, if it is known.
+    """
+    search = _PeriodSearch(errors, times, dt)
+    signal = search.best_period(natural) if period is None else search.fit(2 * np.pi / period, is_known=True)
+    if signal is None:
         return None
-    best = max(tried, key=lambda own: own.odds)
-    waves = best.terms(times, times)
-    pulls = np.array([own.values * own.weight @ waves[:, :2] / np.linalg.norm(own.weight) for own in errors])
-    strongest = errors[int(np.argmax(np.sum(pulls**2, axis=1)))]
-    terms = np.hstack([waves * strongest.weight[:, None], strongest.basis])
-    cosine, sine = np.linalg.lstsq(terms.T @ terms, strongest.values @ terms, rcond=1e-10)[0][:2]
-    left = strongest.less(waves)
-    beside = [
-        left.gains(_waves((times - middle) * (best.frequency + own * resolution), 1))[1]
-        for own in _NEIGHBOURS
-        if best.frequency + own * resolution > resolution
-    ]
-    background = max(1.0, float(np.mean(beside)) - 0.3)
-    odds = (
-        best.odds - best.gain * (1 - 1 / background)
-        if background * (search + _PERIODIC + _A_HARMONIC) > best.gain
-        else best.odds / background
-    )
-    return best._replace(
-        anchor=middle - np.arctan2(cosine, sine) / best.frequency, gain=best.gain / background, odds=odds
-    )
+    terms = signal.terms(times, times)
+    strongest = search.strongest_coordinate(terms)
+    anchor = search.rising_time(strongest, terms, signal.frequency)
+
+    # A resonance raises the power all round a frequency, so the gain counts only relative to that background.
+    background = search.background_power(strongest.less(terms), signal.frequency)
+    penalty = search.search_penalty + _PERIODIC_PENALTY + _HARMONIC_PENALTY
+    if background * penalty > signal.gain:
+        odds = signal.odds - signal.gain * (1 - 1 / background)
+    else:
+        odds = signal.odds / background
+    return signal._replace(anchor=anchor, gain=signal.gain / background, odds=odds)
 
 
 def _powers(axis: np.ndarray, degree: int) -> np.ndarray:
-    return np.vander(axis.clip(-_FARTHEST, _FARTHEST), degree + 1, increasing=True)
+    """Return the powers (n, degree + 1) of a coordinate, from the constant up, held constant far out."""
+    return np.vander(axis.clip(-_MAX_SDS, _MAX_SDS), degree + 1, increasing=True)
 
 
 class Slow(NamedTuple):
-    span: np.ndarray  # (2,)
-    waves: int  # 0 for a break
-    degree: int  # of the change, as a polynomial in the coordinate
-    breaks: np.ndarray  # (2, BREAKS): where a break may be, and how sharply each place is told from the next
+    """A slow change of the drift: functions of the time, each multiplied by a polynomial in the coordinate.
+
+    Attributes:
+        span: (2,), the times at which the record starts and ends.
+        waves: The number of functions of the time, which are a ramp and then cosines. 0 means a single break.
+        degree: The degree of the polynomial.
+        breaks: (2, count), the times at which a break may be, and widths that say how sharply each is told from the
+            next.
+        gain: The log-likelihood that it adds.
+        odds: That gain less its penalties.
+    """
+
+    span: np.ndarray
+    waves: int
+    degree: int
+    breaks: np.ndarray
     gain: float
     odds: float
 
     def terms(self, times: np.ndarray, axis: np.ndarray) -> np.ndarray:
-        share = (times - self.span[0]) / np.ptp(self.span)
+        """Return its regressors (n, m) at the times, where the coordinate is `axis`. The powers vary fastest."""
         if self.waves:
-            profiles = np.column_stack([share - 0.5, np.cos(np.pi * np.outer(share, np.arange(2, self.waves + 1)))])
+            elapsed = (times - self.span[0]) / np.ptp(self.span)
+            cosines = np.cos(np.pi * np.outer(elapsed, np.arange(2, self.waves + 1)))
+            time_terms = np.column_stack([elapsed - 0.5, cosines])
         else:
-            profiles = np.sign(times - self.breaks[0, BREAKS // 2])[:, None]
-        return (profiles[:, :, None] * _powers(axis, self.degree)[:, None]).reshape(len(times), -1)
+            time_terms = np.sign(times - self.breaks[0, _NUM_BREAKS // 2])[:, None]
+        return (time_terms[:, :, None] * _powers(axis, self.degree)[:, None]).reshape(len(times), -1)
 
 
 def _break_gains(errors: Errors, order: np.ndarray, cuts: np.ndarray) -> np.ndarray:
-    """(degrees, cuts): of a break after each of these many rows."""
+    """Return the log-likelihood (degrees, cuts) that a break gains, after each of the numbers of rows in `cuts`.
+
+    `order` sorts the rows by time. This is `Errors.gains` for terms that end at the break, with running sums so that
+    one pass serves every cut.
+    """
     terms = (_powers(errors.axis, _DEGREES[-1]) * errors.weight[:, None])[order]
-    others, size = np.column_stack([errors.values[order], terms, errors.basis[order]]), terms.shape[1]
-    sums = np.stack(
-        [np.cumsum(np.add.reduceat(own[:, None] * others, np.append(0, cuts)), axis=0)[:-1] for own in terms.T], axis=1
-    )
-    pulls, whole, explained = np.split(sums, [1, 1 + size], axis=2)
-    gram = whole - explained @ explained.swapaxes(1, 2) + (1e-6 * whole + 1e-12 * whole.max() + 1e-300) * np.eye(size)
-    return np.cumsum(np.linalg.solve(np.linalg.cholesky(gram), pulls)[..., 0] ** 2, axis=1).T[_DEGREES] / 2
+    num_terms = terms.shape[1]
+    all_columns = np.column_stack([errors.values[order], terms, errors.basis[order]])
+
+    def sums_before_cuts(term: np.ndarray) -> np.ndarray:
+        """Return the inner products (cuts, columns) of a term with all the columns, over the rows before each cut."""
+        segment_sums = np.add.reduceat(term[:, None] * all_columns, np.append(0, cuts))
+        return np.cumsum(segment_sums, axis=0)[:-1]
+
+    sums = np.stack([sums_before_cuts(term) for term in terms.T], axis=1)
+    scores, gram, explained = np.split(sums, [1, 1 + num_terms], axis=2)
+    ridge = (_RIDGE * gram + _RIDGE_FLOOR * gram.max() + 1e-300) * np.eye(num_terms)
+    residual_gram = gram - explained @ explained.swapaxes(1, 2) + ridge
+    z_scores = np.linalg.solve(np.linalg.cholesky(residual_gram), scores)[..., 0]
+    return np.cumsum(z_scores**2, axis=1).T[_DEGREES] / 2
 
 
-def _relaxations(errors: Errors, times: np.ndarray) -> float:
-    """About how many relaxation times the record lasts, up to 64."""
+def _break_signals(errors: Sequence[Errors], times: np.ndarray, dt: float) -> list[Slow]:
+    """Return a break of each degree. Its gain is that at the best time, and its odds are averaged over the times."""
     order = np.argsort(times, kind="stable")
-    means = np.array([part.mean() for part in np.array_split(errors.axis[order], min(64, len(order)))])
-    return float(32 * np.mean(np.diff(means) ** 2) / max(np.var(means), 1e-300))
+    num_rows = len(times)
+    evenly_spaced = np.linspace(_BREAK_MARGIN * num_rows, (1 - _BREAK_MARGIN) * num_rows, _NUM_BREAK_CANDIDATES)
+    cuts = np.unique(evenly_spaced.astype(int).clip(1))
+    gains = np.array([_break_gains(coordinate, order, cuts) for coordinate in errors])  # (d, degrees, cuts)
+    net_gains = _net_gain(gains, _TERM_PENALTY * (1 + _DEGREES[:, None]))
+
+    # The times on offer are quantiles of the posterior of the break's time.
+    posterior = np.exp(net_gains - net_gains.max()).sum(axis=0)
+    cut_times = (times[order[cuts]] + times[order[cuts - 1]]) / 2
+    probabilities = (np.arange(_NUM_BREAKS) + 0.5) / _NUM_BREAKS
+    break_times = cut_times[np.searchsorted(np.cumsum(posterior) / posterior.sum(), probabilities)]
+    widths = np.maximum(np.gradient(break_times) / 2, max(dt, np.ptp(times) / _NUM_BREAK_CANDIDATES) / 2)
+    breaks = np.stack([break_times, widths])
+
+    span = np.array([times.min(), times.max() + dt])
+    best_gains = gains.sum(axis=0).max(axis=1)
+    mean_odds = np.logaddexp.reduce(net_gains, axis=1) - np.log(len(cuts))
+    return [
+        Slow(span, 0, degree, breaks, gain, odds)
+        for degree, gain, odds in zip(_DEGREES, best_gains, mean_odds, strict=True)
+    ]
+
+
+def _smooth_signals(
+    errors: Sequence[Errors], times: np.ndarray, template: Slow, wave_counts: Sequence[int]
+) -> list[Slow]:
+    """Return a smooth signal for each of the `wave_counts` that the rows allow, with the degree of `template`."""
+    counts = [count for count in wave_counts if count == 1 or count * _MIN_ROWS_PER_WAVE < len(times)]
+    largest = template._replace(waves=counts[-1])  # the terms of each smaller one are the first of its terms
+    num_terms = np.array(counts) * (1 + template.degree)
+    gains = np.array([coordinate.gains(largest.terms(times, coordinate.axis))[num_terms - 1] for coordinate in errors])
+    net_gains = _net_gain(gains, _TERM_PENALTY * num_terms)
+    return [
+        template._replace(waves=count, gain=gain, odds=odds)
+        for count, gain, odds in zip(counts, gains.sum(axis=0), net_gains, strict=True)
+    ]
+
+
+def _num_relaxations(errors: Errors, times: np.ndarray) -> float:
+    """Return about how many relaxation times the record lasts, up to about 64.
+
+    It is found from how far the coordinate's mean moves from one segment of the record to the next.
+    """
+    order = np.argsort(times, kind="stable")
+    means = np.array([segment.mean() for segment in np.array_split(errors.axis[order], min(_NUM_SEGMENTS, len(order)))])
+    return float(_NUM_SEGMENTS / 2 * np.mean(np.diff(means) ** 2) / max(np.var(means), 1e-300))
 
 
 def slow_signal(errors: Sequence[Errors], times: np.ndarray, dt: float) -> Slow:
-    """The likeliest: a ramp, a few cosines or a break, in the drift's level and perhaps its shape."""
-    order, count = np.argsort(times, kind="stable"), len(times)
-    cuts = np.unique(np.linspace(_BREAK_MARGIN * count, (1 - _BREAK_MARGIN) * count, _BREAK_PLACES).astype(int).clip(1))
-    gains = np.array([_break_gains(own, order, cuts) for own in errors])
-    worth = _worth(gains, _A_TERM * (1 + _DEGREES[:, None]))
-    chances = np.exp(worth - worth.max()).sum(axis=0)
-    places = (times[order[cuts]] + times[order[cuts - 1]]) / 2
-    places = places[np.searchsorted(np.cumsum(chances) / chances.sum(), (np.arange(BREAKS) + 0.5) / BREAKS)]
-    widths = np.maximum(np.gradient(places) / 2, max(dt, np.ptp(times) / _BREAK_PLACES) / 2)
-    blank = Slow(np.array([times.min(), times.max() + dt]), 0, 0, np.stack([places, widths]), 0.0, 0.0)
-    each = zip(
-        _DEGREES, gains.sum(axis=0).max(axis=1), np.logaddexp.reduce(worth, axis=1) - np.log(len(cuts)), strict=True
-    )
-    tried = [blank._replace(degree=degree, gain=gain, odds=odds) for degree, gain, odds in each]
-    for degree, most in zip(_DEGREES, (len(_WAVES), 3, 2), strict=True):
-        counts = [own for own in _WAVES[:most] if own == 1 or own * 60 < count]
-        widest, sizes = blank._replace(waves=counts[-1], degree=degree), np.array(counts) * (1 + degree)
-        gains = np.array([own.gains(widest.terms(times, own.axis))[sizes - 1] for own in errors])
-        each = zip(counts, gains.sum(axis=0), _worth(gains, _A_TERM * sizes), strict=True)
-        tried += [widest._replace(waves=waves, gain=gain, odds=odds) for waves, gain, odds in each]
-    best = max(tried, key=lambda own: own.odds)
-    wandering = np.interp(min(_relaxations(own, times) for own in errors), _WANDERING, (_UNIT_ROOT, 0))
-    return best._replace(gain=float(best.gain), odds=float(best.odds - _SLOW - wandering))
+    """Return the likeliest slow signal: a ramp, a few cosines or a break, in the drift's mean and perhaps its shape.
+
+    Args:
+        errors: The errors of each coordinate.
+        times: (n,), the time of each step.
+        dt: The typical length of a step.
+    """
+    breaks = _break_signals(errors, times, dt)
+    candidates = list(breaks)
+    for break_of_degree, wave_counts in zip(breaks, _WAVE_COUNTS_BY_DEGREE, strict=True):
+        candidates += _smooth_signals(errors, times, break_of_degree, wave_counts)
+    best = max(candidates, key=lambda signal: signal.odds)
+    num_relaxations = min(_num_relaxations(coordinate, times) for coordinate in errors)
+    unit_root_penalty = np.interp(num_relaxations, _UNIT_ROOT_RELAXATIONS, (_UNIT_ROOT_PENALTY, 0))
+    return best._replace(gain=float(best.gain), odds=float(best.odds - _SLOW_PENALTY - unit_root_penalty))
