@@ -86,7 +86,7 @@ def write_results(fit: BaseFit, out: Path, page: str, numbers: str) -> None:
         remove_leftovers(out, name)
     with ExitStack() as stack:
         scratch = (stack.enter_context(atomic(out / name)) for name in RESULTS)  # in turn, so an error names its file
-        next(scratch).write_bytes(fit_file.contents(estimate_of(fit)))
+        next(scratch).write_bytes(fit_file.to_bytes(estimate_of(fit)))
         write_csv(next(scratch), *_drift_table(fit))
         for text in (page, numbers):
             next(scratch).write_text(text, encoding="utf-8")

@@ -1,4 +1,12 @@
-"""The records of a checkpoint. States and draws are checked against the plan that they belong to, by `rules.like`."""
+"""The schema of a checkpoint's three kinds of file: `PLAN_FILE`, `STATE_FILE` and `DRAWS_FILE`, at the end.
+
+`kinds` explains the building blocks, and `schema` the names of axes in lower case, and how to rename a saved field.
+
+A *plan* has a *job* for the drift, and another for a learned noise. A job is a sampler, its design (what it needs of
+the data and the prior) and a starting state. Its *decoder* turns its draws into coefficients on a basis. The shapes of
+states and draws depend on the plan, so they are left open here, and `checkpoint_rules.check_shapes` checks them against
+it.
+"""
 
 from typing import Any, NamedTuple
 
@@ -13,24 +21,24 @@ from jaxsde._planning.adaptive_decoder import AdaptiveDecoder
 from jaxsde._planning.gibbs_job import GibbsDecoder
 from jaxsde._planning.part import Decoder, Part
 from jaxsde._planning.plan import Plan
-from jaxsde._storage import rules
+from jaxsde._storage import checkpoint_rules
 from jaxsde._storage.kinds import (
-    COUNT,
     FLAG,
+    NON_NEGATIVE_INT,
     NUMBER,
+    POSITIVE_INT,
     TEXT,
-    WHOLE,
     Kind,
-    Many,
-    Numbers,
+    NumberArray,
     OneOf,
     Record,
-    indices,
-    not_nan,
-    not_negative,
-    optional,
-    positive,
-    words,
+    TupleOf,
+    index_array,
+    literal,
+    non_nan_array,
+    non_negative_array,
+    or_none,
+    positive_array,
 )
 from jaxsde._storage.schema import (
     DICTIONARY,
@@ -44,14 +52,18 @@ from jaxsde._storage.schema import (
     WEIGHT_PRIOR,
 )
 
-ANY = Numbers(None)
-INDEX = Numbers(None, lambda values: values >= 0, ("int32",))
-_CHOICES = dict.fromkeys(("atoms", "kernel", "amplitude", "anchored"), INDEX)
+ANY_ARRAY = NumberArray(None)
+ANY_INDICES = NumberArray(None, lambda values: values >= 0, ("int32",))
+# The discrete unknowns of the default sampler, which both its states and its draws hold.
+_ADAPTIVE_INDEX_FIELDS = dict.fromkeys(("atoms", "kernel", "amplitude", "anchored"), ANY_INDICES)
 
 
-def _arrays(names: str) -> dict[str, Kind]:
-    return dict.fromkeys(names.split(), ANY)
+def _array_fields(*keys: str) -> dict[str, Kind]:
+    """Return fields with these keys, each an array of finite numbers of any shape."""
+    return dict.fromkeys(keys, ANY_ARRAY)
 
+
+# The samplers' designs, states and draws. Their classes in `_inference` explain the fields.
 
 GIBBS_DESIGN = Record(
     "gibbs.Design",
@@ -61,49 +73,61 @@ GIBBS_DESIGN = Record(
             Record(
                 "gibbs.Split",
                 systems.Split,
-                _arrays("loading trend value residual") | {"across": optional(ANY)},
+                _array_fields("loading", "trend", "value", "residual") | {"across": or_none(ANY_ARRAY)},
                 optional=("across",),
             ),
-            Record("gibbs.Kronecker", systems.Kronecker, _arrays("loading trend value residual")),
-            Record("gibbs.Coupled", systems.Coupled, _arrays("loading trend value residual gram moment")),
+            Record("gibbs.Kronecker", systems.Kronecker, _array_fields("loading", "trend", "value", "residual")),
+            Record(
+                "gibbs.Coupled",
+                systems.Coupled,
+                _array_fields("loading", "trend", "value", "residual", "gram", "moment"),
+            ),
         ),
-        "to_coefficients": ANY,
-        "is_center": not_negative("M"),
-        "weight_root": Numbers("d d"),
-        "increments": positive(""),
-        "noise_df": positive(""),
-        "noise_scale": Numbers("d d"),
-        "trend_variance": not_negative("Q"),
-        "trend_log_odds": not_nan("Q"),
-        "moments": optional(Record("gibbs.Moments", Moments, {"weights": Numbers("M Q"), "matrices": Numbers("Q T")})),
+        "to_coefficients": ANY_ARRAY,
+        "is_center": non_negative_array("Weights"),
+        "weight_root": NumberArray("d d"),
+        "increments": positive_array(""),
+        "noise_df": positive_array(""),
+        "noise_scale": NumberArray("d d"),
+        "trend_variance": non_negative_array("TrendTerms"),
+        "trend_log_odds": non_nan_array("TrendTerms"),
+        "moments": or_none(
+            Record(
+                "gibbs.Moments",
+                Moments,
+                {"weights": NumberArray("Weights Moments"), "matrices": NumberArray("Moments Entries")},
+            )
+        ),
     },
     optional=("moments",),
 )
+# E counts the equations, P the dictionary's columns, C the kernels, R the features of each, and A the amplitudes.
+# T is the length of the proposal's table, and S counts the equations that are a constant alone.
 ADAPTIVE_DESIGN = Record(
     "adaptive.Design",
     adaptive.Design,
     {
-        "gram": Numbers("E P P"),
-        "cross": Numbers("E C P R"),
-        "power": not_negative("E C R"),
-        "log_atom": not_nan("E P"),
-        "log_kernel": not_nan("E C"),
-        "log_amplitude": not_nan("E A"),
-        "amplitudes": not_negative("E A"),
-        **dict.fromkeys(("rows", "dispersion_shape", "dispersion_scale"), positive("E")),
-        "proposal": Numbers("E T", lambda atoms: atoms >= 0, ("int32",)),
-        "log_proposal": Numbers("E P"),
+        "gram": NumberArray("E P P"),
+        "cross": NumberArray("E C P R"),
+        "power": non_negative_array("E C R"),
+        "log_atom": non_nan_array("E P"),
+        "log_kernel": non_nan_array("E C"),
+        "log_amplitude": non_nan_array("E A"),
+        "amplitudes": non_negative_array("E A"),
+        **dict.fromkeys(("rows", "dispersion_shape", "dispersion_scale"), positive_array("E")),
+        "proposal": NumberArray("E T", lambda atoms: atoms >= 0, ("int32",)),
+        "log_proposal": NumberArray("E P"),
         "anchor": Record(
             "adaptive.Anchor",
             adaptive.Anchor,
             {
-                "atoms": Numbers("E P"),
-                "features": Numbers("E C R"),
-                "variance": positive("E"),
-                "log_weight": not_nan("E"),
+                "atoms": NumberArray("E P"),
+                "features": NumberArray("E C R"),
+                "variance": positive_array("E"),
+                "log_weight": non_nan_array("E"),
             },
         ),
-        "constants": Numbers("2 S"),
+        "constants": NumberArray("2 S"),
     },
     optional=("proposal", "log_proposal", "anchor", "constants"),
 )
@@ -111,12 +135,13 @@ STATE = OneOf(
     Record(
         "gibbs.State",
         gibbs.State,
-        _arrays("weights noise_cov local tau2 trend included scatter") | {"lengthscale_index": INDEX},
+        _array_fields("weights", "noise_cov", "local", "tau2", "trend", "included", "scatter")
+        | {"lengthscale_index": ANY_INDICES},
     ),
     Record(
         "adaptive.State",
         adaptive.State,
-        _arrays("slab coefficients process dispersion constants") | _CHOICES,
+        _array_fields("slab", "coefficients", "process", "dispersion", "constants") | _ADAPTIVE_INDEX_FIELDS,
         optional=("constants", "anchored"),
     ),
 )
@@ -124,35 +149,43 @@ DRAW = OneOf(
     Record(
         None,
         gibbs.Draw,
-        _arrays("coefficients noise_cov scatter tau2 trend beta shrinkage") | {"lengthscale_index": INDEX},
+        _array_fields("coefficients", "noise_cov", "scatter", "tau2", "trend", "beta", "shrinkage")
+        | {"lengthscale_index": ANY_INDICES},
         optional=("tau2", "trend", "beta", "shrinkage", "lengthscale_index"),
     ),
     Record(
-        None, adaptive.Draw, _arrays("coefficients process constants") | _CHOICES, optional=("constants", "anchored")
+        None,
+        adaptive.Draw,
+        _array_fields("coefficients", "process", "constants") | _ADAPTIVE_INDEX_FIELDS,
+        optional=("constants", "anchored"),
     ),
 )
 SAMPLER = OneOf(
     Record(
         "gibbs.Sampler",
         gibbs.Gibbs,
-        {"prior": WEIGHT_PRIOR, "sparse_trend": FLAG, "keep": Many(words("beta", "shrinkage"))},
+        {"prior": WEIGHT_PRIOR, "sparse_trend": FLAG, "keep": TupleOf(literal("beta", "shrinkage"))},
     ),
     Record("adaptive.Sampler", adaptive.Regressions, {}),
 )
 JOB = Record("Job", Job, {"sampler": SAMPLER, "design": OneOf(GIBBS_DESIGN, ADAPTIVE_DESIGN), "start": STATE})
+
+# The decoders, and the plan.
+
+# P, C and R are as in the design. Here E counts all the equations, and "Searched" those that are more than a constant.
 ADAPTIVE_DECODER = Record(
     "adaptive.Decoder",
     AdaptiveDecoder,
     {
         "basis": OneOf(DICTIONARY, PRODUCTS),
-        "atoms": indices("P"),
-        "slab": not_negative("P"),
-        "columns": indices("C R"),
-        "to_columns": Numbers("Searched C R R"),
-        "lengthscale": positive("C"),
-        "unit": positive("E"),
-        "offset": Numbers("E"),
-        "order": indices("E"),
+        "atoms": index_array("P"),
+        "slab": non_negative_array("P"),
+        "columns": index_array("C R"),
+        "to_columns": NumberArray("Searched C R R"),
+        "lengthscale": positive_array("C"),
+        "unit": positive_array("E"),
+        "offset": NumberArray("E"),
+        "order": index_array("E"),
     },
     optional=("order",),
 )
@@ -161,61 +194,89 @@ GIBBS_DECODER = Record(
     GibbsDecoder,
     {
         "basis": KERNEL_BASIS,
-        "centers": Numbers("M s"),
-        "lengthscales": optional(positive("L s")),
+        "centers": NumberArray("Centers s"),
+        "lengthscales": or_none(positive_array("Lengthscales s")),
         "log_constant": NUMBER,
     },
 )
 
 
-def _by_job(kind: Kind) -> Kind:
-    """A list with an entry for each job."""
-    return Record(
-        None,
-        list,
-        {"drift": kind, "noise": kind},
-        optional=("noise",),
-        split=lambda each: {"drift": each[0], "noise": each[1] if len(each) > 1 else None},
-        join=lambda drift, noise=None: [drift] if noise is None else [drift, noise],
-    )
+def _list_by_job(kind: Kind) -> Kind:
+    """Return the kind of a list with an entry of `kind` for the drift's job, and perhaps one for the noise's."""
+
+    def to_fields(entries: list[Any]) -> dict[str, Any]:
+        """Name the entries of the list."""
+        return {"drift": entries[0], "noise": entries[1] if len(entries) > 1 else None}
+
+    def from_fields(drift: Any, noise: Any = None) -> list[Any]:
+        """List the entries that are present."""
+        return [drift] if noise is None else [drift, noise]
+
+    fields = {"drift": kind, "noise": kind}
+    return Record(None, list, fields, optional=("noise",), to_fields=to_fields, from_fields=from_fields)
 
 
-def _split_plan(plan: Plan) -> dict[str, Any]:
-    decoders = {"drift": plan.drift.decoder, "noise": plan.noise and plan.noise.decoder}
-    return {**vars(plan), "jobs": plan.jobs, **decoders}
+def _plan_to_fields(plan: Plan) -> dict[str, Any]:
+    """Return a plan's fields as the file has them: the jobs in one list, and only the decoders as drift and noise."""
+    noise_decoder = None if plan.noise is None else plan.noise.decoder
+    return {**vars(plan), "jobs": plan.jobs, "drift": plan.drift.decoder, "noise": noise_decoder}
 
 
-def _join_plan(jobs: list[Job], drift: Decoder, noise: Decoder | None, **rest: Any) -> Plan:
-    parts = [Part(*pair) for pair in zip(jobs, [drift] if noise is None else [drift, noise], strict=True)]
-    return Plan(parts[0], None if noise is None else parts[1], **rest)
+def _plan_from_fields(jobs: list[Job], drift: Decoder, noise: Decoder | None, **other_fields: Any) -> Plan:
+    """Return the plan that has these fields in the file, with each job beside its decoder again."""
+    decoders = [drift] if noise is None else [drift, noise]
+    pairs = [Part(job, decoder) for job, decoder in zip(jobs, decoders, strict=True)]
+    noise_pair = None if noise is None else pairs[1]
+    return Plan(pairs[0], noise_pair, **other_fields)
 
 
-TRUNCATED = Record(
-    "Truncated", Truncated, {"mean": Numbers("P"), "root": Numbers("P Q"), "box": not_nan("2 P"), "start": Numbers("Q")}
+# A normal distribution that is truncated to a box: the approximate posterior of the effects' parameters.
+TRUNCATED_NORMAL = Record(
+    "Truncated",
+    Truncated,
+    {
+        "mean": NumberArray("Parameters"),
+        "root": NumberArray("Parameters Rank"),
+        "box": non_nan_array("2 Parameters"),
+        "start": NumberArray("Rank"),
+    },
 )
 PLAN = Record(
     "Plan",
     Plan,
     {
-        "jobs": _by_job(JOB),
+        "jobs": _list_by_job(JOB),
         "drift": OneOf(ADAPTIVE_DECODER, GIBBS_DECODER),
-        "noise": optional(ADAPTIVE_DECODER),
+        "noise": or_none(ADAPTIVE_DECODER),
         "method": TEXT,
-        "sweeps_a_draw": COUNT,
+        "sweeps_a_draw": POSITIVE_INT,
         "selection": SELECTION,
         "hidden": HIDDEN,
-        "knobs": TRUNCATED,
-        "extras": TRUNCATED,
+        "knobs": TRUNCATED_NORMAL,
+        "extras": TRUNCATED_NORMAL,
     },
-    rules.plan,
+    checkpoint_rules.check_plan,
     optional=("selection", "hidden", "knobs", "extras"),
-    split=_split_plan,
-    join=_join_plan,
+    to_fields=_plan_to_fields,
+    from_fields=_plan_from_fields,
 )
 
 
+# The files.
+
+
 class Options(NamedTuple):
-    """The arguments of `fit` that a resumed run must repeat."""
+    """These are the arguments of `fit` that a resumed run must repeat. A refusal quotes the field's name to the user.
+
+    Attributes:
+        seed: The seed of the random numbers.
+        chains: The number of chains.
+        warmup: The draws that each chain discards.
+        dtype: The sampler's precision.
+        thin: The sweeps for each draw, or None if the plan chooses.
+        keep_weights: Whether the kernel's weights are recorded, or None for the default.
+        start: A digest of the weights from which the chains start, or None if the user gave none.
+    """
 
     seed: int
     chains: int
@@ -223,41 +284,65 @@ class Options(NamedTuple):
     dtype: str
     thin: int | None
     keep_weights: bool | None
-    start: str | None  # a digest
+    start: str | None
 
 
 class Identity(NamedTuple):
-    data: str  # a digest
+    """This is all that a later run must match in order to resume a stored one.
+
+    Attributes:
+        data: A digest of the series' names, values, steps and periods.
+        model: The model.
+        functions: The values of the user's functions at a few states, by their role in the model.
+        settings: The sampler's options.
+        extras: A digest of the gaps' lengths, the error bars and the inputs. It is None in a checkpoint of format 1,
+            from before there were effects.
+    """
+
+    data: str
     model: Model
     functions: dict[str, np.ndarray]
     settings: Options
-    extras: str | None = (
-        None  # a digest of the gaps' lengths, the error bars and the inputs; None in a run from before effects
-    )
+    extras: str | None = None
 
 
 class Beginning(NamedTuple):
+    """This is what `plan.npz` holds, which is written once, when a run begins.
+
+    Attributes:
+        identity: What identifies the run.
+        plan: Its jobs and decoders, so that resuming does not build them again.
+    """
+
     identity: Identity
     plan: Plan
 
 
 class Progress(NamedTuple):
+    """This is what `state.npz` holds, which is written anew at each save.
+
+    Attributes:
+        states: The state of each job, with arrays (chain, ...).
+        sweeps: The number of sweeps so far.
+        ends: The number of draws so far, at the end of each file of draws.
+    """
+
     states: list[Any]
     sweeps: int
-    ends: tuple[int, ...]  # the number of draws after each file
+    ends: tuple[int, ...]
 
 
 OPTIONS = Record(
     None,
     Options,
     {
-        "seed": WHOLE,
-        "chains": COUNT,
-        "warmup": WHOLE,
+        "seed": NON_NEGATIVE_INT,
+        "chains": POSITIVE_INT,
+        "warmup": NON_NEGATIVE_INT,
         "dtype": DTYPE,
-        "thin": optional(COUNT),
-        "keep_weights": optional(FLAG),
-        "start": optional(TEXT),
+        "thin": or_none(POSITIVE_INT),
+        "keep_weights": or_none(FLAG),
+        "start": or_none(TEXT),
     },
 )
 IDENTITY = Record(
@@ -267,5 +352,7 @@ IDENTITY = Record(
     optional=("extras",),
 )
 PLAN_FILE = Record(None, Beginning, {"identity": IDENTITY, "plan": PLAN})
-STATE_FILE = Record(None, Progress, {"states": _by_job(STATE), "sweeps": WHOLE, "ends": Many(COUNT)})
-DRAWS_FILE = _by_job(DRAW)
+STATE_FILE = Record(
+    None, Progress, {"states": _list_by_job(STATE), "sweeps": NON_NEGATIVE_INT, "ends": TupleOf(POSITIVE_INT)}
+)
+DRAWS_FILE = _list_by_job(DRAW)

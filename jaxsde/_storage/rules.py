@@ -1,8 +1,9 @@
-"""What must hold between the fields of a loaded record. Compiled code trusts its indices, so none goes unchecked."""
+"""Checks that the fields of each record in a loaded fit agree with one another.
 
-from typing import Any
+`schema` has already checked each field alone, for its type, shape and range. Every function here raises `DamagedFile`
+at the first disagreement. Compiled code trusts its indices, so none goes unchecked.
+"""
 
-import jax
 import numpy as np
 
 from jaxsde._data.series import MAX_DIM, Series, row_inputs, spans, usable
@@ -12,245 +13,262 @@ from jaxsde._functions.field import Field, FunctionBasis
 from jaxsde._functions.frame import Monomials
 from jaxsde._functions.noise_field import LearnedNoise, ShapedNoise
 from jaxsde._functions.products import Products
-from jaxsde._inference import adaptive, gibbs
-from jaxsde._inference.protocol import Job
 from jaxsde._likelihood.hidden.system import Knobs, Layout
 from jaxsde._model.effects.changing_drift import ChangingDrift
 from jaxsde._model.effects.choice import SHOCKS, among, as_effects, find
 from jaxsde._model.effects.forcing import Forcing
 from jaxsde._model.effects.inertia import Inertia
 from jaxsde._model.model import Model
-from jaxsde._planning.adaptive_decoder import AdaptiveDecoder
-from jaxsde._planning.beliefs import AMPLITUDES
-from jaxsde._planning.gibbs_job import GibbsDecoder
 from jaxsde._planning.hidden.extras import Extras
 from jaxsde._planning.hidden.knobs import MOST_ROWS_A_STEP
-from jaxsde._planning.part import Part
-from jaxsde._planning.plan import Hidden, Plan
+from jaxsde._planning.plan import Hidden
 from jaxsde._results.estimate import Estimate, MapRun
-from jaxsde._running.chains import draw_shapes
 from jaxsde._storage.kinds import expect
 from jaxsde.kernels import Custom
-from jaxsde.noise import Learned
 from jaxsde.priors import Adaptive, Horseshoe
 from jaxsde.trends import MAX_DEGREE
 
+_VARIABLE_AXES = {"coordinate", "argument", "center", "term"}  # those that may follow a variable's chain and draw
 
-def series(own: Series) -> None:
-    count, dim = own.values.shape
+
+def num_covariance_parameters(dim: int) -> int:
+    """Return the number of free entries in a covariance matrix of `dim` rows."""
+    return dim * (dim + 1) // 2
+
+
+def num_filter_parameters(dim: int) -> int:
+    """Return how many parameters measurement noise, blur and memory have together, in a series of `dim` columns.
+
+    Each column has a measurement variance, a memory time and a memory variance. All share one exposure.
+    """
+    return 3 * dim + 1
+
+
+def check_series(series: Series) -> None:
+    """Check that a series' names, paths, steps and dates go with its values, and that it could be fitted."""
+    num_rows, dim = series.values.shape
+    has_right_units = not series.units or len(series.units) == dim
+    expect(0 < dim <= MAX_DIM and len(series.names) == dim and has_right_units, "the names do not match the columns")
+
+    starts = series.path_starts
+    starts_at_first_row = len(starts) > 0 and starts[0] == 0
+    expect(starts_at_first_row and (np.diff(starts) >= 0).all() and starts[-1] <= num_rows, "paths are amiss")
+
+    starts_step = np.isfinite(series.steps)
+    is_complete = np.isfinite(series.values).all(axis=1)
+    next_is_complete = np.append(is_complete[1:], False)
+    expect(not (starts_step & ~(is_complete & next_is_complete)).any(), "a step touches a missing value")
+
+    time_to_next_row = spans(series)
     expect(
-        0 < dim <= MAX_DIM and len(own.names) == dim == (len(own.units) or dim), "the names do not match the columns"
+        np.isnan(time_to_next_row[-1]) and np.array_equal(time_to_next_row[starts_step], series.steps[starts_step]),
+        "the times disagree",
     )
-    starts = own.path_starts
-    expect(len(starts) and starts[0] == 0 and (np.diff(starts) >= 0).all() and starts[-1] <= count, "paths are amiss")
-    used, present = np.isfinite(own.steps), np.isfinite(own.values).all(axis=1)
-    expect(not (used & ~(present & np.append(present[1:], False))).any(), "a step touches a missing value")
-    expect(np.isnan(spans(own)[-1]) and np.array_equal(spans(own)[used], own.steps[used]), "the times disagree")
-    expect(len(own.input_names) == row_inputs(own).shape[1] <= MAX_DIM, "the names do not match the inputs")
-    expect(own.dates is None or np.ptp(own.dates) > 0, "the dates stand still")
-    usable(own)
+    expect(len(series.input_names) == row_inputs(series).shape[1] <= MAX_DIM, "the names do not match the inputs")
+    expect(series.dates is None or np.ptp(series.dates) > 0, "the dates stand still")
+    usable(series)
 
 
-def monomials(own: Monomials) -> None:
-    expect(own.powers.shape[1] == len(own.frame.owners), "the powers do not match the coordinates")
-    expect(len(own.powers) and own.powers.max() <= MAX_DEGREE, "a power is out of range")
+def check_monomials(monomials: Monomials) -> None:
+    """Check that there is a power for each axis of the frame, and that none is too high."""
+    num_axes = len(monomials.frame.owners)
+    expect(monomials.powers.shape[1] == num_axes, "the powers do not match the coordinates")
+    expect(len(monomials.powers) > 0 and monomials.powers.max() <= MAX_DEGREE, "a power is out of range")
 
 
-def dictionary(own: Dictionary) -> None:
-    axes = len(own.frame.owners)
-    expect(all(each.powers.shape[1] == axes for each in own.polynomials), "the monomials do not match the coordinates")
-    expect(len(own.steps) == axes + 1 and len(own.sections) == 2 * axes + 1, "the shapes do not match the coordinates")
-    expect(own.wells.shape[1] <= own.sections.shape[1], "there are more wells than envelopes")
-
-
-def products(own: Products) -> None:
-    sizes = own.state.size, own.driver.size
-    expect(own.size >= sizes[0] and (own.pairs.max(axis=1) < sizes).all(), "a column is out of range")
-
-
-def kernel_features(own: KernelFeatures) -> None:
-    dim = own.pivots.shape[1]
-    if isinstance(own.kernel, Custom):
-        expect(own.outputs is None or (own.outputs < dim).all(), "an output is out of range")
-    else:
-        expect(own.outputs is None and own.kernel(own.pivots[:1], own.pivots[:1]).size, "the kernel does not fit")
-
-
-def kernel_basis(own: KernelBasis) -> None:
-    copies = 1 if own.mixing is None else len(own.mixing)
-    widths = {block.whitening.shape[1] * (copies if block.outputs is None else 1) for block in own.blocks}
-    expect(widths == {own.rank}, "the blocks are not of the rank stated")
-    expect(own.mixing is not None or all(block.outputs is None for block in own.blocks), "the mixing is missing")
-    rest = own.size - own.rank * len(own.blocks)
-    terms = len(own.trend.norms) * copies if isinstance(own.trend, Monomials) else 0
-    expect(rest > 0 if isinstance(own.trend, UserTerms) else rest == terms, "the size is not that of the parts")
-
-
-def field(own: Field) -> None:
-    expect(own.coefficients.size, "there are no coefficients")
-    if own.columns is None:
-        expect(own.coefficients.shape[-1] == own.basis.size, "the coefficients do not match the basis")
-    else:
-        expect(own.columns.max() < own.basis.size, "a column is out of range")
-
-
-def _outputs(own: Field) -> int:
-    mixing = own.basis.mixing if isinstance(own.basis, KernelBasis) else None
-    return own.coefficients.shape[2] * (1 if mixing is None else len(mixing))
-
-
-def shaped_noise(own: ShapedNoise) -> None:
-    expect(own.noise_cov.size and (np.linalg.slogdet(own.noise_cov)[0] > 0).all(), "the noise is singular")
-    np.linalg.cholesky(own.noise_cov)
-
-
-def learned_noise(own: LearnedNoise) -> None:
-    expect((own.bounds[0] <= own.bounds[1]).all() and own.parameters.known is None, "the noise's bounds are amiss")
-
-
-def _variables(own: Estimate) -> None:
-    sizes = {"coordinate": own.series.dim, "center": 0 if own.centers is None else len(own.centers)}
-    sizes["argument"] = own.layout.arguments
-    if own.monomials is not None:
-        sizes["term"] = len(own.monomials.norms)
-    for name, (dims, values) in (own.variables | own.statistics).items():
-        expect(name.isidentifier() and len(set(dims)) == len(dims) == values.ndim - 2, f"{name!r} has the wrong axes")
-        expect(set(dims) <= {"coordinate", "argument", "center", "term"}, f"{name} has an unknown axis")
-        wanted = tuple(sizes.setdefault(dim, size) for dim, size in zip(dims, values.shape[2:], strict=True))
-        expect(values.shape == own.drift.coefficients.shape[:2] + wanted, f"{name} has the wrong shape")
-    basis = own.drift.basis
-    has_trend = not isinstance(basis, KernelBasis) or basis.trend is not None
-    expect(has_trend == ("trend" in own.variables), "the trend and its coefficients do not go together")
-    expect(own.monomials is None or own.variables["trend"].dims == ("coordinate", "term"), "the trend is misshapen")
-    if isinstance(own.run, MapRun):
-        expect("beta" in own.variables and own.run.loss_trace.size, "the weights or the losses are missing")
-    else:
-        expect("tau2" in own.variables or not isinstance(own.model.prior, Horseshoe), "tau2 is missing")
-
-
-def _outside(own: Hidden, series: Series, extras: int | None) -> None:
-    """`extras` counts those parameters, if there are any."""
-    drive, periodic = own.drive, find(own.effects, Forcing) is not None
-    expect(bool(among(own.effects, SHOCKS)) == (own.shocks is not None), "the shocks are not those of the effects")
-    wanted = len(series.input_names), ChangingDrift() in own.effects, periodic
+def check_dictionary(dictionary: Dictionary) -> None:
+    """Check that every family of functions in a dictionary takes as many axes as its frame has."""
+    num_axes = len(dictionary.frame.owners)
     expect(
-        wanted == ((drive.inputs, drive.changing, drive.periodic) if drive else (0, False, False)),
-        "the drivers are not those of the effects",
+        all(monomials.powers.shape[1] == num_axes for monomials in dictionary.polynomials),
+        "the monomials do not match the coordinates",
     )
     expect(
-        (drive and drive.size) == (None if own.drivers is None else own.drivers.shape[1]), "the drivers are misshapen"
+        len(dictionary.steps) == num_axes + 1 and len(dictionary.sections) == 2 * num_axes + 1,
+        "the shapes do not match the coordinates",
     )
-    expect(not drive or drive.span[0] < drive.span[1] and (drive.frequency > 0) == periodic, "the clock is amiss")
-    expect(extras == (Extras.size(series.dim) if own.shocks or periodic else None), "the effects' parameters are amiss")
+    expect(dictionary.wells.shape[1] <= dictionary.sections.shape[1], "there are more wells than envelopes")
 
 
-def _hidden(own: Hidden, series: Series, model: Model) -> None:
-    layout = Layout.of(series.dim, as_effects(own.effects))
+def check_products(products: Products) -> None:
+    """Check that each product pairs a function of the state and a function of the drivers that both exist."""
+    dictionary_sizes = (products.state.size, products.driver.size)
+    expect(
+        products.size >= products.state.size and (products.pairs.max(axis=1) < dictionary_sizes).all(),
+        "a column is out of range",
+    )
+
+
+def check_kernel_features(features: KernelFeatures) -> None:
+    """Check that a built-in kernel can be evaluated at its pivots, or that a user's kernel has the outputs named."""
+    dim = features.pivots.shape[1]
+    if isinstance(features.kernel, Custom):
+        expect(features.outputs is None or (features.outputs < dim).all(), "an output is out of range")
+    else:
+        first_pivot = features.pivots[:1]
+        expect(features.outputs is None and features.kernel(first_pivot, first_pivot).size, "the kernel does not fit")
+
+
+def check_kernel_basis(basis: KernelBasis) -> None:
+    """Check that the rank and the size that a kernel basis states are those of its blocks and its trend."""
+    # With a mixing matrix, each scalar function appears once for every output.
+    num_copies = 1 if basis.mixing is None else len(basis.mixing)
+    block_ranks = {block.whitening.shape[1] * (num_copies if block.outputs is None else 1) for block in basis.blocks}
+    expect(block_ranks == {basis.rank}, "the blocks are not of the rank stated")
+    expect(basis.mixing is not None or all(block.outputs is None for block in basis.blocks), "the mixing is missing")
+
+    num_trend_columns = basis.size - basis.rank * len(basis.blocks)
+    if isinstance(basis.trend, UserTerms):
+        has_right_size = num_trend_columns > 0  # the user's function may be absent, so its terms cannot be counted
+    elif isinstance(basis.trend, Monomials):
+        has_right_size = num_trend_columns == len(basis.trend.norms) * num_copies
+    else:
+        has_right_size = num_trend_columns == 0
+    expect(has_right_size, "the size is not that of the parts")
+
+
+def check_field(field: Field) -> None:
+    """Check that each of a fitted function's coefficients belongs to a column of its basis."""
+    expect(field.coefficients.size, "there are no coefficients")
+    if field.columns is None:
+        expect(field.coefficients.shape[-1] == field.basis.size, "the coefficients do not match the basis")
+    else:
+        expect(field.columns.max() < field.basis.size, "a column is out of range")
+
+
+def check_shaped_noise(noise: ShapedNoise) -> None:
+    """Check that every draw of the noise's covariance is positive definite."""
+    expect(noise.noise_cov.size and (np.linalg.slogdet(noise.noise_cov)[0] > 0).all(), "the noise is singular")
+    np.linalg.cholesky(noise.noise_cov)  # this raises on an indefinite matrix, whose determinant can be positive
+
+
+def check_learned_noise(noise: LearnedNoise) -> None:
+    """Check that a learned noise has its bounds in order, and no known drift added to it."""
+    expect(
+        (noise.bounds[0] <= noise.bounds[1]).all() and noise.parameters.known is None, "the noise's bounds are amiss"
+    )
+
+
+def check_filter(hidden: Hidden, series: Series, model: Model) -> None:
+    """Check that what was saved of the filter for the hidden state goes with the series and the model."""
+    layout = Layout.of(series.dim, as_effects(hidden.effects))
     expect(layout.inertia == (Inertia() in model.effects), "inertia is not the model's")
-    expect(len(own.states) > 1 and own.states.shape[1] == layout.arguments, "the hidden states are misshapen")
-    expect(series.dt / MOST_ROWS_A_STEP <= own.longest <= series.dt, "the filter's substep is out of range")
+    expect(len(hidden.states) > 1 and hidden.states.shape[1] == layout.arguments, "the hidden states are misshapen")
+    expect(series.dt / MOST_ROWS_A_STEP <= hidden.longest <= series.dt, "the filter's substep is out of range")
 
 
-def estimate(own: Estimate) -> None:
-    dim = own.series.dim
+def check_events_and_drivers(hidden: Hidden, series: Series, num_parameters: int | None) -> None:
+    """Check that the filter has jumps, outliers, a changing noise and drivers exactly where its effects call for them.
+
+    A driver is what the equation depends on besides the state: a measured input, the time, or a forcing's phase.
+
+    Args:
+        hidden: What was saved of the filter.
+        series: The series.
+        num_parameters: How many parameters were saved for jumps, outliers, a changing noise and a forcing's period, or
+            None if there are none.
+    """
+    has_events = hidden.shocks is not None
+    expect(bool(among(hidden.effects, SHOCKS)) == has_events, "the shocks are not those of the effects")
+
+    drive = hidden.drive
+    is_periodic = find(hidden.effects, Forcing) is not None
+    expected_drivers = (len(series.input_names), ChangingDrift() in hidden.effects, is_periodic)
+    saved_drivers = (0, False, False) if drive is None else (drive.inputs, drive.changing, drive.periodic)
+    expect(expected_drivers == saved_drivers, "the drivers are not those of the effects")
+
+    num_drivers = None if drive is None else drive.size
+    num_driver_columns = None if hidden.drivers is None else hidden.drivers.shape[1]
+    expect(num_drivers == num_driver_columns, "the drivers are misshapen")
+    if drive is not None:
+        expect(drive.span[0] < drive.span[1] and (drive.frequency > 0) == is_periodic, "the clock is amiss")
+
+    expected_num_parameters = Extras.size(series.dim) if has_events or is_periodic else None
+    expect(num_parameters == expected_num_parameters, "the effects' parameters are amiss")
+
+
+def check_estimate(estimate: Estimate) -> None:
+    """Check that a fit's drift, noise, effects and variables go with its series, its model and one another."""
+    dim = estimate.series.dim
     expect(
-        _outputs(own.drift) == dim and _arguments(own.drift.basis) == own.layout.arguments,
+        _num_outputs(estimate.drift) == dim and _num_arguments(estimate.drift.basis) == estimate.layout.arguments,
         "the drift does not match the series",
     )
-    expect((own.hidden is None) == (own.knobs is None), "the filter and its parameters do not go together")
-    if own.hidden is not None and own.knobs is not None:
-        _hidden(own.hidden, own.series, own.model)
-        _outside(own.hidden, own.series, None if own.extras is None else own.extras.shape[2])
-        knobs = Knobs.of(own.knobs)
-        expect(
-            own.knobs.shape[2] == 3 * dim + 1 and knobs.exposure.max() <= 1,
-            "the effects' parameters are amiss",
-        )
-        expect(
-            min(knobs.reading_variance.min(), knobs.exposure.min(), knobs.memory_variance.min()) >= 0,
-            "a size is negative",
-        )
-    expect((own.driven is None) == (own.drive is None), "the drivers and their functions do not go together")
-    expect(own.hidden is not None or own.series.inputs is None and own.extras is None, "the filter is missing")
-    expect(
-        own.driven is None or list(map(_outputs, own.driven)) == [dim, dim * (dim + 1) // 2],
-        "the driven functions are misshapen",
-    )
-    if isinstance(own.noise, LearnedNoise):
-        expect(_outputs(own.noise.parameters) == dim * (dim + 1) // 2, "the noise does not match the series")
-    explicit = isinstance(own.run, MapRun) or not isinstance(own.model.prior, Adaptive)
-    expect((own.centers is not None) == explicit, "the centres do not match the model")
-    _variables(own)
+    _check_effects(estimate)
+    if estimate.driven is not None:
+        output_counts = [_num_outputs(function) for function in estimate.driven]
+        expect(output_counts == [dim, num_covariance_parameters(dim)], "the driven functions are misshapen")
+    if isinstance(estimate.noise, LearnedNoise):
+        num_noise_outputs = _num_outputs(estimate.noise.parameters)
+        expect(num_noise_outputs == num_covariance_parameters(dim), "the noise does not match the series")
+    needs_centers = isinstance(estimate.run, MapRun) or not isinstance(estimate.model.prior, Adaptive)
+    expect((estimate.centers is not None) == needs_centers, "the centres do not match the model")
+    _check_variable_shapes(estimate)
+    _check_required_variables(estimate)
 
 
-def _arguments(basis: FunctionBasis) -> int:
+def _num_outputs(field: Field) -> int:
+    """Return how many values a fitted function has at one point."""
+    mixing = field.basis.mixing if isinstance(field.basis, KernelBasis) else None
+    outputs_per_row = 1 if mixing is None else len(mixing)
+    return field.coefficients.shape[2] * outputs_per_row
+
+
+def _num_arguments(basis: FunctionBasis) -> int:
+    """Return how many coordinates the functions of a basis take."""
     assert isinstance(basis, KernelBasis | Dictionary)
-    return basis.blocks[0].pivots.shape[1] if isinstance(basis, KernelBasis) else len(basis.frame.center)
+    if isinstance(basis, KernelBasis):
+        return basis.blocks[0].pivots.shape[1]
+    return len(basis.frame.center)
 
 
-def like(found: Any, wanted: Any, leading: tuple[int, ...]) -> None:
-    """That a tree of arrays is the one `wanted`, with these axes in front."""
-    expect(len({jax.tree.structure(found), jax.tree.structure(wanted)}) == 1, "it belongs to another sampler")
-    for own, model in zip(jax.tree.leaves(found), jax.tree.leaves(wanted), strict=True):
-        expect(own.shape == leading + model.shape and own.dtype == model.dtype, "an array has the wrong shape or type")
+def _check_effects(estimate: Estimate) -> None:
+    """Check that a fit has a filter if it needs one, and that the draws of its effects' parameters are in range."""
+    hidden = estimate.hidden
+    series = estimate.series
+    expect((hidden is None) == (estimate.knobs is None), "the filter and its parameters do not go together")
+    if hidden is not None and estimate.knobs is not None:
+        check_filter(hidden, series, estimate.model)
+        num_event_parameters = None if estimate.extras is None else estimate.extras.shape[2]
+        check_events_and_drivers(hidden, series, num_event_parameters)
+
+        draws = Knobs.of(estimate.knobs)
+        has_right_size = estimate.knobs.shape[2] == num_filter_parameters(series.dim)
+        expect(has_right_size and draws.exposure.max() <= 1, "the effects' parameters are amiss")
+        smallest = min(draws.reading_variance.min(), draws.exposure.min(), draws.memory_variance.min())
+        expect(smallest >= 0, "a size is negative")
+
+    expect((estimate.driven is None) == (estimate.drive is None), "the drivers and their functions do not go together")
+    if hidden is None:
+        expect(series.inputs is None and estimate.extras is None, "the filter is missing")
 
 
-def choices(job: Job, chosen: Any) -> None:
-    """That the indices in a state or in draws lie within the design."""
-    if isinstance(job.design, adaptive.Design):
-        _, kernels, atoms, _ = job.design.cross.shape
-        limits = [(chosen.atoms, atoms), (chosen.kernel, kernels), (chosen.amplitude, len(AMPLITUDES))]
-    else:
-        limits = [(chosen.lengthscale_index, len(job.design.to_coefficients))]
-    expect(all(values is None or (values < size).all() for values, size in limits), "an index is out of range")
+def _check_variable_shapes(estimate: Estimate) -> None:
+    """Check that each named variable and statistic has the drift's chains and draws, and the axes that it names."""
+    axis_sizes = {
+        "coordinate": estimate.series.dim,
+        "center": 0 if estimate.centers is None else len(estimate.centers),
+        "argument": estimate.layout.arguments,
+    }
+    if estimate.monomials is not None:
+        axis_sizes["term"] = len(estimate.monomials.norms)
+    chains_and_draws = estimate.drift.coefficients.shape[:2]
+    for name, (axes, values) in (estimate.variables | estimate.statistics).items():
+        expect(name.isidentifier() and len(set(axes)) == len(axes) == values.ndim - 2, f"{name!r} has the wrong axes")
+        expect(set(axes) <= _VARIABLE_AXES, f"{name} has an unknown axis")
+        draw_shape = tuple(axis_sizes.setdefault(axis, size) for axis, size in zip(axes, values.shape[2:], strict=True))
+        expect(values.shape == chains_and_draws + draw_shape, f"{name} has the wrong shape")
 
 
-def _part(own: Part) -> None:
-    job, decoder = own
-    if isinstance(decoder, AdaptiveDecoder):
-        expect(isinstance(job.design, adaptive.Design), "the decoder belongs to another sampler")
-        sizes = (len(decoder.to_columns), len(decoder.columns), len(decoder.atoms), decoder.columns.shape[1])
-        expect(job.design.cross.shape == sizes, "the decoder does not match the design")
-        constants, proposal = job.design.constants, job.design.proposal
-        count = sizes[0] + (0 if constants is None else constants.shape[1])
-        order = np.arange(sizes[0]) if decoder.order is None else np.sort(decoder.order)
-        expect(count == len(decoder.unit) and np.array_equal(order, np.arange(count)), "the equations are amiss")
-        expect(proposal is None or (proposal < sizes[2] - 1).all(), "an index is out of range")
-        expect(job.design.amplitudes.shape[1] == len(AMPLITUDES), "the amplitudes are not those of the prior")
-        expect(max(decoder.atoms.max(), decoder.columns.max()) < decoder.basis.size, "a column is out of range")
-    else:
-        assert isinstance(decoder, GibbsDecoder)
-        expect(isinstance(job.design, gibbs.Design), "the decoder belongs to another sampler")
-        count = 1 if decoder.lengthscales is None else len(decoder.lengthscales)
-        expect(len(decoder.basis.blocks) == count, "the lengthscales do not match the basis")
-        expect(job.design.to_coefficients.shape[:2] == (count, decoder.basis.rank), "the basis is not the design's")
-        expect(len(decoder.centers) <= len(job.design.is_center), "there are more centres than weights")
-    choices(job, job.start)
-    with jax.enable_x64(True):  # tracing a sweep tries every shape against every other
-        like(job.start, jax.eval_shape(job.sampler.step, np.zeros(2, np.uint32), job.design, job.start)[0], ())
-    blank = jax.tree.map(lambda shape: np.zeros((1, 1, *shape.shape), shape.dtype), draw_shapes(job, "float64"))
-    field(own.field(blank))
-
-
-def plan(own: Plan) -> None:
-    for part in own.parts:
-        _part(part)
-
-
-def serves(own: Plan, series: Series, model: Model) -> None:
-    expect((own.hidden is None) == (own.knobs is None), "the filter and its parameters do not go together")
-    if own.hidden is not None and own.knobs is not None:
-        _hidden(own.hidden, series, model)
-        _outside(own.hidden, series, len(own.extras.mean) if own.extras else None)
-        expect(own.extras is None or own.extras.root.any(axis=0).all(), "the effects' posterior is amiss")
-        count = 3 * series.dim + 1 + (own.noise is None) * series.dim * (series.dim + 1) // 2
-        expect(len(own.knobs.mean) == count and own.knobs.root.any(axis=0).all(), "the effects' posterior is amiss")
-    driven = own.hidden is not None and own.hidden.drive is not None
-    expect(
-        all(isinstance(part.decoder.basis, Products) == driven for part in own.parts), "the drivers are not the plan's"
-    )
-    expect((own.noise is not None) == isinstance(model.noise, Learned), "the noise is not the model's")
-    expect(
-        isinstance(own.drift.decoder, AdaptiveDecoder) == isinstance(model.prior, Adaptive),
-        "the prior is not the model's",
-    )
+def _check_required_variables(estimate: Estimate) -> None:
+    """Check that a fit has the named variables that its model and its method call for."""
+    variables = estimate.variables
+    basis = estimate.drift.basis
+    has_trend = not isinstance(basis, KernelBasis) or basis.trend is not None
+    expect(has_trend == ("trend" in variables), "the trend and its coefficients do not go together")
+    if estimate.monomials is not None:
+        expect(variables["trend"].dims == ("coordinate", "term"), "the trend is misshapen")
+    if isinstance(estimate.run, MapRun):
+        expect("beta" in variables and estimate.run.loss_trace.size, "the weights or the losses are missing")
+    elif isinstance(estimate.model.prior, Horseshoe):
+        expect("tau2" in variables, "tau2 is missing")

@@ -1,8 +1,20 @@
-"""The saved format: every record that a fit may hold, with its fields, shapes and ranges.
+"""The schema of a saved fit: every record that it may hold, with the fields, shapes and ranges of each.
 
-The names in quotes belong to the files, and the classes beside them to the code. To rename or reshape a class, give its
-record a `split` and a `join`. To change what a file holds, add a function to `migrations`. Nothing but these classes is
-ever built, so a file runs no code.
+`kinds` explains the building blocks, and `FIT`, at the end, describes the whole file. Nothing but the classes named
+here is ever built, so a file runs no code.
+
+The names in quotes belong to the files, and the classes beside them to the code. So a class can be renamed freely. To
+rename one of its fields, add it to the record's `attributes`; to reshape it, give the record `to_fields` and
+`from_fields`. To change what a file holds, add a function to `migrations`.
+
+An axis that is named with a capital has one size within its record. These have one size throughout a file:
+
+    n: The rows of the series.
+    d: Its columns.
+    s: The coordinates that the drift and the noise take: d, or 2d under inertia.
+    p: The drivers, on which they depend besides: measured inputs, the time, and a forcing's phase.
+    m: The kernel's centres.
+    chain, draw: The chains, and the draws of each.
 """
 
 from dataclasses import replace
@@ -25,65 +37,71 @@ from jaxsde._planning.plan import Hidden
 from jaxsde._results.estimate import Driven, Estimate, MapRun, SamplerRun, Variable
 from jaxsde._storage import rules
 from jaxsde._storage.kinds import (
-    COUNT,
     FLAG,
+    NON_NEGATIVE_INT,
     NUMBER,
+    POSITIVE_INT,
     TEXT,
-    WHOLE,
-    Function,
-    Kind,
-    Many,
-    Named,
-    Numbers,
+    DictOf,
+    NumberArray,
     OneOf,
+    PositionalRecord,
     Record,
-    Row,
-    indices,
-    not_nan,
-    not_negative,
-    optional,
-    positive,
-    words,
+    TupleOf,
+    UserFunction,
+    index_array,
+    literal,
+    non_nan_array,
+    non_negative_array,
+    or_none,
+    positive_array,
 )
 
 # The model. Its classes check their own ranges.
 
-SCALE = OneOf(NUMBER, Many(OneOf(NUMBER, Many(NUMBER))))
-LENGTHSCALE = OneOf(SCALE, words("learn"))
-STATIONARY = OneOf(
+# A number, a vector or a matrix.
+SCALE = OneOf(NUMBER, TupleOf(OneOf(NUMBER, TupleOf(NUMBER))))
+LENGTHSCALE = OneOf(SCALE, literal("learn"))
+STATIONARY_KERNEL = OneOf(
     Record("kernels.Gaussian", kernels.Gaussian, {"lengthscale": LENGTHSCALE}),
     Record("kernels.Matern", kernels.Matern, {"lengthscale": LENGTHSCALE, "nu": NUMBER}),
 )
-UNMIXED_KERNEL = OneOf(STATIONARY, Record("kernels.Custom", kernels.Custom, {"function": Function("kernel")}))
-KERNEL = OneOf(UNMIXED_KERNEL, Record("kernels.Separable", kernels.Separable, {"kernel": STATIONARY, "matrix": SCALE}))
+UNMIXED_KERNEL = OneOf(
+    STATIONARY_KERNEL, Record("kernels.Custom", kernels.Custom, {"function": UserFunction("kernel")})
+)
+KERNEL = OneOf(
+    UNMIXED_KERNEL, Record("kernels.Separable", kernels.Separable, {"kernel": STATIONARY_KERNEL, "matrix": SCALE})
+)
 WEIGHT_PRIOR = OneOf(
     Record("priors.Normal", priors.Normal, {"scale": SCALE}),
     Record("priors.StudentT", priors.StudentT, {"df": NUMBER, "scale": SCALE, "scalar": FLAG}),
     Record(
         "priors.Horseshoe",
         priors.Horseshoe,
-        {f"{level}_{name}": NUMBER for level in ("local", "global") for name in ("tail", "peak", "rate")},
+        dict.fromkeys(("local_tail", "local_peak", "local_rate", "global_tail", "global_peak", "global_rate"), NUMBER),
     ),
 )
-SHAPE, KNOWN_DRIFT = optional(Function("shape")), optional(Function("known_drift"))
+NOISE_SHAPE = or_none(UserFunction("shape"))
+KNOWN_DRIFT = or_none(UserFunction("known_drift"))
 NOISE = OneOf(
-    Record("noise.Parametric", noise.Parametric, {"df": optional(NUMBER), "scale": SCALE, "shape": SHAPE}),
+    Record("noise.Parametric", noise.Parametric, {"df": or_none(NUMBER), "scale": SCALE, "shape": NOISE_SHAPE}),
     Record("noise.Learned", noise.Learned, {}),
 )
 TREND = OneOf(
-    Record("trends.Polynomial", trends.Polynomial, {"degree": WHOLE, "origin": optional(Many(NUMBER))}),
-    Record("trends.Basis", trends.Basis, {"function": Function("basis"), "scale": optional(NUMBER)}),
+    Record("trends.Polynomial", trends.Polynomial, {"degree": NON_NEGATIVE_INT, "origin": or_none(TupleOf(NUMBER))}),
+    Record("trends.Basis", trends.Basis, {"function": UserFunction("basis"), "scale": or_none(NUMBER)}),
 )
-EACH = optional(OneOf(NUMBER, Many(NUMBER)))
+# An effect's parameter: None if it is to be learned, or else one number, or one for each column.
+COLUMN_PARAMETER = or_none(OneOf(NUMBER, TupleOf(NUMBER)))
 EFFECT = OneOf(
-    Record("effects.MeasurementNoise", effects.MeasurementNoise, {"sd": EACH}),
-    Record("effects.Blur", effects.Blur, {"exposure": optional(NUMBER)}),
-    Record("effects.Memory", effects.Memory, {"time": EACH, "sd": EACH}),
+    Record("effects.MeasurementNoise", effects.MeasurementNoise, {"sd": COLUMN_PARAMETER}),
+    Record("effects.Blur", effects.Blur, {"exposure": or_none(NUMBER)}),
+    Record("effects.Memory", effects.Memory, {"time": COLUMN_PARAMETER, "sd": COLUMN_PARAMETER}),
     Record("effects.Inertia", effects.Inertia, {}),
     Record("effects.Jumps", effects.Jumps, {}),
     Record("effects.Outliers", effects.Outliers, {}),
     Record("effects.ChangingNoise", effects.ChangingNoise, {}),
-    Record("effects.Forcing", effects.Forcing, {"period": optional(NUMBER)}),
+    Record("effects.Forcing", effects.Forcing, {"period": or_none(NUMBER)}),
     Record("effects.ChangingDrift", effects.ChangingDrift, {}),
 )
 MODEL = Record(
@@ -93,11 +111,11 @@ MODEL = Record(
         "kernel": KERNEL,
         "prior": OneOf(WEIGHT_PRIOR, Record("priors.Adaptive", priors.Adaptive, {})),
         "noise": NOISE,
-        "trend": optional(TREND),
+        "trend": or_none(TREND),
         "known_drift": KNOWN_DRIFT,
         "finite_step": FLAG,
-        "centers": optional(OneOf(COUNT, words("all"))),
-        "effects": Many(OneOf(EFFECT, words("auto"))),
+        "centers": or_none(OneOf(POSITIVE_INT, literal("all"))),
+        "effects": TupleOf(OneOf(EFFECT, literal("auto"))),
     },
 )
 PENALTY = OneOf(
@@ -108,162 +126,228 @@ PENALTY = OneOf(
     Record(
         "penalties.Seminorm",
         penalties.Seminorm,
-        {"strength": NUMBER, "free": optional(Numbers(None)), "operator": optional(Function("penalty"))},
+        {"strength": NUMBER, "free": or_none(NumberArray(None)), "operator": or_none(UserFunction("penalty"))},
     ),
-    Record("penalties.Custom", penalties.Custom, {"function": Function("penalty"), "of": TEXT}),
+    Record("penalties.Custom", penalties.Custom, {"function": UserFunction("penalty"), "of": TEXT}),
 )
-FUNCTION_VALUES = Named(Numbers(None))
+# The values of the user's functions at a few states, by which they are recognised when they are passed again.
+FUNCTION_VALUES = DictOf(NumberArray(None))
 
-# Functions. `d` counts the series' columns, and `s` the coordinates that a function takes, and `p` its drivers.
+# The fitted functions: their bases, and the draws of their coefficients.
 
 
-def _dictionary(size: str) -> tuple[Kind, Kind]:
-    """The records of monomials and of a dictionary, in as many coordinates as `size` names."""
-    frame = Record("Frame", Frame, {"center": Numbers(size), "scale": positive(size), "periods": not_negative(size)})
-    fields = {"frame": frame, "powers": indices("Q Axes"), "norms": positive("Q")}
-    monomials = Record("Monomials", Monomials, fields, rules.monomials)
+def _frame_record(coordinate_axis: str) -> Record:
+    """Return the record of the centres, scales and periods that standardise the state ("s") or the drivers ("p")."""
     fields = {
-        "frame": frame,
+        "center": NumberArray(coordinate_axis),
+        "scale": positive_array(coordinate_axis),
+        "periods": non_negative_array(coordinate_axis),
+    }
+    return Record("Frame", Frame, fields)
+
+
+def _monomials_record(coordinate_axis: str) -> Record:
+    """Return the record of monomials in the state (`coordinate_axis` is "s") or in the drivers ("p")."""
+    fields = {
+        "frame": _frame_record(coordinate_axis),
+        "powers": index_array("Terms Axes"),
+        "norms": positive_array("Terms"),
+    }
+    return Record("Monomials", Monomials, fields, rules.check_monomials)
+
+
+def _dictionary_record(coordinate_axis: str) -> Record:
+    """Return the record of the default model's candidate functions of the state ("s") or of the drivers ("p")."""
+    monomials = _monomials_record(coordinate_axis)
+    fields = {
+        "frame": _frame_record(coordinate_axis),
         "monomials": monomials,
-        "kernel": STATIONARY,
-        "steps": Numbers("Affine Steps"),
-        "kinks": Numbers("Affine Kinks"),
-        "kink_widths": positive("Kinks"),
-        "wells": Numbers("Affine Wells"),
-        "sections": Numbers("Quadratic Sections"),
+        "kernel": STATIONARY_KERNEL,
+        "steps": NumberArray("Affine Steps"),
+        "kinks": NumberArray("Affine Kinks"),
+        "kink_widths": positive_array("Kinks"),
+        "wells": NumberArray("Affine Wells"),
+        "sections": NumberArray("Quadratic Sections"),
         "plain": monomials,
     }
-    return monomials, Record("Dictionary", Dictionary, fields, rules.dictionary, optional=("plain",))
+    return Record("Dictionary", Dictionary, fields, rules.check_dictionary, optional=("plain",))
 
 
-MONOMIALS, DICTIONARY = _dictionary("s")
+MONOMIALS = _monomials_record("s")
+DICTIONARY = _dictionary_record("s")
 PRODUCTS = Record(
-    "Products", Products, {"state": DICTIONARY, "driver": _dictionary("p")[1], "pairs": indices("2 Q")}, rules.products
+    "Products",
+    Products,
+    {"state": DICTIONARY, "driver": _dictionary_record("p"), "pairs": index_array("2 Pairs")},
+    rules.check_products,
 )
 KERNEL_FEATURES = Record(
     "KernelFeatures",
     KernelFeatures,
     {
         "kernel": UNMIXED_KERNEL,
-        "pivots": Numbers("R s"),
-        "outputs": optional(indices("R")),
-        "whitening": Numbers("R Padded"),
-        "periods": not_negative("s"),
+        "pivots": NumberArray("Pivots s"),
+        "outputs": or_none(index_array("Pivots")),
+        "whitening": NumberArray("Pivots PaddedRank"),
+        "periods": non_negative_array("s"),
     },
-    rules.kernel_features,
+    rules.check_kernel_features,
 )
-USER_TERMS = Record("UserTerms", UserTerms, {"function": Function("basis"), "dim": optional(COUNT)}, optional=("dim",))
+USER_TERMS = Record(
+    "UserTerms", UserTerms, {"function": UserFunction("basis"), "dim": or_none(POSITIVE_INT)}, optional=("dim",)
+)
 KERNEL_BASIS = Record(
     "KernelBasis",
     KernelBasis,
     {
-        "blocks": Many(KERNEL_FEATURES),
-        "trend": optional(OneOf(MONOMIALS, USER_TERMS)),
-        "mixing": optional(Numbers("d d")),
-        "rank": COUNT,
-        "size": COUNT,
+        "blocks": TupleOf(KERNEL_FEATURES),
+        "trend": or_none(OneOf(MONOMIALS, USER_TERMS)),
+        "mixing": or_none(NumberArray("d d")),
+        "rank": POSITIVE_INT,
+        "size": POSITIVE_INT,
     },
-    rules.kernel_basis,
+    rules.check_kernel_basis,
 )
 FIELD = Record(
     "Field",
     Field,
     {
         "basis": OneOf(DICTIONARY, KERNEL_BASIS),
-        "coefficients": Numbers("chain draw Rows J"),
-        "columns": optional(indices("chain draw Rows J")),
+        "coefficients": NumberArray("chain draw Rows Terms"),
+        "columns": or_none(index_array("chain draw Rows Terms")),
         "known": KNOWN_DRIFT,
     },
-    rules.field,
+    rules.check_field,
 )
-DRIVEN_FIELD = replace(FIELD, fields={**FIELD.fields, "basis": PRODUCTS, "columns": indices("chain draw Rows J")})
+# A function of the state and the drivers.
+DRIVEN_FIELD = replace(
+    FIELD, fields={**FIELD.fields, "basis": PRODUCTS, "columns": index_array("chain draw Rows Terms")}
+)
 NOISE_FIELD = OneOf(
-    Record("ShapedNoise", ShapedNoise, {"noise_cov": Numbers("chain draw d d"), "shape": SHAPE}, rules.shaped_noise),
-    Record("LearnedNoise", LearnedNoise, {"parameters": FIELD, "bounds": not_nan("2 s")}, rules.learned_noise),
+    Record(
+        "ShapedNoise",
+        ShapedNoise,
+        {"noise_cov": NumberArray("chain draw d d"), "shape": NOISE_SHAPE},
+        rules.check_shaped_noise,
+    ),
+    Record(
+        "LearnedNoise", LearnedNoise, {"parameters": FIELD, "bounds": non_nan_array("2 s")}, rules.check_learned_noise
+    ),
 )
 
-# A fit.
+# The series, the effects, and the fit as a whole.
 
+_MAX_DATE_SECONDS = 1e15  # from 1970: tens of millions of years, which still fit in 64 bits as milliseconds
+# Bounds on the logarithm of a changing noise's variance, far beyond any fit, so that its exponential stays finite.
+_MAX_LOG_VARIANCE_CENTER = 50
+_MAX_LOG_VARIANCE_SWING = 10
+
+# The time from each row to the next, with NaN where there is none.
+TIME_STEPS = NumberArray("n", lambda steps: ~np.isinf(steps) & ~(steps <= 0))
 SERIES = Record(
     "Series",
     Series,
     {
-        "values": Numbers("n d", lambda values: ~np.isinf(values)),
-        "steps": Numbers("n", lambda steps: ~np.isinf(steps) & ~(steps <= 0)),
-        "path_starts": indices("Paths"),
-        "names": Many(TEXT),
-        "periods": not_negative("d"),
+        "values": NumberArray("n d", lambda values: ~np.isinf(values)),  # NaN marks a missing value
+        "steps": TIME_STEPS,
+        "path_starts": index_array("Paths"),
+        "names": TupleOf(TEXT),
+        "periods": non_negative_array("d"),
         "time_unit": TEXT,
-        "notes": Many(TEXT),
-        "spans": Numbers("n", lambda spans: ~np.isinf(spans) & ~(spans <= 0)),
-        "errors": not_negative("n d"),
-        "origins": Numbers("Paths"),
-        "dates": Numbers("n", lambda dates: np.abs(dates) < 1e15),
-        "inputs": Numbers("n Inputs"),
-        "input_names": Many(TEXT),
-        "units": Many(TEXT),
+        "notes": TupleOf(TEXT),
+        "spans": TIME_STEPS,
+        "errors": non_negative_array("n d"),
+        "origins": NumberArray("Paths"),
+        "dates": NumberArray("n", lambda dates: np.abs(dates) < _MAX_DATE_SECONDS),
+        "inputs": NumberArray("n Inputs"),
+        "input_names": TupleOf(TEXT),
+        "units": TupleOf(TEXT),
     },
-    rules.series,
+    rules.check_series,
     optional=("spans", "errors", "origins", "dates", "inputs", "input_names", "units"),
 )
-SELECTION = Record("Selection", Selection, {"gains": Named(NUMBER), "rivals": Many(TEXT), "inertia_odds": NUMBER})
+# The evidence on which effects="auto" chose.
+SELECTION = Record("Selection", Selection, {"gains": DictOf(NUMBER), "rivals": TupleOf(TEXT), "inertia_odds": NUMBER})
+FRACTION = NumberArray("", lambda value: (value >= 0) & (value < 1))
+# The parameters of jumps, outliers and a changing noise.
 SHOCKS = Record(
     "Shocks",
     Shocks,
     {
-        **dict.fromkeys(("rate", "season_frequency"), not_negative("")),
-        **dict.fromkeys(("share", "wander", "renewal"), Numbers("", lambda own: (own >= 0) & (own < 1))),
-        **dict.fromkeys(("jump_sd", "outlier_scale"), positive("d")),
-        "jump_mean": Numbers("d"),
-        "center": Numbers("", lambda own: np.abs(own) < 50),
-        "spread": Numbers("", lambda own: (own >= 0) & (own < 10)),
-        "season": Numbers("4", lambda own: np.abs(own) < 10),
+        "rate": non_negative_array(""),
+        "season_frequency": non_negative_array(""),
+        "share": FRACTION,
+        "wander": FRACTION,
+        "renewal": FRACTION,
+        "jump_sd": positive_array("d"),
+        "outlier_scale": positive_array("d"),
+        "jump_mean": NumberArray("d"),
+        "center": NumberArray("", lambda center: np.abs(center) < _MAX_LOG_VARIANCE_CENTER),
+        "spread": NumberArray("", lambda sd: (sd >= 0) & (sd < _MAX_LOG_VARIANCE_SWING)),
+        "season": NumberArray("4", lambda amplitudes: np.abs(amplitudes) < _MAX_LOG_VARIANCE_SWING),
     },
 )
+# Which drivers there are, and how the time and a forcing's phase are measured.
 DRIVE = Record(
     "Drive",
     Drive,
     {
-        "span": Numbers("2"),
-        "anchor": Numbers(""),
-        "frequency": not_negative(""),
-        "inputs": WHOLE,
+        "span": NumberArray("2"),
+        "anchor": NumberArray(""),
+        "frequency": non_negative_array(""),
+        "inputs": NON_NEGATIVE_INT,
         "changing": FLAG,
         "periodic": FLAG,
     },
 )
+# What it takes to run the filter for the hidden state again.
 HIDDEN = Record(
     "Hidden",
     Hidden,
     {
-        "effects": Many(EFFECT),
+        "effects": TupleOf(EFFECT),
         "longest": NUMBER,
-        "states": Numbers("K s"),
-        "scale": positive("s"),
+        "states": NumberArray("States s"),
+        "scale": positive_array("s"),
         "settled": FLAG,
         "following": FLAG,
         "shocks": SHOCKS,
         "drive": DRIVE,
-        "drivers": Numbers("K p"),
-        "unsupported": Many(words("forcing", "changing_drift")),
+        "drivers": NumberArray("States p"),
+        "unsupported": TupleOf(literal("forcing", "changing_drift")),
     },
     optional=("shocks", "drive", "drivers", "unsupported"),
 )
-DTYPE = words("float64", "float32")
-VARIABLES = Named(
-    Row(Variable, (Many(TEXT), Numbers(None, lambda values: ~np.isnan(values), ("float64", "int64", "int32"))))
-)
-_ORIGIN = {"versions": TEXT, "source": TEXT, "command": TEXT}
+DTYPE = literal("float64", "float32")
+# The draws that ArviZ shows, by name. Each variable is the names of its axes, and its values.
+VARIABLE_VALUES = NumberArray(None, lambda values: ~np.isnan(values), ("float64", "int64", "int32"))
+VARIABLES = DictOf(PositionalRecord(Variable, (TupleOf(TEXT), VARIABLE_VALUES)))
+# How a fit was made: the libraries' versions, and the data file and command line if a command made it.
+_PROVENANCE_FIELDS = {"versions": TEXT, "source": TEXT, "command": TEXT}
 SAMPLER_RUN = Record(
     None,
     SamplerRun,
-    {"chains": COUNT, "warmup": WHOLE, "draws": COUNT, "thin": COUNT, "seed": WHOLE, "dtype": DTYPE, **_ORIGIN},
+    {
+        "chains": POSITIVE_INT,
+        "warmup": NON_NEGATIVE_INT,
+        "draws": POSITIVE_INT,
+        "thin": POSITIVE_INT,
+        "seed": NON_NEGATIVE_INT,
+        "dtype": DTYPE,
+        **_PROVENANCE_FIELDS,
+    },
     optional=("source", "command"),
 )
 MAP_RUN = Record(
     None,
     MapRun,
-    {"penalty": PENALTY, "noise_penalty": PENALTY, "loss_trace": Numbers("Steps"), "converged": FLAG, **_ORIGIN},
+    {
+        "penalty": PENALTY,
+        "noise_penalty": PENALTY,
+        "loss_trace": NumberArray("Steps"),
+        "converged": FLAG,
+        **_PROVENANCE_FIELDS,
+    },
     optional=("source", "command"),
 )
 FIT = Record(
@@ -274,7 +358,7 @@ FIT = Record(
         "model": MODEL,
         "drift": FIELD,
         "noise": NOISE_FIELD,
-        "centers": optional(Numbers("m s")),
+        "centers": or_none(NumberArray("m s")),
         "variables": VARIABLES,
         "statistics": VARIABLES,
         "method": TEXT,
@@ -282,10 +366,10 @@ FIT = Record(
         "function_values": FUNCTION_VALUES,
         "selection": SELECTION,
         "hidden": HIDDEN,
-        "knobs": Numbers("chain draw Knobs"),
-        "extras": Numbers("chain draw Extras"),
+        "knobs": NumberArray("chain draw FilterParameters"),
+        "extras": NumberArray("chain draw EventParameters"),
         "driven": Record("Driven", Driven, {"drift": DRIVEN_FIELD, "noise": DRIVEN_FIELD}),
     },
-    rules.estimate,
+    rules.check_estimate,
     optional=("selection", "hidden", "knobs", "extras", "driven"),
 )
