@@ -366,7 +366,7 @@ def with_drivers(
         return np.array([column_of_pair.setdefault(pair, len(column_of_pair)) for pair in map(tuple, pairs.T.tolist())])
 
     if num_drivers:
-        is_allowed = ~drivers.dictionary.depends_on[:, num_drivers:].any(axis=1)
+        is_allowed = drivers.dictionary.depends_on[:, num_drivers:].sum(axis=1) == 0
         groups = list(_product_atoms(catalogue, drivers, is_allowed))
         atoms = columns_of(np.hstack([group.pairs for group in groups]))
         smoothness = np.concatenate([np.full(len(group.prior_weights), float(group.is_smooth)) for group in groups])
