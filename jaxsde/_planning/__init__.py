@@ -1,1 +1,6 @@
-"""Layer 7: from a series and a model to jobs."""
+"""This package turns a series and a model into the jobs that sample the posterior, or into a penalised problem.
+
+`plan.make_plan` is the entry point for sampling, and `map_plan.map_plan` for a MAP estimate. A *pilot* is a rough
+estimate of the SDE, about which a likelihood is linearised. `rounds` finds one for a directly observed diffusion, and
+the folder `hidden` finds one, and chooses the effects, where a filter is needed.
+"""

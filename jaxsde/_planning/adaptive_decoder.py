@@ -1,4 +1,9 @@
-"""From the draws of the adaptive sampler to coefficients on a dictionary."""
+"""This module turns the draws of the adaptive sampler into coefficients on a dictionary of functions.
+
+A draw gives each *equation* (a coordinate of the drift, or a parameter of the noise) a few of P *atoms*, which are
+candidate terms, and a Gaussian process of rank r with one of C kernels. The atoms, and the sections κ(·, c) of which
+the processes are made, are all columns of the dictionary.
+"""
 
 from dataclasses import dataclass
 
@@ -12,38 +17,68 @@ from jaxsde._support.arrays import Array, namespace
 
 @dataclass(frozen=True, eq=False)
 class AdaptiveDecoder:
-    """From the sampler's numbering and units to the dictionary's columns and the user's units."""
+    """This maps the sampler's numbering and units to the dictionary's columns and the user's units.
+
+    Attributes:
+        basis: The dictionary.
+        atoms: (P,), the column of each atom.
+        slab: (P,), the scale of each atom's coefficient, which is 0 for the empty atom.
+        columns: (C, r), the columns of each kernel's sections.
+        to_columns: (E, C, r, r), from the coefficients of a kernel's orthogonal features to those of its sections, for
+            each of the E equations that are more than a constant.
+        lengthscale: (C,), that of each kernel, in standard deviations of the state.
+        unit: (equations,), the unit in which each equation was sampled.
+        offset: (equations,), the value from which each equation was counted.
+        order: The position of each equation among the sampler's, where those that are a constant alone come last. None
+            if there are no such equations.
+    """
 
     basis: Dictionary | Products
-    atoms: np.ndarray  # (P,) columns
-    slab: np.ndarray  # (P,), 0 for the empty atom
-    columns: np.ndarray  # (C, r)
-    to_columns: np.ndarray  # (equations that are more than a constant, C, r, r)
-    lengthscale: np.ndarray  # (C,)
-    unit: np.ndarray  # (equations,)
-    offset: np.ndarray  # (equations,)
-    order: np.ndarray | None = None  # of the equations, where those that are a constant alone are sampled last
+    atoms: np.ndarray
+    slab: np.ndarray
+    columns: np.ndarray
+    to_columns: np.ndarray
+    lengthscale: np.ndarray
+    unit: np.ndarray
+    offset: np.ndarray
+    order: np.ndarray | None = None
 
-    def _process(self, draw: Draw) -> Array:
-        xp, equations = namespace(draw), np.arange(len(self.to_columns))
+    def _section_coefficients(self, draw: Draw) -> Array:
+        """Return the coefficients of each draw's Gaussian process on its kernel's sections, (..., E, r)."""
+        xp = namespace(draw)
+        equations = np.arange(len(self.to_columns))
         if xp is not np:
-            return (xp.asarray(self.to_columns)[equations, draw.kernel] @ draw.process[..., None])[..., 0]
-        process = np.zeros(draw.process.shape)  # a gather of the matrices would take r times the memory of the draws
-        for equation, c in np.ndindex(*self.to_columns.shape[:2]):
-            chosen = (draw.kernel == c) & (equations == equation) & (draw.amplitude > 0)
+            matrices = xp.asarray(self.to_columns)[equations, draw.kernel]
+            return (matrices @ draw.process[..., None])[..., 0]
+        # On the host there are many draws, and a gather of the matrices would take r times their memory.
+        coefficients = np.zeros(draw.process.shape)
+        for equation, kernel in np.ndindex(*self.to_columns.shape[:2]):
+            uses_kernel = (draw.kernel == kernel) & (equations == equation) & (draw.amplitude > 0)
             # BLAS would round a draw by how many others there are.
-            process[chosen] = np.einsum("nr,jr->nj", draw.process[chosen], self.to_columns[equation, c])
-        return process
+            matrix = self.to_columns[equation, kernel]
+            coefficients[uses_kernel] = np.einsum("nr,jr->nj", draw.process[uses_kernel], matrix)
+        return coefficients
+
+    def _with_constant_equations(self, draw: Draw, coefficients: Array, columns: Array) -> tuple[Array, Array]:
+        """Add the equations that are a constant alone, and put all the equations back in their order."""
+        xp = namespace(draw)
+        num_terms = coefficients.shape[-1] if len(self.to_columns) else 1  # if all are constant, one term is enough
+        is_first_term = np.arange(num_terms) == 0
+        constant_coefficients = draw.constants[..., None] * is_first_term * self.slab[0]
+        constant_columns = xp.zeros(constant_coefficients.shape, columns.dtype)
+        coefficients = xp.concatenate([coefficients[..., :num_terms], constant_coefficients], axis=-2)[
+            ..., self.order, :
+        ]
+        columns = xp.concatenate([columns[..., :num_terms], constant_columns], axis=-2)[..., self.order, :]
+        return coefficients, columns
 
     def decode(self, draw: Draw) -> tuple[Array, Array]:
+        """Return the coefficients of some draws and their columns of the dictionary, each (..., equations, terms)."""
         xp = namespace(draw)
-        values = xp.concatenate([draw.coefficients * xp.asarray(self.slab)[draw.atoms], self._process(draw)], axis=-1)
+        atom_coefficients = draw.coefficients * xp.asarray(self.slab)[draw.atoms]
+        coefficients = xp.concatenate([atom_coefficients, self._section_coefficients(draw)], axis=-1)
         columns = xp.concatenate([xp.asarray(self.atoms)[draw.atoms], xp.asarray(self.columns)[draw.kernel]], axis=-1)
         if self.order is not None:
-            first = np.arange(values.shape[-1] if len(self.to_columns) else 1) == 0
-            constants = draw.constants[..., None] * first * self.slab[0]
-            values, columns = (
-                xp.concatenate([own[..., : len(first)], more], axis=-2)[..., self.order, :]
-                for own, more in ((values, constants), (columns, xp.zeros(constants.shape, columns.dtype)))
-            )
-        return values * self.unit[:, None] + np.outer(self.offset, np.arange(values.shape[-1]) == 0), columns
+            coefficients, columns = self._with_constant_equations(draw, coefficients, columns)
+        is_constant_term = np.arange(coefficients.shape[-1]) == 0
+        return coefficients * self.unit[:, None] + np.outer(self.offset, is_constant_term), columns

@@ -1,4 +1,4 @@
-"""From a series and a model to the penalised problem that suits them."""
+"""This module chooses, for a series and a model, the penalised problem whose minimum is their MAP estimate."""
 
 from dataclasses import replace
 from typing import NamedTuple
@@ -13,7 +13,7 @@ from jaxsde._planning.hidden.extras import extras_law
 from jaxsde._planning.hidden.map_problem import filtered_plan
 from jaxsde._planning.hidden.rounds import HiddenRounds
 from jaxsde._planning.hidden.selection import Selection
-from jaxsde._planning.map_problem import MapPlan, joint_plan, parametric_plan
+from jaxsde._planning.map_problem import MapPlan, learned_noise_plan, parametric_noise_plan
 from jaxsde._planning.plan import Hidden, find_pilot
 from jaxsde._planning.regression import filtered_regression
 from jaxsde._support.errors import InputError
@@ -21,47 +21,87 @@ from jaxsde.kernels import Gaussian, Separable
 from jaxsde.noise import Parametric
 from jaxsde.trends import Polynomial
 
-_AMPLITUDE = 3.0  # of the default kernel, in units of the drift: a penalty of strength 1 is then moderate
+_DEFAULT_AMPLITUDE = 3.0  # of the default kernel, in units of the drift: a penalty of strength 1 is then moderate
+_NEGLIGIBLE_NOISE_SCALE = 1e-300  # as good as 0, which an inverse Wishart prior does not allow
 
 
 class Planned(NamedTuple):
+    """This holds a penalised problem, and all else that is needed to make a fit of its solution.
+
+    Attributes:
+        plan: The problem, with the way back from its solution.
+        model: The model, with any kernel and trend that were taken from the data.
+        selection: What "auto" made of the series, or None if it was not asked for.
+        filter_setup: The filter's settings, or None if there is no filter.
+        extra_effect_parameters: The parameters of jumps, outliers and a changing noise, as one chain of one draw, or
+            None. They are the pilot's, which the penalised problem leaves as they are.
+    """
+
     plan: MapPlan
     model: Model
     selection: Selection | None
-    hidden: Hidden | None
-    extras: np.ndarray | None  # the pilot's, which the penalised problem leaves as they are
+    filter_setup: Hidden | None
+    extra_effect_parameters: np.ndarray | None
 
 
-def _scaled(model: Model, frame: Frame, unit: np.ndarray) -> Model:
-    """A linear trend, and a kernel in the data's own units."""
-    kernel = Separable(Gaussian(tuple(frame.scale)), tuple((_AMPLITUDE * unit) ** 2))
+def _scaled_to_data(model: Model, frame: Frame, unit: np.ndarray) -> Model:
+    """Return the model with a linear trend, and a Gaussian kernel in the units of the state and of the drift."""
+    kernel = Separable(Gaussian(tuple(frame.scale)), tuple((_DEFAULT_AMPLITUDE * unit) ** 2))
     return replace(model, kernel=kernel, trend=Polynomial(1))
 
 
-def map_plan(series: Series, model: Model, noise_strength: float, *, scaled: bool = False) -> Planned:
-    """`scaled` takes the kernel and the trend from the data."""
-    # A penalty takes the place of the priors, so the pilot must not feel the noise's either.
-    unbiased = replace(model, prior=Model().prior)
+def _without_priors(model: Model, dim: int) -> Model:
+    """Return the model for the pilot, which must not feel any prior, even the noise's: a penalty takes their place."""
+    model = replace(model, prior=Model().prior)
     if isinstance(model.noise, Parametric):
-        unbiased = replace(unbiased, noise=replace(model.noise, df=series.dim, scale=1e-300))
-    rounds, selection = find_pilot(series, unbiased, wanted=model.finite_step, steady=True)
-    rows, hidden, law = increments(series), None, None
+        return replace(model, noise=replace(model.noise, df=dim, scale=_NEGLIGIBLE_NOISE_SCALE))
+    return model
+
+
+def map_plan(series: Series, model: Model, noise_strength: float, *, scaled: bool = False) -> Planned:
+    """Return the penalised problem for this series and this model.
+
+    Args:
+        series: The data.
+        model: The model, whose priors are ignored.
+        noise_strength: The strength of the ridge penalty on a learned noise.
+        scaled: Whether to take the kernel and the trend from the data, in place of the model's.
+
+    Raises:
+        InputError: If the model's lengthscale is "learn", or the model does not suit the data.
+    """
+    pilot_model = _without_priors(model, series.dim)
+    rounds, selection = find_pilot(series, pilot_model, needs_pilot=model.finite_step, constant_effect_variances=True)
+    rows = increments(series)
+    filter_setup = None
+    extra_effect_parameters = None
     if isinstance(rounds, HiddenRounds):
-        last = rounds.finish()
-        data, hidden = filtered_regression(rounds, last), Hidden.of(rounds, last)
-        law = extras_law(rounds, last)
-        frame, states, unit = data.frame, data.states, data.unit
+        last_round = rounds.finish()
+        regression = filtered_regression(rounds, last_round)
+        filter_setup = Hidden.of(rounds, last_round)
+        extra_effect_posterior = extras_law(rounds, last_round)
+        if extra_effect_posterior is not None:
+            extra_effect_parameters = extra_effect_posterior.mean[None, None]
+        frame = regression.frame
+        states = regression.states
+        unit = regression.unit
     else:
-        frame, states = Frame.of(rows.start, series.periods), rows.start
+        frame = Frame.of(rows.start, series.periods)
+        states = rows.start
         unit = drift_unit(frame, rows)
-    model = _scaled(model, frame, unit) if scaled else model
+
+    if scaled:
+        model = _scaled_to_data(model, frame, unit)
     expansion = build_expansion(model, frame, states, series.dim, vector=True, coupled=True)
     if expansion.lengthscales is not None:
         raise InputError("lengthscale='learn' needs fit. Give fit_map a number, or leave its model out.")
+
     if isinstance(rounds, HiddenRounds):
-        plan = filtered_plan(rounds, last, model, data, expansion, noise_strength)
-    elif isinstance(model.noise, Parametric):
-        plan = parametric_plan(rows, model, expansion, rounds.pilot if rounds else None)
+        plan = filtered_plan(rounds, last_round, model, regression, expansion, noise_strength)
     else:
-        plan = joint_plan(series, model, frame, expansion, rounds.pilot if rounds else None, noise_strength)
-    return Planned(plan, model, selection, hidden, law.mean[None, None] if law else None)
+        pilot = rounds.pilot if rounds else None
+        if isinstance(model.noise, Parametric):
+            plan = parametric_noise_plan(rows, model, expansion, pilot)
+        else:
+            plan = learned_noise_plan(series, model, frame, expansion, pilot, noise_strength)
+    return Planned(plan, model, selection, filter_setup, extra_effect_parameters)

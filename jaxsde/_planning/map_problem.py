@@ -1,4 +1,8 @@
-"""A series and a model as a penalised problem, with the noise fitted alongside the drift."""
+"""This module states the MAP estimate of a directly observed diffusion as a penalised problem.
+
+The unknowns are θ, the drift's coefficients on a basis, and for a learned noise some *extra* parameters. The noise is
+fitted alongside the drift. A *pilot* is a rough estimate of the SDE, which the correction for a finite step needs.
+"""
 
 from collections.abc import Callable
 from dataclasses import replace
@@ -25,63 +29,123 @@ from jaxsde.kernels import Gaussian, Matern, Separable
 from jaxsde.noise import Parametric
 from jaxsde.trends import Polynomial
 
+_LEAST_SQUARES_RCOND = 1e-4  # the least-squares fit only sets a scale, so it leaves out what the data hardly see
+_RANK_TOLERANCE = 1e-10  # a correlation matrix with a smaller eigenvalue counts as singular
+_MIN_NOISE_SHARE = 1e-6  # of the responses' covariance; it keeps the rough noise positive definite at an exact fit
+_BYTES_PER_FEATURE = 40.0  # five copies in float64, while the problem is built and differentiated
+
 
 class MapPlan(NamedTuple):
+    """This is a penalised problem, with the way back from its solution.
+
+    Attributes:
+        problem: The loss, with all that is needed to minimise it.
+        expansion: The drift's centres and basis.
+        noise: The function from a solution to the noise.
+        knobs: Under a filter, the function from a solution to the parameters of measurement noise, blur and memory, as
+            one flat array. Otherwise None.
+    """
+
     problem: Problem
     expansion: Expansion
     noise: Callable[[Solution], NoiseField]
-    knobs: Callable[[Solution], np.ndarray] | None = None  # where there is a filter
+    knobs: Callable[[Solution], np.ndarray] | None = None
 
 
 def map_problem(
-    expansion: Expansion, loss: Any, data: Any, white: np.ndarray, target: np.ndarray, extra: np.ndarray
+    expansion: Expansion,
+    loss: Any,
+    data: Any,
+    whitened_features: np.ndarray,
+    whitened_responses: np.ndarray,
+    extra_start: np.ndarray,
 ) -> Problem:
-    """`white` and `target` are the features and responses in units of a rough noise."""
-    basis, dim = replace(expansion.basis, trend=None), expansion.centers.shape[1]
-    white = white.reshape(-1, white.shape[-1])
+    """Return the problem of minimising a loss, with least squares as the quadratic approximation of that loss.
+
+    Args:
+        expansion: The drift's centres and basis.
+        loss: The function of `data`, θ and the extra parameters.
+        data: A pytree of the arrays that the loss reads.
+        whitened_features: (..., len(θ)), the regression's features in units of a rough noise.
+        whitened_responses: (...), its responses in the same units.
+        extra_start: The starting value of the extra parameters, which may be empty.
+    """
+    kernel_basis = replace(expansion.basis, trend=None)
+    state_size = expansion.centers.shape[1]
+    design_matrix = whitened_features.reshape(-1, whitened_features.shape[-1])
     return Problem(
-        loss,
-        data,
-        expansion.loadings[0],
-        lambda states: basis(states.reshape(-1, dim)),
-        white.T @ white,
-        target.ravel() @ white,
-        extra,
+        loss=loss,
+        data=data,
+        loading=expansion.loadings[0],
+        basis=lambda states: kernel_basis(states.reshape(-1, state_size)),
+        curvature=design_matrix.T @ design_matrix,
+        pull=whitened_responses.ravel() @ design_matrix,
+        extra=extra_start,
     )
 
 
-def parametric_plan(rows: Increments, model: Model, expansion: Expansion, pilot: Pilot | None) -> MapPlan:
-    """For any drift the best ςςᵀ is the residuals' own scatter, so it is profiled out."""
+def _residual_covariance(features: Any, responses: Any, theta: Any, num_increments: int) -> Any:
+    """Return the (d, d) covariance of the residuals at θ, from features (d, rows, p) and responses (d, rows)."""
+    residuals = responses - features @ theta
+    return residuals @ residuals.T / num_increments
+
+
+def _rough_noise_cov(features: np.ndarray, responses: np.ndarray, num_increments: int) -> np.ndarray:
+    """Return a guess at ςςᵀ, in whose units the optimizer can work.
+
+    The noise at the optimum lies between that with no drift at all and that of the closest possible fit, and may be far
+    from either. The second is taken, unless there are so many coefficients that it would overfit.
+
+    Raises:
+        InputError: If the responses' covariance is singular.
+    """
+    dim, _, num_coefficients = features.shape
+    least_squares = np.linalg.lstsq(
+        features.reshape(-1, num_coefficients), responses.ravel(), rcond=_LEAST_SQUARES_RCOND
+    )[0]
+    at_closest_fit = _residual_covariance(features, responses, least_squares, num_increments)
+    at_no_drift = responses @ responses.T / num_increments
+    correlations = at_no_drift / np.sqrt(np.outer(np.diag(at_no_drift), np.diag(at_no_drift)))
+    if np.linalg.matrix_rank(correlations, tol=_RANK_TOLERANCE) < dim:
+        raise InputError("Some columns move in lockstep, so the best ςςᵀ is singular. Leave one of them out.")
+    if 2 * num_coefficients > num_increments * dim:
+        return at_no_drift
+    return at_closest_fit + _MIN_NOISE_SHARE * at_no_drift
+
+
+def parametric_noise_plan(rows: Increments, model: Model, expansion: Expansion, pilot: Pilot | None) -> MapPlan:
+    """Return the problem for the noise σ₀(x) ς.
+
+    For any drift the best ςςᵀ is the covariance of the residuals, so it is profiled out.
+    """
     assert isinstance(model.noise, Parametric)
-    (count, dim), shape = rows.start.shape, model.noise.shape
-    collapsed = collapse(
-        whitened_steps(rows, expansion.basis, user_shape(shape), model.known_drift, pilot), expansion.basis, dim
-    )
-    features, response = by_output(collapsed.triangles[0], dim, vector=True)
-
-    def noise_cov(data: Any, theta: Any) -> Any:
-        residuals = data[1] - data[0] @ theta
-        return residuals @ residuals.T / count
+    num_increments, dim = rows.start.shape
+    shape = model.noise.shape
+    steps = whitened_steps(rows, expansion.basis, user_shape(shape), model.known_drift, pilot)
+    collapsed = collapse(steps, expansion.basis, dim)
+    features, responses = by_output(collapsed.triangles[0], dim, vector=True)
 
     def loss(data: Any, theta: Array, extra: Array) -> Array:
-        return count / 2 * (jnp.linalg.slogdet(noise_cov(data, theta))[1] + dim) - collapsed.log_constant
+        """Return minus the profile log-likelihood. `data` is the features and the responses."""
+        _, log_determinant = jnp.linalg.slogdet(_residual_covariance(data[0], data[1], theta, num_increments))
+        return num_increments / 2 * (log_determinant + dim) - collapsed.log_constant
 
-    # Between no drift at all and the closest possible fit, either of which may be far from the noise at the optimum.
-    closest = np.linalg.lstsq(features.reshape(-1, features.shape[2]), response.ravel(), rcond=1e-4)[0]
-    least, most = noise_cov((features, response), closest), response @ response.T / count
-    if np.linalg.matrix_rank(most / np.sqrt(np.outer(np.diag(most), np.diag(most))), tol=1e-10) < dim:
-        raise InputError("Some columns move in lockstep, so the best ςςᵀ is singular. Leave one of them out.")
-    rough = most if 2 * features.shape[2] > count * dim else least + 1e-6 * most
-    whiten = np.linalg.inv(np.linalg.cholesky(rough))
-    problem = map_problem(
-        expansion, loss, (features, response), np.tensordot(whiten, features, 1), whiten @ response, np.zeros(0)
-    )
-    return MapPlan(
-        problem, expansion, lambda found: ShapedNoise(noise_cov(problem.data, found.theta)[None, None], shape)
-    )
+    def noise(solution: Solution) -> NoiseField:
+        """Return the noise at the solution, as one chain of one draw."""
+        noise_cov = _residual_covariance(features, responses, solution.theta, num_increments)
+        return ShapedNoise(noise_cov[None, None], shape)
+
+    whitening = np.linalg.inv(np.linalg.cholesky(_rough_noise_cov(features, responses, num_increments)))
+    whitened_features = np.tensordot(whitening, features, 1)
+    problem = map_problem(expansion, loss, (features, responses), whitened_features, whitening @ responses, np.zeros(0))
+    return MapPlan(problem, expansion, noise)
 
 
 def noise_basis(model: Model, frame: Frame, states: np.ndarray, dim: int) -> KernelBasis:
+    """Return the basis of each parameter of a learned noise: a kernel's features, and then a constant.
+
+    The kernel is the scalar one of the drift. In place of a custom kernel it is a Gaussian as wide as the data.
+    """
     kernel = model.kernel.kernel if isinstance(model.kernel, Separable) else model.kernel
     if not isinstance(kernel, Gaussian | Matern):
         kernel = Gaussian(tuple(frame.scale))
@@ -92,45 +156,68 @@ def noise_basis(model: Model, frame: Frame, states: np.ndarray, dim: int) -> Ker
 def noise_coefficients(
     basis: KernelBasis, information: np.ndarray, strength: float, offset: np.ndarray
 ) -> Callable[[Any], Any]:
-    """The map from whitened parameters to the coefficients on `noise_basis`."""
-    penalised = np.arange(basis.size) < basis.rank
-    to_coefficients = np.linalg.inv(np.linalg.cholesky(information + 2 * strength * np.diag(penalised)))
-    return lambda white: white @ to_coefficients + np.outer(offset, ~penalised)
+    """Return the map from whitened parameters to coefficients on `noise_basis`, both (noise parameters, Q).
+
+    In the whitened parameters, the penalised loss has about the identity for its Hessian.
+
+    Args:
+        basis: The result of `noise_basis`, of size Q.
+        information: (Q, Q), the Fisher information of one noise parameter's coefficients.
+        strength: That of the ridge penalty on the kernel's coefficients.
+        offset: The constant of each noise parameter where the whitened parameters are 0.
+    """
+    is_penalised = np.arange(basis.size) < basis.rank
+    hessian = information + 2 * strength * np.diag(is_penalised)
+    to_coefficients = np.linalg.inv(np.linalg.cholesky(hessian))
+    return lambda whitened: whitened @ to_coefficients + np.outer(offset, ~is_penalised)
 
 
-def joint_plan(
+def learned_noise_plan(
     series: Series, model: Model, frame: Frame, expansion: Expansion, pilot: Pilot | None, strength: float
 ) -> MapPlan:
-    """The parameters of σσᵀ (see `covariance_root`) are each a free constant plus a kernel expansion under a ridge."""
-    rows, dim = increments(series), series.dim
+    """Return the problem for a noise that is learned as a function of the state.
+
+    Each parameter of σσᵀ (see `covariance_root`) is a free constant plus a kernel expansion, which has a ridge penalty
+    of this `strength`.
+    """
+    rows = increments(series)
+    dim = series.dim
     basis = noise_basis(model, frame, rows.start, dim)
     free_memory.require(
-        40.0 * len(rows.dt) * (dim * expansion.basis.size + basis.size),
+        _BYTES_PER_FEATURE * len(rows.dt) * (dim * expansion.basis.size + basis.size),
         "A MAP fit with learned noise",
         "Use a stride, parametric noise, or fit, whose memory does not grow like this.",
     )
+    # Each row is multiplied by √dt, so that its error has the covariance σσᵀ.
     steps = as_steps(rows, pilot)
-    root_dt = np.sqrt(rows.dt)[:, None]
-    features, noise_features = steps.average(expansion.basis) * root_dt[:, :, None], steps.average(basis)
-    response = (
-        steps.rows.velocity - steps.average(lambda x: np.zeros_like(x) + known_drift(model.known_drift, x))
-    ) * root_dt
-    rough = linear_fit(frame, rows)[2]
-    offset = covariance_parameters(rough)
-    coefficients = noise_coefficients(basis, noise_features.T @ noise_features / 2, strength, offset)
+    sqrt_dt = np.sqrt(rows.dt)[:, None]
+    features = steps.average(expansion.basis) * sqrt_dt[:, :, None]
+    noise_features = steps.average(basis)
+    known_term = steps.average(lambda states: np.zeros_like(states) + known_drift(model.known_drift, states))
+    responses = (steps.rows.velocity - known_term) * sqrt_dt
+
+    _, _, rough_noise_cov = linear_fit(frame, rows)
+    offset = covariance_parameters(rough_noise_cov)
+    information = noise_features.T @ noise_features / 2  # a row has the information 1/2 on a log variance
+    to_noise_coefficients = noise_coefficients(basis, information, strength, offset)
 
     def loss(data: Any, theta: Array, extra: Array) -> Array:
-        gamma = coefficients(extra)
-        density = gaussian_log_density(data[1] - data[0] @ theta, covariance_root(data[2] @ gamma.T))
-        return strength * jnp.sum(gamma[:, : basis.rank] ** 2) - jnp.sum(density) + dim * np.sum(np.log(root_dt))
+        """Return minus the log-likelihood of the increments, plus the noise's penalty."""
+        features, responses, noise_features = data
+        coefficients = to_noise_coefficients(extra)
+        residuals = responses - features @ theta
+        log_densities = gaussian_log_density(residuals, covariance_root(noise_features @ coefficients.T))
+        penalty = strength * jnp.sum(coefficients[:, : basis.rank] ** 2)
+        log_jacobian = dim * np.sum(np.log(sqrt_dt))
+        return penalty - jnp.sum(log_densities) + log_jacobian
 
-    def noise(found: Solution) -> NoiseField:
-        return LearnedNoise(
-            Field(basis, coefficients(found.extra)[None, None]), open_bounds(series.bounds, series.periods)
-        )
+    def noise(solution: Solution) -> NoiseField:
+        """Return the noise at the solution, as one chain of one draw."""
+        parameters = Field(basis, to_noise_coefficients(solution.extra)[None, None])
+        return LearnedNoise(parameters, open_bounds(series.bounds, series.periods))
 
-    whiten, extra = np.linalg.inv(np.linalg.cholesky(rough)), np.zeros((len(offset), basis.size))
-    problem = map_problem(
-        expansion, loss, (features, response, noise_features), whiten @ features, response @ whiten.T, extra
-    )
+    whitening = np.linalg.inv(np.linalg.cholesky(rough_noise_cov))
+    extra_start = np.zeros((len(offset), basis.size))
+    data = (features, responses, noise_features)
+    problem = map_problem(expansion, loss, data, whitening @ features, responses @ whitening.T, extra_start)
     return MapPlan(problem, expansion, noise)

@@ -1,4 +1,4 @@
-"""One function of a model, the drift or the noise: the job that samples it, and the way back from its draws."""
+"""The job that samples one function of a model, the drift or the noise, with the way back from its draws."""
 
 from collections.abc import Callable
 from typing import Any, NamedTuple, Protocol
@@ -9,17 +9,32 @@ from jaxsde._support.arrays import Array
 
 
 class Decoder(Protocol):
+    """A decoder turns a sampler's draws into the coefficients of a function on a basis."""
+
     @property
-    def basis(self) -> FunctionBasis: ...
+    def basis(self) -> FunctionBasis:
+        """The functions of which each draw is a linear combination."""
 
     def decode(self, draw: Any) -> tuple[Array, Array | None]:
-        """Coefficients on the basis and their columns, each (..., rows, J), from the sampler's record."""
+        """Return the coefficients of some draws, and the column of the basis that each multiplies.
+
+        Both are (..., outputs, J), where the leading axes are those of the draws. The columns are None if every draw
+        uses all of the basis, in order.
+        """
 
 
 class Part(NamedTuple):
+    """This holds what it takes to sample one function of a model: the drift, or a learned noise.
+
+    Attributes:
+        job: The sampler, with its data and its start.
+        decoder: The way from that sampler's draws to the function.
+    """
+
     job: Job
     decoder: Decoder
 
-    def field(self, draws: Any, known: Callable[..., Any] | None = None) -> Field:
-        values, columns = self.decoder.decode(draws)
-        return Field(self.decoder.basis, values.astype(float, copy=False), columns, known)
+    def field(self, draws: Any, known_drift: Callable[..., Any] | None = None) -> Field:
+        """Return the job's draws as functions that can be evaluated, with `known_drift` added to each."""
+        coefficients, columns = self.decoder.decode(draws)
+        return Field(self.decoder.basis, coefficients.astype(float, copy=False), columns, known_drift)

@@ -1,9 +1,12 @@
-"""From a series and a model to the jobs that sample its posterior."""
+"""This module turns a series and a model into a plan: the jobs that sample the posterior.
+
+There are two routes. A directly observed diffusion is a regression of its increments on its states. A series with
+effects, inputs or long steps goes through a filter. The filter, a finite step and a learned noise each need a *pilot*:
+a rough estimate, improved in *rounds*, about which the likelihood is linearised.
+"""
 
 import math
-from collections.abc import Callable
 from dataclasses import dataclass, replace
-from functools import partial
 from typing import Any
 
 import numpy as np
@@ -27,156 +30,267 @@ from jaxsde._planning.hidden.rounds import HiddenRounds, Round
 from jaxsde._planning.hidden.selection import Selection, for_long_steps, select
 from jaxsde._planning.part import Part
 from jaxsde._planning.regression import Regression, direct_regression, filtered_regression
-from jaxsde._planning.rounds import AMPLE, Rounds, catalogue_method, run_rounds
+from jaxsde._planning.rounds import AMPLE_INCREMENTS, Rounds, catalogue_method, run_rounds
 from jaxsde._support.progress_bars import announce
 from jaxsde.noise import Learned
 from jaxsde.priors import Adaptive, Horseshoe
 
-# In m r² operations: below these, a second and then a fourth sweep a draw cost less than running the chunk does.
-_CHEAP_SWEEP, _VERY_CHEAP_SWEEP = 1e7, 3e6
-_CROWDED = 6  # dimensions, above which the worst of many equations needs a longer run
-_STICKY = 4_000  # increments, from which the adaptive chain passes less easily from one set of terms to another
-# Times as many sweeps, shared among the coordinates. With drivers, a filter or a noise that varies, there are
+# The cost of a Gibbs sweep is m r², for m weights at rank r. Below these costs, a second and then a fourth sweep for
+# each draw take less time than the overhead of running the chains.
+_CHEAP_SWEEP_COST = 1e7
+_VERY_CHEAP_SWEEP_COST = 3e6
+
+_MANY_DIMENSIONS = 6  # above this, the worst of many equations needs a longer run
+_SLOW_MIXING_INCREMENTS = 4_000  # from this many, the adaptive chain passes less easily between sets of terms
+# Factors on the number of sweeps, which the coordinates share. With drivers, a filter or a noise that varies, there are
 # more rival explanations to pass between; and the pilots have cost far more than these sweeps will.
-_DRIVEN, _RICH = 8, 4
-_AMPLE_SWEEPS = 24, 72  # the more data, the deeper the valleys between rival sets of terms
+_SWEEP_FACTOR_WITH_DRIVERS = 8
+_SWEEP_FACTOR_WITH_FILTER_OR_VARYING_NOISE = 4
+# The more data, the deeper the valleys between rival sets of terms. So on a long series in one dimension, the sweeps
+# grow as the square root of its length, within these limits.
+_LONG_SERIES_SWEEP_FACTOR = 1.5
+_LONG_SERIES_SWEEP_LIMITS = 24, 72
+
+_ROUNDING_ALLOWANCE = 1e-6  # keeps a ratio that should be a whole number from being rounded up to the next
 
 
 @dataclass(frozen=True, eq=False)
 class Hidden:
-    """What it takes to run a fit's filter again."""
+    """This holds what it takes to run a fit's filter again. The drift takes s coordinates: d, or 2d under inertia.
+
+    Attributes:
+        effects: The effects that the filter models.
+        longest: The length of the filter's longest substep.
+        states: (k, s), the estimated hidden states of the record, or of some of it.
+        scale: (s,), the typical size of each coordinate, as in `Surroundings`.
+        settled: Whether the rounds that found the pilot converged.
+        following: Whether the effects' variances go in proportion with σ².
+        shocks: The pilot's parameters of jumps, outliers and a changing noise, or None if there are none.
+        drive: The map from a time and the inputs to the p *drivers*, the drift's arguments other than the state. None
+            if there are none.
+        drivers: (k, p), the drivers beside `states`, or None.
+        unsupported: The names of the dependences on time that were asked for, and that "auto" would not have kept.
+    """
 
     effects: tuple[Effect, ...]
-    longest: float  # row
-    states: np.ndarray  # (k, s), the hidden states of all or part of the record
-    scale: np.ndarray  # (s,), as in `Surroundings`
+    longest: float
+    states: np.ndarray
+    scale: np.ndarray
     settled: bool
-    following: bool  # whether the effects' variances go in proportion with σ²
+    following: bool
     shocks: Shocks | None = None
     drive: Drive | None = None
-    drivers: np.ndarray | None = None  # (k, p), beside `states`
-    unsupported: tuple[str, ...] = ()  # signals that were asked for, and that `auto` would not have kept
+    drivers: np.ndarray | None = None
+    unsupported: tuple[str, ...] = ()
 
     @classmethod
-    def of(cls, rounds: HiddenRounds, last: Round) -> "Hidden":
-        pilot = last.posterior.system
+    def of(cls, rounds: HiddenRounds, last_round: Round) -> "Hidden":
+        """Collect the filter's settings from rounds that have finished."""
+        pilot = last_round.posterior.system
         return cls(
-            rounds.effects,
-            rounds.longest,
-            rounds.domain.states,
-            rounds.system.surroundings.scale,
-            rounds.settled,
-            rounds.system.following,
-            pilot.shocks,
-            pilot.drive,
-            rounds.domain.drivers if pilot.drive else None,
-            tuple(name for name, signal in rounds.look.signals.items() if signal.odds < 0),
+            effects=rounds.effects,
+            longest=rounds.longest,
+            states=rounds.domain.states,
+            scale=rounds.system.surroundings.scale,
+            settled=rounds.settled,
+            following=rounds.system.following,
+            shocks=pilot.shocks,
+            drive=pilot.drive,
+            drivers=rounds.domain.drivers if pilot.drive else None,
+            unsupported=tuple(name for name, signal in rounds.look.signals.items() if signal.odds < 0),
         )
 
 
-def domain_of(series: Series, hidden: Hidden | None) -> Domain:
-    if hidden is None:
+def domain_of(series: Series, filter_setup: Hidden | None) -> Domain:
+    """Return the region that the states cover: that of the readings, or under a filter that of the hidden states."""
+    if filter_setup is None:
         return Domain.of(series)
-    return Domain.of(series, hidden.states, outliers=Outliers() in hidden.effects).driven(hidden.drive, hidden.drivers)
+    domain = Domain.of(series, filter_setup.states, outliers=Outliers() in filter_setup.effects)
+    return domain.driven(filter_setup.drive, filter_setup.drivers)
 
 
 @dataclass(frozen=True, eq=False)
 class Plan:
+    """A plan holds the jobs that sample a posterior, and all else that is needed to make a fit of their draws.
+
+    Attributes:
+        drift: The job for the drift, with its decoder. It samples a parametric noise too.
+        noise: The same for a noise that is learned as a function, or None.
+        method: A sentence on the method, for the user.
+        sweeps_a_draw: The number of sweeps for each draw, unless the user sets `thin`.
+        selection: What "auto" made of the series, or None if it was not asked for.
+        hidden: The filter's settings, or None if there is no filter.
+        knobs: Under a filter, the posterior of the parameters of measurement noise, blur and memory, followed by
+            those of a parametric noise. Otherwise None.
+        extras: The posterior of the parameters of jumps, outliers, a changing noise and a forcing, or None if there
+            are none of those.
+    """
+
     drift: Part
-    noise: Part | None  # where it is learned as a function
+    noise: Part | None
     method: str
     sweeps_a_draw: int
     selection: Selection | None = None
     hidden: Hidden | None = None
-    knobs: Truncated | None = None  # their posterior, and that of a parametric noise, wherever there is a filter
+    knobs: Truncated | None = None
     extras: Truncated | None = None
 
     @property
     def parts(self) -> list[Part]:
-        return [part for part in (self.drift, self.noise) if part is not None]
+        """The drift's job with its decoder, followed by the noise's if it has one."""
+        return [self.drift] if self.noise is None else [self.drift, self.noise]
 
     @property
     def jobs(self) -> list[Job]:
-        return [part.job for part in self.parts]
+        """The drift's job, followed by the noise's if it has one."""
+        return [function_job.job for function_job in self.parts]
 
     def with_drift_job(self, **changes: Any) -> "Plan":
-        return replace(self, drift=self.drift._replace(job=replace(self.drift.job, **changes)))
+        """Return the plan with these fields of the drift's job replaced."""
+        job = replace(self.drift.job, **changes)
+        return replace(self, drift=self.drift._replace(job=job))
 
     def keeping(self, *names: str) -> "Plan":
-        """The plan with the Gibbs sampler recording these quantities too."""
+        """Return the plan with its Gibbs sampler recording these quantities too: "beta", "shrinkage" or both."""
         assert isinstance(self.drift.job.sampler, Gibbs)
         return self.with_drift_job(sampler=replace(self.drift.job.sampler, keep=names))
 
 
-def _gibbs_sweeps(job: Job, model: Model) -> int:
-    """The horseshoe's τ² takes about five sweeps to forget itself. Where they are cheap, a draw takes several."""
-    work = job.design.to_coefficients[0].size * job.design.to_coefficients.shape[1]
-    return 1 if not isinstance(model.prior, Horseshoe) or work > _CHEAP_SWEEP else 2 if work > _VERY_CHEAP_SWEEP else 4
+def _gibbs_sweeps_per_draw(job: Job, model: Model) -> int:
+    """Return how many sweeps of the Gibbs sampler make a draw.
+
+    The horseshoe's τ² takes about five sweeps to forget itself, so where sweeps are cheap a draw takes several.
+    """
+    if not isinstance(model.prior, Horseshoe):
+        return 1
+    rank = job.design.to_coefficients.shape[1]
+    cost = job.design.to_coefficients[0].size * rank
+    if cost > _CHEAP_SWEEP_COST:
+        return 1
+    return 2 if cost > _VERY_CHEAP_SWEEP_COST else 4
 
 
-def _adaptive_sweeps(series: Series, hidden: Hidden | None, noise: Part | None) -> int:
-    dim = series.dim if hidden is None else hidden.states.shape[1] + (hidden.drive.size if hidden.drive else 0)
-    least = 1 if dim == 1 and series.num_increments < _STICKY else 2 if dim <= _CROWDED else 4
-    if hidden is None and dim == 1 and series.num_increments > AMPLE:
-        return int(np.clip(1.5 * (series.num_increments / _STICKY) ** 0.5, *_AMPLE_SWEEPS))
-    rich = hidden is not None or noise is not None and not is_steady(noise)
-    factor = _DRIVEN if hidden is not None and hidden.drive else _RICH if rich else 1
-    return max(least, least * factor // series.dim)
+def _adaptive_sweeps_per_draw(series: Series, filter_setup: Hidden | None, noise: Part | None) -> int:
+    """Return how many sweeps of the adaptive sampler make a draw: more, the more slowly it is likely to mix."""
+    if filter_setup is None and series.dim == 1 and series.num_increments > AMPLE_INCREMENTS:
+        sweeps = _LONG_SERIES_SWEEP_FACTOR * (series.num_increments / _SLOW_MIXING_INCREMENTS) ** 0.5
+        return int(np.clip(sweeps, *_LONG_SERIES_SWEEP_LIMITS))
+
+    num_arguments = series.dim if filter_setup is None else filter_setup.states.shape[1]
+    if filter_setup is not None and filter_setup.drive:
+        num_arguments += filter_setup.drive.size
+        factor = _SWEEP_FACTOR_WITH_DRIVERS
+    elif filter_setup is not None or (noise is not None and not is_steady(noise)):
+        factor = _SWEEP_FACTOR_WITH_FILTER_OR_VARYING_NOISE
+    else:
+        factor = 1
+
+    if num_arguments == 1 and series.num_increments < _SLOW_MIXING_INCREMENTS:
+        min_sweeps = 1
+    elif num_arguments <= _MANY_DIMENSIONS:
+        min_sweeps = 2
+    else:
+        min_sweeps = 4
+    return max(min_sweeps, min_sweeps * factor // series.dim)
 
 
-def pilot_model(model: Model) -> Model:
-    """The default model gives the pilot of an explicit one too, since a pilot only has to be close to the truth."""
+def _pilot_model(model: Model) -> Model:
+    """Return the model under which to find a pilot: the default one, since a pilot only has to be near the truth."""
     if isinstance(model.prior, Adaptive):
         return model
     return replace(Model.default(), finite_step=model.finite_step, known_drift=model.known_drift)
 
 
+def _frame_of(series: Series) -> Frame:
+    """Return the centre and the scale of the states at which the series' increments start."""
+    return Frame.of(survey(series).start, series.periods)
+
+
 def find_pilot(
-    series: Series, model: Model, *, wanted: bool, steady: bool = False
+    series: Series, model: Model, *, needs_pilot: bool, constant_effect_variances: bool = False
 ) -> tuple[HiddenRounds | Rounds | None, Selection | None]:
-    """The filter's rounds if the series needs them; else the direct ones, if they are `wanted`. See `HiddenRounds`."""
-    hidden, selection = select(series, model, steady)
-    if hidden is not None or not wanted:
-        return hidden, selection
-    direct = run_rounds(series, pilot_model(model), Frame.of(survey(series).start, series.periods))
-    misspecified = selection is not None and (selection.inertia_odds or derived_columns(series))
-    return not misspecified and for_long_steps(series, model, direct.pilot) or direct, selection
+    """Choose the effects, and run the rounds that find a pilot.
+
+    Args:
+        series: The data.
+        model: The model, with the effects that were asked for.
+        needs_pilot: Whether a pilot is needed even if the series can do without the filter.
+        constant_effect_variances: Whether to keep the effects' variances from going in proportion with σ²(x).
+
+    Returns:
+        The rounds, and what "auto" found if it was asked for. If the series needs the filter, the rounds are the
+        filter's, and have yet to be finished. If not, they are the direct ones, or None if no pilot is needed.
+    """
+    filter_rounds, selection = select(series, model, constant_effect_variances)
+    if filter_rounds is not None or not needs_pilot:
+        return filter_rounds, selection
+    direct_rounds = run_rounds(series, _pilot_model(model), _frame_of(series))
+    # The filter is no cure for inertia that the model lacks, or for a column that was computed from another.
+    is_misspecified = selection is not None and (selection.inertia_odds or derived_columns(series))
+    if not is_misspecified:
+        filter_rounds = for_long_steps(series, model, direct_rounds.pilot)
+    return filter_rounds or direct_rounds, selection
+
+
+def _explicit_drift_job(regression: Regression, model: Model, pad: bool) -> tuple[Part, str, int]:
+    """Return an explicit model's job with its decoder, a sentence on the method, and the sweeps for each draw."""
+    drift, method = gibbs_job(regression, model, pad=pad)
+    return drift, method, _gibbs_sweeps_per_draw(drift.job, model)
+
+
+def _direct_plan(
+    series: Series, model: Model, rounds: Rounds | None, selection: Selection | None, pad: bool
+) -> tuple[Plan, Regression | None]:
+    """Return `plan_and_regression` for a directly observed diffusion."""
+    noise = rounds.noise if rounds is not None and isinstance(model.noise, Learned) else None
+    if isinstance(model.prior, Adaptive):
+        assert rounds is not None
+        sweeps = _adaptive_sweeps_per_draw(series, None, noise)
+        return Plan(rounds.drift, noise, rounds.method, sweeps, selection), None
+    announce("Reducing the data")
+    frame = _frame_of(series)
+    regression = direct_regression(increments(series), model, frame, rounds.pilot if rounds else None)
+    drift, method, sweeps = _explicit_drift_job(regression, model, pad)
+    return Plan(drift, noise, method, sweeps, selection), regression
+
+
+def _filter_plan(
+    series: Series, model: Model, rounds: HiddenRounds, selection: Selection | None, pad: bool
+) -> tuple[Plan, Regression | None]:
+    """Finish the filter's rounds, and return `plan_and_regression` for a series that needs the filter."""
+    last_round = rounds.finish()
+    filter_setup = Hidden.of(rounds, last_round)
+    effect_posterior = last_round.posterior.law()
+    extra_effect_posterior = extras_law(rounds, last_round)
+    num_substeps = math.ceil(series.dt / rounds.longest - _ROUNDING_ALLOWANCE)
+    noise = last_round.noise if isinstance(model.noise, Learned) else None
+    if isinstance(model.prior, Adaptive):
+        regression = None
+        drift = last_round.drift
+        method = catalogue_method(rounds.catalogue)
+        sweeps = _adaptive_sweeps_per_draw(series, filter_setup, noise)
+    else:
+        announce("Reducing the data")
+        regression = filtered_regression(rounds, last_round)
+        drift, method, sweeps = _explicit_drift_job(regression, model, pad)
+    method += f"; the likelihood is that of a filter at {num_substeps} substep(s) a step"
+    plan = Plan(drift, noise, method, sweeps, selection, filter_setup, effect_posterior, extra_effect_posterior)
+    return plan, regression
 
 
 def plan_and_regression(series: Series, model: Model, *, pad: bool) -> tuple[Plan, Regression | None]:
-    """The second is what an explicit model was fitted to."""
-    rounds, selection = find_pilot(series, model, wanted=model.finite_step or isinstance(model.noise, Learned))
-    hidden = knobs = extras = None
-    last: Round | Rounds | None
+    """Return `make_plan`, and the regression that an explicit model is fitted to, or None for the adaptive prior."""
+    needs_pilot = model.finite_step or isinstance(model.noise, Learned)
+    rounds, selection = find_pilot(series, model, needs_pilot=needs_pilot)
     if isinstance(rounds, HiddenRounds):
-        last = rounds.finish()
-        hidden = Hidden.of(rounds, last)
-        knobs = last.posterior.law()
-        extras = extras_law(rounds, last)
-        method = catalogue_method(rounds.catalogue)
-        through = (
-            f"; the likelihood is that of a filter at {math.ceil(series.dt / rounds.longest - 1e-6)} substep(s) a step"
-        )
-        regression: Callable[[], Regression] = partial(filtered_regression, rounds, last)
-    else:
-        last, method, through = rounds, rounds.method if rounds else "", ""
-
-        def regression() -> Regression:
-            frame = Frame.of(survey(series).start, series.periods)
-            return direct_regression(increments(series), model, frame, rounds.pilot if rounds else None)
-
-    noise = last.noise if last is not None and isinstance(model.noise, Learned) else None
-    if isinstance(model.prior, Adaptive):
-        assert last is not None
-        data, drift, sweeps = None, last.drift, _adaptive_sweeps(series, hidden, noise)
-    else:
-        announce("Reducing the data")
-        data = regression()
-        drift, method = gibbs_job(data, model, pad=pad)
-        sweeps = _gibbs_sweeps(drift.job, model)
-    return Plan(drift, noise, method + through, sweeps, selection, hidden, knobs, extras), data
+        return _filter_plan(series, model, rounds, selection, pad)
+    return _direct_plan(series, model, rounds, selection, pad)
 
 
 def make_plan(series: Series, model: Model, *, pad: bool = True) -> Plan:
-    """`pad` adds idle weights up to a round number."""
-    return plan_and_regression(series, model, pad=pad)[0]
+    """Return the plan that samples the posterior of this model, given this series.
+
+    With `pad`, an explicit model gets unused weights up to a round number, so that similar series share compiled code.
+    """
+    plan, _ = plan_and_regression(series, model, pad=pad)
+    return plan

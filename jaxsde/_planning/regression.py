@@ -1,4 +1,8 @@
-"""The rows that an explicit model is fitted to."""
+"""This module puts the data in the form of the regression that an explicit model is fitted to.
+
+An *explicit* model is one with a normal, Student's t or horseshoe prior on its kernel weights, or with a penalty. A
+*pilot* is a rough estimate of the SDE, about which the likelihood is linearised.
+"""
 
 from collections.abc import Callable, Iterable
 from functools import partial
@@ -20,51 +24,89 @@ from jaxsde.noise import Parametric
 
 
 class Regression(NamedTuple):
-    """The data as an explicit model sees them."""
+    """This is the data as an explicit model sees them: a linear regression on whichever basis it chooses.
 
-    states: np.ndarray  # (n, s), where centres may go
+    Attributes:
+        states: (n, s), the states at which centres may go. s is d, or 2d under inertia.
+        frame: The centre and the scale of those states.
+        unit: (d,), the typical size of each coordinate of the drift.
+        num_rows: The number of rows of the regression.
+        mixes_outputs: Whether a row mixes the coordinates of the drift, so that the basis must be one of vectors.
+        steps: The function from a basis to the rows on it, in chunks.
+        noise: The prior of the covariance that the rows' errors still have.
+        root: (d, d), a square root of that covariance where a filter has estimated it, and otherwise None.
+    """
+
+    states: np.ndarray
     frame: Frame
-    unit: np.ndarray  # (d,), of the drift
-    rows: int
-    vector: bool  # whether the rows mix the outputs
+    unit: np.ndarray
+    num_rows: int
+    mixes_outputs: bool
     steps: Callable[[KernelBasis], Iterable[Whitened]]
-    noise: Parametric  # the prior of what is left of the noise in the rows
-    root: np.ndarray | None = None  # of the rows' covariance, where that is known
+    noise: Parametric
+    root: np.ndarray | None = None
+
+
+def _pilot_noise_shape(pilot: Pilot, steps: Any) -> np.ndarray:
+    """Return the pilot's σ over each step: (n,) in one dimension, and otherwise (n, d, d)."""
+    root = np.linalg.cholesky(steps.average(pilot.covariance))
+    return root[:, 0, 0] if root.shape[1] == 1 else root
 
 
 def direct_regression(rows: Increments, model: Model, frame: Frame, pilot: Pilot | None) -> Regression:
-    """Of a directly observed diffusion. `pilot` serves a finite step and learned noise."""
-    noise = model.noise
+    """Return the regression of a directly observed diffusion. Only a finite step and a learned noise need `pilot`."""
     shape: Shape
-    if isinstance(noise, Parametric):
-        shape = user_shape(noise.shape)
+    if isinstance(model.noise, Parametric):
+        shape = user_shape(model.noise.shape)
+        noise = model.noise
     else:
-        # The learned σ serves as σ₀. What is left for ς is close to the identity.
-        def shape(steps: Any) -> np.ndarray:
-            assert pilot is not None
-            root = np.linalg.cholesky(steps.average(pilot.covariance))
-            return root[:, 0, 0] if root.shape[1] == 1 else root
-
+        # The learned σ serves as σ₀ in σ = σ₀ ς. What is left for ς is close to the identity.
+        assert pilot is not None
+        shape = partial(_pilot_noise_shape, pilot)
         noise = Parametric(scale=1.0)
-    vector = shape(as_steps(rows.take(slice(0, 2)), None)).ndim == 3
+    first_steps = as_steps(rows.take(slice(0, 2)), None)
+    shape_is_matrix = shape(first_steps).ndim == 3
     steps = partial(
         whitened_steps, rows, shape=shape, known=model.known_drift, pilot=pilot if model.finite_step else None
     )
     unit = drift_unit(frame, rows) if model.trend else np.ones(rows.start.shape[1])  # only a trend's prior needs it
-    return Regression(rows.start, frame, unit, len(rows.dt), vector, steps, noise)
+    return Regression(
+        states=rows.start,
+        frame=frame,
+        unit=unit,
+        num_rows=len(rows.dt),
+        mixes_outputs=shape_is_matrix,
+        steps=steps,
+        noise=noise,
+    )
 
 
-def filtered_regression(rounds: HiddenRounds, last: Round) -> Regression:
-    """Of a diffusion with effects. The noise is learned by the filter, and the rows are given the pilot's."""
-    series, system, posterior, nuisance = rounds.series, last.linear.system, last.posterior, last.nuisance
-    root = np.eye(series.dim) if last.noise is not None else covariance_root(posterior.noise_constants(system))
+def filtered_regression(rounds: HiddenRounds, last_round: Round) -> Regression:
+    """Return the regression of a diffusion with effects: the filter's innovations, linearised about the pilot.
+
+    The noise has been learned by the filter, so the rows' errors are given the pilot's covariance.
+    """
+    dim = rounds.series.dim
+    linearised = last_round.linear
+    posterior = last_round.posterior
+    nuisance = last_round.nuisance  # the parameters of the effects and of the noise, which are integrated out
+    noise_is_learned = last_round.noise is not None
+    root = np.eye(dim) if noise_is_learned else covariance_root(posterior.noise_constants(linearised.system))
 
     def steps(basis: KernelBasis) -> list[Whitened]:
-        shift, precision = posterior.step(nuisance), posterior.precision(nuisance)
-        return [whitened_readings(last.linear, basis, shift, nuisance, precision, root)]
+        """Return all the rows on this basis, as one chunk."""
+        nuisance_shift = posterior.step(nuisance)
+        nuisance_precision = posterior.precision(nuisance)
+        return [whitened_readings(linearised, basis, nuisance_shift, nuisance, nuisance_precision, root)]
 
-    states = rounds.domain.folded(smoothed(system, last.linear.tape).mean[:, : rounds.domain.dim])
-    noise = Parametric(scale=tuple(np.sum(root**2, axis=1)))
+    smoothed_states = smoothed(linearised.system, linearised.tape).mean[:, : rounds.domain.dim]
     return Regression(
-        states, rounds.domain.frame, rounds.setting.unit, last.linear.readings, series.dim > 1, steps, noise, root
+        states=rounds.domain.folded(smoothed_states),
+        frame=rounds.domain.frame,
+        unit=rounds.setting.unit,
+        num_rows=linearised.readings,
+        mixes_outputs=dim > 1,
+        steps=steps,
+        noise=Parametric(scale=tuple(np.sum(root**2, axis=1))),
+        root=root,
     )

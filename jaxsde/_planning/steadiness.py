@@ -1,41 +1,94 @@
-"""Which parameters of a noise are plainly constant, so that their posterior is normal and needs no search."""
+"""This module tests which parameters of a noise are plainly constant, so that their posterior is normal.
+
+Such a parameter needs no search for terms. Each is the response y of a weighted regression, an `Equation`, whose Gram
+matrix is over the candidate terms (*atoms*, of which the first is the constant), then an empty atom, and last y. The
+test is of the posterior odds of one more atom, or of a Gaussian process, against the constant alone.
+"""
 
 import numpy as np
 from scipy.special import logsumexp
 
+from jaxsde._inference.adaptive import EMPTY, RESPONSE
 from jaxsde._likelihood.regression import Equation
 from jaxsde._planning.beliefs import AMPLITUDES
 
-_PLAIN = 1 / 3  # the odds for any dependence on the state, below which it is left out
-_SLABS = 1 / np.array([0.016, 0.15, 0.45, 1.07, 2.7])  # a Cauchy's variances, at five evenly spaced quantiles
+_MAX_ODDS = 1 / 3  # for any dependence on the state: below these odds it is left out
+# A Cauchy coefficient is normal given its variance. These are such variances, at five evenly spaced quantiles.
+_CAUCHY_VARIANCES = 1 / np.array([0.016, 0.15, 0.45, 1.07, 2.7])
+_CONSTANT = 0  # the constant's column of the Gram matrix
+_MIN_CONSTANT_SHARE = 1e-12  # of the constant's squared norm: if a process leaves less of it, that is rounding
 
 
-def constant_law(equation: Equation) -> tuple[float, float]:
-    """The mean and the sd of the first atom's coefficient, if there is no other."""
+def constant_posterior(equation: Equation) -> tuple[float, float]:
+    """Return the posterior mean and sd of the constant's coefficient, if the equation has no other term."""
     gram = equation.gram
-    mean = gram[0, -1] / gram[0, 0]
-    return mean, np.sqrt(max(gram[-1, -1] - mean * gram[0, -1], 0) / max(equation.rows - 3, 1) / gram[0, 0])
+    mean = gram[_CONSTANT, RESPONSE] / gram[_CONSTANT, _CONSTANT]
+    residual_sum_of_squares = max(gram[RESPONSE, RESPONSE] - mean * gram[_CONSTANT, RESPONSE], 0)
+    residual_variance = residual_sum_of_squares / max(equation.rows - 3, 1)  # its posterior mean, under a vague prior
+    return mean, np.sqrt(residual_variance / gram[_CONSTANT, _CONSTANT])
 
 
-def log_odds(equation: Equation, atoms: np.ndarray, kernels: np.ndarray, amplitudes: np.ndarray) -> float:
-    """For one more atom or a process, against the constant alone. The last three are each one's prior odds."""
-    gram, cross, power = equation[:3]
-    dispersion = max(constant_law(equation)[1] ** 2 * gram[0, 0], 1e-300)
-    left = gram - np.outer(gram[0], gram[0]) / gram[0, 0]
-    p, q = np.maximum(np.diag(left)[:-2, None], 0) / dispersion, left[-1, :-2, None] / dispersion
-    by_atom = 0.5 * (_SLABS * q**2 / (1 + _SLABS * p) - np.log1p(_SLABS * p))
-
-    squares = AMPLITUDES[1:, None, None] ** 2
-    gain = squares / (dispersion + squares * power)
-    ends = [(0, 0), (0, -1), (-1, -1)]
-    one, both, own = (gram[j, k] - np.sum(gain * cross[:, j] * cross[:, k], axis=2) for j, k in ends)
-    one = np.maximum(one, 1e-12 * gram[0, 0])
-    volume = np.sum(np.log1p(squares * power / dispersion), axis=2) + np.log(one / gram[0, 0])
-    by_process = 0.5 * ((left[-1, -1] - own + both**2 / one) / dispersion - volume)
-    priors = np.append(np.outer(atoms, np.ones(len(_SLABS))) / len(_SLABS), np.outer(amplitudes, kernels))
-    return float(logsumexp(np.append(by_atom, by_process), b=priors))
+def _atom_log_bayes_factors(centred_gram: np.ndarray, residual_variance: float) -> np.ndarray:
+    """Return the log Bayes factor for adding each atom at each of `_CAUCHY_VARIANCES`, (atoms, variances)."""
+    precision = np.maximum(np.diag(centred_gram)[:EMPTY, None], 0) / residual_variance
+    score = centred_gram[RESPONSE, :EMPTY, None] / residual_variance
+    variance_ratio = _CAUCHY_VARIANCES * precision
+    return 0.5 * (_CAUCHY_VARIANCES * score**2 / (1 + variance_ratio) - np.log1p(variance_ratio))
 
 
-def steady(odds: np.ndarray) -> np.ndarray:
-    """From each equation's `log_odds`. Among many, one would stand out by chance, so the first must clear more."""
-    return (odds < np.log(_PLAIN)) | (odds.max() < np.log(_PLAIN * len(odds)))
+def _process_log_bayes_factors(equation: Equation, centred_gram: np.ndarray, residual_variance: float) -> np.ndarray:
+    """Return the log Bayes factor for adding a Gaussian process, (amplitudes, kernels), at each amplitude above 0."""
+    gram = equation.gram
+    squared_amplitudes = AMPLITUDES[1:, None, None] ** 2
+    gain = squared_amplitudes / (residual_variance + squared_amplitudes * equation.power)
+
+    def marginal_product(j: int, k: int) -> np.ndarray:
+        """Return the inner product of columns j and k, with the process integrated out."""
+        return gram[j, k] - np.sum(gain * equation.cross[:, j] * equation.cross[:, k], axis=2)
+
+    constant_square = np.maximum(
+        marginal_product(_CONSTANT, _CONSTANT), _MIN_CONSTANT_SHARE * gram[_CONSTANT, _CONSTANT]
+    )
+    cross_product = marginal_product(_CONSTANT, RESPONSE)
+    response_square = marginal_product(RESPONSE, RESPONSE)
+    explained = centred_gram[RESPONSE, RESPONSE] - response_square + cross_product**2 / constant_square
+    log_determinant = np.sum(np.log1p(squared_amplitudes * equation.power / residual_variance), axis=2)
+    log_determinant = log_determinant + np.log(constant_square / gram[_CONSTANT, _CONSTANT])
+    return 0.5 * (explained / residual_variance - log_determinant)
+
+
+def dependence_log_odds(
+    equation: Equation, atom_odds: np.ndarray, kernel_probabilities: np.ndarray, amplitude_odds: np.ndarray
+) -> float:
+    """Return the log posterior odds for one more atom or a Gaussian process, against the constant alone.
+
+    Args:
+        equation: The regression.
+        atom_odds: The prior odds of each atom, against none.
+        kernel_probabilities: The prior probability of each kernel.
+        amplitude_odds: The prior odds of each amplitude above 0, against 0.
+    """
+    gram = equation.gram
+    _, constant_sd = constant_posterior(equation)
+    residual_variance = max(constant_sd**2 * gram[_CONSTANT, _CONSTANT], 1e-300)
+    centred_gram = gram - np.outer(gram[_CONSTANT], gram[_CONSTANT]) / gram[_CONSTANT, _CONSTANT]
+    log_bayes_factors = np.append(
+        _atom_log_bayes_factors(centred_gram, residual_variance),
+        _process_log_bayes_factors(equation, centred_gram, residual_variance),
+    )
+    num_variances = len(_CAUCHY_VARIANCES)
+    prior_odds = np.append(
+        np.outer(atom_odds, np.ones(num_variances)) / num_variances,
+        np.outer(amplitude_odds, kernel_probabilities),
+    )
+    return float(logsumexp(log_bayes_factors, b=prior_odds))
+
+
+def are_constant(log_odds: np.ndarray) -> np.ndarray:
+    """Return whether each equation is taken to be constant, from the `dependence_log_odds` of all of them.
+
+    Among many, one would stand out by chance. So all are constant unless the highest odds clear a threshold that grows
+    with their number.
+    """
+    none_stands_out = log_odds.max() < np.log(_MAX_ODDS * len(log_odds))
+    return (log_odds < np.log(_MAX_ODDS)) | none_stands_out
