@@ -1,10 +1,10 @@
-"""Do the residuals remember the past?"""
+"""The check for autocorrelation in a fit's residuals, which is a sign of measurement noise, inertia or memory."""
 
 from collections.abc import Iterator
 
 import numpy as np
 
-from jaxsde._checks.finding import CLIP, Finding, critical, remedy, worst
+from jaxsde._checks.finding import Finding, critical_z, describe_flagged, suggest_effects
 from jaxsde._checks.residuals import Residuals, autocorrelation
 from jaxsde._data.derived import derived_columns, inertia_advice
 from jaxsde._model.effects.blur import Blur
@@ -13,86 +13,118 @@ from jaxsde._model.effects.measurement_noise import MeasurementNoise
 from jaxsde._model.effects.memory import Memory
 from jaxsde._results.estimate import Estimate
 
-_NOTICEABLE, _SERIOUS = 0.05, 0.12  # at lag 1, which biases σ² by twice as much: a tenth, and a quarter
-_LAGS = range(2, 11)
-_LASTING, _SERIOUS_LASTING = 0.15, 0.3  # their sum, by twice which the long-run variance is off
+# An autocorrelation at lag 1 biases σ² by twice as much: by a tenth, and by a quarter.
+_NOTICEABLE_CORRELATION = 0.05
+_SERIOUS_CORRELATION = 0.12
+
+_LATER_LAGS = range(2, 11)
+# The long-run variance is off by twice the sum of the autocorrelations at those lags.
+_NOTICEABLE_SUM = 0.15
+_SERIOUS_SUM = 0.3
 
 
-def correlation(estimate: Estimate, seen: Residuals) -> Iterator[Finding]:
-    """Inertia explains a correlation in full, so where it was found it is the one finding."""
-    if derived := derived_columns(estimate.series):
+def check_correlation(estimate: Estimate, residuals: Residuals) -> Iterator[Finding]:
+    """Yield a finding for each way in which a step depends on the steps before it.
+
+    Inertia explains a correlation in full, so where there is direct evidence of it, that is the one finding.
+    """
+    differenced_columns = derived_columns(estimate.series)
+    if differenced_columns:
         yield Finding(
-            "inertia",
-            True,
-            f"{derived[0]}.",
-            "A difference is a mean velocity over a step, so friction and noise come out about a third too small.",
-            inertia_advice(estimate.series, derived),
+            kind="inertia",
+            serious=True,
+            seen=f"{differenced_columns[0]}.",
+            effect="A difference is a mean velocity over a step, so friction and noise come out about a third too "
+            "small.",
+            advice=inertia_advice(estimate.series, differenced_columns),
         )
     elif estimate.selection is not None and estimate.selection.inertia_odds:
         yield Finding(
-            "inertia",
-            True,
-            "The series keeps its velocity from step to step: no other effect explains it as inertia does (log odds "
-            f"{estimate.selection.inertia_odds:,.0f}).",
-            "A first-order equation then gets both the forces and the noise wrong.",
-            'Fit the acceleration instead: --effects inertia,auto, or effects=["inertia", "auto"].',
+            kind="inertia",
+            serious=True,
+            seen="The series keeps its velocity from step to step: no other effect explains it as inertia does (log "
+            f"odds {estimate.selection.inertia_odds:,.0f}).",
+            effect="A first-order equation then gets both the forces and the noise wrong.",
+            advice='Fit the acceleration instead: --effects inertia,auto, or effects=["inertia", "auto"].',
         )
     else:
-        yield from _autocorrelation(estimate, seen)
+        yield from _autocorrelation_findings(estimate, residuals)
 
 
-def _autocorrelation(estimate: Estimate, seen: Residuals) -> Iterator[Finding]:
-    names, clipped = estimate.series.names, np.clip(seen.values, -CLIP, CLIP)
-    size, score = autocorrelation(clipped, seen.position, 1)
-    flagged = (np.abs(score) > critical(len(names))) & (np.abs(size) > _NOTICEABLE)
-    if (flagged & (size < 0)).any():
-        where, r = worst(names, flagged & (size < 0), size)
-        yield Finding(
-            "measurement_noise",
-            r < -_SERIOUS,
-            f"Each step of {where} tends to undo the one before (residual autocorrelation {r:.2f}): this is "
-            "measurement noise, or a fast hidden variable that the step is too coarse to follow, and the two cannot be "
-            "told apart.",
-            "Both the restoring drift and the noise come out too large.",
-            "Try a longer step (stride 2, 4, 8) until the estimates settle." + remedy(estimate, MeasurementNoise),
-        )
-    if (flagged & (size > 0)).any():
-        where, r = worst(names, flagged & (size > 0), size)
-        yield Finding(
-            "inertia",
-            r > _SERIOUS,
-            f"Each step of {where} tends to continue the one before (residual autocorrelation {r:.2f}): this is "
-            "inertia, or smoothing or averaging of the record, and the two cannot be told apart.",
-            "Both the restoring drift and the noise come out too small.",
-            "Try a longer step (stride 2, 4, 8), or use the unsmoothed record."
-            + remedy(estimate, Inertia, Blur, Memory),
-        )
-    # A correlation at lag 1 brings some at later lags, so beside one they are named only if they are the graver.
-    if not (flagged & (np.abs(size) > _SERIOUS)).any():
-        later = _later_correlation(estimate, clipped, seen.position)
-        yield from (finding for finding in later if finding.serious or not flagged.any())
-
-
-def _later_correlation(estimate: Estimate, values: np.ndarray, position: np.ndarray) -> Iterator[Finding]:
-    """Summed over the lags; or lag by lag, where an oscillation makes them cancel."""
+def _autocorrelation_findings(estimate: Estimate, residuals: Residuals) -> Iterator[Finding]:
+    """Yield the findings of a negative autocorrelation at lag 1, of a positive one, and of any at later lags."""
     names = estimate.series.names
-    sizes, scores = np.swapaxes([autocorrelation(values, position, lag) for lag in _LAGS], 0, 1)
-    total = sizes.sum(axis=0)
-    lasting = (np.abs(scores.sum(axis=0)) / np.sqrt(len(_LAGS)) > critical(len(names))) & (np.abs(total) > _LASTING)
-    peak = np.max(np.abs(sizes) * (np.abs(scores) > critical(scores.size)), axis=0)
-    if lasting.any():
-        where, r = worst(names, lasting, total)
-        how = f"sum to {r:.2f}"
-    elif (peak > _NOTICEABLE).any():
-        where, r = worst(names, peak > _NOTICEABLE, peak)
-        how = f"swing by up to {r:.2f}"
-    else:
+    clipped = residuals.clipped()
+    correlation, z_score = autocorrelation(clipped, residuals.rows, 1)
+    is_flagged = (np.abs(z_score) > critical_z(len(names))) & (np.abs(correlation) > _NOTICEABLE_CORRELATION)
+
+    is_negative = is_flagged & (correlation < 0)
+    if is_negative.any():
+        columns, strongest = describe_flagged(names, is_negative, correlation)
+        yield Finding(
+            kind="measurement_noise",
+            serious=strongest < -_SERIOUS_CORRELATION,
+            seen=f"Each step of {columns} tends to undo the one before (residual autocorrelation {strongest:.2f}): "
+            "this is measurement noise, or a fast hidden variable that the step is too coarse to follow, and the two "
+            "cannot be told apart.",
+            effect="Both the restoring drift and the noise come out too large.",
+            advice="Try a longer step (stride 2, 4, 8) until the estimates settle."
+            + suggest_effects(estimate, MeasurementNoise),
+        )
+
+    is_positive = is_flagged & (correlation > 0)
+    if is_positive.any():
+        columns, strongest = describe_flagged(names, is_positive, correlation)
+        yield Finding(
+            kind="inertia",
+            serious=strongest > _SERIOUS_CORRELATION,
+            seen=f"Each step of {columns} tends to continue the one before (residual autocorrelation {strongest:.2f}): "
+            "this is inertia, or smoothing or averaging of the record, and the two cannot be told apart.",
+            effect="Both the restoring drift and the noise come out too small.",
+            advice="Try a longer step (stride 2, 4, 8), or use the unsmoothed record."
+            + suggest_effects(estimate, Inertia, Blur, Memory),
+        )
+
+    # A correlation at lag 1 brings some at later lags, so beside one they are named only if they are the graver.
+    is_serious = is_flagged & (np.abs(correlation) > _SERIOUS_CORRELATION)
+    if is_serious.any():
         return
-    yield Finding(
-        "memory",
-        abs(r) > _SERIOUS_LASTING,
-        f"The steps of {where} remember the past (autocorrelations at lags 2 to 10 {how}): a hidden variable, inertia "
-        "or measurement noise is at work.",
-        "The drift and noise hold for this step only, and forecasts further ahead will be off.",
-        "Try a longer step (stride 4, 8), or add the missing variable as a column." + remedy(estimate, Memory),
+    memory = _memory_finding(estimate, clipped, residuals.rows)
+    if memory is not None and (memory.serious or not is_flagged.any()):
+        yield memory
+
+
+def _memory_finding(estimate: Estimate, clipped: np.ndarray, rows: np.ndarray) -> Finding | None:
+    """Return the finding of autocorrelation beyond lag 1 in the clipped residuals, or None if there is none.
+
+    The test is on the sum over the lags, and then lag by lag, since an oscillation makes them cancel in the sum.
+    """
+    names = estimate.series.names
+    by_lag = [autocorrelation(clipped, rows, lag) for lag in _LATER_LAGS]
+    correlations, z_scores = np.swapaxes(by_lag, 0, 1)  # each (lag, d)
+
+    correlation_sum = correlations.sum(axis=0)
+    z_score_of_sum = np.abs(z_scores.sum(axis=0)) / np.sqrt(len(_LATER_LAGS))
+    has_large_sum = (z_score_of_sum > critical_z(len(names))) & (np.abs(correlation_sum) > _NOTICEABLE_SUM)
+
+    is_significant = np.abs(z_scores) > critical_z(z_scores.size)
+    peak = np.max(np.where(is_significant, np.abs(correlations), 0.0), axis=0)
+    has_large_peak = peak > _NOTICEABLE_CORRELATION
+
+    if has_large_sum.any():
+        columns, strongest = describe_flagged(names, has_large_sum, correlation_sum)
+        pattern = f"sum to {strongest:.2f}"
+    elif has_large_peak.any():
+        columns, strongest = describe_flagged(names, has_large_peak, peak)
+        pattern = f"swing by up to {strongest:.2f}"
+    else:
+        return None
+    return Finding(
+        kind="memory",
+        serious=abs(strongest) > _SERIOUS_SUM,
+        seen=f"The steps of {columns} remember the past (autocorrelations at lags 2 to 10 {pattern}): a hidden "
+        "variable, inertia or measurement noise is at work.",
+        effect="The drift and noise hold for this step only, and forecasts further ahead will be off.",
+        advice="Try a longer step (stride 4, 8), or add the missing variable as a column."
+        + suggest_effects(estimate, Memory),
     )

@@ -1,4 +1,7 @@
-"""Standardised one-step residuals, which are independent N(0, I) if the model holds."""
+"""The standardised one-step residuals of a fit, which are independent N(0, I) if the model holds.
+
+In shapes, n counts the steps, d the series' columns, and s the coordinates of the state: d, or 2d under inertia.
+"""
 
 import math
 from typing import NamedTuple
@@ -17,94 +20,186 @@ from jaxsde._results.estimate import Estimate
 from jaxsde._support.threads import in_order
 
 # A longer series is sampled in blocks spread through it. This many steps already show any fault large enough to matter.
-_MOST, _BLOCK = 40_000, 200
-_AT_ONCE = 4_096
+_MAX_STEPS = 40_000
+_BLOCK_STEPS = 200  # long beside the lags at which correlation is tested
+_CHUNK_STEPS = 4_096  # standardised by one thread at a time
+# About how often a step evaluates the drift and the noise, for each coordinate. It decides whether a table pays.
+_EVALUATIONS_PER_COORDINATE = 12
+_WORKING_ARRAYS = 8  # allowed for in the size of a block of normal scores
+
+_MAX_STATES_FOR_VARIANCE = 2_000  # enough for a mean
+_MAX_STATES_FOR_RATE = 1_000  # enough for a median
+_CLIP_SDS = 4.0  # residuals are clipped here, so that a few jumps do not set off the other checks
+
+_NUM_SIMULATED_STEPS = 8_000  # their excess kurtosis has a standard error of about 0.05
+_SIMULATION_SUBSTEPS = 10  # Euler steps in a simulated step, or in every `_FILTER_SUBSTEPS_AT_A_TIME` of the filter's
+_FILTER_SUBSTEPS_AT_A_TIME = 4
+
+_MIN_PAIRS = 10  # with fewer, an autocorrelation is taken as 0
+_TINY = 1e-300  # keeps a division by 0 away
 
 
 class Residuals(NamedTuple):
-    values: np.ndarray  # (n, d); under effects, the filter's innovations, or under shocks their normal scores
-    position: np.ndarray  # (n,), the row of the series
-    states: np.ndarray  # (n, s), where each step starts
-    dt: np.ndarray  # (n,)
-    pilot: Pilot
-    step_size: float  # in relaxation times
+    """These are the residuals of all the steps of a series, or of a sample of a long one, in the order of its rows.
 
-    def variances(self) -> np.ndarray:
-        """(d,): the noise's typical σ²."""
-        states = thinned(self.states, 2_000)
-        return np.einsum("nkk->k", self.pilot.covariance(states)) / len(states)
+    Attributes:
+        values: (n, d), the residuals. Under effects they are the filter's standardised innovations, and under jumps,
+            outliers or a changing noise the normal scores of those.
+        rows: (n,), the row of the series that each belongs to.
+        states: (n, s), the state at which each step starts.
+        dt: (n,), the length of each step.
+        point_estimate: The fitted drift and noise covariance, as functions of the state.
+        relaxations_per_step: The length of a typical step, in units of the drift's fastest relaxation time.
+    """
+
+    values: np.ndarray
+    rows: np.ndarray
+    states: np.ndarray
+    dt: np.ndarray
+    point_estimate: Pilot
+    relaxations_per_step: float
+
+    def clipped(self) -> np.ndarray:
+        """Return the residuals, (n, d), with the extreme ones pulled in so that a few jumps cannot sway a test."""
+        return np.clip(self.values, -_CLIP_SDS, _CLIP_SDS)
+
+    def mean_noise_variances(self) -> np.ndarray:
+        """Return the fitted σ² of each column, (d,), on average over the states."""
+        states = thinned(self.states, _MAX_STATES_FOR_VARIANCE)
+        return np.einsum("nkk->k", self.point_estimate.covariance(states)) / len(states)
 
 
-def standardise(rows: Increments, pilot: Pilot, corrected: bool, paired: bool = False) -> np.ndarray:
-    def block(first: int) -> np.ndarray:
-        steps = as_steps(rows.take(slice(first, first + _AT_ONCE)), pilot if corrected else None, paired=paired)
-        errors = (steps.rows.velocity - steps.average(pilot.drift)) * np.sqrt(steps.rows.dt)[:, None]
-        return np.linalg.solve(np.linalg.cholesky(steps.average(pilot.covariance)), errors[..., None])[..., 0]
+def _standardise(steps: Increments, point_estimate: Pilot, finite_step: bool, paired: bool = False) -> np.ndarray:
+    """Return L⁻¹ (Δx/Δt - b) √Δt for each step, (n, d), where b is the drift and LLᵀ the noise's covariance.
 
-    return np.concatenate(list(in_order(block, range(0, rows.size, _AT_ONCE))))
+    Args:
+        steps: The increments.
+        point_estimate: The drift and the noise's covariance.
+        finite_step: Whether to correct for the step's length, which averages both over the step. If not, they are taken
+            at its start, as the Euler likelihood does.
+        paired: Whether that average may use two nodes in place of 4d, which is enough for short steps.
+    """
+    correction = point_estimate if finite_step else None
+
+    def standardise_chunk(first: int) -> np.ndarray:
+        """Return the residuals of the chunk of steps that starts at this index."""
+        chunk = as_steps(steps.take(slice(first, first + _CHUNK_STEPS)), correction, paired=paired)
+        errors = (chunk.rows.velocity - chunk.average(point_estimate.drift)) * np.sqrt(chunk.rows.dt)[:, None]
+        noise_factor = np.linalg.cholesky(chunk.average(point_estimate.covariance))
+        return np.linalg.solve(noise_factor, errors[..., None])[..., 0]
+
+    return np.concatenate(list(in_order(standardise_chunk, range(0, steps.size, _CHUNK_STEPS))))
 
 
-def _normal_scores(shocks: Shocks, seen: Reading) -> np.ndarray:
-    """Each reading's rank in the mixture that was expected of it."""
-    before = Switching(seen).chances(shocks)[0]
-    parts = blocks(np.arange(len(before)), 8 * before[0].size * seen.seen.shape[1])
-    return np.concatenate(
-        [Components.of(shocks, Reading(*(own[part] for own in seen)), before[part]).normal_scores() for part in parts]
+def _normal_scores(event_parameters: Shocks, predictions: Reading) -> np.ndarray:
+    """Return Φ⁻¹ of each reading's rank in the mixture of normals that was predicted for it, as (n, d).
+
+    Args:
+        event_parameters: The parameters of jumps, outliers and a changing noise, which make the prediction a mixture.
+        predictions: What the filter expected of each reading.
+    """
+    prior_probabilities, _ = Switching(predictions).chances(event_parameters)
+    dim = predictions.seen.shape[1]
+    numbers_per_reading = _WORKING_ARRAYS * prior_probabilities[0].size * dim
+    scores = []
+    for block in blocks(np.arange(len(prior_probabilities)), numbers_per_reading):
+        block_predictions = Reading(*(array[block] for array in predictions))
+        mixture = Components.of(event_parameters, block_predictions, prior_probabilities[block])
+        scores.append(mixture.normal_scores())
+    return np.concatenate(scores)
+
+
+def _filter_residuals(estimate: Estimate, max_steps: int) -> Residuals:
+    """Return the residuals of a fit with effects: the innovations of its filter, at about `max_steps` steps at most."""
+    # The filter's time grid may divide each step between readings into several substeps.
+    time_grid = estimate.tape(most=max_steps)
+    state_dim = estimate.domain.dim
+    innovations, start_states, jacobians = joined(
+        (chunk.outcome.innovation, chunk.outcome.before.mean[:, :state_dim], chunk.outcome.slope)
+        for chunk in filtered(estimate.system, time_grid)
     )
-
-
-def _innovations(estimate: Estimate, most: int) -> Residuals:
-    tape, size = estimate.tape(most=most), estimate.domain.dim
-    values, starts, slopes = joined(
-        (chunk.outcome.innovation, chunk.outcome.before.mean[:, :size], chunk.outcome.slope)
-        for chunk in filtered(estimate.system, tape)
-    )
-    rows, ends = tape.rows, tape.ends >= 0
+    substeps = time_grid.rows
+    starts_step = substeps.opens
+    ends_step = time_grid.ends >= 0
     if estimate.shocks is not None:
-        values[ends] = _normal_scores(estimate.shocks, readings(estimate.system, tape))
-    whole = (rows.counted & rows.seen.all(axis=1))[ends]
-    states, dt = estimate.domain.folded(starts[rows.opens][whole]), (rows.length + rows.remaining)[rows.opens][whole]
-    size_of_step = float(np.median(relaxation_rates(thinned(slopes, 1_000))) * np.median(dt))
+        innovations[ends_step] = _normal_scores(estimate.shocks, readings(estimate.system, time_grid))
+
+    # A step is used if its reading enters the likelihood and has every column.
+    is_used = (substeps.counted & substeps.seen.all(axis=1))[ends_step]
+    states = estimate.domain.folded(start_states[starts_step][is_used])
+    dt = (substeps.length + substeps.remaining)[starts_step][is_used]
+    typical_rate = np.median(relaxation_rates(thinned(jacobians, _MAX_STATES_FOR_RATE)))
     return Residuals(
-        values[ends][whole], tape.ends[ends][whole], states, dt, estimate.pilot(12 * size * len(dt)), size_of_step
+        values=innovations[ends_step][is_used],
+        rows=time_grid.ends[ends_step][is_used],
+        states=states,
+        dt=dt,
+        point_estimate=estimate.pilot(_EVALUATIONS_PER_COORDINATE * state_dim * len(dt)),
+        relaxations_per_step=float(typical_rate * np.median(dt)),
     )
 
 
-def residuals(estimate: Estimate, factor: int = 1) -> Residuals:
-    """`factor` is on the size of the sample that is taken from a long series."""
-    series, corrected = estimate.series, estimate.model.finite_step
-    most = factor * _MOST // max(1, series.dim - 1)
+def residuals(estimate: Estimate, sample_factor: int = 1) -> Residuals:
+    """Return the residuals of a fit. Of a long series they are a sample, which `sample_factor` makes larger."""
+    series = estimate.series
+    max_steps = sample_factor * _MAX_STEPS // max(1, series.dim - 1)
     if estimate.hidden is not None:
-        return _innovations(estimate, most)
-    chosen = spread_blocks(series.num_increments, most, _BLOCK)
-    rows, pilot = increments(series, chosen), estimate.pilot(12 * series.dim * len(chosen))
-    position, size = increment_rows(series, chosen), step_size(rows, pilot, corrected)
-    values = standardise(rows, pilot, corrected, paired=series.dim > 2 and size < SHORT)
-    return Residuals(values, position, rows.start, rows.dt, pilot, size)
+        return _filter_residuals(estimate, max_steps)
+
+    finite_step = estimate.model.finite_step
+    step_indices = spread_blocks(series.num_increments, max_steps, _BLOCK_STEPS)
+    steps = increments(series, step_indices)
+    point_estimate = estimate.pilot(_EVALUATIONS_PER_COORDINATE * series.dim * len(step_indices))
+    rows = increment_rows(series, step_indices)
+    relaxations_per_step = step_size(steps, point_estimate, finite_step)
+    paired = series.dim > 2 and relaxations_per_step < SHORT
+    values = _standardise(steps, point_estimate, finite_step, paired)
+    return Residuals(values, rows, steps.start, steps.dt, point_estimate, relaxations_per_step)
 
 
-def predictive_residuals(estimate: Estimate, seen: Residuals, substeps: int = 10) -> np.ndarray:
-    """The residuals of steps simulated from the fitted SDE, out of the data's own states."""
-    random, pilot, dim = np.random.default_rng(0), seen.pilot, estimate.series.dim
-    chosen = random.integers(len(seen.values), size=8_000)
-    start, dt = seen.states[chosen], seen.dt[chosen]
-    substeps *= 1 if estimate.hidden is None else math.ceil(estimate.series.dt / estimate.hidden.longest / 4)
-    state, h = start, dt[:, None] / substeps
-    for _ in range(substeps):
-        kick = np.linalg.cholesky(pilot.covariance(state)) @ random.normal(size=(len(dt), dim, 1))
-        state = state + np.hstack([state[:, dim:] * h, pilot.drift(state) * h + kick[..., 0] * np.sqrt(h)])
-    simulated = Increments(start, (state - start)[:, -dim:] / dt[:, None], dt, np.ones(len(dt)))
-    return standardise(
-        simulated, pilot, not estimate.layout.inertia and (estimate.model.finite_step or estimate.hidden is not None)
-    )
+def simulated_residuals(estimate: Estimate, observed: Residuals) -> np.ndarray:
+    """Return the residuals of steps that are simulated from the fitted SDE, out of the data's own states, as (k, d)."""
+    rng = np.random.default_rng(0)
+    point_estimate = observed.point_estimate
+    dim = estimate.series.dim
+    step_indices = rng.integers(len(observed.values), size=_NUM_SIMULATED_STEPS)
+    start = observed.states[step_indices]
+    dt = observed.dt[step_indices]
+
+    num_substeps = _SIMULATION_SUBSTEPS
+    if estimate.hidden is not None:
+        num_substeps *= math.ceil(estimate.series.dt / estimate.hidden.longest / _FILTER_SUBSTEPS_AT_A_TIME)
+    substep = dt[:, None] / num_substeps
+    state = start
+    for _ in range(num_substeps):
+        noise = np.linalg.cholesky(point_estimate.covariance(state)) @ rng.normal(size=(len(dt), dim, 1))
+        # Under inertia the state is positions and then velocities, and the drift and the noise act on the velocities.
+        # Without it, `position_change` has no columns.
+        position_change = state[:, dim:] * substep
+        forced_change = point_estimate.drift(state) * substep + noise[..., 0] * np.sqrt(substep)
+        state = state + np.hstack([position_change, forced_change])
+
+    rate_of_change = (state - start)[:, -dim:] / dt[:, None]
+    steps = Increments(start, rate_of_change, dt, np.ones(len(dt)))
+    finite_step = not estimate.layout.inertia and (estimate.model.finite_step or estimate.hidden is not None)
+    return _standardise(steps, point_estimate, finite_step)
 
 
-def autocorrelation(values: np.ndarray, position: np.ndarray, lag: int) -> tuple[np.ndarray, np.ndarray]:
-    """Of each column, over the pairs that no gap parts; and its z-score, valid when the variance changes too."""
+def autocorrelation(values: np.ndarray, rows: np.ndarray, lag: int) -> tuple[np.ndarray, np.ndarray]:
+    """Return the autocorrelation of each column at one lag, and its z-score, each as (d,).
+
+    Only pairs with no gap between them count. The z-score is valid even when the variance changes over time.
+
+    Args:
+        values: (n, d), in the order of the series.
+        rows: (n,), the row of the series that each belongs to.
+        lag: The lag, in rows.
+    """
     centered = values - values.mean(axis=0)
-    paired = position[lag:] - position[:-lag] == lag
-    products = centered[lag:][paired] * centered[:-lag][paired]
-    if len(products) < 10:
+    has_no_gap = rows[lag:] - rows[:-lag] == lag
+    products = centered[lag:][has_no_gap] * centered[:-lag][has_no_gap]
+    if len(products) < _MIN_PAIRS:
         return np.zeros(values.shape[1]), np.zeros(values.shape[1])
-    size = np.sqrt(np.maximum(np.sum(products**2, axis=0), 1e-300))
-    return products.mean(axis=0) / np.maximum(centered.var(axis=0), 1e-300), products.sum(axis=0) / size
+    correlation = products.mean(axis=0) / np.maximum(centered.var(axis=0), _TINY)
+    sd_of_sum = np.sqrt(np.maximum(np.sum(products**2, axis=0), _TINY))
+    return correlation, products.sum(axis=0) / sd_of_sum

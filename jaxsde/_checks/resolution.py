@@ -1,10 +1,10 @@
-"""Is the record fine enough, in time and in value?"""
+"""The checks of whether the record is fine enough: in its step, in its digits, and beside its measurement noise."""
 
 from collections.abc import Iterator
 
 import numpy as np
 
-from jaxsde._checks.finding import Finding, remedy, worst
+from jaxsde._checks.finding import Finding, describe_flagged, suggest_effects
 from jaxsde._checks.residuals import Residuals
 from jaxsde._functions.frame import thinned
 from jaxsde._likelihood.rounding import Rounding, rounding_of
@@ -13,85 +13,134 @@ from jaxsde._model.effects.changing_noise import ChangingNoise
 from jaxsde._model.effects.measurement_noise import MeasurementNoise
 from jaxsde._results.estimate import Estimate
 
-# Steps, in relaxation times.
+# Lengths of a step, in relaxation times.
 _TOO_COARSE = 0.8  # where the finite-step correction plainly falls short
-_COARSE_FOR_THE_FILTER = 2.5, 3.0  # a step then keeps under a tenth, and a twentieth, of where it began
+_COARSE_FOR_FILTER = 2.5  # a step then keeps under a tenth of where it began
+_TOO_COARSE_FOR_FILTER = 3.0  # and here under a twentieth
 _COARSE_FOR_EULER = 0.2  # its rates are then a tenth too small
 
-_QUIET_ROWS = 2_000
-_SWAMPED, _SERIOUSLY_SWAMPED = 0.8, 0.95  # the measurement noise's share of the readings' variance
-_UNMOVED, _SERIOUS_UNMOVED = 0.08, 0.15  # shares of steps that are exactly 0, as under the two spacings below
-_FEWEST_UNMOVED = 5  # fewer may be rows written twice
-_SPACING, _SERIOUS_SPACING = 0.25, 0.5  # of the levels, in steps' sds: rounding then adds 1% and 4% to σ²
+# The spacing of rounded values, in sds of a step. Rounding then adds 1% and 4% to σ².
+_NOTICEABLE_SPACING = 0.25
+_SERIOUS_SPACING = 0.5
+# Shares of the steps that are exactly 0, as under those two spacings.
+_NOTICEABLE_ZERO_SHARE = 0.08
+_SERIOUS_ZERO_SHARE = 0.15
+_MIN_ZERO_STEPS = 5  # fewer may be rows written twice
+_ZERO_SHARE_SLACK = 1.5  # times the share that rounding should leave at 0, which is only approximate
+_MAX_ROWS_FOR_ZERO_SHARE = 2_000  # enough for a mean over quiet and loud times
+
+# The measurement noise's share of the readings' variance.
+_NOTICEABLE_NOISE_SHARE = 0.8
+_SERIOUS_NOISE_SHARE = 0.95
 
 
-def step_length(estimate: Estimate, seen: Residuals) -> Iterator[Finding]:
-    size, corrected = seen.step_size, estimate.model.finite_step or estimate.hidden is not None
-    coarse, too_coarse = (COARSE, _TOO_COARSE) if estimate.hidden is None else _COARSE_FOR_THE_FILTER
-    if size > coarse:
+def check_step_length(estimate: Estimate, residuals: Residuals) -> Iterator[Finding]:
+    """Yield a finding if a step is too long, beside the fastest relaxation time, for the likelihood that was used."""
+    step = residuals.relaxations_per_step
+    has_filter = estimate.hidden is not None
+    is_euler = not estimate.model.finite_step and not has_filter
+    coarse = _COARSE_FOR_FILTER if has_filter else COARSE
+    too_coarse = _TOO_COARSE_FOR_FILTER if has_filter else _TOO_COARSE
+    if step > coarse:
         yield Finding(
-            "coarse_step",
-            size > too_coarse or not corrected,
-            f"One step lasts {size:.1f} or more of the fastest relaxation time: the step is too coarse, or measurement "
-            "noise swamps the signal, and the two cannot be told apart.",
-            "Rates and noise are then little more than lower bounds, and the shape of the drift is blurred.",
-            "Sample more often, or use a smaller stride.",
+            kind="coarse_step",
+            serious=step > too_coarse or is_euler,
+            seen=f"One step lasts {step:.1f} or more of the fastest relaxation time: the step is too coarse, or "
+            "measurement noise swamps the signal, and the two cannot be told apart.",
+            effect="Rates and noise are then little more than lower bounds, and the shape of the drift is blurred.",
+            advice="Sample more often, or use a smaller stride.",
         )
-    elif size > _COARSE_FOR_EULER and not corrected:
+    elif step > _COARSE_FOR_EULER and is_euler:
+        # For a linear drift of rate λ, the Euler likelihood finds (1 - exp(-λΔ)) / Δ.
+        fitted_over_true_rate = -np.expm1(-step) / step
         yield Finding(
-            "coarse_step",
-            False,
-            f"One step lasts {size:.2f} of the fastest relaxation time, which is coarse for the Euler likelihood.",
-            f"Rates come out about {1 - -np.expm1(-size) / size:.0%} too small, and the noise more so.",
-            "Set finite_step=True in the model.",
-        )
-
-
-def _unmoved_by_rounding(estimate: Estimate, found: Rounding, errors: np.ndarray) -> np.ndarray:
-    """(d,): the share of steps that rounding would leave at 0. Quiet times have more."""
-    series, rows = estimate.series, found.rows
-    variances = np.mean((series.values[rows + 1] - series.values[rows]) ** 2, axis=0, keepdims=True)
-    if ChangingNoise() in estimate.effects and not estimate.layout.inertia:
-        rows = thinned(rows, _QUIET_ROWS)
-        level = np.interp(rows, estimate.history.rows, estimate.history.level) * series.steps[rows]
-        variances = np.einsum("nkk,n->nk", estimate.noise.typical(series.values[rows]), level) + 2 * errors**2
-    return np.mean(np.minimum(found.spacing / np.sqrt(2 * np.pi * variances), 1), axis=0)
-
-
-def rounding(estimate: Estimate, seen: Residuals) -> Iterator[Finding]:
-    spacing, unmoved, rows = found = rounding_of(estimate.series)
-    dt = estimate.series.steps[rows].mean()
-    step_size = np.sqrt(seen.variances() * dt) * (dt if estimate.layout.inertia else 1)
-    flagged = (unmoved > _UNMOVED) & (unmoved * len(rows) > _FEWEST_UNMOVED) | (spacing > _SPACING * step_size)
-    if flagged.any() and MeasurementNoise.name in estimate.effect_draws:
-        # Rounding is then part of the model, unless more steps are 0 than it would leave.
-        errors = estimate.effect_draws[MeasurementNoise.name]["sd"].mean(axis=(0, 1))
-        too_many = unmoved > _UNMOVED + 1.5 * _unmoved_by_rounding(estimate, found, errors)
-        flagged &= (errors**2 < found.variance / 4) | too_many
-    if flagged.any():
-        where, share = worst(estimate.series.names, flagged, unmoved)
-        yield Finding(
-            "rounding",
-            share > _SERIOUS_UNMOVED or bool((spacing > _SERIOUS_SPACING * step_size).any()),
-            f"The values of {where} are rounded, or held over from the row before: "
-            f"{share:.0%} of the steps are exactly 0.",
-            "Rounding acts like measurement noise, and inflates the noise and the restoring drift.",
-            "Use values with more digits, or a longer step (stride), so that a typical step spans several levels."
-            + remedy(estimate, MeasurementNoise),
+            kind="coarse_step",
+            serious=False,
+            seen=f"One step lasts {step:.2f} of the fastest relaxation time, which is coarse for the Euler likelihood.",
+            effect=f"Rates come out about {1 - fitted_over_true_rate:.0%} too small, and the noise more so.",
+            advice="Set finite_step=True in the model.",
         )
 
 
-def swamping(estimate: Estimate, seen: Residuals) -> Iterator[Finding]:
+def _measurement_sd(estimate: Estimate) -> np.ndarray | None:
+    """Return the posterior mean of each column's measurement sd, (d,), or None if the fit has no measurement noise."""
     if MeasurementNoise.name not in estimate.effect_draws:
+        return None
+    return estimate.effect_draws[MeasurementNoise.name]["sd"].mean(axis=(0, 1))
+
+
+def _expected_zero_share(estimate: Estimate, rounding: Rounding, measurement_sd: np.ndarray) -> np.ndarray:
+    """Return the share of each column's steps that rounding alone would leave at exactly 0, as (d,).
+
+    For a normal step that is about the spacing times the density at 0. Quiet times have more such steps, so under a
+    changing noise the share is averaged over the record.
+    """
+    series = estimate.series
+    if ChangingNoise() in estimate.effects and not estimate.layout.inertia:
+        rows = thinned(rounding.rows, _MAX_ROWS_FOR_ZERO_SHARE)
+        variance_factor = np.interp(rows, estimate.history.rows, estimate.history.level)
+        noise_covariance = estimate.noise.typical(series.values[rows])
+        diffusion_variances = np.einsum("nkk,n->nk", noise_covariance, variance_factor * series.steps[rows])
+        step_variances = diffusion_variances + 2 * measurement_sd**2
+    else:
+        changes = series.values[rounding.rows + 1] - series.values[rounding.rows]
+        step_variances = np.mean(changes**2, axis=0, keepdims=True)
+    zero_probability = np.minimum(rounding.spacing / np.sqrt(2 * np.pi * step_variances), 1)
+    return np.mean(zero_probability, axis=0)
+
+
+def check_rounding(estimate: Estimate, residuals: Residuals) -> Iterator[Finding]:
+    """Yield a finding if the values lie on a lattice that is coarse beside a step, or if many steps are exactly 0."""
+    rounding = rounding_of(estimate.series)
+    zero_share = rounding.unmoved
+    dt = estimate.series.steps[rounding.rows].mean()
+    step_sd = np.sqrt(residuals.mean_noise_variances() * dt)
+    if estimate.layout.inertia:  # the noise acts on the velocity, and what is rounded is the position
+        step_sd = step_sd * dt
+
+    num_zero_steps = zero_share * len(rounding.rows)
+    has_many_zeros = (zero_share > _NOTICEABLE_ZERO_SHARE) & (num_zero_steps > _MIN_ZERO_STEPS)
+    is_flagged = has_many_zeros | (rounding.spacing > _NOTICEABLE_SPACING * step_sd)
+    if not is_flagged.any():
         return
-    errors = estimate.effect_draws[MeasurementNoise.name]["sd"].mean(axis=(0, 1))
-    shares = errors**2 / np.nanvar(estimate.series.values, axis=0)
-    if (shares > _SWAMPED).any():
-        where, share = worst(estimate.series.names, shares > _SWAMPED, shares)
+
+    measurement_sd = _measurement_sd(estimate)
+    if measurement_sd is not None:
+        # Rounding is then part of the model, unless the fitted sd is under half of the rounding error's, or more steps
+        # are 0 than rounding would leave.
+        is_sd_too_small = measurement_sd**2 < rounding.variance / 4
+        expected_share = _expected_zero_share(estimate, rounding, measurement_sd)
+        has_unexplained_zeros = zero_share > _NOTICEABLE_ZERO_SHARE + _ZERO_SHARE_SLACK * expected_share
+        is_flagged &= is_sd_too_small | has_unexplained_zeros
+
+    if is_flagged.any():
+        columns, largest_share = describe_flagged(estimate.series.names, is_flagged, zero_share)
+        has_serious_spacing = bool((rounding.spacing > _SERIOUS_SPACING * step_sd).any())
         yield Finding(
-            "measurement_noise",
-            share > _SERIOUSLY_SWAMPED,
-            f"The measurement noise swamps the signal of {where}: it is {min(share, 1):.0%} of the readings' variance.",
-            "Only the slowest, linear part of the drift can be seen through it.",
-            "Sample more often, or average repeated readings.",
+            kind="rounding",
+            serious=largest_share > _SERIOUS_ZERO_SHARE or has_serious_spacing,
+            seen=f"The values of {columns} are rounded, or held over from the row before: "
+            f"{largest_share:.0%} of the steps are exactly 0.",
+            effect="Rounding acts like measurement noise, and inflates the noise and the restoring drift.",
+            advice="Use values with more digits, or a longer step (stride), so that a typical step spans several "
+            "levels." + suggest_effects(estimate, MeasurementNoise),
+        )
+
+
+def check_signal_to_noise(estimate: Estimate, residuals: Residuals) -> Iterator[Finding]:
+    """Yield a finding if a fitted measurement noise makes up nearly all the variance of the readings."""
+    measurement_sd = _measurement_sd(estimate)
+    if measurement_sd is None:
+        return
+    noise_share = measurement_sd**2 / np.nanvar(estimate.series.values, axis=0)
+    is_flagged = noise_share > _NOTICEABLE_NOISE_SHARE
+    if is_flagged.any():
+        columns, largest_share = describe_flagged(estimate.series.names, is_flagged, noise_share)
+        yield Finding(
+            kind="measurement_noise",
+            serious=largest_share > _SERIOUS_NOISE_SHARE,
+            seen=f"The measurement noise swamps the signal of {columns}: it is {min(largest_share, 1):.0%} of the "
+            "readings' variance.",
+            effect="Only the slowest, linear part of the drift can be seen through it.",
+            advice="Sample more often, or average repeated readings.",
         )

@@ -1,1 +1,5 @@
-"""The functions of `jaxsde.plots`."""
+"""This folder holds the functions of `jaxsde.plots`.
+
+`equation` plots the fitted equation against the state, `record` plots against time, and `diagnostics` plots residuals
+and chains. `canvas` has what they share.
+"""

@@ -1,4 +1,4 @@
-"""The fitted equation, against the state."""
+"""Plots of the fitted equation against the state: its drift, noise, potential, stationary density and flow."""
 
 import numpy as np
 from matplotlib.axes import Axes
@@ -8,107 +8,239 @@ from jaxsde._api.posterior_fit import Fit
 from jaxsde._dynamics.stationary_law import coordinate_index, running_integral
 from jaxsde._functions.frame import thinned
 from jaxsde._plots.canvas import (
-    ACCENT,
-    DATA,
-    FIT,
+    ACCENT_COLOR,
+    DATA_COLOR,
+    FIT_COLOR,
+    GUIDE_LINE_STYLE,
+    NUM_HISTOGRAM_BINS,
     Coordinate,
+    add_legend,
+    axis_label,
     draw_curve,
-    labelled,
-    line_along,
-    new_axes,
-    per_unit,
-    state_column,
-    with_data_below,
+    draw_histogram_below,
+    equation_index,
+    prepare_axes,
+    rate_unit_suffix,
+    slice_through_data,
+    state_coordinate,
+    visited_values,
 )
 from jaxsde._support.errors import InputError
 
+_DIFFUSION_HEADROOM = 1.25  # leaves room for the legend above a flat curve
+_MAX_POTENTIAL_DRAWS = 4_000  # enough for a smooth band
+_LEVELLING_QUANTILES = np.linspace(0.02, 0.98, 49)  # of the data: the states over which a potential's mean is taken
+_NUM_DENSITY_POINTS = 200
+
+# The phase portrait.
+_MAX_PORTRAIT_STATES = 50_000  # enough to tell where the data lie
+_MAX_SCATTER_POINTS = 4000  # more would hide the flow
+_PORTRAIT_QUANTILES = [0.0005, 0.9995]  # beyond these a few stray states would stretch the axes
+_FLOW_GRID_SIDE = 40
+_NEAR_DATA_CELLS = 2  # the flow is drawn this many cells of that grid beyond the data; farther out it is a guess
+
 
 def drift(fit: BaseFit, coordinate: Coordinate = 0, *, prob: float = 0.9, ax: Axes | None = None) -> Axes:
-    """The drift of one coordinate along that coordinate, with its band."""
-    k, name, values = state_column(fit, coordinate)
-    output = k % len(fit.names)
-    label = (
-        f"acceleration of {fit.names[output]}"
-        if estimate_of(fit).layout.inertia
-        else f"drift of {name}{per_unit(fit, name)}"
-    )
-    line, ax = line_along(fit, k), new_axes(ax, labelled(fit, name), label)
+    """Plot the drift of one coordinate along that coordinate, with its band, over a histogram of the data.
+
+    For d > 1 the curve is a slice through the middle of the data. Under inertia it is the acceleration.
+
+    Args:
+        fit: A fit from `jaxsde.fit` or `jaxsde.fit_map`.
+        coordinate: The coordinate's name, or its index from 0. Under inertia, "x'" is the velocity of "x".
+        prob: The posterior probability that the band holds at each point, between 0 and 1. A MAP fit has no band.
+        ax: The axes to draw on. None makes a new figure.
+
+    Returns:
+        The axes.
+    """
+    index, name = state_coordinate(fit, coordinate)
+    output = equation_index(fit, index)
+    if estimate_of(fit).layout.inertia:
+        ylabel = f"acceleration of {fit.names[output]}"
+    else:
+        ylabel = f"drift of {name}{rate_unit_suffix(fit, name)}"
+    line = slice_through_data(fit, index)
+    grid = line[:, index]
+
+    ax = prepare_axes(ax, axis_label(fit, name), ylabel)
     band = [edge[:, output] for edge in fit.drift_interval(line, prob)] if isinstance(fit, Fit) else None
-    ax.axhline(0, color="0.6", linewidth=0.8)
-    draw_curve(ax, line[:, k], fit.drift(line)[:, output], band, prob)
-    return with_data_below(ax, line[:, k], values)
+    ax.axhline(0, **GUIDE_LINE_STYLE)
+    draw_curve(ax, grid, fit.drift(line)[:, output], band, prob)
+    draw_histogram_below(ax, grid, visited_values(fit, index))
+    add_legend(ax)
+    return ax
 
 
 def diffusion(fit: BaseFit, coordinate: Coordinate = 0, *, prob: float = 0.9, ax: Axes | None = None) -> Axes:
-    """One diagonal entry of σσᵀ along its coordinate, with its band."""
-    k, name, values = state_column(fit, coordinate)
-    output, driven = k % len(fit.names), estimate_of(fit).domain.names[-len(fit.names) :]
-    line = line_along(fit, k)
-    ax = new_axes(ax, labelled(fit, name), f"σ² of {driven[output]}{per_unit(fit, driven[output], '²')}")
+    """Plot one diagonal entry of σσᵀ along its coordinate, with its band, over a histogram of the data.
+
+    For d > 1 the curve is a slice through the middle of the data. Under inertia the noise is that of the velocity.
+
+    Args:
+        fit: A fit from `jaxsde.fit` or `jaxsde.fit_map`.
+        coordinate: The coordinate's name, or its index from 0. Under inertia, "x'" is the velocity of "x".
+        prob: The posterior probability that the band holds at each point, between 0 and 1. A MAP fit has no band.
+        ax: The axes to draw on. None makes a new figure.
+
+    Returns:
+        The axes.
+    """
+    index, name = state_coordinate(fit, coordinate)
+    output = equation_index(fit, index)
+    noisy_names = estimate_of(fit).domain.names[-len(fit.names) :]  # under inertia, the velocities
+    noisy_name = noisy_names[output]
+    line = slice_through_data(fit, index)
+    grid = line[:, index]
+
+    ax = prepare_axes(ax, axis_label(fit, name), f"σ² of {noisy_name}{rate_unit_suffix(fit, noisy_name, '²')}")
     band = [edge[:, output, output] for edge in fit.diffusion_interval(line, prob)] if isinstance(fit, Fit) else None
-    draw_curve(ax, line[:, k], fit.diffusion(line)[:, output, output], band, prob)
-    ax.set_ylim(0, 1.25 * ax.get_ylim()[1])
-    return with_data_below(ax, line[:, k], values)
+    draw_curve(ax, grid, fit.diffusion(line)[:, output, output], band, prob)
+    ax.set_ylim(0, _DIFFUSION_HEADROOM * ax.get_ylim()[1])
+    draw_histogram_below(ax, grid, visited_values(fit, index))
+    add_legend(ax)
+    return ax
 
 
 def potential(fit: BaseFit, *, prob: float = 0.9, ax: Axes | None = None) -> Axes:
-    """U = -∫ b dx, for d = 1; under inertia, at rest. Each draw is levelled to the same mean over the data."""
+    """Plot the potential U = -∫ b dx of a fit in one dimension, with its band, over a histogram of the data.
+
+    Under inertia b is the acceleration at rest. A potential is defined only up to a constant, so each draw is shifted
+    to the same mean over the data, and the lowest point of the mean curve is put at 0.
+
+    Args:
+        fit: A fit from `jaxsde.fit` or `jaxsde.fit_map`.
+        prob: The posterior probability that the band holds at each point, between 0 and 1. A MAP fit has no band.
+        ax: The axes to draw on. None makes a new figure.
+
+    Returns:
+        The axes.
+
+    Raises:
+        InputError: If the series has more than one column.
+    """
     if len(fit.names) > 1:
         raise InputError("A potential exists in general only in one dimension. Use phase_portrait.")
-    _, name, values = state_column(fit, 0)
-    line, ax = line_along(fit, 0), new_axes(ax, labelled(fit, name), "potential")
-    grid, line[:, 1:] = line[:, 0], 0
-    draws = -running_integral(estimate_of(fit).drift.thinned(4_000).draws(line).reshape(-1, len(grid)), grid)
-    visited = np.searchsorted(grid[:-1], np.quantile(values, np.linspace(0.02, 0.98, 49)))
-    draws -= draws[:, visited].mean(axis=1, keepdims=True)
-    draws -= draws.mean(axis=0).min()
-    band = np.quantile(draws, [(1 - prob) / 2, (1 + prob) / 2], axis=0) if isinstance(fit, Fit) else None
-    draw_curve(ax, grid, draws.mean(axis=0), band, prob)
-    return with_data_below(ax, grid, values)
+    _, name = state_coordinate(fit, 0)
+    values = visited_values(fit, 0)
+    line = slice_through_data(fit, 0)
+    line[:, 1:] = 0  # the velocity, if there is one
+    grid = line[:, 0]
+    ax = prepare_axes(ax, axis_label(fit, name), "potential")
+
+    drift_draws = estimate_of(fit).drift.thinned(_MAX_POTENTIAL_DRAWS).draws(line).reshape(-1, len(grid))
+    potentials = -running_integral(drift_draws, grid)
+    typical_points = np.searchsorted(grid[:-1], np.quantile(values, _LEVELLING_QUANTILES))
+    potentials -= potentials[:, typical_points].mean(axis=1, keepdims=True)
+    potentials -= potentials.mean(axis=0).min()
+
+    band = np.quantile(potentials, [(1 - prob) / 2, (1 + prob) / 2], axis=0) if isinstance(fit, Fit) else None
+    draw_curve(ax, grid, potentials.mean(axis=0), band, prob)
+    draw_histogram_below(ax, grid, values)
+    add_legend(ax)
+    return ax
 
 
 def stationary(fit: BaseFit, coordinate: Coordinate = 0, *, prob: float = 0.9, ax: Axes | None = None) -> Axes:
-    """The fitted SDE's stationary density against the data's histogram."""
-    k, name, values = state_column(fit, coordinate)
-    (low, high), period = estimate_of(fit).domain.bounds[:, k], estimate_of(fit).domain.periods[k]
-    grid = np.linspace(low, min(high, low + period) if period else high, 200)
-    ax = new_axes(ax, labelled(fit, name), "stationary density")
-    ax.hist(values, 50, density=True, color=DATA, label="data" if estimate_of(fit).hidden is None else "hidden states")
-    band = fit.stationary_interval(grid, prob, coordinate=k) if isinstance(fit, Fit) else None
-    draw_curve(ax, grid, fit.stationary_density(grid, coordinate=k), band, prob)
+    """Plot the fitted SDE's stationary density of one coordinate, with its band, against the data's histogram.
+
+    Under effects the histogram is of the hidden states, and not of the readings.
+
+    Args:
+        fit: A fit from `jaxsde.fit` or `jaxsde.fit_map`.
+        coordinate: The coordinate's name, or its index from 0. Under inertia, "x'" is the velocity of "x".
+        prob: The posterior probability that the band holds at each point, between 0 and 1. A MAP fit has no band.
+        ax: The axes to draw on. None makes a new figure.
+
+    Returns:
+        The axes.
+    """
+    estimate = estimate_of(fit)
+    index, name = state_coordinate(fit, coordinate)
+    low, high = estimate.domain.bounds[:, index]
+    period = estimate.domain.periods[index]
+    if period:  # one turn of an angle is enough
+        high = min(high, low + period)
+    grid = np.linspace(low, high, _NUM_DENSITY_POINTS)
+
+    ax = prepare_axes(ax, axis_label(fit, name), "stationary density")
+    histogram_label = "data" if estimate.hidden is None else "hidden states"
+    ax.hist(visited_values(fit, index), NUM_HISTOGRAM_BINS, density=True, color=DATA_COLOR, label=histogram_label)
+    band = fit.stationary_interval(grid, prob, coordinate=index) if isinstance(fit, Fit) else None
+    draw_curve(ax, grid, fit.stationary_density(grid, coordinate=index), band, prob)
     ax.autoscale_view()
-    ax.legend(frameon=False, fontsize="small")
+    add_legend(ax)
     return ax
+
+
+def _flow_on_plane(fit: BaseFit, pair: list[int], x_grid: np.ndarray, y_grid: np.ndarray) -> np.ndarray:
+    """Return the state's mean rate of change on a grid over two coordinates, as (y, x, coordinates).
+
+    The coordinates that are not in `pair` stay at the middle of the data.
+    """
+    grid_shape = (len(y_grid), len(x_grid))
+    states = np.tile(estimate_of(fit).frame.center, (*grid_shape, 1))
+    states[..., pair[0]], states[..., pair[1]] = np.meshgrid(x_grid, y_grid)
+    # Under inertia the positions change at the velocities, and the drift is the rest. Without it there are none.
+    velocities = states[..., len(fit.names) :]
+    drifts = fit.drift(states.reshape(-1, states.shape[-1])).reshape(*grid_shape, -1)
+    return np.concatenate([velocities, drifts], axis=2)
+
+
+def _is_far_from_data(x: np.ndarray, y: np.ndarray, limits: np.ndarray) -> np.ndarray:
+    """Return whether each cell of the flow's grid has no data near it, as (y, x). `limits` is (low or high, x or y)."""
+    counts, _, _ = np.histogram2d(y, x, _FLOW_GRID_SIDE, limits.T[::-1])
+    window_side = 2 * _NEAR_DATA_CELLS + 1
+    windows = np.lib.stride_tricks.sliding_window_view(np.pad(counts, _NEAR_DATA_CELLS), (window_side, window_side))
+    return windows.sum(axis=(2, 3)) == 0
 
 
 def phase_portrait(
     fit: BaseFit, coordinates: tuple[Coordinate, Coordinate] = (0, 1), *, ax: Axes | None = None
 ) -> Axes:
-    """The flow over the data, with the fixed points, filled where stable.
+    """Plot the drift's streamlines over the data, with the fixed points, which are filled where they are stable.
 
-    For d > 2 it is the slice through the middle of the data, onto which the fixed points are projected.
+    For d > 2 it is the slice through the middle of the data, onto which the fixed points are projected. The flow is
+    drawn only near the data.
+
+    Args:
+        fit: A fit from `jaxsde.fit` or `jaxsde.fit_map`.
+        coordinates: The horizontal and the vertical coordinate, each a name or an index from 0. Under inertia, "x'" is
+            the velocity of "x".
+        ax: The axes to draw on. None makes a new figure.
+
+    Returns:
+        The axes.
+
+    Raises:
+        InputError: If the state has only one coordinate, or the two are the same.
     """
     names = estimate_of(fit).domain.names
     pair = [coordinate_index(names, coordinate) for coordinate in coordinates] if len(names) > 1 else []
     if len(set(pair)) != 2:
         raise InputError("A phase portrait needs two different coordinates. In one dimension use drift or potential.")
-    ax, visited = new_axes(ax, *(labelled(fit, names[k]) for k in pair)), estimate_of(fit).states(50_000)
-    ends = np.quantile(visited[:, pair], [0.0005, 0.9995], axis=0)
-    across, up = np.linspace(ends[0], ends[1], 40).T
-    plane = np.tile(estimate_of(fit).frame.center, (40, 40, 1))
-    plane[..., pair[0]], plane[..., pair[1]] = np.meshgrid(across, up)
-    flow = np.concatenate(
-        [plane[..., len(fit.names) :], fit.drift(plane.reshape(1600, -1)).reshape(40, 40, -1)], axis=2
+    ax = prepare_axes(ax, *(axis_label(fit, names[index]) for index in pair))
+
+    points = estimate_of(fit).states(_MAX_PORTRAIT_STATES)[:, pair]
+    x, y = points.T
+    ax.scatter(
+        thinned(x, _MAX_SCATTER_POINTS),
+        thinned(y, _MAX_SCATTER_POINTS),
+        s=4,
+        color=DATA_COLOR,
+        linewidths=0,
+        rasterized=True,
     )
-    # The flow is drawn only near data; elsewhere it is a guess.
-    x, y = visited[:, pair].T
-    counts = np.pad(np.histogram2d(y, x, 40, ends.T[::-1])[0], 2)
-    empty = np.lib.stride_tricks.sliding_window_view(counts, (5, 5)).sum(axis=(2, 3)) == 0
-    ax.scatter(thinned(x, 4000), thinned(y, 4000), s=4, color=DATA, linewidths=0, rasterized=True)
-    flow_x, flow_y = (np.ma.masked_where(empty, flow[..., k]) for k in pair)
-    ax.streamplot(across, up, flow_x, flow_y, color=FIT, linewidth=0.8, density=1.1)
+
+    limits = np.quantile(points, _PORTRAIT_QUANTILES, axis=0)
+    x_grid, y_grid = np.linspace(limits[0], limits[1], _FLOW_GRID_SIDE).T
+    flow = _flow_on_plane(fit, pair, x_grid, y_grid)
+    is_far = _is_far_from_data(x, y, limits)
+    flow_x, flow_y = (np.ma.masked_where(is_far, flow[..., index]) for index in pair)
+    ax.streamplot(x_grid, y_grid, flow_x, flow_y, color=FIT_COLOR, linewidth=0.8, density=1.1)
+
     for point in fit.summary().fixed_points:
-        face = ACCENT if point.kind.startswith("stable") else "white"
-        ax.plot(*point.location[pair], "o", color=ACCENT, markerfacecolor=face, markersize=8, zorder=5)
-    ax.set(xlim=ends[:, 0], ylim=ends[:, 1])
+        face_color = ACCENT_COLOR if point.kind.startswith("stable") else "white"
+        ax.plot(*point.location[pair], "o", color=ACCENT_COLOR, markerfacecolor=face_color, markersize=8, zorder=5)
+    ax.set(xlim=limits[:, 0], ylim=limits[:, 1])
     return ax
