@@ -1,7 +1,11 @@
-"""A model and its sampler's settings from a TOML file."""
+"""This module reads a model, and the settings of its fit, from a TOML file.
+
+Each component of the model has a section, whose `type` names a class and whose other keys are that class's arguments.
+"""
 
 import dataclasses
 import tomllib
+from collections.abc import Collection, Iterable
 from typing import Any, NamedTuple
 
 from jaxsde import kernels, noise, penalties, priors, trends
@@ -11,7 +15,8 @@ from jaxsde._support import validate
 from jaxsde._support.errors import InputError
 from jaxsde._support.files import PathLike
 
-KINDS: dict[str, dict[str, Any]] = {
+# For each section that has a `type`, the class that each type stands for.
+_COMPONENT_CLASSES: dict[str, dict[str, Any]] = {
     "kernel": {"gaussian": kernels.Gaussian, "matern": kernels.Matern},
     "prior": {
         "student_t": priors.StudentT,
@@ -28,71 +33,118 @@ KINDS: dict[str, dict[str, Any]] = {
         "student_t": penalties.StudentT,
     },
 }
-_PLAIN = {
+# For each section of plain values, its keys. They are arguments of `Model` and of `fit`.
+_OPTION_KEYS = {
     "model": ("finite_step", "centers"),
     "sampler": ("chains", "warmup", "draws", "thin", "seed", "dtype", "keep_weights"),
 }
 
 
 class Config(NamedTuple):
+    """This is what a config file asks for.
+
+    Attributes:
+        model: The model, or None if the file describes no part of one.
+        sampler_options: Keyword arguments for `fit`, such as `chains` and `draws`.
+        penalty: The penalty for `fit_map`, or None if the file has none.
+        effects: The effects, or None if the file has no such section.
+    """
+
     model: Model | None
-    sampler: dict[str, Any]
+    sampler_options: dict[str, Any]
     penalty: penalties.Penalty | None
     effects: Effects | None = None
 
 
-def _require_known(where: str, keys: Any, known: Any) -> None:
+def _require_allowed_keys(location: str, keys: Iterable[str], allowed_keys: Collection[str]) -> None:
+    """Raise an `InputError` at the first key that is not allowed. `location` says where in the file the keys are."""
     for key in keys:
-        if key not in known:
-            raise InputError(f"Unknown key {key!r} in {where}. It takes: {', '.join(known) or 'no other key'}.")
+        if key not in allowed_keys:
+            choices = ", ".join(allowed_keys) or "no other key"
+            raise InputError(f"Unknown key {key!r} in {location}. It takes: {choices}.")
 
 
 def build_part(section: str, entries: dict[str, Any]) -> Any:
-    entries = dict(entries)
-    kind = entries.pop("type", None)
-    if not isinstance(kind, str) or kind not in KINDS[section]:
-        raise InputError(f"[{section}] needs a type, one of {', '.join(KINDS[section])}; it has {kind!r}.")
-    cls = KINDS[section][kind]
-    known = [entry.name for entry in dataclasses.fields(cls) if not entry.metadata] if cls else []
-    _require_known(f"[{section}]", entries, known + ["matrix"] * (section == "kernel"))
-    matrix = entries.pop("matrix", None)
-    part = cls and cls(**entries)
-    return part if matrix is None else kernels.Separable(part, matrix)
+    """Return the kernel, prior, noise, trend or penalty that a section describes. A trend of type "none" gives None.
+
+    Args:
+        section: The section's name.
+        entries: Its keys and values. A kernel may also have a `matrix`, which makes it separable.
+
+    Raises:
+        InputError: If the type is missing or unknown, or a key or a value does not suit it.
+    """
+    arguments = dict(entries)
+    type_name = arguments.pop("type", None)
+    classes = _COMPONENT_CLASSES[section]
+    if not isinstance(type_name, str) or type_name not in classes:
+        raise InputError(f"[{section}] needs a type, one of {', '.join(classes)}; it has {type_name!r}.")
+    component_class = classes[type_name]
+
+    fields = () if component_class is None else dataclasses.fields(component_class)
+    # A field with metadata holds a user's function, which a file cannot give.
+    allowed_keys = [field.name for field in fields if not field.metadata]
+    if section == "kernel":
+        allowed_keys.append("matrix")
+    _require_allowed_keys(f"[{section}]", arguments, allowed_keys)
+
+    if component_class is None:
+        return None
+    matrix = arguments.pop("matrix", None)
+    component = component_class(**arguments)
+    return component if matrix is None else kernels.Separable(component, matrix)
 
 
 def _build_effects(entries: dict[str, Any]) -> Effects:
-    """Each key is true, false, or a table of the parameters that are known."""
-    _require_known("[effects]", entries, [AUTO, *EFFECT_KINDS])
-    chosen: list[Any] = []
+    """Return the effects of the section [effects]. Each key is true, false, or a table of the parameters to fix."""
+    _require_allowed_keys("[effects]", entries, [AUTO, *EFFECT_KINDS])
+    effects: list[Any] = []
     for name, value in entries.items():
         if isinstance(value, dict) and name != AUTO:
-            _require_known(f"[effects.{name}]", value, [entry.name for entry in dataclasses.fields(EFFECT_KINDS[name])])
-            chosen.append(EFFECT_KINDS[name](**value))
+            effect_class = EFFECT_KINDS[name]
+            parameter_names = [field.name for field in dataclasses.fields(effect_class)]
+            _require_allowed_keys(f"[effects.{name}]", value, parameter_names)
+            effects.append(effect_class(**value))
         elif validate.flag(f"{name} in [effects]", value):
-            chosen.append(name)
-    return as_effects(chosen)
+            effects.append(name)
+    return as_effects(effects)
 
 
 def parse_config(tables: dict[str, Any]) -> Config:
-    _require_known("the config", tables, [*KINDS, *_PLAIN, "effects"])
+    """Return the config that a parsed TOML file describes, or raise an `InputError` that says what is wrong in it."""
+    _require_allowed_keys("the config", tables, [*_COMPONENT_CLASSES, *_OPTION_KEYS, "effects"])
     for section, entries in tables.items():
         if not isinstance(entries, dict):
             raise InputError(f"{section} must be a table in the config: write [{section}], and its keys below.")
-    for section, known in _PLAIN.items():
-        _require_known(f"[{section}]", tables.get(section, {}), known)
-    parts = {section: build_part(section, entries) for section, entries in tables.items() if section in KINDS}
-    penalty = parts.pop("penalty", None)
-    parts |= tables.get("model", {})
-    base = Model.default() if isinstance(parts.get("prior"), priors.Adaptive) else Model()
+    for section, allowed_keys in _OPTION_KEYS.items():
+        _require_allowed_keys(f"[{section}]", tables.get(section, {}), allowed_keys)
+
+    components = {
+        section: build_part(section, entries) for section, entries in tables.items() if section in _COMPONENT_CLASSES
+    }
+    penalty = components.pop("penalty", None)
     effects = _build_effects(tables["effects"]) if "effects" in tables else None
-    return Config(dataclasses.replace(base, **parts) if parts else None, tables.get("sampler", {}), penalty, effects)
+
+    model = None
+    model_arguments = components | tables.get("model", {})
+    if model_arguments:
+        # What the file leaves out comes from the default model under the adaptive prior, and otherwise from `Model()`.
+        is_adaptive = isinstance(model_arguments.get("prior"), priors.Adaptive)
+        base_model = Model.default() if is_adaptive else Model()
+        model = dataclasses.replace(base_model, **model_arguments)
+    return Config(model, tables.get("sampler", {}), penalty, effects)
 
 
 def load_config(path: PathLike | None) -> Config:
+    """Return the config in a TOML file, or an empty one if `path` is None.
+
+    Raises:
+        InputError: If the file cannot be read, is not TOML, or has a key or a value that cannot be used.
+    """
     if path is None:
         return parse_config({})
     try:
-        with open(path, encoding="utf-8-sig") as file:
+        with open(path, encoding="utf-8-sig") as file:  # some editors begin a file with a byte-order mark
             return parse_config(tomllib.loads(file.read()))
     except OSError as error:
         raise InputError(f"Cannot read the config {path}: {error.strerror}.") from None

@@ -1,4 +1,7 @@
-"""The `jaxsde` command."""
+"""The `jaxsde` command: its subcommands and their flags, and how a failure is shown. `actions` does the work.
+
+The docstring of each subcommand is its text under `--help`.
+"""
 
 import io
 import sys
@@ -12,10 +15,16 @@ from jaxsde._cli import options
 from jaxsde._support.errors import InputError, NumericalError
 from jaxsde._version import __version__
 
-_SAMPLING = ("chains", "warmup", "draws", "thin", "seed", "dtype", "checkpoint_seconds", "effects")
+# The flags of `jaxsde fit` that are arguments of `jaxsde.fit`.
+_FIT_FLAGS = ("chains", "warmup", "draws", "thin", "seed", "dtype", "checkpoint_seconds", "effects")
+
+# Exit statuses. Click has its own, 2, for a mistyped command.
+_STATUS_REFUSED = 1
+_STATUS_INTERRUPTED = 130  # the shell's convention for Ctrl-C
 
 
-def _actions() -> Any:
+def _load_actions() -> Any:
+    """Return the module `actions`, with JAX's compilation cache on. It is imported late, so that `--help` is quick."""
     from jaxsde._cli import actions
     from jaxsde._support.compilation_cache import use_compilation_cache
 
@@ -23,11 +32,13 @@ def _actions() -> Any:
     return actions
 
 
-def _given(reading: dict[str, Any]) -> dict[str, Any]:
-    return {name: value for name, value in reading.items() if value is not None}
+def _without_unset(flags: dict[str, Any]) -> dict[str, Any]:
+    """Return the flags without those that are None, so that the library's own defaults apply."""
+    return {name: value for name, value in flags.items() if value is not None}
 
 
 def _examples(*lines: str) -> str:
+    """Return the examples that end a command's help. The leading backspace stops click from rewrapping them."""
     return "\b\nExamples:\n" + "\n".join(f"  jaxsde {line}" for line in lines)
 
 
@@ -66,14 +77,15 @@ def cli() -> None:
 @click.option("--resume", is_flag=True, help="Go on with the run in DIR, or extend it to more --draws.")
 @options.force
 def fit(
-    file: tuple[str, ...], out: Path, config: Path | None, force: bool, resume: bool, stride: int, **rest: Any
+    file: tuple[str, ...], out: Path, config: Path | None, force: bool, resume: bool, stride: int, **flags: Any
 ) -> None:
     """Sample the posterior for FILE. Several files, or a pattern, are several paths; - is the standard input.
 
     Writes fit.nc, drift.csv, summary.json and report.html in DIR. COL is a name, or a position counted from 1.
     """
-    flags = {name: rest.pop(name) for name in _SAMPLING}
-    _actions().fit(file, out, config, force, resume, stride, flags, _given(rest))
+    fit_flags = {name: flags[name] for name in _FIT_FLAGS}
+    read_flags = {name: value for name, value in flags.items() if name not in _FIT_FLAGS}
+    _load_actions().fit(file, out, config, force, resume, stride, fit_flags, _without_unset(read_flags))
 
 
 @cli.command(
@@ -99,13 +111,13 @@ def map_(
     penalty: str | None,
     strength: float | None,
     effects: str | None,
-    **rest: Any,
+    **read_flags: Any,
 ) -> None:
     """Find a penalised point estimate for FILE.
 
     Writes the same files as fit.
     """
-    _actions().fit_map(file, out, config, force, stride, penalty, strength, effects, _given(rest))
+    _load_actions().fit_map(file, out, config, force, stride, penalty, strength, effects, _without_unset(read_flags))
 
 
 @cli.command(epilog=_examples("demo --out demo"))
@@ -114,7 +126,7 @@ def map_(
 @options.force
 def demo(out: Path, force: bool, seed: int) -> None:
     """Simulate a double well, fit it, and say how close the fit came."""
-    _actions().demo(out, force, seed)
+    _load_actions().demo(out, force, seed)
 
 
 @cli.command(epilog=_examples("report result/fit.nc --out page.html", "report result --force"))
@@ -123,7 +135,7 @@ def demo(out: Path, force: bool, seed: int) -> None:
 @options.force
 def report(path: Path, out: Path | None, force: bool) -> None:
     """Write the report of a saved fit: a fit.nc, or its folder."""
-    _actions().write_report(path, out, force)
+    _load_actions().write_report(path, out, force)
 
 
 @cli.command(
@@ -138,13 +150,13 @@ def report(path: Path, out: Path | None, force: bool) -> None:
 @click.option(
     "--x0",
     metavar="A,B",
-    callback=options.parsed(lambda text: [float(part) for part in text.split(",")], "0.1,-0.3"),
+    callback=options.number_list_parser(example="0.1,-0.3"),
     help="The start.  [default: the last observation]",
 )
 @click.option(
     "--inputs",
     metavar="A,B",
-    callback=options.parsed(lambda text: [float(part) for part in text.split(",")], "20,0.5"),
+    callback=options.number_list_parser(example="20,0.5"),
     help="The values at which to hold the inputs, if the fit has any.",
 )
 @click.option("--dt", type=float, help="[default: the data's step]")
@@ -152,15 +164,20 @@ def report(path: Path, out: Path | None, force: bool) -> None:
 @options.force
 def simulate(**arguments: Any) -> None:
     """Simulate paths from a saved fit, each under its own posterior draw."""
-    _actions().simulate(**arguments)
+    _load_actions().simulate(**arguments)
 
 
 def _show_warning(message: Warning | str, *args: Any, **kwargs: Any) -> None:
+    """Print a warning's message alone, without the file and the line that Python would add."""
     click.echo(f"Warning: {message}", err=True)
 
 
 def main(arguments: list[str] | None = None) -> int:
-    """Run a command. A refusal is one message and a non-zero status, never a traceback."""
+    """Run a command, and return its exit status. A refusal is one message and a non-zero status, never a traceback.
+
+    Args:
+        arguments: The words after `jaxsde`. None takes those of this process.
+    """
     for stream in (sys.stdout, sys.stderr):
         if isinstance(stream, io.TextIOWrapper):
             stream.reconfigure(errors="replace")  # not every terminal has σ
@@ -173,10 +190,10 @@ def main(arguments: list[str] | None = None) -> int:
             return error.exit_code
         except (InputError, NumericalError, OSError) as error:
             click.echo(f"Error: {error}", err=True)
-            return 1
+            return _STATUS_REFUSED
         except MemoryError:
             click.echo("Error: out of memory. Use fewer columns, --rows or --stride, or keep fewer --draws.", err=True)
-            return 1
+            return _STATUS_REFUSED
         except click.Abort:
             click.echo("Interrupted. To go on with a fit, run the same command with --resume.", err=True)
-            return 130
+            return _STATUS_INTERRUPTED

@@ -1,4 +1,4 @@
-"""The flags that commands share."""
+"""The flags that several commands share, each as a decorator for a click command."""
 
 from collections.abc import Callable
 from pathlib import Path
@@ -9,17 +9,23 @@ import click
 PATH = click.Path(path_type=Path)
 
 
-def parsed(parse: Callable[[str], Any], example: str) -> Callable[..., Any]:
-    def callback(context: click.Context, parameter: click.Parameter, value: str | None) -> Any:
+def number_list_parser(example: str) -> Callable[..., Any]:
+    """Return a click callback that reads a flag's value as numbers with commas between. An error shows `example`."""
+
+    def parse(context: click.Context, parameter: click.Parameter, value: str | None) -> list[float] | None:
+        """Return the numbers, or None if the flag was not given."""
+        if value is None:
+            return None
         try:
-            return None if value is None else parse(value)
+            return [float(number) for number in value.split(",")]
         except ValueError:
             raise click.BadParameter(f"write it like {example}") from None
 
-    return callback
+    return parse
 
 
-_READING = [
+# How to read the data. All but --stride are arguments of `jaxsde.read`.
+_READING_OPTIONS = [
     click.option("--dt", type=float, help="The time step."),
     click.option(
         "--time",
@@ -72,6 +78,7 @@ config = click.option("--config", metavar="M.toml", type=PATH, help="A model. Fl
 
 
 def reading(command: Callable[..., Any]) -> Callable[..., Any]:
-    for option in reversed(_READING):
+    """Add to a command all the flags that say how to read the data."""
+    for option in reversed(_READING_OPTIONS):  # --help lists first the one that is added last
         command = option(command)
     return command

@@ -1,0 +1,102 @@
+"""The sentences at the top of a fit's report: whether the fit can be trusted, and what it found."""
+
+from typing import NamedTuple
+
+from jaxsde._api.map_fit import MapFit
+from jaxsde._api.posterior_fit import Fit
+from jaxsde._results.derived import Quantity
+from jaxsde._summaries.notation import figure
+from jaxsde._summaries.summary import Summary, in_words
+
+_CLEAR_PROBABILITY = 0.9  # above this, a stable state or a transition is stated as a fact
+_MIN_INCREMENTS_FOR_CHECKS = 200  # in a shorter series, passing the checks says little
+
+
+class Verdict(NamedTuple):
+    """This says how far a fit can be trusted.
+
+    Attributes:
+        rating: "good", "caution" or "bad".
+        text: The verdict in a sentence or two.
+    """
+
+    rating: str
+    text: str
+
+
+def verdict(fit: Fit | MapFit) -> Verdict:
+    """Return how far a fit can be trusted, from its checks, its convergence and the length of its series."""
+    findings = fit.check()
+    if any(finding.serious for finding in findings):
+        return Verdict(
+            "bad", "Do not take this fit at face value: the model does not describe the series at this step."
+        )
+    if not fit.converged:
+        return Verdict("bad", "Do not rely on this fit yet: it has not converged.")
+    if findings:
+        return Verdict("caution", "Use this fit with care: the series departs somewhat from the model.")
+    if fit.num_increments < _MIN_INCREMENTS_FOR_CHECKS:
+        return Verdict(
+            "caution",
+            "The series is too short for the checks to say much. Nothing they could see speaks against the fit.",
+        )
+    return Verdict(
+        "good",
+        "The fit converged, and the checks found no correlation, heavy tails, rounding, cycle or change over time "
+        "in what it leaves, and no step too coarse. It says nothing beyond the range of the data.",
+    )
+
+
+def _count_stable_states(num_clear: int, num_doubtful: int) -> str:
+    """Return a phrase for how many stable states there are, such as "2 stable states, and perhaps 1 more"."""
+    if num_clear == 0:
+        phrase = "no clear stable state"
+        return f"{phrase}, though it may have {num_doubtful}" if num_doubtful else phrase
+    phrase = "1 stable state" if num_clear == 1 else f"{num_clear} stable states"
+    return f"{phrase}, and perhaps {num_doubtful} more" if num_doubtful else phrase
+
+
+def _stable_state_lines(summary: Summary) -> list[str]:
+    """Return a line on how many stable states there are, and one on the relaxation time of each that is clear."""
+    stable_points = [point for point in summary.fixed_points if point.kind.startswith("stable")]
+    clear_points = [point for point in stable_points if point.probability > _CLEAR_PROBABILITY]
+    count = _count_stable_states(len(clear_points), len(stable_points) - len(clear_points))
+    headline = f"Within the range of the data, the system has {count}"
+    if summary.transitions:
+        share_with_several_wells = summary.transitions[0].share
+        if share_with_several_wells < 1:
+            headline += f" on average, and more than one during {share_with_several_wells:.0%} of the record"
+
+    lines = [headline]
+    for point in clear_points:
+        position = point.location[: len(summary.equations)]  # without any velocities
+        relaxation_time = in_words(Quantity(point.time, *point.time_interval), summary.time_unit)
+        lines.append(f"Near {summary.place(position)}, it relaxes in {relaxation_time}")
+    return lines
+
+
+def _transition_lines(summary: Summary) -> list[str]:
+    """Return a line on the mean time of each transition between clear stable states, with any reason to doubt it."""
+    lines = []
+    for transition in summary.transitions:
+        if transition.time is not None and transition.probability > _CLEAR_PROBABILITY:
+            route = f"from {summary.place(transition.start)} to {summary.place(transition.end)}"
+            line = f"To pass {route} takes {in_words(transition.time, summary.time_unit)} on average"
+            if transition.counted_time and not transition.agrees:
+                counted_time = figure(transition.counted_time)
+                line += f" in the model, but {counted_time} in the record, so the model misses something"
+            elif not transition.crossings:
+                line += ", which is an extrapolation: the record never does"
+            lines.append(line)
+    return lines
+
+
+def main_results(summary: Summary) -> list[str]:
+    """Return what a fit found, in sentences: its stable states, the transitions, the noise, and any current."""
+    lines = _stable_state_lines(summary) + _transition_lines(summary)
+    for noise in summary.noise:
+        subject = f"the velocity of {noise.name}" if summary.inertia else noise.name
+        lines.append(f"For {subject}, the noise's {noise.text}")
+    if summary.irreversibility is not None:
+        lines.append(summary.current_text())
+    return [f"{line[0].upper()}{line[1:]}." for line in lines]
