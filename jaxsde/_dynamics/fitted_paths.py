@@ -131,6 +131,11 @@ class Simulator:
             mean_variances = np.einsum("mnkk->mnk", covariances).mean(axis=1)
             self._reference_variance = np.repeat(mean_variances, paths_per_draw, axis=0)
 
+        # In a corner that the states never visit, the fitted σ can be anything. Under effects it is capped, so that the
+        # noise of one step of the data cannot cross more than their whole range.
+        data_range = np.ptp(estimate.domain.bounds, axis=0)
+        self._max_sigma = data_range[None, estimate.layout.driven] / np.sqrt(estimate.series.dt)
+
         # This goes round the cache of `tuned_jit`, so that the program is not kept beyond this object.
         self._compiled_paths = tuned_jit.__wrapped__(self._paths, jax.default_backend(), True)
 
@@ -155,15 +160,6 @@ class Simulator:
             points = jnp.hstack([clipped_states, mid_substep_drivers])
         drift, sigma = self._evaluate(draw_arrays, points)
         return drift + known_drift(self.estimate.drift.known, clipped_states, self.estimate.series.dim), sigma
-
-    def _capped(self, sigma: Array) -> Array:
-        """Return σ, scaled down where the noise of one step of the data would cross more than their whole range.
-
-        In a corner that the states never visit, the fitted σ can be anything.
-        """
-        estimate = self.estimate
-        max_sd = np.ptp(estimate.domain.bounds, axis=0)[None, estimate.layout.driven] / np.sqrt(estimate.series.dt)
-        return sigma * jnp.minimum(1, max_sd / jnp.linalg.norm(sigma, axis=2))[:, :, None]
 
     def _jump_drift(self, sigma: Array, exogenous: Exogenous, substep: Array, dt: Array) -> Array:
         """Return the extra drift, (paths, d), that makes a step's jump within the one substep in which it falls."""
@@ -209,7 +205,7 @@ class Simulator:
         drift, sigma = self._fitted_coefficients(draw_arrays, states, exogenous, substep)
         if self._effect_parameters is None:
             return drift, sigma
-        sigma = self._capped(sigma)
+        sigma = sigma * jnp.minimum(1, self._max_sigma / jnp.linalg.norm(sigma, axis=2))[:, :, None]
         if exogenous.jump is not None:
             drift = drift + self._jump_drift(sigma, exogenous, substep, dt)
         # In an Euler step a position must move with the new velocity, or every oscillation would gain energy. Heun's

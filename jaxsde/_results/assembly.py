@@ -32,7 +32,7 @@ def _summed_variances(noise_parameters: Field, points: np.ndarray, dim: int) -> 
     The first d of a noise's parameters are the logarithms of that diagonal.
     """
     point_blocks = blocks(points, noise_parameters.num_draws * dim**2)
-    return sum(np.exp(noise_parameters.draws(block)[..., :dim]).sum(axis=2) for block in point_blocks)
+    return np.asarray(sum(np.exp(noise_parameters.draws(block)[..., :dim]).sum(axis=2) for block in point_blocks))
 
 
 def _noise_averaged_over_drivers(noise_parameters: Field, domain: Domain) -> Field:
