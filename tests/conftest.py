@@ -1,23 +1,37 @@
+import gc
 import os
 from pathlib import Path
 
+# Each worker has one core, on which BLAS's idle threads would only spin. This must come before NumPy is imported.
+os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+os.environ.setdefault("MPLBACKEND", "agg")
+
 import jax
-import numpy as np
 import pytest
 
 import jaxsde
-from tests.support import QUICK, double_well, paper_model
+from tests import fits
+from tests.support import paper_model
 
-os.environ.setdefault("MPLBACKEND", "agg")
-if jax.__version_info__ < (0, 11):  # the suite is mostly compilation, which this halves; later releases lack the flag
-    os.environ.setdefault("XLA_FLAGS", "--xla_cpu_use_fusion_emitters=false")
+
+def pytest_configure(config):
+    """The tests compile many programs and run each briefly, so quick compilation is worth slower code."""
+    runs_studies = config.option.markexpr != "not study"
+    flags = [f"--xla_backend_optimization_level={1 if runs_studies else 0}", "--xla_cpu_parallel_codegen_split_count=1"]
+    if jax.__version_info__ < (0, 11):  # later releases lack the flag
+        flags.append("--xla_cpu_use_fusion_emitters=false")
+    os.environ.setdefault("XLA_FLAGS", " ".join(flags))
+    jax.config.update("jax_traceback_in_locations_limit", 0)
+    gc.set_threshold(100_000, 20, 100)  # tracing makes millions of objects, and next to no garbage in cycles
 
 
 @pytest.fixture(scope="session", autouse=True)
 def compilation_cache(tmp_path_factory):
     """Shared by the workers and the commands that they start, and kept out of the user's own cache."""
     base = tmp_path_factory.getbasetemp()
-    folder = str((base.parent if "PYTEST_XDIST_WORKER" in os.environ else base) / "compiled")
+    if "PYTEST_XDIST_WORKER" in os.environ:
+        base = base.parent
+    folder = str(base / "compiled")
     os.environ["JAX_COMPILATION_CACHE_DIR"] = folder
     jax.config.update("jax_compilation_cache_dir", folder)
     jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.1)
@@ -31,14 +45,12 @@ def x64():
 
 @pytest.fixture(scope="session")
 def well():
-    return jaxsde.simulate(double_well, 1.0, 1.0, dt=0.05, steps=1600, substeps=50, seed=1)[:, 0]
+    return fits.well_path()
 
 
 @pytest.fixture(scope="session")
 def plane():
-    """A rotating linear flow in two dimensions, with correlated noise."""
-    flow, sigma = np.array([[-1.0, 1.5], [-1.5, -1.0]]), np.array([[1.0, 0.0], [0.3, 0.5]])
-    return jaxsde.simulate(lambda x: flow @ x, sigma, [0.0, 0.0], dt=0.05, steps=2000, seed=2)
+    return fits.plane_path()
 
 
 @pytest.fixture(scope="session")
@@ -47,15 +59,19 @@ def default_fit(well):
 
 
 @pytest.fixture(scope="session")
-def plane_fit(plane):
-    import pandas as pd
-
-    return jaxsde.fit(pd.DataFrame(plane, columns=["u", "v"]), dt=0.05, **QUICK)
+def horseshoe_fit(well):
+    return jaxsde.fit(well, dt=0.05, model=paper_model(jaxsde.priors.Horseshoe()), progress=False)
 
 
 @pytest.fixture(scope="session")
-def horseshoe_fit(well):
-    return jaxsde.fit(well, dt=0.05, model=paper_model(jaxsde.priors.Horseshoe()), progress=False)
+def plane_fit():
+    return fits.stored("plane")
+
+
+@pytest.fixture(params=["stored", pytest.param("fresh", marks=pytest.mark.study)])
+def fit_of(request):
+    """A function from the name of a recipe in `tests.fits` to its fit."""
+    return getattr(fits, request.param)
 
 
 @pytest.fixture(scope="session")

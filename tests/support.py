@@ -1,10 +1,16 @@
 import numpy as np
+import pytest
 from scipy.signal import lfilter
 
 import jaxsde
 from jaxsde._checks.convergence import bulk_ess
 
 QUICK = {"chains": 2, "warmup": 100, "draws": 300, "progress": False}
+
+
+def as_study(*values, id=None):
+    """Parameters of a test that are tried only among the studies."""
+    return pytest.param(*values, marks=pytest.mark.study, id=id)
 
 
 def double_well(x):
@@ -17,19 +23,20 @@ def paper_model(prior=None, **options):
 
 def linear_path(steps, seed, rate=2.0, dt=0.05):
     """An exact Ornstein-Uhlenbeck path with σ = 1."""
-    kicks = np.random.default_rng(seed).normal(size=steps + 1) * np.sqrt(-np.expm1(-2 * rate * dt) / (2 * rate))
-    return lfilter([1], [1, -np.exp(-rate * dt)], kicks)
+    step_sd = np.sqrt(-np.expm1(-2 * rate * dt) / (2 * rate))
+    innovations = np.random.default_rng(seed).normal(size=steps + 1) * step_sd
+    return lfilter([1], [1, -np.exp(-rate * dt)], innovations)
 
 
 def mean_and_error(chains):
-    """Of each quantity in (chain, draw, ...), with the Monte Carlo error that its ESS implies."""
+    """The mean of each quantity in (chain, draw, ...), and the Monte Carlo error that its ESS implies."""
     flat = np.asarray(chains).reshape(*chains.shape[:2], -1)
     ess = np.array([bulk_ess(flat[..., j]) for j in range(flat.shape[2])])
     return flat.mean(axis=(0, 1)), flat.std(axis=(0, 1)) / np.sqrt(ess)
 
 
 def largest_z(first, second):
-    """The largest gap between two sets of chains, in standard errors, over means and spreads."""
+    """The largest gap between two sets of chains, in standard errors, over means and mean deviations."""
     center = np.mean(first, axis=(0, 1))
     gaps = []
     for statistic in (lambda draws: draws, lambda draws: np.abs(draws - center)):

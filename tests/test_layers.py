@@ -38,20 +38,20 @@ def imported(file):
             yield from (prefix + alias.name.split(".") for alias in node.names)
 
 
-def own_imports(file):
+def package_imports(file):
     return [(parts + ["__init__"])[1:] for parts in imported(file) if parts[0] == "jaxsde"]
 
 
 def test_imports_point_one_way():
     for file in TREES:
-        for name, *_ in own_imports(file):
+        for name, *_ in package_imports(file):
             assert LEVEL.get(name, len(LAYERS) - 1) <= LEVEL[home(file)], f"{file} imports {name}"
             assert name == home(file) or not {name, home(file)} <= set(APART), f"{file} imports {name}"
 
 
 def test_the_runner_knows_no_sampler_and_no_statistics():
     for file in TREES:
-        for parts in own_imports(file) if home(file) == "_running" else ():
+        for parts in package_imports(file) if home(file) == "_running" else ():
             allowed = parts[:2] in (["_inference", "protocol"], ["_inference", "variates"])
             assert allowed or parts[0] == "_running" or LEVEL[parts[0]] == 0, f"{file} imports {parts}"
 

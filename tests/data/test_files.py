@@ -129,7 +129,7 @@ QUARTERS = pd.period_range("1999Q3", periods=48, freq="Q")
         ({"time": np.arange(48) // 12}, 1 / 12),
         ({"frame": np.arange(48), "time": T}, 0.5),
     ],
-    ids=lambda own: "-".join(own) if isinstance(own, dict) else "",
+    ids=lambda value: "-".join(value) if isinstance(value, dict) else "",
 )
 def test_spellings_of_time(read, columns, step):
     series = read(csv(**columns, x=X))
@@ -157,8 +157,8 @@ def test_units_in_cells_are_carried_if_they_agree(read):
 
 
 def test_many_files(tmp_path, monkeypatch):
-    for k, own in ((2, X), (10, Y), (11, Y[:1])):
-        (tmp_path / f"run{k}.csv").write_text(csv(time=T[: len(own)], x=own, heat=k))
+    for k, values in ((2, X), (10, Y), (11, Y[:1])):
+        (tmp_path / f"run{k}.csv").write_text(csv(time=T[: len(values)], x=values, heat=k))
     series = jaxsde.read(tmp_path / "run*.csv", inputs="heat")
     assert facts(series) == ("x", 3, 94, 0.5) and series.values[48, 0] == Y[0] and series.inputs[48, 0] == 10
     (tmp_path / "other.csv").write_text(csv(time=T, y=Y))

@@ -55,12 +55,14 @@ def test_mixed_kinds(read, layout, clock, extras, runs, title, footer, gap, word
         if not k or runs == "header":
             rows += [list(columns), *[["nm" if name in ("x", "y") else "" for name in columns]] * units]
         each = zip(*columns.values(), strict=True)
-        own = [[str(cell).replace(".", decimal) if isinstance(cell, float) else cell for cell in row] for row in each]
+        path_rows = [
+            [str(cell).replace(".", decimal) if isinstance(cell, float) else cell for cell in row] for row in each
+        ]
         if gap is not None:
-            own[gap][len(times)], values[gap, 0] = word, np.nan
+            path_rows[gap][len(times)], values[gap, 0] = word, np.nan
         if twice is not None and times:
-            own.insert(twice, own[twice])
-        rows += own
+            path_rows.insert(twice, path_rows[twice])
+        rows += path_rows
     text = io.StringIO()
     csv.writer(text, delimiter=separator).writerows(rows + footer)
     options = {} if times else {"dt": step}

@@ -31,7 +31,7 @@ COLUMNS = {"time": np.arange(30.0), "x": X}
         DATED.rename_axis("time").to_xarray(),
         xarray.Dataset({"x": ("time", X)}, {"time": DAYS}),
     ],
-    ids=lambda own: type(own).__name__,
+    ids=lambda value: type(value).__name__,
 )
 def test_an_object_means_what_a_file_would(given):
     series = as_series(given)

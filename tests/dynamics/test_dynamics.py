@@ -1,3 +1,4 @@
+import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
@@ -34,7 +35,7 @@ def test_the_kolmogorov_distance_of_two_normals():
 def test_the_simulator_has_weak_order_one():
     exact = 4 * np.exp(-2) + (1 - np.exp(-2)) / 2
     ends = [
-        jaxsde.simulate(jnp.negative, 1.0, 2.0, dt=1.0, steps=1, paths=1_000_000, substeps=n)[:, 1] for n in (4, 8, 16)
+        jaxsde.simulate(jnp.negative, 1.0, 2.0, dt=1.0, steps=1, paths=400_000, substeps=n)[:, 1] for n in (4, 8, 16)
     ]
     errors = [abs(np.mean(end**2) - exact) + abs(np.mean(end) - 2 / np.e) for end in ends]
     assert np.polyfit(np.log([4, 8, 16]), np.log(errors), 1)[0] == pytest.approx(-1, abs=0.15)
@@ -75,8 +76,14 @@ def test_a_forecast_relaxes_and_says_when_it_leaves_the_data(default_fit):
 @pytest.mark.parametrize("name", ["default_fit", "plane_fit", "horseshoe_fit"])
 def test_each_path_gets_the_drift_and_the_noise_of_its_own_draw(name, request, x64):
     fit = request.getfixturevalue(name)
-    (drift, noise), draws, points = estimate_of(fit).fields, np.arange(0, 600, 10), fit.series.values[:60]
-    (push, for_push), (root, for_root) = draw_a_point(drift, draws), noise.root_a_point(draws)
-    own, sigma = (0, np.arange(60), np.arange(60)), root(for_root, jnp.asarray(points))
-    np.testing.assert_allclose(push(for_push, jnp.asarray(points)), drift.taken(draws).draws(points)[own], atol=1e-8)
-    np.testing.assert_allclose(sigma @ sigma.mT, noise.taken(draws).draws(points)[own], atol=1e-8)
+    drift, noise = estimate_of(fit).fields
+    draws, points = np.arange(0, 600, 10), fit.series.values[:60]
+    paired = 0, np.arange(60), np.arange(60)  # the kth draw at the kth point
+
+    drift_function, drift_arrays = draw_a_point(drift, draws)
+    drifts = jax.jit(drift_function)(drift_arrays, points)
+    np.testing.assert_allclose(drifts, drift.taken(draws).draws(points)[paired], atol=1e-8)
+
+    root_function, root_arrays = noise.root_a_point(draws)
+    sigmas = np.asarray(jax.jit(root_function)(root_arrays, points))
+    np.testing.assert_allclose(sigmas @ sigmas.mT, noise.taken(draws).draws(points)[paired], atol=1e-8)

@@ -1,6 +1,4 @@
-"""Records with an effect give the parameters and the drift that made them."""
-
-from pathlib import Path
+"""Whole fits of records with an effect give the parameters and the drift that made them."""
 
 import jax.numpy as jnp
 import numpy as np
@@ -8,60 +6,65 @@ import pytest
 
 import jaxsde
 from experiments.records import RECORDS
-from jaxsde._model.effects.blur import Blur
-from jaxsde._model.effects.measurement_noise import MeasurementNoise
+from jaxsde.effects import Blur, MeasurementNoise
+from tests.fits import read_case
 from tests.support import QUICK, linear_path
 
-CASES = Path(__file__).parent / "cases"
+pytestmark = pytest.mark.study
 TRACKS = {"track": "particle", "dt": 0.01}
 
 
-def case(name, effects=None, **flags):
-    return jaxsde.fit(jaxsde.read(CASES / f"{name}.csv", **flags), effects=effects, **QUICK)
+def fit_case(name, effects=None, **reading):
+    return jaxsde.fit(read_case(name, **reading), effects=effects, **QUICK)
 
 
-def variance(fit):
-    states = fit.states().mean
-    return np.einsum("nkk->n", fit.diffusion(states[::10])).mean() / fit.series.dim
+def noise_variance(fit):
+    """The mean of σ² over the coordinates and over the states that the path visits."""
+    covariances = fit.diffusion(fit.states().mean[::10])
+    return np.diagonal(covariances, axis1=1, axis2=2).mean()
 
 
 def test_localisation_error_is_told_from_diffusion():
-    fit = case("locerr", **TRACKS)
+    fit = fit_case("locerr", **TRACKS)
     assert list(fit.effects) == ["measurement_noise"]
     assert fit.effects["measurement_noise"].sd.mean() == pytest.approx(0.1, rel=0.07)
-    assert variance(fit) == pytest.approx(2, rel=0.1)
+    assert noise_variance(fit) == pytest.approx(2, rel=0.1)
     assert "blur" in str(fit)  # free motion cannot tell noise alone from more noise and some blur
 
 
 def test_an_open_shutter_is_found():
-    fit = case("blur", **TRACKS)
+    fit = fit_case("blur", **TRACKS)
     assert list(fit.effects) == ["blur"] and fit.effects["blur"]["exposure"].mean() > 0.8
-    assert variance(fit) == pytest.approx(2, rel=0.07)
+    assert noise_variance(fit) == pytest.approx(2, rel=0.07)
 
 
 def test_missing_frames_are_bridged():
-    fit = case("blinking", **TRACKS)
+    fit = fit_case("blinking", **TRACKS)
     assert fit.num_increments == 1142 and not fit.effects
-    assert variance(fit) == pytest.approx(2, rel=0.1)
+    assert noise_variance(fit) == pytest.approx(2, rel=0.1)
 
 
 def test_a_column_of_error_bars_is_used_as_such():
-    fit = case("errorbars")
-    assert fit.names == ("x",) and variance(fit) == pytest.approx(0.4, rel=0.15)
+    fit = fit_case("errorbars")
+    assert fit.names == ("x",) and noise_variance(fit) == pytest.approx(0.4, rel=0.15)
 
 
 def test_a_difference_is_named_and_inertia_gives_the_true_friction():
-    (finding, *_) = case("velocity_by_differences").check()
+    finding = fit_case("velocity_by_differences").check()[0]
     assert finding.serious and "'v'" in finding.seen and "--effects inertia" in str(finding)
-    alone = case("velocity_by_differences", columns="x")
-    assert "inertia" not in alone.effects and any(f.kind == "inertia" and f.serious for f in alone.check())
-    fit = case("velocity_by_differences", ["inertia", "auto"], columns="x")
-    assert np.diff(fit.drift([[0, 0.5], [0, -0.5]])[:, 0]).item() == pytest.approx(1, abs=0.15)
-    assert variance(fit) == pytest.approx(1, rel=0.07) and not fit.check()
+
+    position_alone = fit_case("velocity_by_differences", columns="x")
+    assert "inertia" not in position_alone.effects
+    assert ("inertia", True) in [(finding.kind, finding.serious) for finding in position_alone.check()]
+
+    fit = fit_case("velocity_by_differences", ["inertia", "auto"], columns="x")
+    friction = np.diff(fit.drift([[0, 0.5], [0, -0.5]])[:, 0]).item()
+    assert friction == pytest.approx(1, abs=0.15)
+    assert noise_variance(fit) == pytest.approx(1, rel=0.07) and not fit.check()
 
 
 @pytest.mark.parametrize(
-    ("name", "effects", "most"),
+    ("name", "effects", "largest_error"),
     [
         ("well, noise", ["measurement_noise"], 0.15),
         ("well, blur", ["blur"], 0.15),
@@ -69,19 +72,13 @@ def test_a_difference_is_named_and_inertia_gives_the_true_friction():
         ("memory", ["memory"], 0.45),
     ],
 )
-def test_auto_recovers_a_double_well(name, effects, most):
+def test_auto_recovers_a_double_well(name, effects, largest_error):
     """A plain diffusion's error is 1 to 4 on each."""
-    ((readings, states),), record = RECORDS[name].paths(1), RECORDS[name]
+    record = RECORDS[name]
+    readings, states = record.paths(1)[0]
     fit = jaxsde.fit(readings, record.dt, **QUICK)
     assert list(fit.effects) == effects and fit.converged
-    assert np.mean((fit.drift(states) - record.true_drift(states)) ** 2) < most
-
-
-def test_a_sound_series_is_fitted_as_a_plain_diffusion(well, default_fit):
-    plain = jaxsde.fit(well, 0.05, effects=[], progress=False)
-    assert not default_fit.effects
-    np.testing.assert_array_equal(default_fit.drift_draws([0.5]), plain.drift_draws([0.5]))
-    np.testing.assert_array_equal(default_fit.states().mean[:, 0], well)
+    assert np.mean((fit.drift(states) - record.true_drift(states)) ** 2) < largest_error
 
 
 def test_fixed_parameters_stay_fixed():
@@ -90,17 +87,17 @@ def test_fixed_parameters_stay_fixed():
     np.testing.assert_allclose(fit.effects["blur"].exposure, 0.8)
     assert fit.effects["measurement_noise"].sd.shape == (2, 300, 1)
     assert fit.effects["measurement_noise"].sd.mean() == pytest.approx(0.1, rel=0.1)
-    assert variance(fit) == pytest.approx(1, rel=0.1)
+    assert noise_variance(fit) == pytest.approx(1, rel=0.1)
 
 
 def test_error_bars_keep_their_readings_under_a_stride():
-    random = np.random.default_rng(1)
-    bars = np.where(np.arange(6001) % 4 == 0, 0.5, 0.05)
-    readings = linear_path(6000, 0) + bars * random.normal(size=6001)
-    fit = jaxsde.fit(readings, 0.05, stride=2, effects=[MeasurementNoise(sd=bars)], **QUICK)
+    error_bars = np.where(np.arange(6001) % 4 == 0, 0.5, 0.05)
+    readings = linear_path(6000, 0) + error_bars * np.random.default_rng(1).normal(size=6001)
+    fit = jaxsde.fit(readings, 0.05, stride=2, effects=[MeasurementNoise(sd=error_bars)], **QUICK)
     _, lower, upper = fit.states()
-    assert np.all((upper - lower)[2:-2:2] > 2 * (upper - lower)[3:-1:2])
-    assert variance(fit) == pytest.approx(1, rel=0.1)
+    widths = upper - lower
+    assert np.all(widths[2:-2:2] > 2 * widths[3:-1:2])
+    assert noise_variance(fit) == pytest.approx(1, rel=0.1)
 
 
 def test_a_noisy_angle_with_holes():
@@ -118,8 +115,9 @@ def test_rows_that_lack_a_coordinate_are_used(plane):
     readings = plane + 0.1 * random.normal(size=plane.shape)
     readings[1:-1, 1][random.random(1999) < 0.4] = np.nan
     fit = jaxsde.fit(readings, 0.05, effects=["measurement_noise"], **QUICK)
-    mean, lower, upper = fit.states()
-    assert fit.num_increments == 2000 and np.mean((lower < plane) & (plane < upper)) == pytest.approx(0.9, abs=0.04)
+    _, lower, upper = fit.states()
+    assert fit.num_increments == 2000
+    assert np.mean((lower < plane) & (plane < upper)) == pytest.approx(0.9, abs=0.04)
     np.testing.assert_allclose(fit.diffusion([[0, 0]])[0], [[1, 0.3], [0.3, 0.34]], atol=0.12)
 
 

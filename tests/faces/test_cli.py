@@ -11,7 +11,7 @@ import pandas as pd
 import pytest
 
 import jaxsde
-from jaxsde._cli import outputs
+from jaxsde._cli import outputs, report
 from jaxsde._cli.config import load_config
 from jaxsde._cli.main import main
 from jaxsde._support.files import exclusive
@@ -103,7 +103,8 @@ def test_force_does_not_replace_a_live_run(data, result, capsys):
 
 
 @pytest.mark.filterwarnings("always::jaxsde.ConvergenceWarning")
-def test_flags_override_a_config_and_force_replaces(data, tmp_path, capsys):
+def test_flags_override_a_config_and_force_replaces(data, tmp_path, capsys, monkeypatch):
+    monkeypatch.setattr(report, "render", lambda fit: "")  # its pictures take longer than the fit
     config = tmp_path / "m.toml"
     config.write_text((CONFIGS / "student_t.toml").read_text() + "[sampler]\ndraws = 30\nchains = 2\n")
     for extra, draws in ([], 30), (["--draws", "40", "--stride", "2", "--force"], 40):
@@ -138,6 +139,7 @@ def test_report_simulate_and_map(data, result, tmp_path):
     assert run("report", data) == 1
 
 
+@pytest.mark.study
 def test_the_demo_says_how_close_it_came(tmp_path, capsys):
     assert run("demo", "--out", tmp_path) == 0
     assert float(re.search(r"drift MSE ([\d.]+)", capsys.readouterr().out)[1]) < 0.2
@@ -151,9 +153,10 @@ def test_help_has_examples_and_does_not_import_jax():
 
 
 def test_several_files_and_the_standard_input_are_paths_of_one_fit(tmp_path, well, monkeypatch):
-    texts = [pd.DataFrame({"x": part.ravel()}).to_csv(index=False) for part in np.split(well[:1500], 3)]
+    texts = [pd.DataFrame({"x": path.ravel()}).to_csv(index=False) for path in np.split(well[:1500], 3)]
     for name, text in zip(("a.csv", "b.csv"), texts, strict=False):
         (tmp_path / name).write_text(text)
+    monkeypatch.setattr(report, "render", lambda fit: "")  # its pictures take longer than the fit
     monkeypatch.setattr("sys.stdin", io.TextIOWrapper(io.BytesIO(texts[2].encode())))
     assert run("fit", tmp_path / "*.csv", "-", "--dt", 0.05, "--out", tmp_path / "out", *SHORT) == 0
     series = jaxsde.load(tmp_path / "out" / "fit.nc").series

@@ -6,12 +6,13 @@ import pytest
 
 import jaxsde
 from jaxsde import kernels, noise, priors, trends
-from tests.support import QUICK, double_well, linear_path, paper_model
+from tests.support import QUICK, as_study, double_well, linear_path, paper_model
 
 GRID = np.linspace(-1.3, 1.3, 9)
 
 
-def test_the_contracts_shapes(plane_fit):
+def test_the_contracts_shapes(fit_of):
+    plane_fit = fit_of("plane")
     points = np.zeros((5, 2))
     results = [
         plane_fit.drift(points),
@@ -43,6 +44,13 @@ def test_the_default_finds_the_double_well_and_its_true_noise(default_fit, horse
     assert default_fit.converged and not default_fit.check()
 
 
+def test_a_sound_series_is_fitted_as_a_plain_diffusion(well, default_fit):
+    plain = jaxsde.fit(well, 0.05, effects=[], progress=False)
+    assert not default_fit.effects
+    np.testing.assert_array_equal(default_fit.drift_draws([0.5]), plain.drift_draws([0.5]))
+    np.testing.assert_array_equal(default_fit.states().mean[:, 0], well)
+
+
 @pytest.mark.parametrize(("scale", "clock"), [(1e-8, 1e3), (1e8, 1e-6)])
 def test_the_default_is_free_of_units(default_fit, well, scale, clock):
     other, grid = jaxsde.fit(well * scale, 0.05 * clock, progress=False), GRID * scale
@@ -68,7 +76,7 @@ def test_the_finite_step_correction_gives_the_sdes_rate_and_noise(model):
 
 
 @pytest.mark.parametrize(
-    "model", [None, paper_model(noise=noise.Learned(), finite_step=True)], ids=["default", "explicit"]
+    "model", [None, as_study(paper_model(noise=noise.Learned(), finite_step=True))], ids=["default", "explicit"]
 )
 def test_state_dependent_noise_is_learned(model):
     path = jaxsde.simulate(lambda x: x * (1 - x**2), lambda x: jnp.sqrt(1 + x**2), 0.0, dt=0.05, steps=12_000, seed=3)
@@ -77,7 +85,8 @@ def test_state_dependent_noise_is_learned(model):
     assert not fit.effects
 
 
-def test_two_dimensions_with_correlated_noise(plane_fit):
+def test_two_dimensions_with_correlated_noise(fit_of):
+    plane_fit = fit_of("plane")
     np.testing.assert_allclose(
         plane_fit.drift(np.eye(2) / 2) - plane_fit.drift(-np.eye(2) / 2), [[-1, -1.5], [1.5, -1]], atol=0.55
     )
@@ -94,6 +103,7 @@ def test_six_dimensions():
 
 
 @pytest.mark.parametrize("model", [None, paper_model()], ids=["default", "explicit"])
+@pytest.mark.study
 def test_an_angle_has_a_periodic_drift(model):
     path = jaxsde.simulate(lambda x: 1 - 1.5 * jnp.sin(x), 1.0, 0.0, dt=0.05, steps=6000, seed=1) % (2 * np.pi)
     fit, grid = jaxsde.fit(path, 0.05, periods=2 * np.pi, model=model, **QUICK), np.linspace(0.1, 6.1, 13)
@@ -103,6 +113,7 @@ def test_an_angle_has_a_periodic_drift(model):
     np.testing.assert_allclose(fit.stationary_density((edges[1:] + edges[:-1]) / 2), histogram, atol=0.04)
 
 
+@pytest.mark.study
 def test_the_parts_of_the_default_work_in_an_explicit_model(well):
     model = jaxsde.Model(
         kernels.Gaussian("learn"), priors.Horseshoe(), trend=trends.Polynomial(3, origin=0.0), finite_step=True
@@ -114,6 +125,7 @@ def test_the_parts_of_the_default_work_in_an_explicit_model(well):
     assert terms["x³"].value == pytest.approx(-4, abs=1)
 
 
+@pytest.mark.study
 def test_a_known_part_and_a_basis_shared_between_coordinates(plane):
     rotation = trends.Basis(lambda x: jnp.array([[x[1]], [-x[0]]]))
     model = jaxsde.Model(kernels.Gaussian(3.0), priors.Normal(1e-8), trend=rotation, known_drift=lambda x: -x)
@@ -123,6 +135,7 @@ def test_a_known_part_and_a_basis_shared_between_coordinates(plane):
     np.testing.assert_allclose(fit.drift([1.0, 0.0])[0], [-1, -turn], atol=0.02)
 
 
+@pytest.mark.study
 def test_a_trend_for_each_of_two_coordinates(plane):
     model = jaxsde.Model(kernels.Gaussian(3.0), priors.Normal(1e-8), trend=trends.Polynomial(2))
     fit = jaxsde.fit(plane, 0.05, model=model, **QUICK)
@@ -135,6 +148,7 @@ def test_a_known_drift_is_left_out_of_what_the_default_learns(well):
 
 
 @pytest.mark.parametrize(("length", "word"), [(150, "exact"), (1601, "subset")])
+@pytest.mark.study
 def test_a_rough_kernel_falls_back_and_says_so(well, length, word):
     fit = jaxsde.fit(
         well[:length], 0.05, model=jaxsde.Model(kernels.Matern(nu=0.5)), **QUICK | {"draws": 50, "warmup": 10}

@@ -7,12 +7,12 @@ import pytest
 import jaxsde
 from jaxsde import kernels, penalties
 from tests.inference.dense_twin import gaussian_blocks
-from tests.support import QUICK, paper_model
+from tests.support import QUICK, as_study, paper_model
 
 GRID = np.linspace(-1.4, 1.4, 15)
 
 
-def pull(best, path):
+def likelihood_gradient(best, path):
     """Minus the gradient of the negative log-likelihood in the weights, from the dense Gram matrix."""
     start = path.reshape(len(path), -1)[:-1]
     residuals = (np.diff(path, axis=0).reshape(start.shape) - 0.05 * best.drift(start)) @ np.linalg.inv(
@@ -41,7 +41,7 @@ def test_the_lasso_meets_its_optimality_conditions(well, plane, penalty, dim):
     path = well if dim == 1 else plane[:500]
     best = jaxsde.fit_map(path, 0.05, model=paper_model(), penalty=penalty)
     size = dim if isinstance(penalty, penalties.GroupLasso) else 1
-    weights, gradient = best.weights.reshape(-1, size), pull(best, path).reshape(-1, size)
+    weights, gradient = best.weights.reshape(-1, size), likelihood_gradient(best, path).reshape(-1, size)
     norms = np.linalg.norm(weights, axis=1, keepdims=True)
     active = norms[:, 0] > 0
     assert best.converged and 2 <= active.sum() < 40
@@ -59,7 +59,7 @@ def test_the_lasso_meets_its_optimality_conditions(well, plane, penalty, dim):
         penalties.Custom(lambda weights: jnp.sum(jnp.sqrt(1 + weights**2))),
         penalties.Custom(jnp.sqrt, of="squared_norm"),
     ],
-    ids=["t", "ridge", "free", "operator", "own", "own norm"],
+    ids=["t", "ridge", "free", "operator", "custom", "custom norm"],
 )
 def test_the_result_is_a_stationary_point_of_the_public_loss(x64, well, penalty):
     best = jaxsde.fit_map(well[:400], 0.05, model=paper_model(), penalty=penalty)
@@ -87,7 +87,7 @@ def test_a_known_part_and_an_unpenalised_basis(well):
     np.testing.assert_allclose(best.trend.ravel(), expected, rtol=1e-6)
 
 
-@pytest.mark.parametrize("substeps", [1, 20], ids=["Euler chain", "SDE"])
+@pytest.mark.parametrize("substeps", [1, as_study(20)], ids=["Euler chain", "SDE"])
 def test_the_joint_estimate_recovers_a_growing_noise(substeps):
     path = jaxsde.simulate(
         lambda x: x * (1 - x**2), lambda x: jnp.sqrt(1 + x**2), 0.0, dt=0.05, steps=16_000, substeps=substeps, seed=4
@@ -98,6 +98,7 @@ def test_the_joint_estimate_recovers_a_growing_noise(substeps):
     np.testing.assert_allclose(np.sqrt(best.diffusion(grid)[:, 0, 0]), np.sqrt(1 + grid**2), rtol=0.06)
 
 
+@pytest.mark.study
 def test_learned_noise_is_positive_definite_everywhere(plane):
     model = jaxsde.Model(kernels.Gaussian(2.0), noise=jaxsde.noise.Learned())
     best = jaxsde.fit_map(plane[:800], 0.05, model=model, penalty=penalties.GroupLasso(1.0))

@@ -33,10 +33,11 @@ def test_nuts_and_gibbs_agree(x64, well, prior):
         assert largest_z(np.asarray(nuts[name]), np.asarray(gibbs[name])) < 4
 
 
+@pytest.mark.study
 def test_sequential_chains(x64, well, horseshoe_fit):
-    drawn = samples(GibbsKernel(well, 0.05, model=horseshoe_fit.model, points=POINTS), 500, "sequential")[0]
-    assert drawn["beta"].shape == (2, 500, 1600, 1)
-    assert largest_z(np.asarray(drawn["drift"]), horseshoe_fit.drift_draws(POINTS)) < 4
+    draws_by_site = samples(GibbsKernel(well, 0.05, model=horseshoe_fit.model, points=POINTS), 500, "sequential")[0]
+    assert draws_by_site["beta"].shape == (2, 500, 1600, 1)
+    assert largest_z(np.asarray(draws_by_site["drift"]), horseshoe_fit.drift_draws(POINTS)) < 4
 
 
 @pytest.mark.study
@@ -50,8 +51,8 @@ def test_svi_inside_a_larger_model(x64, well):
     guide = autoguide.AutoNormal(larger, init_scale=0.01)
     optimizer = optax.adam(optax.cosine_decay_schedule(0.05, 1500))
     result = SVI(larger, guide, optimizer, Trace_ELBO()).run(jax.random.key(0), 1500, progress_bar=False)
-    drawn = guide.sample_posterior(jax.random.key(1), result.params, sample_shape=(200,))
-    assert drawn["at_zero"].mean() == pytest.approx(2, abs=0.1)
+    draws_by_site = guide.sample_posterior(jax.random.key(1), result.params, sample_shape=(200,))
+    assert draws_by_site["at_zero"].mean() == pytest.approx(2, abs=0.1)
 
 
 def test_discrete_parts_are_refused(well):
@@ -62,16 +63,19 @@ def test_discrete_parts_are_refused(well):
 def test_a_failed_chain_never_looks_like_an_answer(well):
     kernel = GibbsKernel(well, 0.05, model=paper_model(jaxsde.priors.StudentT(df=5, scale=1e8)), points=POINTS)
     with pytest.warns(jaxsde.ConvergenceWarning, match="enable_x64"):
-        drawn, extra = samples(kernel, 20)
+        draws_by_site, extra = samples(kernel, 20)
         jax.effects_barrier()
-    assert all(np.isnan(site).all() for site in drawn.values()) and not extra["resolved"].any()
+    assert all(np.isnan(site).all() for site in draws_by_site.values()) and not extra["resolved"].any()
 
 
 def test_the_chains_start_at_init_params(x64, well):
     kernel, keys = GibbsKernel(well[:100], 0.05, model=paper_model()), jax.random.split(jax.random.key(0))
-    given = {"beta": np.full((2, 99, 1), 30.0), "noise_cov": np.array([[[7.0]], [[9.0]]])}
-    plain, started = (jax.jit(lambda own: kernel.init(keys, 0, own, (), {}))(own) for own in (None, given))
-    for name, value in given.items():
+    start = {"beta": np.full((2, 99, 1), 30.0), "noise_cov": np.array([[[7.0]], [[9.0]]])}
+    plain, started = (
+        jax.jit(lambda init_params: kernel.init(keys, 0, init_params, (), {}))(init_params)
+        for init_params in (None, start)
+    )
+    for name, value in start.items():
         np.testing.assert_array_equal(started.z[name], value)
     assert (started.inner.local > 100 * plain.inner.local).all()  # the first sweep feels β through these
     with pytest.raises(jaxsde.InputError, match=r"\(99, 1\)"):
@@ -93,18 +97,18 @@ def test_periods_and_stride_reach_the_kernel_and_the_model(x64, well):
 def test_each_increment_has_its_own_term(x64, plane, shape):
     model = jaxsde.Model(prior=jaxsde.priors.Normal(), noise=jaxsde.noise.Parametric(shape=shape))
     random = np.random.default_rng(0)
-    drawn = {"white": random.normal(size=(1, 30, 2)), "noise_cov": np.array([[[1.0, 0.3], [0.3, 0.5]]])}
-    each, whole = (
-        jax.jit(partial(numpyro.infer.log_likelihood, model_function(plane[:31], 0.05, model=model, pointwise=own)))(
-            drawn
-        )["increments"]
-        for own in (None, False)
+    draws_by_site = {"white": random.normal(size=(1, 30, 2)), "noise_cov": np.array([[[1.0, 0.3], [0.3, 0.5]]])}
+    terms, total = (
+        jax.jit(
+            partial(numpyro.infer.log_likelihood, model_function(plane[:31], 0.05, model=model, pointwise=pointwise))
+        )(draws_by_site)["increments"]
+        for pointwise in (None, False)
     )
     options = {"kernel": model.kernel, "centers": plane[:30], "shape": shape}
     seventh = jax.jit(partial(jaxsde.log_likelihood, **options))(
-        drawn["white"][0], drawn["noise_cov"][0], plane[7:9], 0.05
+        draws_by_site["white"][0], draws_by_site["noise_cov"][0], plane[7:9], 0.05
     )
-    assert each.shape == (1, 30) and each[0, 7] == pytest.approx(seventh) and each.sum() == pytest.approx(whole[0])
+    assert terms.shape == (1, 30) and terms[0, 7] == pytest.approx(seventh) and terms.sum() == pytest.approx(total[0])
 
 
 @pytest.mark.study

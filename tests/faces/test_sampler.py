@@ -3,23 +3,23 @@ import numpy as np
 import pytest
 
 import jaxsde
-from tests.support import largest_z, paper_model
+from tests.support import as_study, largest_z, paper_model
 
 POINTS = np.array([-1.0, 0.3, 1.2])
 
 
-def run(pure, draws):
+def run(sampler, draws):
     def chain(key):
         def step(state, key):
-            state, info = pure.step(key, state)
-            return state, (pure.drift(state, POINTS), pure.diffusion(state, POINTS), info.resolved)
+            state, info = sampler.step(key, state)
+            return state, (sampler.drift(state, POINTS), sampler.diffusion(state, POINTS), info.resolved)
 
-        return jax.lax.scan(step, pure.init(key), jax.random.split(key, draws + 100))[1]
+        return jax.lax.scan(step, sampler.init(key), jax.random.split(key, draws + 100))[1]
 
-    return [np.asarray(part)[:, 100:] for part in jax.jit(jax.vmap(chain))(jax.random.split(jax.random.key(0), 2))]
+    return [np.asarray(chains)[:, 100:] for chains in jax.jit(jax.vmap(chain))(jax.random.split(jax.random.key(0), 2))]
 
 
-@pytest.mark.parametrize("name", ["horseshoe_fit", "default_fit"])
+@pytest.mark.parametrize("name", ["horseshoe_fit", as_study("default_fit")])
 def test_a_loop_of_ones_own_agrees_with_fit(x64, well, request, name):
     fit = request.getfixturevalue(name)
     drift, diffusion, resolved = run(jaxsde.sampler(well, 0.05, model=fit.model), 1000)
@@ -35,10 +35,11 @@ def test_it_follows_the_callers_precision_and_never_sets_it(well, horseshoe_fit)
 
 
 def test_the_likelihood_can_be_differentiated(x64, well):
-    pure = jaxsde.sampler(well[:200], 0.05, model=paper_model())
-    state = jax.jit(pure.step)(jax.random.PRNGKey(1), pure.init(jax.random.PRNGKey(0)))[0]
-    collapsed = jax.grad(lambda weights: pure.log_likelihood(state._replace(weights=weights)))(state.weights)
-    direct = jax.grad(jaxsde.log_likelihood)(
+    sampler = jaxsde.sampler(well[:200], 0.05, model=paper_model())
+    state = jax.jit(lambda key: sampler.step(key, sampler.init(key))[0])(jax.random.PRNGKey(0))
+    gradient = jax.jit(jax.grad(lambda weights: sampler.log_likelihood(state._replace(weights=weights))))
+    collapsed = gradient(state.weights)
+    direct = jax.jit(jax.grad(jaxsde.log_likelihood))(
         state.weights, state.noise_cov, well[:200], 0.05, kernel=jaxsde.kernels.Gaussian()
     )
     np.testing.assert_allclose(collapsed, direct, atol=1e-7)

@@ -1,8 +1,11 @@
 """Geweke's test of the adaptive sampler: a sweep and a fresh y in turn must leave the prior as it is."""
 
+from operator import itemgetter
+
 import jax
 import jax.numpy as jnp
 import numpy as np
+import pytest
 from scipy.stats import ks_2samp
 
 from jaxsde._inference import adaptive
@@ -25,18 +28,19 @@ ANCHOR_VARIANCE, ANCHOR_WEIGHT = 0.3, 3.0
 
 
 def prior_states(seed):
-    """Without the anchor, then thinned by rejection to the density that it multiplies."""
-    random, parts = np.random.default_rng(seed), []
+    """States drawn without the anchor, then thinned by rejection to the density that the anchor multiplies."""
+    random = np.random.default_rng(seed)
+    peak = ANCHOR_WEIGHT / np.sqrt(2 * np.pi * ANCHOR_VARIANCE)
+    batches = []
     for _ in range(4):
         state = unanchored_states(random)
-        value = np.sum(AT_ORIGIN[state.atoms] * state.coefficients, 1) + np.sum(
-            FEATURES_AT_ORIGIN[state.kernel] * state.process, 1
-        )
-        most = ANCHOR_WEIGHT / np.sqrt(2 * np.pi * ANCHOR_VARIANCE)
-        level = random.uniform(0, 1 + most, RUNS)
-        kept = level < 1 + most * np.exp(-(value**2) / 2 / ANCHOR_VARIANCE)
-        parts.append(jax.tree.map(lambda own, kept=kept: own[kept], state._replace(anchored=np.int32(level > 1))))
-    return jax.tree.map(lambda *own: np.concatenate(own)[:RUNS], *parts)
+        atoms_at_origin = np.sum(AT_ORIGIN[state.atoms] * state.coefficients, 1)
+        process_at_origin = np.sum(FEATURES_AT_ORIGIN[state.kernel] * state.process, 1)
+        height = random.uniform(0, 1 + peak, RUNS)
+        is_accepted = height < 1 + peak * np.exp(-((atoms_at_origin + process_at_origin) ** 2) / 2 / ANCHOR_VARIANCE)
+        state = state._replace(anchored=np.int32(height > 1))
+        batches.append(jax.tree.map(itemgetter(is_accepted), state))
+    return jax.tree.map(lambda *leaves: np.concatenate(leaves)[:RUNS], *batches)
 
 
 def unanchored_states(random):
@@ -108,11 +112,13 @@ def test_the_prior_is_invariant(x64):
     assert smallest_p_value() > 1e-3
 
 
+@pytest.mark.study
 def test_fails_without_the_occam_factor(x64, monkeypatch):
     monkeypatch.setattr(adaptive, "log", jnp.zeros_like)
     assert smallest_p_value() < 1e-8
 
 
+@pytest.mark.study
 def test_fails_if_the_choice_of_slots_is_not_allowed_for(x64, monkeypatch):
     monkeypatch.setattr(adaptive, "_pair_count", lambda filled, slots: 1 + 0 * filled)
     assert smallest_p_value() < 1e-8

@@ -40,29 +40,33 @@ def draw_weights(random, prior, dim):
     return np.sqrt(tau2 * local)[:, None] * random.normal(size=(4, dim)), tau2
 
 
-def smallest_p_value(monkeypatch, prior, dim, *, extras=False, right_end=False):
-    """`extras` adds a sparse trend and a learned lengthscale."""
+def smallest_p_value(monkeypatch, prior, dim, *, has_trend=False, right_end=False):
+    """With `has_trend`, the model has a sparse trend and a learned lengthscale."""
     centers, frame = CENTERS[:, :dim], Frame(np.zeros(dim), np.ones(dim), np.zeros(dim))
     monomials = Monomials(frame, np.arange(2)[:, None], np.ones(2))
     monkeypatch.setattr(expansion, "_place_centers", lambda *args: (centers, "subset"))
     monkeypatch.setattr(expansion, "_LENGTHSCALES", np.array([1.0, 0.6, 0.3]))
     monkeypatch.setattr(Monomials, "of", lambda *args: monomials)
-    if extras:
+    if has_trend:
         monkeypatch.setattr(gibbs_job, "_trend_prior", lambda *args: (np.array([0.5, 0.3]), np.array([np.inf, -0.4])))
     noise = jaxsde.noise.Parametric(5, 2.0, matrix_shape if dim == 2 else None)
     model = jaxsde.Model(
-        jaxsde.kernels.Gaussian("learn" if extras else 1.0),
+        jaxsde.kernels.Gaussian("learn" if has_trend else 1.0),
         prior,
         noise,
-        jaxsde.trends.Polynomial(1) if extras else None,
+        jaxsde.trends.Polynomial(1) if has_trend else None,
     )
 
     random, truths, jobs = np.random.default_rng(0), [], []
     for _ in range(RUNS):
         weights, tau2 = draw_weights(random, prior, dim)
         noise_cov = np.atleast_2d(invwishart.rvs(5, 2 * np.eye(dim), random_state=random))
-        index = random.integers(3) if extras else 0
-        trend = extras * np.sqrt([0.5, 0.3]) * random.normal(size=2) * [1, random.random() < 1 / (1 + np.exp(0.4))]
+        index = random.integers(3) if has_trend else 0
+        trend = np.sqrt([0.5, 0.3]) * random.normal(size=2)
+        if random.random() >= 1 / (1 + np.exp(0.4)):
+            trend[1] = 0
+        if not has_trend:
+            trend[:] = 0
         path = [np.zeros(dim)]
         for _ in range(STEPS):
             state = path[-1]
@@ -82,24 +86,24 @@ def smallest_p_value(monkeypatch, prior, dim, *, extras=False, right_end=False):
             )[0].job
         )
         fixed = {"weights": weights, "noise_cov": noise_cov, "tau2": tau2, "lengthscale_index": np.int32(index)}
-        truths.append(jobs[-1].start._replace(**fixed, trend=trend[: 2 * extras]))
+        truths.append(jobs[-1].start._replace(**fixed, trend=trend if has_trend else trend[:0]))
 
     sampler = jobs[0].sampler
     designs, starts, truths = (
-        jax.tree.map(lambda *parts: np.stack(parts), *each)
-        for each in ([j.design for j in jobs], [j.start for j in jobs], truths)
+        jax.tree.map(lambda *leaves: np.stack(leaves), *trees)
+        for trees in ([j.design for j in jobs], [j.start for j in jobs], truths)
     )
 
     def statistics(design, state):
-        own = [
+        values = [
             state.weights[0, 0],
             jnp.abs(state.weights).sum(),
             jnp.abs(state.weights[1, -1]),
             *state.noise_cov[0],
             state.tau2,
         ]
-        own += [state.lengthscale_index, *jnp.abs(state.trend), sampler.log_likelihood(design, state)]
-        return jnp.array(own)
+        values += [state.lengthscale_index, *jnp.abs(state.trend), sampler.log_likelihood(design, state)]
+        return jnp.array(values)
 
     @jax.jit
     @jax.vmap
@@ -130,13 +134,13 @@ def test_the_truth_is_exchangeable_with_a_draw(x64, monkeypatch, name, dim):
 
 
 def test_with_a_sparse_trend_and_a_learned_lengthscale(x64, monkeypatch):
-    assert smallest_p_value(monkeypatch, HORSESHOE, 1, extras=True) > 1e-3
+    assert smallest_p_value(monkeypatch, HORSESHOE, 1, has_trend=True) > 1e-3
 
 
 def test_fails_with_the_papers_inverse_scale(x64, monkeypatch):
     correct = gibbs.draw_t_scales
     monkeypatch.setattr(
-        gibbs, "draw_t_scales", lambda random, prior, root, *rest: correct(random, prior, 1 / root, *rest)
+        gibbs, "draw_t_scales", lambda random, prior, root, *arguments: correct(random, prior, 1 / root, *arguments)
     )
     assert smallest_p_value(monkeypatch, priors.StudentT(4, 3.0), 1) < 1e-8
 

@@ -33,7 +33,7 @@ CASES = {
     "t, no shape": (2, priors.StudentT(3, U), ("t", 3, U), None, None),
     "scalar t, split outputs": (2, priors.StudentT(3, 2.0, scalar=True), ("t", 3, 2 * np.eye(2)), None, None),
     "normal, separable, diagonal shape": (2, priors.Normal(U), ("normal", U), lambda x: 1 + x**2, "separable"),
-    "scalar t, own matrix kernel": (2, priors.StudentT(3, U, scalar=True), ("t", 3, U), None, "custom"),
+    "scalar t, custom matrix kernel": (2, priors.StudentT(3, U, scalar=True), ("t", 3, U), None, "custom"),
 }
 KERNELS = {
     None: (kernels.Gaussian(), gaussian_blocks),

@@ -58,8 +58,8 @@ def test_a_gap_reaches_neither_the_loss_nor_its_gradient(x64):
     path, options = PATH.copy(), {"kernel": kernels.Gaussian(), "centers": PATH[:-1]}
     path[5, 1] = np.nan
     value, gradient = jax.jit(jax.value_and_grad(jaxsde.log_likelihood, 2))(WEIGHTS, NOISE, path, 0.1, **options)
-    parts = [jax.jit(jaxsde.log_likelihood)(WEIGHTS, NOISE, part, 0.1, **options) for part in (PATH[:5], PATH[6:])]
-    assert value == pytest.approx(sum(parts))
+    either_side = [jax.jit(jaxsde.log_likelihood)(WEIGHTS, NOISE, run, 0.1, **options) for run in (PATH[:5], PATH[6:])]
+    assert value == pytest.approx(sum(either_side))
     assert np.isfinite(gradient).all()
 
 
@@ -79,9 +79,9 @@ def test_padded_paths_have_the_gradient_of_their_real_steps(x64, filler):
 
     gradient, real = jax.jit(jax.grad(loss, (0, 1, 2, 3))), np.arange(13) < 8
     padded = gradient(WEIGHTS, NOISE, np.where(real[:, None], PATH, np.nan), np.where(real[1:], 0.1, filler))
-    for found, expected in zip(padded, gradient(WEIGHTS, NOISE, PATH[:8], np.full(7, 0.1)), strict=True):
-        np.testing.assert_allclose(found[: len(expected)], expected)
-        assert not np.any(found[len(expected) :])
+    for actual, expected in zip(padded, gradient(WEIGHTS, NOISE, PATH[:8], np.full(7, 0.1)), strict=True):
+        np.testing.assert_allclose(actual[: len(expected)], expected)
+        assert not np.any(actual[len(expected) :])
     assert np.isfinite(ravel_pytree(gradient(WEIGHTS, NOISE, np.nan * PATH, np.full(12, filler)))[0]).all()
 
 
@@ -100,9 +100,12 @@ def test_a_penalty_passes_through_jit_and_grad(x64, penalty):
     def loss(penalty):
         return jaxsde.loss(WEIGHTS, NOISE, PATH, 0.1, kernel=kernels.Gaussian(), penalty=penalty)
 
-    both, (flat, unravel) = jax.jit(jax.value_and_grad(loss)), ravel_pytree(penalty)
-    numerical = [both(unravel(flat + h))[0] - both(unravel(flat - h))[0] for h in 1e-6 * np.eye(len(flat))]
-    value, gradient = both(penalty)
+    value_and_gradient, (flat, unravel) = jax.jit(jax.value_and_grad(loss)), ravel_pytree(penalty)
+    numerical = [
+        value_and_gradient(unravel(flat + h))[0] - value_and_gradient(unravel(flat - h))[0]
+        for h in 1e-6 * np.eye(len(flat))
+    ]
+    value, gradient = value_and_gradient(penalty)
     assert np.isfinite(value) and type(gradient) is type(penalty)
     np.testing.assert_allclose(ravel_pytree(gradient)[0], np.array(numerical) / 2e-6, rtol=1e-5)
 

@@ -44,6 +44,7 @@ def test_a_prior_far_too_wide_is_sampled_as_without_the_moments(x64, job):
     np.testing.assert_allclose(state.noise_cov, direct.noise_cov, rtol=1e-6)
 
 
+@pytest.mark.study
 def test_a_sweep_and_its_gradient_are_those_of_the_direct_product(x64, job):
     def total(local, design):
         state = jax.tree.map(jax.numpy.asarray, job.start)._replace(local=local)

@@ -16,7 +16,7 @@ from jaxsde._model.effects.blur import Blur
 from jaxsde._model.effects.inertia import Inertia
 from jaxsde._model.effects.measurement_noise import MeasurementNoise
 from jaxsde._model.effects.memory import Memory
-from tests.support import double_well
+from tests.support import as_study, double_well
 
 pytestmark = pytest.mark.usefixtures("x64")
 KERNEL, DT, START = jaxsde.kernels.Gaussian(1.0), 0.1, 40
@@ -25,28 +25,31 @@ NOISE = np.array([[1.0, 0.2], [0.2, 0.5]])
 
 
 def filtered(drift, noise_cov, y, dt, effects, substeps=8, **options):
-    """Of the readings after the first few, given those: the filter starts from a prior of its own."""
-    dim, inertia = y.shape[1], Inertia() in effects
-    options |= {"centers": np.zeros((1, dim * (1 + inertia))), "known_drift": drift, "substeps": substeps}
+    """The log-likelihood of the later readings given the first few, in which the filter's own prior cancels."""
+    dim = y.shape[1]
+    state_size = 2 * dim if Inertia() in effects else dim
+    options |= {"centers": np.zeros((1, state_size)), "known_drift": drift, "substeps": substeps}
     early = np.where(np.arange(len(y))[:, None] < START, y, np.nan)
-    both = jax.vmap(
+    of_all_and_early = jax.vmap(
         lambda y: jaxsde.log_likelihood(np.zeros((1, dim)), noise_cov, y, dt, kernel=KERNEL, effects=effects, **options)
     )(np.stack([y, early]))
-    return float(both[0] - both[1])
+    return float(of_all_and_early[0] - of_all_and_early[1])
 
 
 def linear_law(flow, noise_cov, times, sd=0.0, exposure=0.0, memory=None):
     """The covariance of all the readings of a stationary linear SDE, from its autocovariance."""
     dim, size = len(noise_cov), flow.shape[1]
-    whole, kicks = np.zeros((2, size + dim, size + dim))
+    joint_flow, joint_noise = np.zeros((2, size + dim, size + dim))
     time, force = memory or (1.0, 0.0)
-    whole[: size - dim, dim:size] = np.eye(size - dim)
-    whole[size - dim : size] = np.hstack([flow, np.eye(dim)])
-    whole[size:, size:], kicks[size:, size:] = -np.eye(dim) / time, 2 * force**2 / time * np.eye(dim)
-    kicks[size - dim : size, size - dim : size] = noise_cov
-    identity = np.eye(len(whole))
-    steady = np.linalg.solve(np.kron(whole, identity) + np.kron(identity, whole), -kicks.ravel()).reshape(whole.shape)
-    rates, modes = np.linalg.eig(whole)
+    joint_flow[: size - dim, dim:size] = np.eye(size - dim)
+    joint_flow[size - dim : size] = np.hstack([flow, np.eye(dim)])
+    joint_flow[size:, size:], joint_noise[size:, size:] = -np.eye(dim) / time, 2 * force**2 / time * np.eye(dim)
+    joint_noise[size - dim : size, size - dim : size] = noise_cov
+    identity = np.eye(len(joint_flow))
+    steady = np.linalg.solve(
+        np.kron(joint_flow, identity) + np.kron(identity, joint_flow), -joint_noise.ravel()
+    ).reshape(joint_flow.shape)
+    rates, modes = np.linalg.eig(joint_flow)
     lags, width = np.abs(times[:, None] - times)[..., None], exposure * DT * rates
     decay = np.exp(lags * rates)
     if exposure:  # the mean of exp(rate |lag|) over two windows
@@ -60,11 +63,11 @@ def linear_law(flow, noise_cov, times, sd=0.0, exposure=0.0, memory=None):
 
 
 def normal_density(y, covariance):
-    def of(used):
+    def log_density(used):
         return multivariate_normal(cov=covariance[np.ix_(used, used)]).logpdf(y.ravel()[used])
 
-    seen = np.flatnonzero(~np.isnan(y))
-    return of(seen) - of(seen[seen < START * y.shape[1]])
+    observed = np.flatnonzero(~np.isnan(y))
+    return log_density(observed) - log_density(observed[observed < START * y.shape[1]])
 
 
 BARS = np.random.default_rng(0).uniform(0.1, 0.3, (120, 2))
@@ -93,9 +96,9 @@ def linear_gap(name):
     return abs(filtered(lambda z: flow @ z, NOISE, y, steps, effects) - normal_density(y, covariance)) / 80
 
 
-@pytest.mark.parametrize("name", LINEAR)
+@pytest.mark.parametrize("name", [as_study(name) if name == "all" else name for name in LINEAR])
 def test_the_filter_is_the_closed_form_on_linear_models(name, monkeypatch):
-    # An unseen velocity starts from the spread of the data, which must be the same for both terms of `filtered`.
+    # An unseen velocity starts from the spread of the data, which must be the same for of_all_and_early terms of `filtered`.
     monkeypatch.setattr(traced_tape, "_spread", lambda values, present: (jnp.zeros(2), jnp.ones(2)))
     assert linear_gap(name) < 1e-5
 
@@ -103,8 +106,8 @@ def test_the_filter_is_the_closed_form_on_linear_models(name, monkeypatch):
 def grid_density(drift, variance, y, dt, sd):
     """By the generator of a birth-and-death chain on a fine grid, whose error is of second order in its spacing."""
     grid, gap = np.linspace(-3, 3, 601, retstep=True)
-    spread, push = variance(grid) / (2 * gap**2), drift(grid) / (2 * gap)
-    generator = np.diag((spread + push)[:-1], 1) + np.diag((spread - push)[1:], -1)
+    diffusion_rate, drift_rate = variance(grid) / (2 * gap**2), drift(grid) / (2 * gap)
+    generator = np.diag((diffusion_rate + drift_rate)[:-1], 1) + np.diag((diffusion_rate - drift_rate)[1:], -1)
     move, law, terms = expm((generator - np.diag(generator.sum(axis=1))) * dt), np.ones(len(grid)), []
     for reading in y:
         law = law * norm.pdf(reading, grid, sd)
@@ -128,10 +131,12 @@ def grid_gap(name):
 
 
 @pytest.mark.parametrize("name", NONLINEAR)
+@pytest.mark.study
 def test_the_filter_is_near_an_exact_filter_on_a_grid(name):
     assert grid_gap(name) < 5e-3
 
 
+@pytest.mark.study
 def test_a_planted_error_shows_against_both_references(monkeypatch):
     honest = loss.log_density
 
@@ -148,6 +153,7 @@ def noisy_loss(weights, sd, y):
     return jaxsde.loss(weights, 1.0, y, 0.05, kernel=KERNEL, effects=[MeasurementNoise(sd), Blur(0.5)], **options)
 
 
+@pytest.mark.study
 def test_the_loss_with_effects_takes_jit_vmap_and_grad(well):
     paths, weights = well[:200].reshape(2, -1).copy(), np.linspace(1, -1, 5)
     paths[1, 80:] = np.nan
@@ -163,6 +169,7 @@ def test_the_loss_with_effects_takes_jit_vmap_and_grad(well):
         assert (at(weights, 0.1 + 1e-8, path) - value) / 1e-8 == pytest.approx(by_sd, rel=1e-3)
 
 
+@pytest.mark.study
 def test_the_loss_with_effects_lowers_for_cuda():
     shapes = [jax.ShapeDtypeStruct(shape, jnp.float32) for shape in ((5,), (), (50,))]
     with jax.enable_x64(False):

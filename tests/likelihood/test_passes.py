@@ -22,7 +22,7 @@ from jaxsde._likelihood.transport import Pilot, as_steps
 from jaxsde._planning.adaptive_job import Regressor, is_steady
 from jaxsde._planning.beliefs import drift_beliefs
 from jaxsde._planning.plan import make_plan
-from tests.support import linear_path
+from tests.support import as_study, linear_path
 
 RANDOM = np.random.default_rng(0)
 PLAIN = replace(jaxsde.Model.default(), effects=[])
@@ -38,16 +38,16 @@ def test_tiles_give_the_sums_of_the_whole_table(kernel, periods):
     table = np.tensordot(weights, [*map(dictionary, nodes)], 1)
     response, precision = RANDOM.normal(size=(700, 2)), RANDOM.uniform(1, 2, (700, 2))
     features = Averaged(Tiles(dictionary, len(catalogue.atoms)), nodes, weights)
-    found = orthogonal(batch_sums(Batch(features, response, precision), offer, np.zeros(2)), offer)[1].equation(
+    sums = orthogonal(batch_sums(Batch(features, response, precision), offer, np.zeros(2)), offer)[1].equation(
         0, 3.0, 1.0
     )
 
     root = np.sqrt(precision[:, 1:])
     terms = np.column_stack([3 * table[:, offer.atoms] * offer.slab, 0 * root, response[:, 1]]) * root
-    processes = 3 * root * table[:, offer.columns].swapaxes(0, 1) @ found.to_columns
-    np.testing.assert_allclose(found.gram, terms.T @ terms, rtol=1e-8, atol=1e-7)
-    np.testing.assert_allclose(found.cross, terms.T @ processes, atol=1e-4)
-    np.testing.assert_allclose(found.power[..., None] * np.eye(processes.shape[2]), processes.mT @ processes, atol=1e-4)
+    processes = 3 * root * table[:, offer.columns].swapaxes(0, 1) @ sums.to_columns
+    np.testing.assert_allclose(sums.gram, terms.T @ terms, rtol=1e-8, atol=1e-7)
+    np.testing.assert_allclose(sums.cross, terms.T @ processes, atol=1e-4)
+    np.testing.assert_allclose(sums.power[..., None] * np.eye(processes.shape[2]), processes.mT @ processes, atol=1e-4)
     coefficients = RANDOM.normal(size=(2, dictionary.size))
     np.testing.assert_allclose(
         Tiles(dictionary).combination(coefficients, nodes[0]), dictionary(nodes[0]) @ coefficients.T, atol=1e-6
@@ -58,13 +58,14 @@ def test_two_nodes_stand_for_the_whole_rule_over_a_short_step():
     start, noise = np.tile([0.3, -0.2, 0.1], (4000, 1)), np.array([[1, 0.5, 0], [0.5, 1, 0], [0, 0, 2]])
     rows = Increments(start, 0 * start, np.full(4000, 0.02), np.ones(4000))
     pilot = Pilot(lambda x: -x - 2 * np.tanh(2 * np.roll(x, 1, 1)), lambda x: np.broadcast_to(noise, (len(x), 3, 3)))
-    euler, whole, paired = (
-        as_steps(rows, own, paired=two).average(lambda x: np.tanh(2 * x + np.roll(x, 1, 1))).mean(axis=0)
-        for own, two in ((None, False), (pilot, False), (pilot, True))
+    euler, full_rule, two_nodes = (
+        as_steps(rows, correction, paired=paired).average(lambda x: np.tanh(2 * x + np.roll(x, 1, 1))).mean(axis=0)
+        for correction, paired in ((None, False), (pilot, False), (pilot, True))
     )
-    assert np.abs(paired - whole).max() < 0.05 * np.abs(euler - whole).max()
+    assert np.abs(two_nodes - full_rule).max() < 0.05 * np.abs(euler - full_rule).max()
 
 
+@pytest.mark.study
 def test_only_the_noise_that_varies_is_searched():
     def sigma(x):
         return jnp.array([1.0, jnp.sqrt(1 + x[0] ** 2)])
@@ -78,6 +79,7 @@ def test_only_the_noise_that_varies_is_searched():
     assert is_steady(make_plan(as_series(linear_path(6000, 0), 0.05), PLAIN).noise)
 
 
+@pytest.mark.study
 def test_a_new_length_compiles_nothing(caplog):
     x = jaxsde.simulate(jnp.negative, 1.0, [0.0, 0.0], dt=0.02, steps=3300, seed=3)
     make_plan(as_series(x[:2500], 0.02), PLAIN)
@@ -113,16 +115,16 @@ def test_even_steps_are_indexed_as_their_array(rows):
     np.testing.assert_array_equal(EvenSteps(0.5, 9)[rows], np.append([0.5] * 8, np.nan)[rows], strict=True)
 
 
-@pytest.mark.parametrize("noise", [0, 0.2])
+@pytest.mark.parametrize("noise", [0, as_study(0.2)])
 def test_even_steps_change_no_result(tmp_path, monkeypatch, noise):
     y = linear_path(1_500, 0)
     y, quick = y + noise * np.random.default_rng(0).normal(size=y.shape), {"chains": 2, "draws": 100, "warmup": 50}
-    whole = jaxsde.fit(y, 0.05, checkpoint=tmp_path / "whole", **quick)
+    tabulated = jaxsde.fit(y, 0.05, checkpoint=tmp_path / "tabulated", **quick)
     monkeypatch.setattr(series_module, "_PIECE", 1_000)
     even = jaxsde.fit(y, 0.05, checkpoint=tmp_path / "even", **quick)
     assert isinstance(even.series.steps, EvenSteps) and bool(even.effects) == bool(noise)
     even.save(tmp_path / "fit.nc")
-    resumed = jaxsde.fit(y, 0.05, checkpoint=tmp_path / "whole", resume=True, **quick)
-    assert str(whole) == str(even) == str(jaxsde.load(tmp_path / "fit.nc")) == str(resumed)
-    assert even.score(y, 0.05) == whole.score(y, 0.05)
-    np.testing.assert_array_equal(even.states().mean, whole.states().mean)
+    resumed = jaxsde.fit(y, 0.05, checkpoint=tmp_path / "tabulated", resume=True, **quick)
+    assert str(tabulated) == str(even) == str(jaxsde.load(tmp_path / "fit.nc")) == str(resumed)
+    assert even.score(y, 0.05) == tabulated.score(y, 0.05)
+    np.testing.assert_array_equal(even.states().mean, tabulated.states().mean)

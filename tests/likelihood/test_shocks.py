@@ -28,11 +28,11 @@ def free(points):
     return jnp.zeros((len(points), 2))
 
 
-def prepared(y, error=0.0, **parameters):
+def system_and_grid(y, error=0.0, **parameters):
     shocks = Shocks.none(1)._replace(**{name: np.array(value, float) for name, value in parameters.items()})
     knobs = Knobs.off(1, DT)._replace(reading_variance=np.array([error**2]))
-    around = Surroundings(np.zeros(1), np.full(1, 3.0), np.zeros(1))
-    system = HiddenSde(Partial(free), knobs, around, Layout(1, outliers=True), np.zeros(1), shocks=shocks)
+    surroundings = Surroundings(np.zeros(1), np.full(1, 3.0), np.zeros(1))
+    system = HiddenSde(Partial(free), knobs, surroundings, Layout(1, outliers=True), np.zeros(1), shocks=shocks)
     return system, make_tape(as_series(y, DT), DT, False)
 
 
@@ -57,13 +57,13 @@ def every_sequence(y):
 
 def test_jumps_and_outliers_under_noise_agree_with_every_sequence_of_them():
     sequences, terms = every_sequence(WILD)
-    system, tape = prepared(WILD, ERROR, **EVENTS)
-    assert total_log_density(system, tape) == pytest.approx(logsumexp(terms), abs=0.06)
+    system, time_grid = system_and_grid(WILD, ERROR, **EVENTS)
+    assert total_log_density(system, time_grid) == pytest.approx(logsumexp(terms), abs=0.06)
     exact = np.stack([softmax(terms) @ (sequences == kind) for kind in (1, 2)], axis=1)
     assert exact[1, 1] > 0.95 and exact[4, 0] > 0.95
-    np.testing.assert_allclose(Switching(readings(system, tape)).hindsight(system.shocks).events, exact, atol=0.02)
+    np.testing.assert_allclose(Switching(readings(system, time_grid)).hindsight(system.shocks).events, exact, atol=0.02)
     for planted in ({"rate": 0.8}, {"share": 0.015}, {"jump_sd": [0.8]}):
-        assert abs(total_log_density(*prepared(WILD, ERROR, **EVENTS | planted)) - logsumexp(terms)) > 0.3
+        assert abs(total_log_density(*system_and_grid(WILD, ERROR, **EVENTS | planted)) - logsumexp(terms)) > 0.3
 
 
 def level_chain():
@@ -76,16 +76,16 @@ def test_a_changing_level_agrees_with_the_sum_over_its_paths():
     steps, (chances, moves) = np.array([0.1, -0.9, 0.6, 0.02]), level_chain()
     densities = norm.pdf(steps[:, None], scale=np.sqrt(DT * np.exp(0.9 * GRID)))
     joint = np.einsum("a,ab,bc,cd,a,b,c,d->abcd", chances, moves, moves, moves, *densities)
-    system, tape = prepared(np.cumsum([0, *steps]), **LEVEL)
-    assert total_log_density(system, tape) == pytest.approx(np.log(joint.sum()), abs=1e-4)
-    switching = Switching(readings(system, tape))
+    system, time_grid = system_and_grid(np.cumsum([0, *steps]), **LEVEL)
+    assert total_log_density(system, time_grid) == pytest.approx(np.log(joint.sum()), abs=1e-4)
+    switching = Switching(readings(system, time_grid))
     np.testing.assert_allclose(
         switching.hindsight(system.shocks).levels[1], joint.sum((0, 2, 3)) / joint.sum(), atol=1e-4
     )
     random = np.random.default_rng(0)
     paths = np.array([switching.log_levels(system.shocks, random) for _ in range(150)]) / 0.9
     assert paths[:, 1].mean() == pytest.approx(joint.sum((0, 2, 3)) @ GRID / joint.sum(), abs=0.15)
-    planted = total_log_density(*prepared(np.cumsum([0, *steps]), **LEVEL | {"wander": 0.1}))
+    planted = total_log_density(*system_and_grid(np.cumsum([0, *steps]), **LEVEL | {"wander": 0.1}))
     assert abs(planted - np.log(joint.sum())) > 0.01
 
 
@@ -99,9 +99,11 @@ def test_the_ranks_of_readings_are_normal_under_the_truth_and_not_otherwise():
     y += (random.random(count) < 0.03) * 2 * random.standard_t(4, count)
 
     def moments(**parameters):
-        system, tape = prepared(y, **parameters)
-        seen = readings(system, tape)
-        ranks = Components.of(system.shocks, seen, Switching(seen).chances(system.shocks)[0]).normal_scores()[:, 0]
+        system, time_grid = system_and_grid(y, **parameters)
+        predictions = readings(system, time_grid)
+        ranks = Components.of(
+            system.shocks, predictions, Switching(predictions).chances(system.shocks)[0]
+        ).normal_scores()[:, 0]
         return ranks.var(), np.mean(ranks**4) / ranks.var() ** 2, np.corrcoef(ranks[1:] ** 2, ranks[:-1] ** 2)[0, 1]
 
     np.testing.assert_allclose(np.subtract(moments(**EVENTS, **LEVEL), [1, 3, 0]) / [0.02, 0.07, 0.014], 0, atol=3)

@@ -37,6 +37,7 @@ def filtered(time, sd):
     return jaxsde.log_likelihood(np.zeros(1), NOISE_VARIANCE, path, dt, **options)
 
 
+@pytest.mark.study
 def test_the_value_and_the_gradient_are_the_closed_form_at_any_time():
     times = np.array([0.3, 1e-2, 1e-3, 1e-5, 1e-9, 1e-30])  # only the first is one that the substeps can follow
 

@@ -21,6 +21,7 @@ from jaxsde._running import chains, programs
 from jaxsde._running.sampling import Settings, sample
 from jaxsde._support import platforms
 from tests.running.worker import by_default, drawn
+from tests.support import as_study
 
 
 def workers(tmp_path, *argument_lists):
@@ -45,12 +46,12 @@ def workers(tmp_path, *argument_lists):
 @pytest.mark.skipif(jax.default_backend() != "cpu", reason="the workers run on the CPU")
 @pytest.mark.study
 def test_several_devices_and_two_processes_give_the_draws_of_one_device(tmp_path):
-    one, default, (three,) = drawn(), by_default(), workers(tmp_path, [3])
+    on_one_device, default, (three,) = drawn(), by_default(), workers(tmp_path, [3])
     with socket.socket() as probe:
         probe.bind(("127.0.0.1", 0))
         port = probe.getsockname()[1]
     for draws, shared in [three, *workers(tmp_path, [1, port, 0], [1, port, 1])]:
-        np.testing.assert_array_equal(draws, one.ravel())
+        np.testing.assert_array_equal(draws, on_one_device.ravel())
         np.testing.assert_allclose(shared, default.ravel(), atol=1e-4)
 
 
@@ -80,13 +81,14 @@ def jobs_of(name, well, plane):
     return make_plan(as_series(well if name in ("default", "moments") else plane[:30], 0.05), MODELS[name]).jobs
 
 
-@pytest.mark.parametrize("name", MODELS)
+@pytest.mark.parametrize("name", [name if name == "moments" else as_study(name) for name in MODELS])
 def test_every_sampler_lowers_for_cuda_with_static_loops_alone(x64, well, plane, name):
     for job in jobs_of(name, well, plane):
         for program in (programs.open_chunk, programs.run_block):
             assert not unbounded_loops(assert_lowers_for_cuda(*flattened(job, program)))
 
 
+@pytest.mark.study
 def test_a_loop_with_no_static_bound_is_seen(x64, well, plane, monkeypatch):
     (job,) = jobs_of("moments", well, plane)
     assert unbounded_loops(assert_lowers_for_cuda(*flattened(job, programs.run_chunk))) == 1
@@ -96,19 +98,21 @@ def test_a_loop_with_no_static_bound_is_seen(x64, well, plane, monkeypatch):
             assert unbounded_loops(assert_lowers_for_cuda(*flattened(job, programs.run_block)))
 
 
-@pytest.mark.parametrize("name", ["heavy horseshoe", "moments", "default"])
+@pytest.mark.parametrize("name", [as_study("heavy horseshoe"), "moments", as_study("default")])
 def test_the_accelerators_path_gives_the_draws_of_the_cpus(well, plane, name, monkeypatch):
     jobs, settings = jobs_of(name, well, plane), Settings(chains=3, warmup=5, draws=12, thin=3)
     on_cpu = sample(jobs, settings)
     monkeypatch.setattr(platforms, "AS_ACCELERATOR", True)
     if name == "moments":  # with room for two of the three chains
-        room = next(2**k / 4 * j for k in range(15, 40) for j in range(4, 8) if fitting(jobs, 2**k / 4 * j) == 2)
+        room = next(
+            2**k / 4 * j for k in range(15, 40) for j in range(4, 8) if chains_that_fit(jobs, 2**k / 4 * j) == 2
+        )
         monkeypatch.setattr(chains, "_device_memory", lambda: room)
-    for own, other in zip(jax.tree.leaves(sample(jobs, settings)), jax.tree.leaves(on_cpu), strict=True):
-        np.testing.assert_allclose(own, other, rtol=1e-5, atol=1e-6)
+    for actual, expected in zip(jax.tree.leaves(sample(jobs, settings)), jax.tree.leaves(on_cpu), strict=True):
+        np.testing.assert_allclose(actual, expected, rtol=1e-5, atol=1e-6)
 
 
-def fitting(jobs, memory):
+def chains_that_fit(jobs, memory):
     try:
         return chains.chains_that_fit(jobs, "float64", memory)
     except jaxsde.InputError as error:

@@ -16,7 +16,7 @@ from jaxsde._running.programs import run_chunk
 from jaxsde._storage import checkpoint
 from jaxsde._support import progress_bars
 from jaxsde._support.compiling import tuned_jit
-from tests.support import QUICK, largest_z, paper_model
+from tests.support import QUICK, as_study, largest_z, paper_model
 
 GRID = np.array([-1.0, 0.0, 0.9])
 HORSESHOE = paper_model(jaxsde.priors.Horseshoe())
@@ -138,7 +138,7 @@ def test_a_full_disk_spoils_nothing(well, tmp_path, monkeypatch):
     assert contents(tmp_path) == before
 
 
-@pytest.mark.parametrize("name", ["horseshoe_fit", "default_fit"])
+@pytest.mark.parametrize("name", ["horseshoe_fit", as_study("default_fit")])
 def test_float32_agrees_with_float64(well, request, name):
     double = request.getfixturevalue(name)
     single = run(well, double.model, dtype="float32", draws=1000)
@@ -148,7 +148,7 @@ def test_float32_agrees_with_float64(well, request, name):
 
 
 @pytest.mark.parametrize(
-    "model", [paper_model(noise=jaxsde.noise.Parametric(scale=1e-14)), None], ids=["explicit", "default"]
+    "model", [paper_model(noise=jaxsde.noise.Parametric(scale=1e-14)), as_study(None)], ids=["explicit", "default"]
 )
 def test_float32_refuses_what_it_cannot_resolve(model):
     starts = np.linspace(-1.5, 1.5, 40)[:, None]
@@ -184,11 +184,10 @@ def test_the_pilots_show_their_progress(well, capsys, monkeypatch):
     assert re.search("Last pilot.*left.*sweeps", capsys.readouterr().err, re.S)
 
 
-@pytest.mark.parametrize("enabled", [True, False])
 @pytest.mark.study
-def test_python_callers_keep_compiled_code_unless_they_turn_that_off(tmp_path, enabled):
-    program = "import jaxsde; jaxsde.fit(jaxsde.simulate(lambda x: -x, 1.0, 0.0, dt=0.1, steps=50), 0.1, draws=20)"
+def test_a_fit_in_a_new_process_keeps_its_compiled_code(tmp_path):
+    program = "import jaxsde; jaxsde.fit([0, 1, 0.5, 0.2, 0.9, 0.3], 0.1, model=jaxsde.Model(), draws=20)"
     environment = {key: value for key, value in os.environ.items() if key != "JAX_COMPILATION_CACHE_DIR"}
-    environment |= {"XDG_CACHE_HOME": str(tmp_path), "JAX_ENABLE_COMPILATION_CACHE": str(enabled)}
+    environment |= {"XDG_CACHE_HOME": str(tmp_path), "JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS": "0"}
     subprocess.run([sys.executable, "-c", program], env=environment, check=True, capture_output=True)
-    assert bool(list(tmp_path.glob("jaxsde/*run_chunk*"))) == enabled
+    assert list(tmp_path.glob("jaxsde/*run_chunk*"))

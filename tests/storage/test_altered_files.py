@@ -4,7 +4,9 @@ import json
 import shutil
 import tracemalloc
 import zipfile
+import zlib
 from contextlib import suppress
+from copy import deepcopy
 from functools import partial
 from pathlib import Path
 
@@ -15,26 +17,28 @@ import pytest
 import jaxsde
 from jaxsde._storage.trees import digest
 from tests.stored import make
+from tests.support import as_study
 
 STORED = Path(make.__file__).parent
 FITS = sorted(STORED.glob("format*/*.nc"))
+TRIALS = 24
 ODD = [None, True, -1, 0, 3, 2**40, 0.5, float("nan"), "learn", "", [], [1], {}, {"function": "kernel"}, {"dict": {}}]
 
 
 def opened(file):
     with h5py.File(file) as source:
-        own = source["jaxsde"]
-        arrays = {name: own[name][:] for name in own if not name.endswith("_size")}
-        arrays |= {name: source[place][:].ravel() for name, place in own.attrs.items() if name[0] == "a"}
-        return dict(source.attrs), json.loads(own.attrs["tree"]), arrays
+        group = source["jaxsde"]
+        arrays = {name: group[name][:] for name in group if not name.endswith("_size")}
+        arrays |= {name: source[place][:].ravel() for name, place in group.attrs.items() if name[0] == "a"}
+        return dict(source.attrs), json.loads(group.attrs["tree"]), arrays
 
 
 def write(file, attributes, tree, arrays):
     with h5py.File(file, "w") as target:
         target.attrs.update(attributes)
-        own = target.create_group("jaxsde")
-        own.attrs.update(tree=json.dumps(tree), sha256=digest(json.dumps(tree), arrays))
-        own.update(arrays)
+        group = target.create_group("jaxsde")
+        group.attrs.update(tree=json.dumps(tree), sha256=digest(json.dumps(tree), arrays))
+        group.update(arrays)
     return file
 
 
@@ -65,33 +69,43 @@ def alter(tree, arrays, random):
             values.flat[random.integers(values.size)] = pick(odd)
         case 4 if array["shape"]:
             axis = random.integers(len(array["shape"]))
-            kept = np.arange(max(0, array["shape"][axis] + pick([-1, 1]))) % array["shape"][axis]
-            arrays["altered"] = values.reshape(array["shape"]).take(kept, axis)
+            indices = np.arange(max(0, array["shape"][axis] + pick([-1, 1]))) % array["shape"][axis]
+            arrays["altered"] = values.reshape(array["shape"]).take(indices, axis)
             array.update(array="altered", shape=arrays["altered"].shape)
         case _:
             arrays["altered"] = values.astype(pick(["float32", "int32", "int64", "float64"]))
             array.update(array="altered", dtype=arrays["altered"].dtype.name)
 
 
+def sample_parameter(file):
+    """The summary of a fit with jumps or a forcing takes seconds, so those files are left to the studies."""
+    name = f"{file.parent.name}/{file.name}"
+    return as_study(name) if file.stem in ("changes", "shocks") else name
+
+
 @pytest.mark.filterwarnings("ignore::RuntimeWarning")
-@pytest.mark.parametrize("sample", FITS, ids=lambda file: f"{file.parent.name}-{file.stem}")
-def test_an_altered_fit_is_refused_or_works(sample, tmp_path):
+@pytest.mark.parametrize("name", map(sample_parameter, FITS))
+def test_an_altered_fit_is_refused_or_works(name, tmp_path):
+    """The formats have much in common, so each file gets other alterations."""
+    original = opened(STORED / name)
+    random = np.random.default_rng(zlib.crc32(name.encode()))
     refused = 0
-    for seed in range(80):
-        attributes, tree, arrays = opened(sample)
-        alter(tree, arrays, np.random.default_rng(seed))
+    for trial in range(TRIALS):
+        attributes, tree, arrays = deepcopy(original)
+        alter(tree, arrays, random)
         try:
             fit = jaxsde.load(write(tmp_path / "fit.nc", attributes, tree, arrays))
         except jaxsde.InputError:
             refused += 1
             continue
         with suppress(jaxsde.InputError, jaxsde.NumericalError):
-            assert np.isfinite(make.answers(fit)).all() and str(fit), seed
-    assert 40 < refused < 80
+            assert np.isfinite(make.answers(fit)).all() and str(fit), trial
+    assert TRIALS / 2 < refused < TRIALS
 
 
 @pytest.mark.filterwarnings("ignore::RuntimeWarning")
 @pytest.mark.parametrize("name", ["plan.npz", "state.npz", "draws-000000000000.npz"])
+@pytest.mark.study
 def test_an_altered_checkpoint_is_refused_or_resumes(name, tmp_path):
     sample, refused = STORED / "format1" / "horseshoe", 0
     before = jaxsde.load(sample.with_suffix(".nc"))

@@ -1,3 +1,4 @@
+import re
 import shutil
 from pathlib import Path
 
@@ -8,7 +9,7 @@ import pytest
 
 import jaxsde
 from tests.stored import make
-from tests.support import QUICK, linear_path, paper_model
+from tests.support import QUICK, as_study, linear_path, paper_model
 
 GRID = np.linspace(-2, 2, 7)
 STORED = Path(make.__file__).parent
@@ -48,16 +49,16 @@ def test_a_users_function_is_passed_again_and_checked(well, tmp_path):
 def test_damaged_and_newer_files_are_refused(default_fit, tmp_path):
     file = tmp_path / "fit.nc"
     default_fit.save(file)
-    whole = file.read_bytes()
+    content = file.read_bytes()
     for broken in (
-        whole[: len(whole) // 2],
+        content[: len(content) // 2],
         b"text",
-        whole.replace(default_fit.series.values[:4].tobytes(), bytes(32)),
+        content.replace(default_fit.series.values[:4].tobytes(), bytes(32)),
     ):
         file.write_bytes(broken)
         with pytest.raises(jaxsde.InputError, match="damaged"):
             jaxsde.load(file)
-    file.write_bytes(whole)
+    file.write_bytes(content)
     with h5py.File(file, "r+") as opened:
         opened.attrs["jaxsde_format_version"] = 99
     with pytest.raises(jaxsde.InputError, match="newer release"):
@@ -75,18 +76,24 @@ def test_a_failed_save_leaves_the_earlier_file(default_fit, tmp_path, monkeypatc
     assert [file.read_text() for file in tmp_path.iterdir()] == ["earlier"]
 
 
-def stored(pattern):
-    return [f"{file.parent.name}/{file.stem}" for file in sorted(STORED.glob(pattern))]
+def stored(pattern, quick):
+    """The names of the samples that match `pattern`. Those that do not also match `quick` are left to the studies."""
+    names = [f"{file.parent.name}/{file.stem}" for file in sorted(STORED.glob(pattern))]
+    return [name if re.search(quick, name) else as_study(name) for name in names]
 
 
-@pytest.mark.parametrize("name", stored("format*/*.nc"))
+@pytest.mark.parametrize("name", stored("format*/*.nc", quick=""))
 def test_fits_of_every_format_still_open(name):
     fit = jaxsde.load(STORED / f"{name}.nc")
     np.testing.assert_allclose(make.answers(fit), np.loadtxt(STORED / f"{name}.txt"), rtol=1e-7)
-    assert "Fixed points" in str(fit.summary())
 
 
-@pytest.mark.parametrize("name", stored("format*/*/"))
+@pytest.mark.parametrize("name", stored("format*/*.nc", quick="default|horseshoe|map|moments|effects"))
+def test_fits_of_every_format_still_have_a_summary(name):
+    assert "Fixed points" in str(jaxsde.load(STORED / f"{name}.nc").summary())
+
+
+@pytest.mark.parametrize("name", stored("format*/*/", quick="default|horseshoe"))
 def test_checkpoints_of_every_format_still_resume(name, tmp_path):
     shutil.copytree(STORED / name, tmp_path / name)
     before = jaxsde.load(STORED / f"{name}.nc")

@@ -54,7 +54,9 @@ def _members(name, value):
 
 def _returned_objects():
     """Return one of each kind of object that a public call gives back, from stored fits so that none is sampled."""
-    wells, plane, eventful = (jaxsde.load(STORED / "fits" / f"{name}.nc") for name in ("wells", "plane", "eventful"))
+    wells, plane, jumping, driven = (
+        jaxsde.load(STORED / "fits" / f"{name}.nc") for name in ("rounded", "plane", "wild", "driven")
+    )
     summary = wells.summary()
     sampler = jaxsde.sampler(wells.series, model=jaxsde.Model())
     key = jax.random.key(0)
@@ -71,8 +73,8 @@ def _returned_objects():
         "transition": summary.transitions[0],
         "quantity": summary.transitions[0].time,
         "irreversibility": plane.summary().irreversibility,
-        "event": eventful.summary().events[0],
-        "influence": eventful.summary().inputs[0],
+        "event": jumping.summary().events[0],
+        "influence": driven.summary().inputs[0],
         "finding": wells.check()[0],
         "forecast": wells.forecast(1, paths=2),
         "states": wells.states(),

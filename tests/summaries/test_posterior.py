@@ -7,13 +7,13 @@ from functools import partial
 import arviz as az
 import jax
 import numpy as np
-import pandas as pd
 import pytest
 from scipy.stats import norm
 
 import jaxsde
 from jaxsde._checks import convergence
 from jaxsde._summaries import notation
+from tests.fits import stored
 from tests.inference.dense_twin import gaussian_blocks
 from tests.support import QUICK, double_well, paper_model
 
@@ -124,8 +124,8 @@ def test_the_replicated_increments_are_like_the_data(default_fit, well):
 
 
 @pytest.mark.parametrize("encoding", ["cp1252", "ascii"])
-def test_everything_prints_in_a_narrow_code_page(well, encoding):
-    fit = jaxsde.fit(pd.Series(well.round(1), name="φ₁"), 0.05, **QUICK)
+def test_everything_prints_in_a_narrow_code_page(encoding):
+    fit = stored("rounded")
     with contextlib.redirect_stdout(io.TextIOWrapper(io.BytesIO(), encoding, write_through=True)) as output:
         print(fit, fit.summary(), fit.series, fit.check(), fit.check()[0], fit.summary().noise[0], repr(fit))
     printed = output.buffer.getvalue().decode(encoding)
@@ -143,6 +143,7 @@ def test_one_equation_is_printed_and_offered(default_fit):
     )
 
 
+@pytest.mark.study
 def test_a_drift_that_is_no_polynomial_is_not_called_one():
     x = jaxsde.simulate(lambda x: -2 * jax.numpy.tanh(4 * x), 1.0, 0.0, dt=0.02, steps=8000)
     (equation,) = jaxsde.fit(x, 0.02, progress=False).summary().equations
