@@ -10,7 +10,7 @@ import pandas as pd
 import pyarrow
 from pyarrow import csv
 
-from jaxsde._data.reading import cells
+from jaxsde._data.reading.columns import holds_dates, share_matching
 from jaxsde._data.reading.dates import PLAIN_DATE
 from jaxsde._data.reading.table import MAX_ROWS, Table, require_size
 from jaxsde._data.reading.text import MISSING_WORDS, parser_options, read_text
@@ -34,7 +34,7 @@ def _by_arrow(body: memoryview, separator: str, ends: Table) -> list[pd.Series]:
     def kind(column: pd.Series) -> str:
         if column.dtype.kind in "iuf" and column.notna().any():
             return "float64"
-        return "timestamp[us]" if cells.share_matching(column, PLAIN_DATE.fullmatch) == 1 else "string"
+        return "timestamp[us]" if share_matching(column, PLAIN_DATE.fullmatch) == 1 else "string"
 
     types = {str(k): pyarrow.type_for_alias(kind(column)) for k, column in enumerate(ends.columns)}
     table = csv.read_csv(
@@ -59,12 +59,12 @@ def read_long(data: bytes, decimal: str | None, notes: list[str]) -> Table | Non
         ends = read_text(top + bottom, decimal, list(notes))
     except InputError:
         return None
-    lines, numeric = ends.lines, [own.dtype.kind in "iuf" and own.notna().any() for own in ends.columns]
-    if lines is None or len(lines) < _FEWEST_ROWS or lines[-1] - lines[0] >= len(lines) or ends.runs is not None:
+    lines, numeric = ends.line_numbers, [own.dtype.kind in "iuf" and own.notna().any() for own in ends.columns]
+    if lines is None or len(lines) < _FEWEST_ROWS or lines[-1] - lines[0] >= len(lines) or ends.run_numbers is not None:
         return None
     below = (top + bottom).split(b"\n")
     # Only a first column of numbers or dates is sure to stumble on a comment.
-    if not (numeric[0] or cells.is_dates(ends.columns[0])) or not lines[0] <= top.count(b"\n") < lines[-1]:
+    if not (numeric[0] or holds_dates(ends.columns[0])) or not lines[0] <= top.count(b"\n") < lines[-1]:
         return None
     if any(line.strip() for line in below[lines[-1] :]):
         return None
@@ -81,4 +81,6 @@ def read_long(data: bytes, decimal: str | None, notes: list[str]) -> Table | Non
     if not all(numeric[1:]) and b'"' in data and len(columns[0]) != data.count(b"\n", first, last - 1) + 1:
         return None
     require_size(len(columns[0]), MAX_ROWS, "rows")
-    return replace(ends, columns=columns, lines=np.arange(lines[0], lines[0] + len(columns[0])), _numbers={})
+    return replace(
+        ends, columns=columns, line_numbers=np.arange(lines[0], lines[0] + len(columns[0])), _number_cache={}
+    )

@@ -1,4 +1,8 @@
-"""From a column of time stamps to steps: rounding is undone, and holes become gaps."""
+"""From the times of the rows to the steps between them.
+
+Times that were written with too few digits get their even step back. A difference between times that is too long to be
+an ordinary step is called a hole: rows are missing there, and no increment will span it.
+"""
 
 from typing import NamedTuple
 
@@ -7,85 +11,194 @@ import pandas as pd
 
 from jaxsde._support.errors import InputError
 
+_EQUAL_STEPS_RATIO = 1.001  # if the longest step is within this factor of the shortest, they are all the same
+_MAX_JITTER = 0.02  # a difference this close to the typical one, relatively, is an ordinary step
+_MIN_HOLE_IN_STEPS = 1.5  # halfway between an ordinary step and one missing row
+_TYPICAL_QUANTILE = 0.4  # below the median, since holes only ever lengthen a difference
+# The share of ordinary steps at which a clock is taken as even: before trying to explain it by rounding, and after.
+_CLEARLY_EVEN_SHARE = 0.9
+_MOSTLY_EVEN_SHARE = 0.7
+_QUANTILE_SAMPLE_SIZE = 50_000  # more differences than this are thinned to find the typical one
+_EVENNESS_SAMPLE_SIZE = 20_000  # this many times are enough to judge whether a column is evenly spaced
+_MAX_EXACT_STEP_CHANGE = 1e-3  # relative: a typical change of step above this is jitter or rounding
+
+# Rounding an even clock leaves only a few distinct differences, none of them much above the others.
+_MAX_ROUNDED_DIFFERENCES = 16
+_MAX_ROUNDED_DIFFERENCE_RATIO = 1.8  # to the upper decile of the differences; anything longer is a hole
+# It either repeats times, and then more than a stray two, or it changes the differences by a fraction of a step.
+_MIN_REPEAT_SHARE = 0.02
+_MIN_REPEAT_COUNT = 2.5
+_MAX_RESOLUTION_IN_STEPS = 0.4
+_STAIRCASE_REPEAT_SHARE = 0.3  # with more repeats than this, the times form a staircase
+# Its errors span one unit of the last digit. The margins allow for the error of the fitted line, and of floats.
+_MAX_RESIDUAL_IN_RESOLUTIONS = 1.2
+_MAX_RESIDUAL_IN_STEPS = 2e-6
+
+# Among uneven steps, a hole exceeds the upper decile by this factor, or by this power of decile / median if greater.
+_MIN_UNEVEN_HOLE_FACTOR = 2.5
+_UNEVEN_HOLE_POWER = 1.5
+
 
 class Clock(NamedTuple):
-    steps: np.ndarray  # (n - 1,), NaN between paths
-    holes: np.ndarray  # (n - 1,), where a step is too long to be an increment
-    even: float | None  # the step, if all are the same
+    """The steps between n rows.
+
+    Attributes:
+        steps: (n - 1,), the time from each row to the next, and NaN between paths.
+        holes: (n - 1,), true where a step is too long to be an increment.
+        even_step: The length of every step but the holes, or None if they differ.
+    """
+
+    steps: np.ndarray
+    holes: np.ndarray
+    even_step: float | None
 
 
-def _regular(gaps: np.ndarray, share: float) -> float | None:
-    """The step, if at least `share` of the gaps are that, and the rest are holes."""
-    typical = np.quantile(gaps[:: 1 + len(gaps) // 50_000 * 2], 0.4, method="lower")
-    usual = np.abs(gaps - typical) <= 0.02 * typical
-    return (
-        float(gaps[usual].mean())
-        if typical > 0 and usual.mean() >= share and (usual | (gaps > 1.5 * typical)).all()
-        else None
-    )
+def _usual_step(differences: np.ndarray, min_share: float) -> float | None:
+    """Return the step that at least `min_share` of the differences equal, if all the others are holes, or else None."""
+    stride = 1 + len(differences) // _QUANTILE_SAMPLE_SIZE * 2
+    typical = np.quantile(differences[::stride], _TYPICAL_QUANTILE, method="lower")
+    is_usual = np.abs(differences - typical) <= _MAX_JITTER * typical
+    if typical > 0 and is_usual.mean() >= min_share and (is_usual | (differences > _MIN_HOLE_IN_STEPS * typical)).all():
+        return float(differences[is_usual].mean())
+    return None
 
 
-def _rounded(times: np.ndarray, gaps: np.ndarray) -> tuple[float, np.ndarray] | None:
-    """The step and where it holds, if the stamps are an even clock written with too few digits."""
-    inside = np.isfinite(gaps)
-    if not (gaps[inside] > 0).any():
+def _may_come_from_rounding(steps: np.ndarray) -> bool:
+    """Return whether differences of times, without the holes, have the values that rounding an even clock leaves."""
+    num_distinct = len(np.unique(np.round(steps / steps.max(), 5)))
+    if num_distinct > _MAX_ROUNDED_DIFFERENCES:
+        return False
+    repeat_share = np.mean(steps == 0)
+    if repeat_share:
+        return bool(repeat_share >= max(_MIN_REPEAT_SHARE, _MIN_REPEAT_COUNT / len(steps)))
+    return not np.ptp(steps) > _MAX_RESOLUTION_IN_STEPS * steps.mean()
+
+
+def _fit_even_clock(times: np.ndarray, segments: np.ndarray, weights: np.ndarray) -> tuple[float, float]:
+    """Regress the times on the row number by weighted least squares, with an intercept for each segment.
+
+    Returns:
+        The slope, which is the step, and the largest range of the residuals within a segment.
+    """
+    segment_weights = np.maximum(np.bincount(segments, weights), 1)
+
+    def centred(values: np.ndarray) -> np.ndarray:
+        """Subtract from each value the weighted mean of its segment."""
+        return values - (np.bincount(segments, values * weights) / segment_weights)[segments]
+
+    centred_rows = centred(np.arange(len(times), dtype=float))
+    centred_times = centred(times)
+    step = (centred_rows * weights) @ centred_times / ((centred_rows * weights) @ centred_rows)
+    residuals = pd.Series(centred_times - step * centred_rows).groupby(segments)
+    return float(step), (residuals.max() - residuals.min()).max()
+
+
+def _step_before_rounding(times: np.ndarray, differences: np.ndarray) -> tuple[float, np.ndarray] | None:
+    """Recover the step of an even clock that was written with too few digits.
+
+    Args:
+        times: (n,), counted from the first.
+        differences: (n - 1,), from each time to the next, and NaN between paths.
+
+    Returns:
+        The step, and which of the differences are such a step, (n - 1,). None if rounding does not explain the times.
+    """
+    if not (differences[np.isfinite(differences)] > 0).any():
         return None
     with np.errstate(invalid="ignore"):
-        linked = gaps <= 1.8 * np.quantile(gaps[gaps > 0], 0.9)
-    steps = gaps[linked]
-    repeats, resolution = np.mean(steps == 0), np.ptp(steps)
-    few_values = len(np.unique(np.round(steps / steps.max(), 5))) <= 16
-    if not few_values or (repeats < max(0.02, 2.5 / len(steps)) if repeats else resolution > 0.4 * steps.mean()):
+        is_step = differences <= _MAX_ROUNDED_DIFFERENCE_RATIO * np.quantile(differences[differences > 0], 0.9)
+    steps = differences[is_step]
+    if not _may_come_from_rounding(steps):
         return None
-    run, index, marks = np.cumsum(np.append(0, ~linked)), np.arange(len(times), dtype=float), np.ones(len(times))
-    turns = np.append(False, linked & (gaps > 0))
-    if repeats > 0.3 and np.bincount(run, turns).max() > 1:
-        marks = turns * 1.0  # a line through all the treads of a short staircase would be too flat
-    size = np.maximum(np.bincount(run, marks), 1)
-    index, offsets = (own - (np.bincount(run, own * marks) / size)[run] for own in (index, times))
-    step = (index * marks) @ offsets / ((index * marks) @ index)
-    errors = pd.Series(offsets - step * index).groupby(run)
-    return (float(step), linked) if (errors.max() - errors.min()).max() <= 1.2 * resolution + 2e-6 * step else None
+
+    segments = np.cumsum(np.append(0, ~is_step))  # a new one begins after each hole, and with each path
+    time_advances = np.append(False, is_step & (differences > 0))
+    weights = np.ones(len(times))
+    if np.mean(steps == 0) > _STAIRCASE_REPEAT_SHARE and np.bincount(segments, time_advances).max() > 1:
+        # A line through all the treads of a short staircase would be too flat, so only the first row of each counts.
+        weights = time_advances.astype(float)
+    step, residual_range = _fit_even_clock(times, segments, weights)
+
+    resolution = np.ptp(steps)  # one unit of the last digit
+    if residual_range <= _MAX_RESIDUAL_IN_RESOLUTIONS * resolution + _MAX_RESIDUAL_IN_STEPS * step:
+        return step, is_step
+    return None
 
 
 def is_rounded(times: np.ndarray, same_path: np.ndarray) -> bool:
-    return _rounded(times - times[0], np.where(same_path, np.diff(times), np.nan)) is not None
+    """Return whether n times are an even clock but for rounding. `same_path`, (n - 1,), marks neighbours in a path."""
+    differences = np.where(same_path, np.diff(times), np.nan)
+    return _step_before_rounding(times - times[0], differences) is not None
 
 
 def is_even(times: np.ndarray, *, exactly: bool = False) -> bool:
-    """Whether a column that runs one way keeps one pace, but for rounding and holes; and unless `exactly`, jitter."""
-    times = np.sort(times[np.isfinite(times)][:20_000])
-    if exactly and len(times) > 2 and np.median(np.abs(np.diff(times, 2))) > 1e-3 * np.median(np.diff(times)):
-        return is_rounded(times, np.ones(len(times) - 1, bool)) and len(np.unique(np.diff(times).round(9))) < 4
-    return len(times) > 2 and (
-        _regular(np.diff(times), 0.7) is not None or is_rounded(times, np.ones(len(times) - 1, bool))
-    )
+    """Return whether monotonic times are evenly spaced but for rounding and holes, and unless `exactly`, for jitter."""
+    times = np.sort(times[np.isfinite(times)][:_EVENNESS_SAMPLE_SIZE])
+    if len(times) <= 2:
+        return False
+    differences = np.diff(times)
+    same_path = np.ones(len(differences), bool)
+    if exactly and np.median(np.abs(np.diff(differences))) > _MAX_EXACT_STEP_CHANGE * np.median(differences):
+        # Rounding alone leaves two or three distinct differences.
+        return is_rounded(times, same_path) and len(np.unique(differences.round(9))) <= 3
+    return _usual_step(differences, _MOSTLY_EVEN_SHARE) is not None or is_rounded(times, same_path)
+
+
+def _without_float_error(step: float) -> float:
+    """Return a step to ten digits, so that 0.1 is not shown as 0.10000000000000003."""
+    return float(f"{step:.10g}")
+
+
+def _find_steps(
+    times: np.ndarray, differences: np.ndarray, differences_in_paths: np.ndarray, notes: list[str]
+) -> tuple[float | None, np.ndarray]:
+    """Return the even step, or None if there is none, and which differences are steps and not holes or ends of paths.
+
+    `differences` has NaN between paths, and `differences_in_paths` leaves those entries out.
+    """
+    step = _usual_step(differences_in_paths, _CLEARLY_EVEN_SHARE)
+    if step is None:
+        step_and_mask = _step_before_rounding(times - times[0], differences)
+        if step_and_mask is not None:
+            num_repeats = np.sum(differences_in_paths == 0)
+            repeats = f" ({num_repeats:,} repeat)" if num_repeats else ""
+            notes.append(f"the time stamps are rounded{repeats}, so the even step that fits them is used")
+            return step_and_mask
+        step = _usual_step(differences_in_paths, _MOSTLY_EVEN_SHARE)
+    if step is not None:
+        return step, np.nan_to_num(differences, nan=np.inf) < _MIN_HOLE_IN_STEPS * step
+    # The more the steps vary, the longer one must be to count as a hole.
+    median, upper_decile = np.quantile(differences_in_paths, [0.5, 0.9])
+    longest_step = upper_decile * max(_MIN_UNEVEN_HOLE_FACTOR, (upper_decile / median) ** _UNEVEN_HOLE_POWER)
+    return None, np.nan_to_num(differences, nan=np.inf) <= longest_step
 
 
 def read_clock(times: np.ndarray, same_path: np.ndarray, notes: list[str]) -> Clock:
-    """`times` rise within a path, unless they are rounded. `same_path` says which neighbours share one."""
-    gaps = inside = np.diff(times)
+    """Return the steps and the holes between the rows.
+
+    Args:
+        times: (n,), rising within each path. Rounded times may repeat.
+        same_path: (n - 1,), whether each row and the next belong to one path.
+        notes: Receives a note for the user on rounding and on holes.
+    """
+    differences = np.diff(times)
+    differences_in_paths = differences
     if not same_path.all():
-        gaps, inside = np.where(same_path, gaps, np.nan), gaps[same_path]
-    if len(times) == 1:  # it may be one file of many
-        return Clock(gaps, same_path, None)
-    if not len(inside):
+        differences_in_paths = differences[same_path]
+        differences = np.where(same_path, differences, np.nan)
+    if len(times) == 1:  # no error, since it may be one file of many
+        return Clock(differences, same_path, None)
+    if not len(differences_in_paths):
         raise InputError("No path has two rows, so there is no increment. Check --track.")
-    if 0 < inside.max() <= 1.001 * inside.min():
-        steady = float(f"{inside.mean():.10g}")
-        return Clock(np.where(same_path, steady, np.nan), np.zeros(len(gaps), bool), steady)
-    step = _regular(inside, 0.9)
-    if step is None and (found := _rounded(times - times[0], gaps)):
-        step, linked = found
-        repeats = f" ({np.sum(inside == 0):,} repeat)" * bool((inside == 0).any())
-        notes.append(f"the time stamps are rounded{repeats}, so the even step that fits them is used")
-    elif step := step or _regular(inside, 0.7):
-        linked = np.nan_to_num(gaps, nan=np.inf) < 1.5 * step
-    else:
-        # The more the steps vary, the longer one must be to count as a hole.
-        middle, long = np.quantile(inside, [0.5, 0.9])
-        linked = np.nan_to_num(gaps, nan=np.inf) <= long * max(2.5, (long / middle) ** 1.5)
-    if holes := int(np.sum(same_path & ~linked)):
-        notes.append(f"{holes:,} hole(s) in time are gaps, which no increment spans")
-    even = float(f"{step:.10g}") if step else None
-    return Clock(np.where(linked, even or gaps, gaps), same_path & ~linked, even)
+    if 0 < differences_in_paths.max() <= _EQUAL_STEPS_RATIO * differences_in_paths.min():
+        mean_step = _without_float_error(differences_in_paths.mean())
+        return Clock(np.where(same_path, mean_step, np.nan), np.zeros(len(differences), bool), mean_step)
+
+    step, is_step = _find_steps(times, differences, differences_in_paths, notes)
+    holes = same_path & ~is_step
+    if holes.any():
+        notes.append(f"{int(holes.sum()):,} hole(s) in time are gaps, which no increment spans")
+    if not step:
+        return Clock(differences, holes, None)
+    even_step = _without_float_error(step)
+    return Clock(np.where(is_step, even_step, differences), holes, even_step)

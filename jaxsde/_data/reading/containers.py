@@ -98,7 +98,7 @@ def from_arrays(arrays: Arrays, across: bool = False, units: dict[str, str] | No
     columns = [
         pd.Series(part.astype(str if part.dtype.kind == "S" else part.dtype.newbyteorder("="))) for part, *_ in found
     ]
-    table = Table(columns, [own[1] for own in found], notes=notes, dt=dt, runs=runs, wide=across)
+    table = Table(columns, [own[1] for own in found], notes=notes, dt=dt, run_numbers=runs, wide=across)
     table.aliases, table.units = [[own[2] for own in found]], {k: own[3] for k, own in enumerate(found) if own[3]}
     return table
 
@@ -215,7 +215,9 @@ def from_dataset(dataset: Any) -> Table:
             units |= {len(columns): unit} if unit else {}
             columns.append(pd.Series(column))
             names.append(f"{name}_{label}" if rest else str(name))
-    table = Table(columns, names, units=units, runs=_numbered([sizes[time]] * sizes[paths[0]]) if paths else None)
+    table = Table(
+        columns, names, units=units, run_numbers=_numbered([sizes[time]] * sizes[paths[0]]) if paths else None
+    )
     table.time = names.index(time) if time in names else None
     table.aside = {k: "a coordinate" for k, name in enumerate(names) if name in dataset.coords}
     table.notes += [f"each {dim} is a path" for dim in paths]

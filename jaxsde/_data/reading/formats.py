@@ -171,5 +171,5 @@ def load_table(path: PathLike, hints: Hints) -> Table:
         raise
     except (OSError, EOFError, ValueError, KeyError, SyntaxError, RuntimeError, MemoryError, *_BROKEN) as error:
         raise InputError(f"{path} is damaged, or holds more than plain numbers ({error}). Save it again.") from error
-    table.markers += hints.markers
+    table.missing_markers += hints.markers
     return table

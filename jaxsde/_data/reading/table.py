@@ -1,9 +1,8 @@
-"""A file's contents as named columns, before any is given a role."""
+"""A file's contents as named columns, before any of them is taken for the time or the state."""
 
-import itertools
 import re
 import unicodedata
-from collections.abc import Callable
+from collections.abc import Collection
 from contextlib import suppress
 from dataclasses import dataclass, field
 from typing import Any
@@ -12,15 +11,31 @@ import numpy as np
 import pandas as pd
 
 from jaxsde._data.reading import cells
+from jaxsde._data.reading.columns import (
+    CellLabeller,
+    as_text,
+    common_unit,
+    has_text_dtype,
+    holds_numbers,
+    share_matching,
+    split_off_unit,
+    to_numbers,
+)
 from jaxsde._support.errors import InputError
 
+# The largest file that is read, so that a wrong or damaged one cannot exhaust the memory.
 MAX_BYTES = 2 * 2**30  # once unpacked
 MAX_ROWS = 50_000_000
 MAX_COLUMNS = 10_000
-_UNIT = re.compile(r"[(\[]\s*([^)\]]+?)\s*[)\]]$|[_/ ](fs|ps|ns|us|µs|ms|s|min|h|d|yr|kyr)$")
+
+_MAX_LISTED_COLUMNS = 30  # in a message
+_QUICK_CHECK_ROWS = 50  # most columns that are not whole numbers show it this early
+# The unit at the end of a column's name: anything in brackets, as in "x (nm)", or a unit of time, as in "t_ms".
+_UNIT_IN_NAME = re.compile(r"[(\[]\s*([^)\]]+?)\s*[)\]]$|[_/ ](fs|ps|ns|us|µs|ms|s|min|h|d|yr|kyr)$")
 
 
 def require_size(size: int, limit: int, what: str) -> None:
+    """Raise an `InputError` if `size` exceeds `limit`. `what` names what they count, such as "rows"."""
     if size > limit:
         raise InputError(
             f"The file has more than {limit:,} {what}, which is the limit. "
@@ -28,49 +43,77 @@ def require_size(size: int, limit: int, what: str) -> None:
         )
 
 
-def tidy(name: object) -> str:
-    """One line with single spaces and no control characters."""
+def _tidy_name(name: object) -> str:
+    """Return a name as one line, with single spaces and no control characters."""
     text = "".join(" " if unicodedata.category(letter)[0] == "C" else letter for letter in str(name))
     return unicodedata.normalize("NFC", " ".join(text.split()))
 
 
-def unit_in(name: str) -> str:
-    found = _UNIT.search(name)
-    return found[1] or found[2] if found else ""
+def unit_in_name(name: str) -> str:
+    """Return the unit at the end of a column's name, or "" if there is none."""
+    match = _UNIT_IN_NAME.search(name)
+    if not match:
+        return ""
+    return match[1] or match[2]
 
 
-def bare(name: str) -> str:
-    """In lower case, without its unit."""
-    return _UNIT.sub("", name).strip().lower()
+def bare_name(name: str) -> str:
+    """Return a column's name in lower case, without its unit."""
+    return _UNIT_IN_NAME.sub("", name).strip().lower()
 
 
 @dataclass
 class Table:
+    """Columns of equal length, with what the file says about them. A column is referred to by its index, from 0.
+
+    Attributes:
+        columns: The cells, as numbers, dates or text.
+        names: The name of each column, or "" where the file gives none.
+        line_numbers: The line of each row, counted from 1, if the file is text.
+        decimal: The decimal mark of numbers that are still text.
+        notes: Sentences for the user on what was assumed or left out. Every stage of reading adds to them.
+        separator: What separates the cells of a text file. None is any run of whitespace.
+        aliases: Further rows of names, by which a column can be asked for too.
+        units: The unit of each column that has one.
+        run_numbers: A number for each row, which changes where the file begins a new run, as by repeating its header.
+        section_numbers: A number for each row, which changes where a remark or a double blank line parts two rows.
+        missing_markers: Words or numbers that mark a missing value, besides the usual ones.
+        time: The column of times, if the format declares it. The attributes below also come from the format.
+        tracks: The columns that say which path a row belongs to.
+        dt: The time step.
+        periods: The period of each column that is an angle.
+        state: The columns of the state.
+        errors: For each column that has error bars, the column that holds them.
+        aside: The columns that do not belong to the state, each with words for what it is, such as "the index".
+        restarts: Whether a run that goes back in time takes up an earlier state, as a restarted simulation does.
+        wide: Whether each column is a path.
+    """
+
     columns: list[pd.Series]
-    names: list[str]  # "" where the file gives none
-    lines: np.ndarray | None = None  # the line of each row, in a text file
+    names: list[str]
+    line_numbers: np.ndarray | None = None
     decimal: str = "."
     notes: list[str] = field(default_factory=list)
     separator: str | None = None
-    aliases: list[list[str]] = field(default_factory=list)  # further rows of names
+    aliases: list[list[str]] = field(default_factory=list)
     units: dict[int, str] = field(default_factory=dict)
-    runs: np.ndarray | None = None  # a number for each row, which changes where the file begins a new run
-    pauses: np.ndarray | None = None  # likewise, where a remark stands between two rows
-    markers: list[str] = field(default_factory=list)  # of missing values
-    # What the format itself declares:
+    run_numbers: np.ndarray | None = None
+    section_numbers: np.ndarray | None = None
+    missing_markers: list[str] = field(default_factory=list)
     time: int | None = None
     tracks: list[int] | None = None
     dt: float | None = None
     periods: dict[int, float] = field(default_factory=dict)
     state: list[int] | None = None
-    errors: dict[int, int] = field(default_factory=dict)  # from a column to its error bars
-    aside: dict[int, str] = field(default_factory=dict)  # columns that are no state, and what each is
-    restarts: bool = False  # whether a run that goes back in time takes up an earlier state
-    wide: bool = False  # whether each column is a path
-    _numbers: dict[int, np.ndarray] = field(default_factory=dict)
+    errors: dict[int, int] = field(default_factory=dict)
+    aside: dict[int, str] = field(default_factory=dict)
+    restarts: bool = False
+    wide: bool = False
+    _number_cache: dict[int, np.ndarray] = field(default_factory=dict)  # the columns that `numbers` has converted
 
     def __post_init__(self) -> None:
-        self.names = [re.sub(r"^Unnamed: \d+$", "", tidy(name)) for name in self.names]
+        """Tidy the names, drop those that pandas makes up, and refuse a table that is empty or too large."""
+        self.names = [re.sub(r"^Unnamed: \d+$", "", _tidy_name(name)) for name in self.names]
         require_size(len(self.columns), MAX_COLUMNS, "columns")
         if not self.columns or not len(self.columns[0]):
             raise InputError("The file holds no rows of data.")
@@ -78,84 +121,134 @@ class Table:
 
     @property
     def size(self) -> int:
+        """The number of rows."""
         return len(self.columns[0])
 
-    def keep(self, rows: slice | np.ndarray) -> None:
-        self.columns, self._numbers = [column.iloc[rows].reset_index(drop=True) for column in self.columns], {}
-        self.lines, self.runs, self.pauses = (
-            None if own is None else own[rows] for own in (self.lines, self.runs, self.pauses)
-        )
+    def keep_rows(self, rows: slice | np.ndarray) -> None:
+        """Drop all but these rows, in place."""
+        self.columns = [column.iloc[rows].reset_index(drop=True) for column in self.columns]
+        self._number_cache = {}
+        if self.line_numbers is not None:
+            self.line_numbers = self.line_numbers[rows]
+        if self.run_numbers is not None:
+            self.run_numbers = self.run_numbers[rows]
+        if self.section_numbers is not None:
+            self.section_numbers = self.section_numbers[rows]
 
-    def describer(self, index: int) -> Callable[[int], str]:
-        return lambda row: f"In {self.label(index)}, {self.place(row)}"
+    def columns_except(self, indices: Collection[int]) -> list[int]:
+        """Return the indices of all the other columns, in order."""
+        return [index for index in range(len(self.names)) if index not in indices]
 
     def numbers(self, index: int) -> np.ndarray:
-        """Any other text is an error."""
-        if index not in self._numbers:
-            column, unit = cells.without_unit(self.columns[index], self.describer(index))
+        """Return a column as floats, and record in `units` any unit that stands in its cells or in the next column.
+
+        Raises:
+            InputError: If a cell is neither a number nor missing, or the rows differ in their units.
+        """
+        if index not in self._number_cache:
+            label_cell = self.cell_labeller(index)
+            column, unit = split_off_unit(self.columns[index], label_cell)
             if self._holds_units(index + 1):
-                unit = cells.one_unit(cells.as_text(self.columns[index + 1]), self.describer(index))
-            self._numbers[index] = cells.to_numbers(column, self.decimal, self.markers, self.describer(index))
-            self.units |= {index: unit} if unit else {}
-        return self._numbers[index]
+                unit = common_unit(as_text(self.columns[index + 1]), label_cell)
+            self._number_cache[index] = to_numbers(column, self.decimal, self.missing_markers, label_cell)
+            if unit:
+                self.units[index] = unit
+        return self._number_cache[index]
 
     def _holds_units(self, index: int) -> bool:
+        """Return whether there is such a column, and it holds nothing but the units of the one before it."""
         if index == len(self.names) or self.names[index].lower() not in ("", "unit", "units"):
             return False
         column = self.columns[index]
-        if column.dtype.kind in "iufbmM":
+        if not has_text_dtype(column):
             return False
         # Single letters may as well be flags, unless the column is named for what it is.
-        spelled = cells.share_matching(column, lambda cell: len(cell) > 1 or self.names[index]) > 0
-        return spelled and cells.share_matching(column, cells.UNIT.fullmatch) == 1
+        if not self.names[index] and share_matching(column, lambda cell: len(cell) > 1) == 0:
+            return False
+        return share_matching(column, cells.UNIT.fullmatch) == 1
 
     def plain(self, index: int) -> np.ndarray:
-        """A column's numbers, or none if it has other text."""
+        """Return a column as floats, or an empty array if it holds anything but numbers and missing values."""
         with suppress(InputError):
-            if index in self._numbers or cells.is_numbers(self.columns[index]):
+            if index in self._number_cache or holds_numbers(self.columns[index]):
                 return self.numbers(index)
         return np.zeros(0)
 
-    def whole(self, index: int) -> np.ndarray:
-        """Those that are present, if all are whole numbers."""
+    def whole_numbers(self, index: int) -> np.ndarray:
+        """Return the finite values of a column if all are whole numbers, and otherwise an empty array."""
         values = self.plain(index)
-        if (values[:50] % 1 > 0).any():
+        if (values[:_QUICK_CHECK_ROWS] % 1 > 0).any():
             return values[:0]
         values = values[np.isfinite(values)]
         return values if (values == np.round(values)).all() else values[:0]
 
-    def key(self, index: int) -> str:
-        """As a flag would name it."""
+    def is_numeric(self, index: int) -> bool:
+        """Return whether a column holds numbers, and nothing else but missing values."""
+        return len(self.plain(index)) > 0
+
+    def is_integer(self, index: int) -> bool:
+        """Return whether a column holds whole numbers, and nothing else but missing values."""
+        return len(self.whole_numbers(index)) > 0
+
+    def flag_argument(self, index: int) -> str:
+        """Return what a user would type after a flag to name a column: its name if that is safe, or its position."""
         name = self.names[index]
-        return name if re.fullmatch(r"[\w.-]+", name) and self.names.count(name) == 1 else str(index + 1)
+        if re.fullmatch(r"[\w.-]+", name) and self.names.count(name) == 1:
+            return name
+        return str(index + 1)
 
     def label(self, index: int) -> str:
+        """Return the words for a column in a message, such as "column 'x'" or "column 2"."""
         return f"column {self.names[index]!r}" if self.names[index] else f"column {index + 1}"
 
-    def place(self, row: int) -> str:
-        return f"row {row + 1}" if self.lines is None else f"line {self.lines[row]}"
+    def row_label(self, row: int) -> str:
+        """Return the words for a row in a message: "line 7" in a text file, and otherwise "row 7"."""
+        return f"row {row + 1}" if self.line_numbers is None else f"line {self.line_numbers[row]}"
 
-    def listing(self) -> str:
-        shown = [name or str(index + 1) for index, name in enumerate(self.names[:30])]
-        return ", ".join(shown) + ", ..." * (len(self.names) > 30)
+    def cell_labeller(self, index: int) -> CellLabeller:
+        """Return a function from a row to the words that begin a message about its cell in this column."""
+        return lambda row: f"In {self.label(index)}, {self.row_label(row)}"
+
+    def column_listing(self) -> str:
+        """Return the names of the columns for a message, with its position for a column that has none."""
+        entries = [name or str(index + 1) for index, name in enumerate(self.names[:_MAX_LISTED_COLUMNS])]
+        if len(self.names) > _MAX_LISTED_COLUMNS:
+            entries.append("...")
+        return ", ".join(entries)
+
+    def _find_by_name(self, wanted: str) -> int | None:
+        """Return the column of this name, or None. Names come before aliases, and the exact case before any other."""
+        for names in (self.names, *self.aliases):
+            for normalise in (str, str.casefold):
+                matches = [index for index, name in enumerate(names) if name and normalise(name) == normalise(wanted)]
+                if len(matches) > 1:
+                    raise InputError(
+                        f"Columns {matches[0] + 1} and {matches[1] + 1} are both named {wanted!r}. Give a position."
+                    )
+                if matches:
+                    return matches[0]
+        return None
 
     def find(self, key: str | int) -> int:
-        """A column by its name, in any letter case, or by its position counted from 1."""
-        wanted = tidy(key)
-        for names, fold in itertools.product([self.names, *self.aliases], (str, str.casefold) * isinstance(key, str)):
-            found = [index for index, name in enumerate(names) if name and fold(name) == fold(wanted)]
-            if len(found) > 1:
-                raise InputError(
-                    f"Columns {found[0] + 1} and {found[1] + 1} are both named {wanted!r}. Give a position."
-                )
-            if found:
-                return found[0]
+        """Return the index of a column from its name, in any letter case, or from its position counted from 1."""
+        wanted = _tidy_name(key)
+        index = self._find_by_name(wanted) if isinstance(key, str) else None
+        if index is not None:
+            return index
         if wanted.isdecimal() and 1 <= int(wanted) <= len(self.names):
             return int(wanted) - 1
-        raise InputError(f"There is no column {wanted!r}. The columns are {self.listing()}; positions count from 1.")
+        raise InputError(
+            f"There is no column {wanted!r}. The columns are {self.column_listing()}; positions count from 1."
+        )
 
     def find_all(self, keys: Any) -> list[int]:
-        """From a list, or from text with commas between, unless a column has that very name."""
-        if isinstance(keys, str) and "," in keys and tidy(keys).casefold() not in map(str.casefold, self.names):
+        """Return the indices of the columns that one name or position, or a list of them, stands for.
+
+        Text with commas is a list too, unless a column has that very name.
+        """
+        has_commas = isinstance(keys, str) and "," in keys
+        if has_commas and _tidy_name(keys).casefold() not in map(str.casefold, self.names):
             keys = keys.split(",")
-        return [self.find(key) for key in ([keys] if np.ndim(keys) == 0 else keys)]
+        if np.ndim(keys) == 0:
+            keys = [keys]
+        return [self.find(key) for key in keys]

@@ -270,7 +270,7 @@ def read_text(
             notes.append("the one line of numbers was read as a series")
     if across:
         table = read_text(_transposed(text), decimal, notes, "\t")
-        table.lines, table.wide = None, True
+        table.line_numbers, table.wide = None, True
         return table
     if max(len(split(text.lines[k][: 100 * MAX_COLUMNS], text.separator)) for k in text.spread) > MAX_COLUMNS:
         raise InputError(f"The file has more than {MAX_COLUMNS:,} columns. If each line is a path, add --paths rows.")
@@ -316,8 +316,8 @@ def read_text(
     )
     table.separator = text.separator
     table.aliases, table.units = _header_parts([top[k] for k in named[1:]], width)
-    table.runs, table.pauses = text.numbered(text.runs), text.numbered(text.pauses)
+    table.run_numbers, table.section_numbers = text.numbered(text.runs), text.numbered(text.pauses)
     # Climate tables state their mark for a missing value on a line of its own below them.
-    table.markers += [row[0] for row in footer[:1] if width > 2 and re.fullmatch(r"-9+\.?9*0*", " ".join(row))]
+    table.missing_markers += [row[0] for row in footer[:1] if width > 2 and re.fullmatch(r"-9+\.?9*0*", " ".join(row))]
     dialects.declare(table, comments)
     return table
