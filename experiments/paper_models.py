@@ -13,8 +13,8 @@ import numpy as np
 import jaxsde
 from experiments.common import ROOT
 from experiments.systems import System, double_well, growing_noise, soft_double_well
-from jaxsde._cli.config import build_part
-from jaxsde._dynamics.stationary_law import by_quadrature
+from jaxsde._cli.config import build_component
+from jaxsde._dynamics.stationary_law import density_by_quadrature
 
 NAMES = ("model1", "model2", "model2_low_noise", "model3")
 BLOWN_UP = 10  # a path with a coordinate larger than this is redrawn
@@ -62,10 +62,11 @@ class PaperModel:
         self.cells = [tuple(cell) for cell in settings["cells"]]
         self.figure_cell = tuple(settings["figure"])
         self.system = System(name, drift, tuple(settings["start"]), shape=noise_shape, sigma=settings["sigma"])
-        kernel = build_part("kernel", config["kernel"])
-        noise = replace(build_part("noise", config["noise"]), shape=noise_shape)
+        kernel = build_component("kernel", config["kernel"])
+        noise = replace(build_component("noise", config["noise"]), shape=noise_shape)
         self.models = {
-            label: jaxsde.Model(kernel, build_part("prior", prior), noise) for label, prior in config["priors"].items()
+            label: jaxsde.Model(kernel, build_component("prior", prior), noise)
+            for label, prior in config["priors"].items()
         }
 
     def paths(self, cell, count):
@@ -101,10 +102,10 @@ class PaperModel:
         fitted_drift = fit.drift(nodes)[:, 0]
         fitted_sigma = np.sqrt(fit.diffusion(nodes)[:, 0, 0])
         fitted_density = np.zeros(len(grid))
-        fitted_density[is_inside] = by_quadrature(fitted_drift, fitted_sigma**2, nodes)
+        fitted_density[is_inside] = density_by_quadrature(fitted_drift, fitted_sigma**2, nodes)
 
         system = self.system
         squared_shape = 1 if system.shape is None else np.asarray(system.shape(grid), float) ** 2
         true_drift = system.true_drift(grid[:, None])[:, 0]
-        true_density = by_quadrature(true_drift, system.sigma**2 * squared_shape, grid)
+        true_density = density_by_quadrature(true_drift, system.sigma**2 * squared_shape, grid)
         return grid, true_density, fitted_density

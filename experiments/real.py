@@ -16,8 +16,8 @@ from experiments.common import cache_compiled_code, table, yes_or_no
 from jaxsde._api.base_fit import estimate_of
 from jaxsde._data.series import increment_rows, stretch
 from jaxsde._results.score import step_scores
-from jaxsde._summaries.notation import figure
-from jaxsde._summaries.summary import in_words
+from jaxsde._summaries.notation import format_number
+from jaxsde._summaries.summary import format_quantity
 
 SHORT_FIT_OPTIONS = {"chains": 2, "warmup": 100, "draws": 300, "progress": False}
 TRAINING_SHARE = 0.8
@@ -32,8 +32,8 @@ def bead_remark(fit):
 def ice_remark(fit):
     """Describe the fitted times between the ice core's two states, beside those counted in the record."""
     return "; ".join(
-        f"from {transition.start[0]:.1f} to {transition.end[0]:.1f} in {in_words(transition.time, 'yr')}, "
-        f"against {figure(transition.counted_time)} over {transition.crossings} counted"
+        f"from {transition.start[0]:.1f} to {transition.end[0]:.1f} in {format_quantity(transition.time, 'yr')}, "
+        f"against {format_number(transition.counted_time)} over {transition.crossings} counted"
         for transition in fit.summary().transitions
     )
 

@@ -33,14 +33,14 @@ class _Stationary:
     def __post_init__(self) -> None:
         """Check the lengthscale, unless it is to be learned or is being traced."""
         value = self.lengthscale
-        if is_traced(value) or self._learned:
+        if is_traced(value) or self._learns_lengthscale:
             return
         if isinstance(value, str) or np.ndim(value) > 1:
             raise InputError(f"lengthscale must be a number, one number a coordinate, or 'learn', not {value!r}.")
         validate.store(self, lengthscale=validate.scale("lengthscale", value))
 
     @property
-    def _learned(self) -> bool:
+    def _learns_lengthscale(self) -> bool:
         """Whether the lengthscale is left for a sampler to learn."""
         return isinstance(self.lengthscale, str) and self.lengthscale == "learn"
 
@@ -67,7 +67,7 @@ class _Stationary:
             >>> jaxsde.kernels.Gaussian()(np.zeros((3, 2)), np.ones((5, 2))).shape
             (3, 5)
         """
-        if self._learned:
+        if self._learns_lengthscale:
             raise InputError("lengthscale='learn' needs a sampler. Give a number here.")
         xp = namespace(x, y, self.lengthscale)
         dim = x.shape[1]

@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from jaxsde._dynamics.stationary_law import by_quadrature, running_integral
+from jaxsde._dynamics.stationary_law import density_by_quadrature, running_integral
 from jaxsde._functions.field import known_drift
 from jaxsde._functions.noise_field import noise_shape
 from jaxsde._support import validate
@@ -57,7 +57,7 @@ def density(drift: Callable[..., Any], sigma: Any, grid: Any) -> np.ndarray:
     if not variance.all():
         raise InputError(f"sigma is 0 at {nodes[np.argmin(variance)]:g}. Keep the grid to where there is noise.")
     drift_at_nodes = known_drift(drift, states)[:, 0]
-    density_at_nodes = by_quadrature(drift_at_nodes, variance, nodes)
+    density_at_nodes = density_by_quadrature(drift_at_nodes, variance, nodes)
     return density_at_nodes[np.searchsorted(nodes, grid)]
 
 

@@ -8,7 +8,7 @@ import numpy as np
 from jaxsde._data.inputs import attach_inputs, given_inputs, in_order_of, with_inputs
 from jaxsde._data.objects import arranged, as_series, plain
 from jaxsde._data.series import Series, with_errors
-from jaxsde._model.effects.choice import find
+from jaxsde._model.effects.choice import find_effect
 from jaxsde._model.effects.measurement_noise import MeasurementNoise
 from jaxsde._model.model import Model, as_model
 from jaxsde._support.errors import InputError
@@ -23,7 +23,7 @@ def series_and_model(
     """
     model = as_model(model, effects)
     series, row_order = arranged(x, dt, times, periods)
-    measurement_noise = find(model.effects, MeasurementNoise)
+    measurement_noise = find_effect(model.effects, MeasurementNoise)
     if measurement_noise is not None and isinstance(measurement_noise.sd, np.ndarray):
         error_bars = in_order_of(measurement_noise.sd, row_order, plain(x))
         series = with_errors(series, error_bars)

@@ -15,9 +15,9 @@ from jaxsde._api.arguments import series_like_fitted
 from jaxsde._api.evaluation import equal_tailed_band, evaluate_at_points, size_of_draws_at_a_state
 from jaxsde._checks import checks
 from jaxsde._checks.finding import Findings
-from jaxsde._checks.residuals import Residuals, residuals
+from jaxsde._checks.residuals import Residuals, compute_residuals
 from jaxsde._data.series import Series, unwrapped
-from jaxsde._dynamics import currents, forecasts, stationary_law
+from jaxsde._dynamics import currents, entropy, forecasts, stationary_law
 from jaxsde._dynamics.passages import Passages
 from jaxsde._dynamics.subsets import for_every_draw
 from jaxsde._model.model import Model
@@ -369,7 +369,7 @@ class BaseFit:
             >>> rate.shape, float(rate.max())
             ((4, 1000), 0.0)
         """
-        return for_every_draw(self._estimate, currents.entropy_production(self._estimate).rate)
+        return for_every_draw(self._estimate, entropy.entropy_production(self._estimate).rate)
 
     def score(
         self, x: Any, dt: float | None = None, *, times: Any = None, inputs: Any = None, time: float | None = None
@@ -565,7 +565,7 @@ class BaseFit:
     @cached_property
     def _residuals(self) -> Residuals:
         """The residuals of the steps, which the checks and the diagnostic plots share."""
-        return residuals(self._estimate)
+        return compute_residuals(self._estimate)
 
     @cached_property
     def _findings(self) -> Findings:
@@ -601,7 +601,7 @@ class BaseFit:
         equilibria = fixed_points(estimate)
         convergence_text = self._convergence_text()
         well_transitions = transitions(estimate, equilibria)
-        irreversibility = currents.irreversibility(estimate)
+        irreversibility = entropy.irreversibility(estimate)
         return summarise(estimate, convergence_text, equilibria, well_transitions, irreversibility)
 
     def summary(self) -> Summary:

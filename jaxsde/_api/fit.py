@@ -22,7 +22,7 @@ from jaxsde._results.assembly import assemble
 from jaxsde._running.chains import one_blas_thread
 from jaxsde._running.sampling import Settings, require_room, sample
 from jaxsde._storage.checkpoint import Checkpoint
-from jaxsde._storage.checkpoint_schema import Options
+from jaxsde._storage.checkpoint_schema import ResumeOptions
 from jaxsde._storage.trees import digest
 from jaxsde._support import validate
 from jaxsde._support.compilation_cache import use_compilation_cache
@@ -137,7 +137,7 @@ def fit(
     store = None
     if checkpoint is not None:
         store = Checkpoint(checkpoint, series, model, _options_to_repeat(settings, thin, keep_weights, start))
-        if store.found and not resume:
+        if store.has_stored_run and not resume:
             raise InputError(
                 f"{checkpoint} already holds a run. Pass resume=True to go on with it, or use another folder."
             )
@@ -145,14 +145,14 @@ def fit(
     use_compilation_cache()
     folder_lock = nullcontext() if store is None else store
     with one_blas_thread(), folder_lock, showing(progress and jax.process_index() == 0):
-        if store is not None and store.found:
+        if store is not None and store.has_stored_run:
             plan, model = store.stored_plan()
         else:
             plan = _apply_weight_options(make_plan(series, model), settings, keep_weights, start)
         if thin is None:
             settings = replace(settings, thin=plan.sweeps_a_draw)
         require_room(settings, plan.jobs, memory_hint)
-        if store is not None and not store.found:
+        if store is not None and not store.has_stored_run:
             store.begin(plan)
         # The sampler's raw draws get no name, so that their memory is freed before the checks run.
         posterior = Fit(assemble(series, model, plan, sample(plan.jobs, settings, store), settings))
@@ -163,12 +163,12 @@ def fit(
 
 def _options_to_repeat(
     settings: Settings, thin: int | None, keep_weights: bool | None, start: MapFit | None
-) -> Options:
+) -> ResumeOptions:
     """Return the arguments that a checkpoint records, and that a resumed run must repeat."""
     start_digest = None
     if start is not None:
         start_digest = digest("", {"weights": start.weights})[:_START_DIGEST_LENGTH]
-    return Options(
+    return ResumeOptions(
         seed=settings.seed,
         chains=settings.chains,
         warmup=settings.warmup,
@@ -190,7 +190,7 @@ def _apply_weight_options(plan: Plan, settings: Settings, keep_weights: bool | N
         keep_weights = weight_bytes <= _MAX_WEIGHT_BYTES
     if start is not None:
         plan = started_from(plan, start.centers, start.weights, estimate_of(start).noise)
-    return plan.keeping("beta") if keep_weights else plan
+    return plan.with_recorded("beta") if keep_weights else plan
 
 
 def _warn_of_problems(posterior: Fit, settings: Settings) -> None:

@@ -11,7 +11,7 @@ from jaxsde._functions.field import Field
 from jaxsde._functions.fingerprint import function_values
 from jaxsde._inference.penalised import Solution, minimise
 from jaxsde._model.model import Model
-from jaxsde._planning.map_plan import Planned, map_plan
+from jaxsde._planning.map_plan import MapSetup, map_plan
 from jaxsde._results.estimate import Estimate, MapRun, Variable, Variables
 from jaxsde._results.variables import trend_variable
 from jaxsde._running.chains import one_blas_thread
@@ -101,7 +101,7 @@ def fit_map(
     return MapFit(_as_estimate(series, planned, solution, run))
 
 
-def _as_estimate(series: Series, planned: Planned, solution: Solution, run: MapRun) -> Estimate:
+def _as_estimate(series: Series, planned: MapSetup, solution: Solution, run: MapRun) -> Estimate:
     """Return the minimiser in the form of a posterior, as one chain of one draw: hence each `[None, None]`."""
     plan, model, selection, filter_setup, extra_effect_parameters = planned
     basis = plan.expansion.basis
@@ -112,7 +112,7 @@ def _as_estimate(series: Series, planned: Planned, solution: Solution, run: MapR
         variables |= trend_variable(trend_coefficients, basis.trend, series.dim, centers[:1])
     drift = Field(basis, solution.theta[None, None, None], None, model.known_drift)
     user_function_values = function_values(model, series)
-    effect_parameters = None if plan.knobs is None else plan.knobs(solution)[None, None]
+    effect_parameters = None if plan.effect_parameters is None else plan.effect_parameters(solution)[None, None]
     return Estimate(
         series=series,
         model=model,
@@ -125,7 +125,7 @@ def _as_estimate(series: Series, planned: Planned, solution: Solution, run: MapR
         run=run,
         function_values=user_function_values,
         selection=selection,
-        hidden=filter_setup,
-        knobs=effect_parameters,
-        extras=extra_effect_parameters,
+        filter_setup=filter_setup,
+        effect_parameters=effect_parameters,
+        event_parameters=extra_effect_parameters,
     )

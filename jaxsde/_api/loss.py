@@ -24,7 +24,15 @@ from jaxsde._likelihood.hidden.system import HiddenSde, Layout
 from jaxsde._likelihood.hidden.tape import Rows
 from jaxsde._likelihood.hidden.traced_tape import traced_rows
 from jaxsde._model.effects.blur import Blur
-from jaxsde._model.effects.choice import AUTO, SHOCKS, TIMED, among, as_effects, find, named
+from jaxsde._model.effects.choice import (
+    AUTO,
+    MIXTURE_EFFECTS,
+    TIME_DEPENDENT_EFFECTS,
+    as_effects,
+    effects_among,
+    explicit_effects,
+    find_effect,
+)
 from jaxsde._model.effects.effect import Effect
 from jaxsde._model.effects.inertia import Inertia
 from jaxsde._model.effects.measurement_noise import MeasurementNoise
@@ -131,25 +139,25 @@ class _KernelExpansion(NamedTuple):
 def _checked_effects(effects: Any) -> tuple[Effect, ...]:
     """Return the effects as instances, if this likelihood takes them all and every parameter has a value."""
     effects = as_effects(effects)
-    unsupported = among(effects, (*SHOCKS, *TIMED))
+    unsupported = effects_among(effects, (*MIXTURE_EFFECTS, *TIME_DEPENDENT_EFFECTS))
     if unsupported:
         raise InputError(
             f"This likelihood does not take {unsupported[0].name}. Use fit, and Fit.score for a likelihood."
         )
-    parameters = [value for effect in named(effects) for value in vars(effect).values()]
+    parameters = [value for effect in explicit_effects(effects) for value in vars(effect).values()]
     if AUTO in effects or any(value is None for value in parameters):
         raise InputError(
             "A likelihood needs the value of each effect's parameters, as in effects.MeasurementNoise(sd=0.2). "
             "To have them learned, use fit or fit_map."
         )
-    return named(effects)
+    return explicit_effects(effects)
 
 
 def _split_off_error_bars(effects: tuple[Effect, ...], path: Array) -> tuple[Array, tuple[Effect, ...]]:
     """Return an error bar for each reading, 0 if there are none, and the effects without the one that gave them."""
     num_rows, dim = path.shape
     no_bars = jnp.zeros(path.shape)
-    noise = find(effects, MeasurementNoise)
+    noise = find_effect(effects, MeasurementNoise)
     if noise is None:
         return no_bars, effects
     has_entry_for_each_row = np.shape(noise.sd)[:1] == (num_rows,)
@@ -208,11 +216,11 @@ def _filter_log_likelihood(
     num_rows, dim = path.shape
     substeps = validate.whole("substeps", substeps)
     error_bars, effects = _split_off_error_bars(effects, path)
-    memory = find(effects, Memory)
+    memory = find_effect(effects, Memory)
     memory_is_traced = memory is not None and is_traced((memory.time, dt))
     if memory is not None and not memory_is_traced:
         _require_enough_substeps(memory, dt, substeps)
-    exposure_spans_substeps = find(effects, Blur) is not None and substeps > 1
+    exposure_spans_substeps = find_effect(effects, Blur) is not None and substeps > 1
     layout = replace(Layout.of(dim, effects), long_exposure=exposure_spans_substeps)
     # The filter bridges missing readings, so only `dt` can break the path.
     is_counted, lengths = _step_lengths(dt, is_present=jnp.ones((num_rows, 1), bool))
@@ -318,7 +326,7 @@ def log_likelihood(
         noise_cov = jnp.asarray(noise_cov)
         if noise_cov.ndim != 2:
             noise_cov = noise_cov * jnp.eye(path.shape[1], dtype=path.dtype)
-        has_inertia = find(effects, Inertia) is not None
+        has_inertia = find_effect(effects, Inertia) is not None
         expansion = _KernelExpansion.from_arguments(weights, path, dt, kernel, centers, has_inertia)
         if effects:
             return _filter_log_likelihood(expansion, noise_cov, path, dt, effects, substeps, known_drift, shape)
@@ -375,7 +383,7 @@ def loss(
     options = {"shape": shape, "known_drift": known_drift, "effects": effects, "substeps": substeps}
     path_log_likelihood = log_likelihood(weights, noise_cov, x, dt, kernel=kernel, centers=centers, **options)
     with jax.default_matmul_precision("highest"):
-        has_inertia = find(as_effects(effects), Inertia) is not None
+        has_inertia = find_effect(as_effects(effects), Inertia) is not None
         expansion = _KernelExpansion.from_arguments(weights, _as_path(x), dt, kernel, centers, has_inertia)
         squared_norm = jnp.sum(expansion.weights * expansion.evaluate(expansion.centers))
         penalty_term = penalty_value(penalty, expansion.weights, squared_norm, expansion.evaluate, expansion.gram)

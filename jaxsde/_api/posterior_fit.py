@@ -9,7 +9,7 @@ import numpy as np
 
 from jaxsde._api.base_fit import BaseFit
 from jaxsde._api.evaluation import equal_tailed_band, evaluate_at_points, size_of_draws_at_a_state
-from jaxsde._checks.convergence import Convergence, convergence
+from jaxsde._checks.convergence import Convergence, assess_convergence
 from jaxsde._planning.plan import make_plan
 from jaxsde._results.circumstances import Circumstances
 from jaxsde._results.estimate import SamplerRun
@@ -214,7 +214,7 @@ class Fit(BaseFit):
             )
         assert isinstance(self._estimate.run, SamplerRun)
         settings = replace(_SHRINKAGE_RUN, seed=self._estimate.run.seed)
-        jobs = make_plan(self.series, self.model).keeping("shrinkage").jobs
+        jobs = make_plan(self.series, self.model).with_recorded("shrinkage").jobs
         require_room(settings, jobs)
         drift_draws = sample(jobs, settings)[0]
         padded_factors = drift_draws.shrinkage.mean(axis=(0, 1))  # the sampler pads m to a round size
@@ -223,7 +223,7 @@ class Fit(BaseFit):
     @cached_property
     def _convergence(self) -> Convergence:
         """The worst R-hat and effective sample size."""
-        return convergence(self._estimate)
+        return assess_convergence(self._estimate)
 
     @property
     def converged(self) -> bool:

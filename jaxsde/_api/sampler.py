@@ -11,12 +11,12 @@ from jax import Array
 from jaxsde._api.arguments import series_and_model
 from jaxsde._data.series import Series
 from jaxsde._functions.field import Field, FunctionBasis
-from jaxsde._functions.noise_field import LearnedNoise, noise_shape, shaped
+from jaxsde._functions.noise_field import LearnedNoise, noise_shape, shaped_covariance
 from jaxsde._functions.products import Products, mean_columns
 from jaxsde._inference.protocol import Info, Job
 from jaxsde._model.model import Model
+from jaxsde._planning.function_job import FunctionJob
 from jaxsde._planning.gibbs_job import GibbsDecoder
-from jaxsde._planning.part import Part
 from jaxsde._planning.plan import Plan, domain_of, plan_and_regression
 from jaxsde._planning.regression import Regression
 from jaxsde._running.chains import cast, one_blas_thread
@@ -52,7 +52,7 @@ class Sampler:
         """Hold the plan that was made for this series and this model."""
         self._model = model
         self._plan = plan
-        self._domain = domain_of(series, plan.hidden)
+        self._domain = domain_of(series, plan.filter_setup)
 
     @property
     def centers(self) -> np.ndarray | None:
@@ -143,7 +143,7 @@ class Sampler:
         """Return points as a JAX array of this type, with one row for each."""
         return jnp.asarray(points, dtype).reshape(-1, self._domain.dim)
 
-    def _averaged_over_drivers(self, function_job: Part, state: Any) -> tuple[FunctionBasis, Array]:
+    def _averaged_over_drivers(self, function_job: FunctionJob, state: Any) -> tuple[FunctionBasis, Array]:
         """Return the function that a state stands for, as a basis of size Q and coefficients (outputs, Q) on it.
 
         A function that also depends on drivers, such as the time, is averaged over their values in the record.
@@ -199,9 +199,9 @@ class Sampler:
             assert isinstance(self._model.noise, Parametric)
             points = self._as_points(points, state.noise_cov.dtype)
             shape = noise_shape(self._model.noise.shape, points, len(state.noise_cov))
-            return shaped(shape, state.noise_cov[None])
+            return shaped_covariance(shape, state.noise_cov[None])
         basis, coefficients = self._averaged_over_drivers(self._plan.noise, state.noise)
-        noise = LearnedNoise(Field(basis, np.empty(0)), self._domain.inside)
+        noise = LearnedNoise(Field(basis, np.empty(0)), self._domain.clip_bounds)
         return noise.evaluate(coefficients, self._as_points(points, coefficients.dtype))
 
 
@@ -221,7 +221,7 @@ def _design_in_precision_of(state: Any, job: Job) -> Any:
     return jax.tree.map(jnp.asarray, cast(job.design, dtype))
 
 
-def dense_coefficients(function_job: Part, state: Any) -> Array:
+def dense_coefficients(function_job: FunctionJob, state: Any) -> Array:
     """Return the coefficients of a state's function on all Q columns of its basis, (outputs, Q)."""
     job, decoder = function_job
     draw = job.sampler.record(_design_in_precision_of(state, job), state)

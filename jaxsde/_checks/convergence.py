@@ -122,7 +122,7 @@ def bulk_ess(chains: np.ndarray) -> float:
 
 def _monitored_draws(estimate: Estimate) -> dict[str, np.ndarray]:
     """Return the draws whose convergence is judged, each (chain, draw, ...), under the name that a message gives it."""
-    points = estimate.spread_states(_NUM_DRIFT_POINTS)
+    points = estimate.well_separated_states(_NUM_DRIFT_POINTS)
     draws_by_name = {
         "the drift": estimate.drift.draws(points),
         "the noise": np.einsum("...kk->...k", estimate.noise.draws(points[:_NUM_NOISE_POINTS])),
@@ -132,9 +132,9 @@ def _monitored_draws(estimate: Estimate) -> dict[str, np.ndarray]:
     return draws_by_name
 
 
-def convergence(estimate: Estimate) -> Convergence:
+def assess_convergence(estimate: Estimate) -> Convergence:
     """Return the worst R-hat and effective sample size over a fit's drift, its noise and any τ²."""
-    settled = estimate.hidden is None or estimate.hidden.settled
+    settled = estimate.filter_setup is None or estimate.filter_setup.settled
     num_draws = estimate.drift.coefficients.shape[1]
     if num_draws < _MIN_DRAWS:
         return Convergence(np.inf, 0.0, "", settled)

@@ -19,10 +19,10 @@ from jaxsde._checks.finding import (
     describe_flagged,
     suggest_effects,
 )
-from jaxsde._checks.residuals import Residuals, autocorrelation, residuals
+from jaxsde._checks.residuals import Residuals, autocorrelation, compute_residuals
 from jaxsde._data.series import natural_periods, row_times
 from jaxsde._functions.frame import Monomials
-from jaxsde._likelihood.signals import Errors, Periodic, Slow, has_duration, periodic_signal, slow_signal
+from jaxsde._likelihood.signals import Errors, PeriodicSignal, SlowSignal, has_duration, periodic_signal, slow_signal
 from jaxsde._model.effects.changing_drift import ChangingDrift
 from jaxsde._model.effects.forcing import Forcing
 from jaxsde._results.estimate import Estimate
@@ -48,7 +48,7 @@ def check_drift_change(estimate: Estimate, sample: Residuals) -> Iterator[Findin
     is_small_sample = 2 * len(sample.values) < estimate.num_steps
     if findings and is_small_sample:
         # In a sample of a long record chance can pass for a large change. A real one only grows plainer.
-        larger_sample = residuals(estimate, _SECOND_SAMPLE_FACTOR)
+        larger_sample = compute_residuals(estimate, _SECOND_SAMPLE_FACTOR)
         findings = _find_changes(estimate, larger_sample)
     yield from findings
 
@@ -66,7 +66,7 @@ def _find_changes(estimate: Estimate, sample: Residuals) -> list[Finding]:
     if has_duration(times, dt):
         errors = _unexplained_errors(estimate, sample)
         periodic = periodic_signal(errors, times, dt, natural_periods(estimate.series))
-        if periodic is not None and periodic.odds > 0:
+        if periodic is not None and periodic.log_odds > 0:
             cycle = _cycle_finding(estimate, sample, periodic)
         if slow_change is None:
             slow_change = _slow_signal_finding(estimate, sample, slow_signal(errors, times, dt), periodic)
@@ -98,7 +98,7 @@ def _relative_size(estimate: Estimate, sample: Residuals, log_likelihood_gain: f
     return float(mean_square_over_noise * 4 * np.mean(state_sd**2 / sample.mean_noise_variances()))
 
 
-def _cycle_finding(estimate: Estimate, sample: Residuals, periodic: Periodic) -> Finding | None:
+def _cycle_finding(estimate: Estimate, sample: Residuals, periodic: PeriodicSignal) -> Finding | None:
     """Return the finding of a periodic signal in the residuals, or None if it is too small to matter."""
     # A fast push moves the state little, but inflates the noise by its share of each step. The larger harm counts.
     radians_per_step = periodic.frequency * np.median(sample.dt)
@@ -120,15 +120,15 @@ def _cycle_finding(estimate: Estimate, sample: Residuals, periodic: Periodic) ->
 
 
 def _slow_signal_finding(
-    estimate: Estimate, sample: Residuals, slow: Slow, periodic: Periodic | None
+    estimate: Estimate, sample: Residuals, slow: SlowSignal, periodic: PeriodicSignal | None
 ) -> Finding | None:
     """Return the finding of a slow signal, or None if it is small, or if chance or a cycle is likelier."""
     size = _relative_size(estimate, sample, slow.gain)
     # A positive autocorrelation ρ inflates the gain by (1 + ρ) / (1 - ρ), so that excess is taken off the log odds.
     correlations, _ = autocorrelation(sample.values, sample.rows, 1)
     correlation = max(float(correlations.max()), 0)
-    log_odds = slow.odds - slow.gain * 2 * correlation / (1 + correlation)
-    cycle_log_odds = 0 if periodic is None else periodic.odds
+    log_odds = slow.log_odds - slow.gain * 2 * correlation / (1 + correlation)
+    cycle_log_odds = 0 if periodic is None else periodic.log_odds
     if log_odds > max(cycle_log_odds, 0) and size > _NOTICEABLE_SIZE:
         return _changing_drift_finding(estimate, " and ".join(estimate.series.names), size)
     return None

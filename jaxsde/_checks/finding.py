@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.special import ndtri
 
-from jaxsde._model.effects.choice import find
+from jaxsde._model.effects.choice import find_effect
 from jaxsde._model.effects.effect import Effect
 from jaxsde._results.estimate import Estimate
 from jaxsde._support.text import printable
@@ -41,6 +41,10 @@ class Finding:
     seen: str
     effect: str
     advice: str
+
+    def __post_init__(self) -> None:
+        """Make `serious` a Python bool, since a comparison of NumPy numbers gives one that JSON refuses."""
+        object.__setattr__(self, "serious", bool(self.serious))
 
     def __str__(self) -> str:
         """Return what was seen, its effect and the advice, as one paragraph."""
@@ -90,7 +94,9 @@ def suggest_effects(estimate: Estimate, *effect_classes: type[Effect]) -> str:
 
     The sentence starts with a space, so that it can be added to other advice.
     """
-    missing_names = [effect_class.name for effect_class in effect_classes if not find(estimate.effects, effect_class)]
+    missing_names = [
+        effect_class.name for effect_class in effect_classes if not find_effect(estimate.effects, effect_class)
+    ]
     if not missing_names:
         return ""
     present_names = [effect.name for effect in estimate.effects]

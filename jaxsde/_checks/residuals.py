@@ -10,12 +10,12 @@ import numpy as np
 
 from jaxsde._data.series import Increments, increment_rows, increments
 from jaxsde._functions.field import blocks
-from jaxsde._functions.frame import spread_blocks, thinned
+from jaxsde._functions.frame import evenly_spaced_runs, thinned
+from jaxsde._likelihood.finite_step import SHORT_STEP, Pilot, as_steps, relaxations_per_step
 from jaxsde._likelihood.hidden.passes import filtered, joined
 from jaxsde._likelihood.hidden.shocks import Reading, Shocks
 from jaxsde._likelihood.hidden.switching import Components, Switching, readings
 from jaxsde._likelihood.hidden.system import relaxation_rates
-from jaxsde._likelihood.transport import SHORT, Pilot, as_steps, step_size
 from jaxsde._results.estimate import Estimate
 from jaxsde._support.threads import in_order
 
@@ -112,7 +112,7 @@ def _normal_scores(event_parameters: Shocks, predictions: Reading) -> np.ndarray
 def _filter_residuals(estimate: Estimate, max_steps: int) -> Residuals:
     """Return the residuals of a fit with effects: the innovations of its filter, at about `max_steps` steps at most."""
     # The filter's time grid may divide each step between readings into several substeps.
-    time_grid = estimate.tape(most=max_steps)
+    time_grid = estimate.time_grid(most=max_steps)
     state_dim = estimate.domain.dim
     innovations, start_states, jacobians = joined(
         (chunk.outcome.innovation, chunk.outcome.before.mean[:, :state_dim], chunk.outcome.slope)
@@ -121,12 +121,12 @@ def _filter_residuals(estimate: Estimate, max_steps: int) -> Residuals:
     substeps = time_grid.rows
     starts_step = substeps.opens
     ends_step = time_grid.ends >= 0
-    if estimate.shocks is not None:
-        innovations[ends_step] = _normal_scores(estimate.shocks, readings(estimate.system, time_grid))
+    if estimate.event_model is not None:
+        innovations[ends_step] = _normal_scores(estimate.event_model, readings(estimate.system, time_grid))
 
     # A step is used if its reading enters the likelihood and has every column.
     is_used = (substeps.counted & substeps.seen.all(axis=1))[ends_step]
-    states = estimate.domain.folded(start_states[starts_step][is_used])
+    states = estimate.domain.wrap_angles(start_states[starts_step][is_used])
     dt = (substeps.length + substeps.remaining)[starts_step][is_used]
     typical_rate = np.median(relaxation_rates(thinned(jacobians, _MAX_STATES_FOR_RATE)))
     return Residuals(
@@ -139,22 +139,22 @@ def _filter_residuals(estimate: Estimate, max_steps: int) -> Residuals:
     )
 
 
-def residuals(estimate: Estimate, sample_factor: int = 1) -> Residuals:
+def compute_residuals(estimate: Estimate, sample_factor: int = 1) -> Residuals:
     """Return the residuals of a fit. Of a long series they are a sample, which `sample_factor` makes larger."""
     series = estimate.series
     max_steps = sample_factor * _MAX_STEPS // max(1, series.dim - 1)
-    if estimate.hidden is not None:
+    if estimate.filter_setup is not None:
         return _filter_residuals(estimate, max_steps)
 
     finite_step = estimate.model.finite_step
-    step_indices = spread_blocks(series.num_increments, max_steps, _BLOCK_STEPS)
+    step_indices = evenly_spaced_runs(series.num_increments, max_steps, _BLOCK_STEPS)
     steps = increments(series, step_indices)
     point_estimate = estimate.pilot(_EVALUATIONS_PER_COORDINATE * series.dim * len(step_indices))
     rows = increment_rows(series, step_indices)
-    relaxations_per_step = step_size(steps, point_estimate, finite_step)
-    paired = series.dim > 2 and relaxations_per_step < SHORT
+    relaxations = relaxations_per_step(steps, point_estimate, finite_step)
+    paired = series.dim > 2 and relaxations < SHORT_STEP
     values = _standardise(steps, point_estimate, finite_step, paired)
-    return Residuals(values, rows, steps.start, steps.dt, point_estimate, relaxations_per_step)
+    return Residuals(values, rows, steps.start, steps.dt, point_estimate, relaxations)
 
 
 def simulated_residuals(estimate: Estimate, observed: Residuals) -> np.ndarray:
@@ -167,8 +167,10 @@ def simulated_residuals(estimate: Estimate, observed: Residuals) -> np.ndarray:
     dt = observed.dt[step_indices]
 
     num_substeps = _SIMULATION_SUBSTEPS
-    if estimate.hidden is not None:
-        num_substeps *= math.ceil(estimate.series.dt / estimate.hidden.longest / _FILTER_SUBSTEPS_AT_A_TIME)
+    if estimate.filter_setup is not None:
+        num_substeps *= math.ceil(
+            estimate.series.dt / estimate.filter_setup.longest_substep / _FILTER_SUBSTEPS_AT_A_TIME
+        )
     substep = dt[:, None] / num_substeps
     state = start
     for _ in range(num_substeps):
@@ -181,7 +183,7 @@ def simulated_residuals(estimate: Estimate, observed: Residuals) -> np.ndarray:
 
     rate_of_change = (state - start)[:, -dim:] / dt[:, None]
     steps = Increments(start, rate_of_change, dt, np.ones(len(dt)))
-    finite_step = not estimate.layout.inertia and (estimate.model.finite_step or estimate.hidden is not None)
+    finite_step = not estimate.layout.inertia and (estimate.model.finite_step or estimate.filter_setup is not None)
     return _standardise(steps, point_estimate, finite_step)
 
 

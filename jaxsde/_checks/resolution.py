@@ -7,8 +7,8 @@ import numpy as np
 from jaxsde._checks.finding import Finding, describe_flagged, suggest_effects
 from jaxsde._checks.residuals import Residuals
 from jaxsde._functions.frame import thinned
+from jaxsde._likelihood.finite_step import COARSE_STEP
 from jaxsde._likelihood.rounding import Rounding, rounding_of
-from jaxsde._likelihood.transport import COARSE
 from jaxsde._model.effects.changing_noise import ChangingNoise
 from jaxsde._model.effects.measurement_noise import MeasurementNoise
 from jaxsde._results.estimate import Estimate
@@ -37,9 +37,9 @@ _SERIOUS_NOISE_SHARE = 0.95
 def check_step_length(estimate: Estimate, residuals: Residuals) -> Iterator[Finding]:
     """Yield a finding if a step is too long, beside the fastest relaxation time, for the likelihood that was used."""
     step = residuals.relaxations_per_step
-    has_filter = estimate.hidden is not None
+    has_filter = estimate.filter_setup is not None
     is_euler = not estimate.model.finite_step and not has_filter
-    coarse = _COARSE_FOR_FILTER if has_filter else COARSE
+    coarse = _COARSE_FOR_FILTER if has_filter else COARSE_STEP
     too_coarse = _TOO_COARSE_FOR_FILTER if has_filter else _TOO_COARSE
     if step > coarse:
         yield Finding(
@@ -78,7 +78,7 @@ def _expected_zero_share(estimate: Estimate, rounding: Rounding, measurement_sd:
     series = estimate.series
     if ChangingNoise() in estimate.effects and not estimate.layout.inertia:
         rows = thinned(rounding.rows, _MAX_ROWS_FOR_ZERO_SHARE)
-        variance_factor = np.interp(rows, estimate.history.rows, estimate.history.level)
+        variance_factor = np.interp(rows, estimate.history.rows, estimate.history.volatility)
         noise_covariance = estimate.noise.typical(series.values[rows])
         diffusion_variances = np.einsum("nkk,n->nk", noise_covariance, variance_factor * series.steps[rows])
         step_variances = diffusion_variances + 2 * measurement_sd**2
@@ -92,7 +92,7 @@ def _expected_zero_share(estimate: Estimate, rounding: Rounding, measurement_sd:
 def check_rounding(estimate: Estimate, residuals: Residuals) -> Iterator[Finding]:
     """Yield a finding if the values lie on a lattice that is coarse beside a step, or if many steps are exactly 0."""
     rounding = rounding_of(estimate.series)
-    zero_share = rounding.unmoved
+    zero_share = rounding.zero_step_share
     dt = estimate.series.steps[rounding.rows].mean()
     step_sd = np.sqrt(residuals.mean_noise_variances() * dt)
     if estimate.layout.inertia:  # the noise acts on the velocity, and what is rounded is the position

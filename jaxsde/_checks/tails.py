@@ -48,7 +48,7 @@ def check_tails(estimate: Estimate, residuals: Residuals) -> Iterator[Finding]:
         columns, worst_kurtosis = describe_flagged(estimate.series.names, is_flagged, kurtosis)
         yield Finding(
             kind="jumps",
-            serious=bool(worst_kurtosis > _KURTOSIS_SLACK * expected_kurtosis.max() + _SERIOUS_KURTOSIS),
+            serious=worst_kurtosis > _KURTOSIS_SLACK * expected_kurtosis.max() + _SERIOUS_KURTOSIS,
             seen=f"The steps of {columns} have heavier tails than the fitted equation gives (excess kurtosis "
             f"{worst_kurtosis:.1f}, against {expected_kurtosis[is_flagged].max():.1f} in simulation; the largest is "
             f"{largest[is_flagged].max():.0f} standard deviations): there are jumps or outliers, or a noise that "

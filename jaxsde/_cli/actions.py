@@ -23,12 +23,12 @@ from jaxsde._api.base_fit import estimate_of, note_origin
 from jaxsde._api.map_fit import MapFit
 from jaxsde._api.posterior_fit import Fit
 from jaxsde._cli import outputs, report
-from jaxsde._cli.config import Config, build_part, load_config
+from jaxsde._cli.config import Config, build_component, load_config
 from jaxsde._cli.report_text import verdict
 from jaxsde._cli.summary_json import summary_json
 from jaxsde._data.objects import as_series
 from jaxsde._data.series import Series
-from jaxsde._model.effects.choice import Effects, as_effects, find, named
+from jaxsde._model.effects.choice import Effects, as_effects, explicit_effects, find_effect
 from jaxsde._model.effects.effect import Effect
 from jaxsde._model.effects.measurement_noise import MeasurementNoise
 from jaxsde._model.model import as_model
@@ -59,14 +59,14 @@ def _choose_effects(effects_flag: str | None, config: Config, read_options: dict
     """
     effects = config.effects
     if effects_flag is not None:
-        configured = {effect.name: effect for effect in named(config.effects or ())}
+        configured = {effect.name: effect for effect in explicit_effects(config.effects or ())}
         effects = tuple(
             configured.get(effect.name, effect) if isinstance(effect, Effect) else effect  # the other case is "auto"
             for effect in as_effects(effects_flag)
         )
 
     has_error_bars = read_options.get("errors", "none").lower() != "none"
-    if not has_error_bars or find(effects or (), MeasurementNoise):
+    if not has_error_bars or find_effect(effects or (), MeasurementNoise):
         return effects
     if effects_flag is not None and not effects:
         raise jaxsde.InputError("--errors gives a measurement noise, and --effects none refuses it. Leave one out.")
@@ -78,7 +78,7 @@ def _choose_effects(effects_flag: str | None, config: Config, read_options: dict
 def _choose_penalty(penalty_flag: str | None, strength: float | None, config: Config) -> Penalty:
     """Return the penalty of --penalty, or else of the config, or else a ridge; with any --strength put in."""
     if penalty_flag:
-        penalty = build_part("penalty", {"type": penalty_flag})
+        penalty = build_component("penalty", {"type": penalty_flag})
     else:
         penalty = config.penalty or jaxsde.penalties.Ridge()
     if strength is None:

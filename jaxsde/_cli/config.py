@@ -64,7 +64,7 @@ def _require_allowed_keys(location: str, keys: Iterable[str], allowed_keys: Coll
             raise InputError(f"Unknown key {key!r} in {location}. It takes: {choices}.")
 
 
-def build_part(section: str, entries: dict[str, Any]) -> Any:
+def build_component(section: str, entries: dict[str, Any]) -> Any:
     """Return the kernel, prior, noise, trend or penalty that a section describes. A trend of type "none" gives None.
 
     Args:
@@ -120,7 +120,9 @@ def parse_config(tables: dict[str, Any]) -> Config:
         _require_allowed_keys(f"[{section}]", tables.get(section, {}), allowed_keys)
 
     components = {
-        section: build_part(section, entries) for section, entries in tables.items() if section in _COMPONENT_CLASSES
+        section: build_component(section, entries)
+        for section, entries in tables.items()
+        if section in _COMPONENT_CLASSES
     }
     penalty = components.pop("penalty", None)
     effects = _build_effects(tables["effects"]) if "effects" in tables else None

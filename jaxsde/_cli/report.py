@@ -17,8 +17,8 @@ from jaxsde._cli.report_pictures import (
     trace_plots,
 )
 from jaxsde._cli.report_text import main_results, verdict
-from jaxsde._summaries.notation import figure
-from jaxsde._summaries.summary import in_words
+from jaxsde._summaries.notation import format_number
+from jaxsde._summaries.summary import format_quantity
 from jaxsde._support.progress_bars import announce, counted
 
 
@@ -56,8 +56,8 @@ def render(fit: Fit | MapFit) -> str:
         verdict=verdict(fit),
         records=list(draw_records(fit)),
         answer=main_results(fit.summary()),
-        in_words=in_words,
-        figure=figure,
+        in_words=format_quantity,
+        figure=format_number,
         summary=fit.summary(),
         has_intervals=isinstance(fit, Fit),
         findings=fit.check(),

@@ -15,7 +15,7 @@ from jaxsde._api.base_fit import BaseFit, estimate_of
 from jaxsde._api.posterior_fit import Fit
 from jaxsde._model.effects.changing_drift import ChangingDrift
 from jaxsde._model.effects.changing_noise import ChangingNoise
-from jaxsde._model.effects.choice import HIDING, among
+from jaxsde._model.effects.choice import STATE_HIDING_EFFECTS, effects_among
 from jaxsde._model.effects.forcing import Forcing
 from jaxsde._model.effects.outliers import Outliers
 from jaxsde._plots.record import shows_hidden_path
@@ -92,7 +92,7 @@ def draw_records(fit: BaseFit) -> Iterator[Picture]:
 
 def effect_plots(fit: BaseFit) -> Iterator[CaptionedPlot]:
     """Yield the plots of the fit's effects: a hidden path, a changing noise, a forcing and a changing drift."""
-    if among(estimate_of(fit).effects, (*HIDING, Outliers)):
+    if effects_among(estimate_of(fit).effects, (*STATE_HIDING_EFFECTS, Outliers)):
         for column, name in enumerate(fit.names[:_MAX_HIDDEN_PATHS]):
             caption = f"The start of the record of {name}, and the path behind it."
             yield CaptionedPlot(caption, partial(plots.states, fit, column))

@@ -5,8 +5,8 @@ from typing import NamedTuple
 from jaxsde._api.map_fit import MapFit
 from jaxsde._api.posterior_fit import Fit
 from jaxsde._results.derived import Quantity
-from jaxsde._summaries.notation import figure
-from jaxsde._summaries.summary import Summary, in_words
+from jaxsde._summaries.notation import format_number
+from jaxsde._summaries.summary import Summary, format_quantity
 
 _CLEAR_PROBABILITY = 0.9  # above this, a stable state or a transition is stated as a fact
 _MIN_INCREMENTS_FOR_CHECKS = 200  # in a shorter series, passing the checks says little
@@ -70,7 +70,7 @@ def _stable_state_lines(summary: Summary) -> list[str]:
     lines = [headline]
     for point in clear_points:
         position = point.location[: len(summary.equations)]  # without any velocities
-        relaxation_time = in_words(Quantity(point.time, *point.time_interval), summary.time_unit)
+        relaxation_time = format_quantity(Quantity(point.time, *point.time_interval), summary.time_unit)
         lines.append(f"Near {summary.place(position)}, it relaxes in {relaxation_time}")
     return lines
 
@@ -81,9 +81,9 @@ def _transition_lines(summary: Summary) -> list[str]:
     for transition in summary.transitions:
         if transition.time is not None and transition.probability > _CLEAR_PROBABILITY:
             route = f"from {summary.place(transition.start)} to {summary.place(transition.end)}"
-            line = f"To pass {route} takes {in_words(transition.time, summary.time_unit)} on average"
+            line = f"To pass {route} takes {format_quantity(transition.time, summary.time_unit)} on average"
             if transition.counted_time and not transition.agrees:
-                counted_time = figure(transition.counted_time)
+                counted_time = format_number(transition.counted_time)
                 line += f" in the model, but {counted_time} in the record, so the model misses something"
             elif not transition.crossings:
                 line += ", which is an extrapolation: the record never does"

@@ -43,7 +43,7 @@ def _action(path: np.ndarray, drift: np.ndarray, covariance: np.ndarray) -> np.n
 
 def _midpoint_states(estimate: Estimate, path: np.ndarray) -> np.ndarray:
     """Return the state at the middle of each segment of a path of positions. Under inertia it is at rest."""
-    return np.pad((path[1:] + path[:-1]) / 2, ((0, 0), (0, estimate.domain.velocities)))
+    return np.pad((path[1:] + path[:-1]) / 2, ((0, 0), (0, estimate.domain.num_velocities)))
 
 
 def _memory_covariance(estimate: Estimate) -> np.ndarray:
@@ -73,7 +73,7 @@ def _least_action_path(
     def bent_path(amplitudes: np.ndarray) -> np.ndarray:
         """Return the path whose waves have these amplitudes, kept within the range of the data."""
         path = straight + waves @ amplitudes.reshape(_NUM_WAVES, dim) * scale
-        return np.clip(path, *estimate.domain.inside[:, :dim])
+        return np.clip(path, *estimate.domain.clip_bounds[:, :dim])
 
     def action_under_mean(amplitudes: np.ndarray) -> float:
         """Return the action along that path under the point estimate."""

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from jaxsde._dynamics.stationary_law import by_quadrature, running_integral
+from jaxsde._dynamics.stationary_law import density_by_quadrature, running_integral
 from jaxsde._dynamics.subsets import coefficients_by_block
 from jaxsde._results.estimate import Estimate
 
@@ -21,7 +21,7 @@ def current_and_affinity(estimate: Estimate, draws: np.ndarray) -> tuple[np.ndar
     for drift_vectors, covariances in coefficients_by_block(estimate, draws, grid[:, None]):
         drift = drift_vectors[..., 0]
         variance = covariances[..., 0, 0]
-        density = by_quadrature(drift, variance, grid, periodic=True)
+        density = density_by_quadrature(drift, variance, grid, periodic=True)
         mean_speed = running_integral(drift * density, grid)[:, -1]
         currents.append(mean_speed / np.ptp(grid))
         affinities.append(running_integral(2 * drift / variance, grid)[:, -1])

@@ -83,7 +83,7 @@ def _replay(simulator: Simulator, dt: float, num_runs: int) -> Iterator[np.ndarr
     num_candidates = np.searchsorted(times[complete_rows], latest_start, side="right")
     first_rows = complete_rows[np.random.default_rng(0).integers(num_candidates, size=len(simulator.path_draws))]
 
-    states = np.pad(series.values[first_rows], ((0, 0), (0, estimate.domain.velocities)))
+    states = np.pad(series.values[first_rows], ((0, 0), (0, estimate.domain.num_velocities)))
     inputs = row_inputs(series)
     schedule = Schedule(times[first_rows], inputs, continues_record=False)
     announce("Replaying the record")

@@ -7,7 +7,7 @@ import numpy as np
 
 from jaxsde._data.series import wrap
 from jaxsde._dynamics.circle import current_and_affinity
-from jaxsde._dynamics.entropy import entropy_production, irreversibility, is_on_line  # noqa: F401
+from jaxsde._dynamics.entropy import is_on_line
 from jaxsde._dynamics.fitted_paths import Simulator
 from jaxsde._dynamics.plane import GRID_SIZES, Plane, extrapolate_to_zero_spacing
 from jaxsde._dynamics.stationary_law import STATIONARY_STEP, is_plain_diffusion, run_from_record

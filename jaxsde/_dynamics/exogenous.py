@@ -88,7 +88,7 @@ def _volatilities(
     The score moves as the model's volatility does: it is an autoregression that is sometimes drawn afresh. It is then
     mapped to the distribution that the volatility had in the record, so that two populations stay two.
     """
-    parameters = estimate.shocks
+    parameters = estimate.event_model
     assert parameters is not None
     history = estimate.history
     num_paths = times.shape[1]
@@ -134,7 +134,7 @@ def draw_exogenous(
     estimate: Estimate, schedule: Schedule, path_draws: np.ndarray, dt: float, steps: int, seed: int
 ) -> Exogenous:
     """Draw what acts on some paths over `steps` steps of length `dt`. `path_draws` holds each path's posterior draw."""
-    if estimate.drive is None and estimate.shocks is None:
+    if estimate.drive is None and estimate.event_model is None:
         return Exogenous()
     random = np.random.default_rng([seed, 2])  # a stream apart from the others that this seed gives
     times = schedule.start_times + dt * np.arange(steps + 1)[:, None]
@@ -142,6 +142,6 @@ def draw_exogenous(
     if Jumps() in estimate.effects:
         jump, jump_time = _jumps(estimate, path_draws, dt, steps, random)
     volatility = volatility_score = None
-    if estimate.shocks is not None and ChangingNoise() in estimate.effects:
+    if estimate.event_model is not None and ChangingNoise() in estimate.effects:
         volatility, volatility_score = _volatilities(estimate, schedule, times, random)
     return Exogenous(_drivers(estimate, schedule, times, path_draws), volatility, volatility_score, jump, jump_time)

@@ -16,9 +16,9 @@ from jax import Array
 
 from jaxsde._dynamics.exogenous import Exogenous, Schedule, draw_exogenous
 from jaxsde._dynamics.simulation import checked_sizes, euler_paths, require_finite
-from jaxsde._functions.draw_a_point import draw_a_point
 from jaxsde._functions.field import known_drift
 from jaxsde._functions.noise_field import ShapedNoise, covariance_root, noise_shape
+from jaxsde._functions.per_point import per_point_evaluator
 from jaxsde._functions.sketch import stacked_values
 from jaxsde._functions.tables import unbounded
 from jaxsde._likelihood.hidden.system import USUAL_STATES, Knobs, shape_sizes
@@ -50,8 +50,8 @@ def _reflect(states: Array, walls: np.ndarray, num_velocities: int) -> Array:
 def _exact_evaluator(estimate: Estimate, path_draws: np.ndarray) -> tuple[Evaluator, Any]:
     """Return an evaluator of each path's own draw, and the arrays that it takes."""
     drift_field, noise_field = estimate.fields
-    drift, drift_arrays = draw_a_point(drift_field, path_draws)
-    sigma, sigma_arrays = noise_field.root_a_point(path_draws)
+    drift, drift_arrays = per_point_evaluator(drift_field, path_draws)
+    sigma, sigma_arrays = noise_field.per_point_root(path_draws)
 
     def evaluate(arrays: Any, points: Array) -> tuple[Array, Array]:
         """Return the drift and σ at each path's point."""
@@ -72,7 +72,7 @@ def _approximate_evaluator(estimate: Estimate, draws: np.ndarray) -> tuple[Evalu
     dim = estimate.series.dim
     fitting_points = estimate.sketcher.points
     targets = np.concatenate([drift.draws(fitting_points), noise.parameter_draws(fitting_points)], axis=-1)[0]
-    approximations = estimate.sketcher.alike(targets, shape_sizes(shape, fitting_points, dim))
+    approximations = estimate.sketcher.sketch_together(targets, shape_sizes(shape, fitting_points, dim))
 
     def evaluate(stacked_approximations: Any, points: Array) -> tuple[Array, Array]:
         """Return the drift and σ at each path's point."""
@@ -122,11 +122,13 @@ class Simulator:
             self._evaluate, self._draw_arrays = _exact_evaluator(estimate, self.path_draws)
 
         self._effect_parameters = None
-        if estimate.knobs is not None:
-            self._effect_parameters = Knobs.of(estimate.knobs.reshape(estimate.drift.num_draws, -1)[self.path_draws])
+        if estimate.effect_parameters is not None:
+            self._effect_parameters = Knobs.of(
+                estimate.effect_parameters.reshape(estimate.drift.num_draws, -1)[self.path_draws]
+            )
         # Where the effects' variances follow σ², this is the σ² (paths, d) at which they have their stated values.
         self._reference_variance = None
-        if estimate.following:
+        if estimate.variances_follow_noise:
             covariances = estimate.noise.taken(draws).draws(estimate.states(_NUM_REFERENCE_STATES))[0]
             mean_variances = np.einsum("mnkk->mnk", covariances).mean(axis=1)
             self._reference_variance = np.repeat(mean_variances, paths_per_draw, axis=0)
@@ -152,7 +154,7 @@ class Simulator:
         """Return the fitted drift (paths, d) and σ (paths, d, d) at the full `states`, before any effect."""
         domain = self.estimate.domain
         margins = np.array([[-_EXTRAPOLATION_MARGIN], [_EXTRAPOLATION_MARGIN]]) * np.ptp(domain.bounds, axis=0)
-        limits = domain.inside + margins
+        limits = domain.clip_bounds + margins
         clipped_states = jnp.clip(states[:, : domain.dim], limits[:1], limits[1:])
         points = clipped_states
         if exogenous.drivers is not None:
@@ -221,8 +223,8 @@ class Simulator:
         reflect = None
         if self._reflecting:
             domain = self.estimate.domain
-            walls = np.hstack([domain.inside, unbounded(self.estimate.layout.moving - domain.dim)])
-            reflect = partial(_reflect, walls=walls, num_velocities=domain.velocities)
+            walls = np.hstack([domain.clip_bounds, unbounded(self.estimate.layout.moving - domain.dim)])
+            reflect = partial(_reflect, walls=walls, num_velocities=domain.num_velocities)
         return euler_paths(
             partial(self._coefficients, draw_arrays, dt),
             start,
@@ -258,4 +260,4 @@ class Simulator:
 
     def visible_states(self, paths: np.ndarray) -> np.ndarray:
         """Return paths as users see them: without any hidden force, and with angles wrapped into the data's range."""
-        return self.estimate.domain.folded(paths[..., : self.estimate.domain.dim])
+        return self.estimate.domain.wrap_angles(paths[..., : self.estimate.domain.dim])

@@ -31,7 +31,7 @@ def _draw_final_states(estimate: Estimate, num_paths: int, random: np.random.Gen
 def _starts(estimate: Estimate, x0: Any, num_paths: int, random: np.random.Generator) -> np.ndarray:
     """Return the start of each path: the user's `x0`, or else the state at the end of the record."""
     if x0 is None:
-        if estimate.hidden is not None:
+        if estimate.filter_setup is not None:
             return _draw_final_states(estimate, num_paths, random)
         values = estimate.series.values
         x0 = values[np.isfinite(values).all(axis=1)][-1]
@@ -65,16 +65,16 @@ def _default_substeps(estimate: Estimate, dt: float) -> int:
     A fit by the Euler likelihood describes the Markov chain at the data's own step, and is simulated at that step. A
     fit with the finite-step correction or a filter describes the SDE, and needs finer ones.
     """
-    likelihood_step = estimate.series.dt if estimate.hidden is None else estimate.hidden.longest
+    likelihood_step = estimate.series.dt if estimate.filter_setup is None else estimate.filter_setup.longest_substep
     num_likelihood_steps = int(np.ceil(dt / likelihood_step - 1e-9))  # rounding must not add one
-    if estimate.model.finite_step or estimate.hidden is not None:
+    if estimate.model.finite_step or estimate.filter_setup is not None:
         return num_likelihood_steps * _SUBSTEPS_FOR_AN_SDE
     return num_likelihood_steps
 
 
 def _warn_if_beyond_data(estimate: Estimate, paths: np.ndarray) -> None:
     """Warn if any of the paths, (paths, steps + 1, s), leaves the range of the data."""
-    low, high = estimate.domain.inside
+    low, high = estimate.domain.clip_bounds
     num_strays = int(((paths < low) | (paths > high)).any(axis=(1, 2)).sum())
     if num_strays:
         warn(

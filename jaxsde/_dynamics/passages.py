@@ -87,7 +87,7 @@ class Passages:
         domain = self._estimate.domain
         dim = self._estimate.series.dim
         num_columns = dim
-        if domain.velocities and np.shape(argument)[-1:] == (domain.dim,):
+        if domain.num_velocities and np.shape(argument)[-1:] == (domain.dim,):
             # With one coordinate, a flat pair of numbers is two positions, unless it has to be a single start.
             is_two_positions = dim == 1 and name != "start" and np.ndim(argument) != 2
             num_columns = dim if is_two_positions else domain.dim
@@ -97,7 +97,7 @@ class Passages:
 
     def _check_range(self, states: np.ndarray) -> None:
         """Warn of states beyond the data, to which a grid can be stretched; or refuse them, if paths are simulated."""
-        low, high = self._estimate.domain.inside[:, : states.shape[1]]
+        low, high = self._estimate.domain.clip_bounds[:, : states.shape[1]]
         if not ((states < low) | (states > high)).any():
             return
         if not self._is_on_grid:
@@ -246,7 +246,7 @@ class Passages:
             return np.asarray(wrap(states[:, :1] - target, self._estimate.series.periods)[:, 0] == 0)
         domain = self._estimate.domain
         padded = np.pad(states, ((0, 0), (0, domain.dim - states.shape[1])))
-        return target(domain.folded(padded))
+        return target(domain.wrap_angles(padded))
 
     def _arrivals(self, targets: list[Target], paths: np.ndarray) -> np.ndarray:
         """Return the target that each step of `paths` reaches, counted from 1, or 0 for none: (paths, steps)."""

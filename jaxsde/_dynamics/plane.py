@@ -154,7 +154,7 @@ class Plane:
         """
         region_of_node = np.full(len(self.points), -1)
         for index, (region, name) in enumerate(zip(regions, names, strict=True)):
-            is_inside = region(self._domain.folded(self.points))
+            is_inside = region(self._domain.wrap_angles(self.points))
             if not is_inside.any():
                 raise InputError(f"The set {name} lies outside the data, or is too small to hit. Make it larger.")
             if (region_of_node[is_inside] >= 0).any():
@@ -172,7 +172,7 @@ class Plane:
         directions = np.array(_LINKS)[links] @ self._cell_edges.T
         fractions = np.full(len(nodes), 0.5)
         for bisection in range(_NUM_BISECTIONS):
-            states = self._domain.folded(self.points[nodes] + fractions[:, None] * directions)
+            states = self._domain.wrap_angles(self.points[nodes] + fractions[:, None] * directions)
             is_inside = np.any([region(states) for region in regions], axis=0)
             fractions += np.where(is_inside, -1, 1) / 2 ** (bisection + 2)
         link_lengths[links, nodes] = fractions

@@ -15,7 +15,7 @@ from jaxsde._dynamics.fitted_paths import Simulator
 from jaxsde._dynamics.timescales import characteristic_rates
 from jaxsde._functions.field import blocks
 from jaxsde._model.effects.changing_noise import ChangingNoise
-from jaxsde._model.effects.choice import among
+from jaxsde._model.effects.choice import effects_among
 from jaxsde._model.effects.jumps import Jumps
 from jaxsde._results.estimate import Estimate
 from jaxsde._support import validate
@@ -58,7 +58,9 @@ def _log_integral_over_next_period(potential: np.ndarray) -> np.ndarray:
     return np.logaddexp(to_end, from_start - potential[..., -1:])
 
 
-def by_quadrature(drift: np.ndarray, variance: np.ndarray, grid: np.ndarray, *, periodic: bool = False) -> np.ndarray:
+def density_by_quadrature(
+    drift: np.ndarray, variance: np.ndarray, grid: np.ndarray, *, periodic: bool = False
+) -> np.ndarray:
     """Return the stationary density of a diffusion of one coordinate, from b and σ² on `grid` along the last axis.
 
     It is p ∝ exp(Φ) / σ², with Φ = ∫ 2b/σ². With `periodic`, the grid is even and spans one period. A current can then
@@ -76,7 +78,7 @@ def is_plain_diffusion(estimate: Estimate) -> bool:
     """Return whether the state is moved by its drift and its noise alone. How it is read does not matter."""
     has_inertia_or_memory = estimate.layout.moving != estimate.series.dim
     has_drivers = estimate.drive is not None
-    return not (has_inertia_or_memory or has_drivers or among(estimate.effects, (Jumps, ChangingNoise)))
+    return not (has_inertia_or_memory or has_drivers or effects_among(estimate.effects, (Jumps, ChangingNoise)))
 
 
 def _densities_by_quadrature(estimate: Estimate, grid: np.ndarray, bounds: Any) -> np.ndarray:
@@ -93,7 +95,7 @@ def _densities_by_quadrature(estimate: Estimate, grid: np.ndarray, bounds: Any) 
     nodes = np.linspace(low, high, _NUM_NODES)
     drift = estimate.drift.thinned(_MAX_QUADRATURE_DRAWS).draws(nodes[:, None]).reshape(-1, _NUM_NODES)
     variance = estimate.noise.thinned(_MAX_QUADRATURE_DRAWS).draws(nodes[:, None]).reshape(-1, _NUM_NODES)
-    densities = by_quadrature(drift, variance, nodes, periodic=is_circle)
+    densities = density_by_quadrature(drift, variance, nodes, periodic=is_circle)
     return np.array([np.interp(grid, nodes, density, left=0, right=0) for density in densities])
 
 
@@ -104,7 +106,7 @@ def _replay_schedule(simulator: Simulator, dt: float, random: np.random.Generato
     """
     series = simulator.estimate.series
     num_paths = len(simulator.path_draws)
-    if simulator.estimate.hidden is None:
+    if simulator.estimate.filter_setup is None:
         return Schedule(np.zeros(num_paths), np.zeros(0), continues_record=False)
     num_rows = len(series.values)
     first_rows = random.integers(num_rows, size=num_paths)

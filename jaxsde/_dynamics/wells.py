@@ -11,7 +11,7 @@ from jaxsde._dynamics.barriers import barrier_height, position_offsets
 from jaxsde._dynamics.crossings import Route, count_in_record, mean_times_in_replays
 from jaxsde._dynamics.passages import Passages, Target
 from jaxsde._dynamics.subsets import evenly_spaced_draws
-from jaxsde._model.effects.choice import among
+from jaxsde._model.effects.choice import effects_among
 from jaxsde._model.effects.measurement_noise import MeasurementNoise
 from jaxsde._model.effects.outliers import Outliers
 from jaxsde._results.circumstances import Circumstances
@@ -68,7 +68,7 @@ def _average_while_multistable(estimate: Estimate) -> tuple[Estimate, float]:
     inputs = None if series.inputs is None else np.nan_to_num(series.inputs[rows])
 
     # Follow the flow of each time from the same starts.
-    starts = estimate.spread_states(_NUM_SEARCH_STARTS)
+    starts = estimate.well_separated_states(_NUM_SEARCH_STARTS)
     time_indices = np.repeat(np.arange(_NUM_SEARCH_TIMES), len(starts) * stencil_size(estimate.domain.dim))
     drift = partial(Circumstances(estimate, times, inputs).drift, indices=time_indices, mean=True)
     ends, is_stable = stable_points(drift, np.tile(starts, (_NUM_SEARCH_TIMES, 1)), estimate.domain)
@@ -153,7 +153,7 @@ def _mean_time_draws(estimate: Estimate, starts: list[np.ndarray], routes: list[
 
 def _recorded_positions(estimate: Estimate) -> np.ndarray:
     """Return the positions (rows, d) on which crossings are counted: the hidden path, if errors could fake some."""
-    if among(estimate.effects, (MeasurementNoise, Outliers)) and estimate.num_steps < _MAX_SMOOTHED_STEPS:
+    if effects_among(estimate.effects, (MeasurementNoise, Outliers)) and estimate.num_steps < _MAX_SMOOTHED_STEPS:
         return hidden_states(estimate, prob=0.5).mean[:, : estimate.series.dim]
     return estimate.series.values
 

@@ -72,9 +72,9 @@ class Dictionary:
     @property
     def depends_on(self) -> np.ndarray:
         """Return whether each column depends on each coordinate: (size, coordinates)."""
-        num_axes = len(self.frame.owners)
+        num_axes = len(self.frame.axis_coordinates)
         slopes = np.hstack([self.powers.T, self.steps[:num_axes], self.kinks[:num_axes], self.sections[:num_axes]])
-        axis_to_coordinate = np.eye(len(self.frame.center), dtype=bool)[self.frame.owners]
+        axis_to_coordinate = np.eye(len(self.frame.center), dtype=bool)[self.frame.axis_coordinates]
         return (slopes.T != 0) @ axis_to_coordinate
 
     def __call__(self, points: Array) -> Array:
@@ -102,30 +102,30 @@ class Catalogue(NamedTuple):
         family: (P,), the family of each: `MONOMIAL`, `STEP` and so on.
         width: (P,), the width of each shape, in sds of the state. For a monomial it is the degree. For a driven atom it
             is 1 if the atom is smooth enough for a noise, and otherwise 0.
-        share: (P,), the prior weight of each atom within its family.
+        atom_prior: (P,), the prior weight of each atom within its family.
         columns: (C, r), the columns that are the sections of each kernel.
         whitening: (C, r, r), the matrix that takes those sections to features with independent N(0, 1) weights.
         lengthscale: (C,), the lengthscale of each kernel.
-        kernel_share: (C,), the prior weight of each kernel.
+        kernel_prior: (C,), the prior weight of each kernel.
     """
 
     atoms: np.ndarray
     family: np.ndarray
     width: np.ndarray
-    share: np.ndarray
+    atom_prior: np.ndarray
     columns: np.ndarray
     whitening: np.ndarray
     lengthscale: np.ndarray
-    kernel_share: np.ndarray
+    kernel_prior: np.ndarray
 
 
-def resolvable(dictionary: Dictionary, catalogue: Catalogue, state_sd: np.ndarray) -> Catalogue:
+def without_unresolvable(dictionary: Dictionary, catalogue: Catalogue, state_sd: np.ndarray) -> Catalogue:
     """Return the catalogue with negligible prior weight on the shapes and kernels that are too narrow to be learned.
 
     `state_sd` (s,) is the posterior sd of a hidden state. The data can hardly see a shape that is narrower than that,
     and a few sigma points see it wrongly. Such shapes stay in the catalogue, so that no array changes its size.
     """
-    axis_variances = (state_sd / dictionary.frame.scale)[dictionary.frame.owners] ** 2
+    axis_variances = (state_sd / dictionary.frame.scale)[dictionary.frame.axis_coordinates] ** 2
     num_axes = len(axis_variances)
     slopes = np.hstack([dictionary.steps, dictionary.kinks])[:-1]
     # For each column, the variance of the state in units of that column's squared width.
@@ -134,6 +134,6 @@ def resolvable(dictionary: Dictionary, catalogue: Catalogue, state_sd: np.ndarra
     )
     factors = np.where(relative_variances > _MAX_STATE_SD**2, NEGLIGIBLE_WEIGHT, 1.0)
     return catalogue._replace(
-        share=catalogue.share * factors[catalogue.atoms],
-        kernel_share=catalogue.kernel_share * factors[catalogue.columns].min(axis=1),
+        atom_prior=catalogue.atom_prior * factors[catalogue.atoms],
+        kernel_prior=catalogue.kernel_prior * factors[catalogue.columns].min(axis=1),
     )

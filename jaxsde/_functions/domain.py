@@ -25,7 +25,7 @@ class Domain:
         bounds: (2, s), the lowest and the highest value of each coordinate.
         periods: (s,), the period of each coordinate, or 0 if it is not an angle.
         names: The name of each coordinate.
-        velocities: How many of the coordinates are velocities.
+        num_velocities: How many of the coordinates are velocities.
         drivers: (n, p), the drivers at each of the states.
         driver_bounds: (2, p), the range of each driver.
     """
@@ -34,7 +34,7 @@ class Domain:
     bounds: np.ndarray
     periods: np.ndarray
     names: tuple[str, ...]
-    velocities: int
+    num_velocities: int
     drivers: np.ndarray
     driver_bounds: np.ndarray
 
@@ -61,7 +61,7 @@ class Domain:
         periods = np.pad(series.periods, (0, num_velocities))
         return cls(states, bounds, periods, names, num_velocities, drivers=states[:, :0], driver_bounds=bounds[:, :0])
 
-    def driven(self, drive: Drive | None, drivers: np.ndarray | None) -> "Domain":
+    def with_drivers(self, drive: Drive | None, drivers: np.ndarray | None) -> "Domain":
         """Return this domain with the values (n, p) of the drivers at its states, or unchanged if there are none."""
         if drive is None or drivers is None:
             return self
@@ -85,33 +85,33 @@ class Domain:
         """Return the standard units of the states, with a velocity centred on 0 if its middle is within an sd of 0."""
         frame = Frame.of(self.states, self.periods)
         # Zero velocity is special however the positions are shifted, so friction is sparsest about it.
-        is_velocity = np.arange(self.dim) >= self.dim - self.velocities
+        is_velocity = np.arange(self.dim) >= self.dim - self.num_velocities
         is_near_zero = np.abs(frame.center) < frame.scale
         return replace(frame, center=np.where(is_velocity & is_near_zero, 0.0, frame.center))
 
     @property
-    def inside(self) -> np.ndarray:
+    def clip_bounds(self) -> np.ndarray:
         """Return the bounds (2, s) that clip a state to the data's range. Those of an angle are infinite."""
         return open_bounds(self.bounds, self.periods)
 
     @property
-    def inside_with_drivers(self) -> np.ndarray:
+    def clip_bounds_with_drivers(self) -> np.ndarray:
         """Return the bounds (2, s + p) that clip a state and its drivers to the data's range."""
-        return np.hstack([self.inside, self.driver_bounds])
+        return np.hstack([self.clip_bounds, self.driver_bounds])
 
     @cached_property
-    def reach(self) -> np.ndarray:
+    def padded_bounds(self) -> np.ndarray:
         """Return bounds (2, s) that lie a little beyond the data. Those of an angle are infinite.
 
         A few wild velocities do not count, since the drift out there would rule them.
         """
         bounds = self.bounds.copy()
-        if self.velocities:
-            velocities = slice(self.dim - self.velocities, None)
+        if self.num_velocities:
+            velocities = slice(self.dim - self.num_velocities, None)
             bounds[:, velocities] = np.quantile(self.states[:, velocities], [_WILD_SHARE, 1 - _WILD_SHARE], axis=0)
         return open_bounds(widened(bounds), self.periods)
 
-    def folded(self, states: np.ndarray) -> np.ndarray:
+    def wrap_angles(self, states: np.ndarray) -> np.ndarray:
         """Return the states with each angle wrapped into the turn that starts at its lowest value in the data."""
         low = self.bounds[0]
         return np.where(self.periods > 0, low + (states - low) % np.maximum(self.periods, 1e-300), states)

@@ -11,7 +11,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from jaxsde._functions.frame import Frame, Monomials
-from jaxsde._functions.lowrank import LowRankFactor, pivoted_cholesky, spread_subset
+from jaxsde._functions.lowrank import LowRankFactor, farthest_points, pivoted_cholesky
 from jaxsde._model.model import Model
 from jaxsde._support import validate
 from jaxsde._support.arrays import Array, call_user, namespace
@@ -194,7 +194,7 @@ def _place_centers(
             return states, "all"
     default_size = max(_SUBSET_SIZE // num_coupled, _MIN_SUBSET_CENTERS)
     num_centers = model.centers if isinstance(model.centers, int) else default_size
-    return states[np.sort(spread_subset(frame.embed(states), num_centers))], "subset"
+    return states[np.sort(farthest_points(frame.embed(states), num_centers))], "subset"
 
 
 def _split_separable(kernel: Kernel, dim: int) -> tuple[Any, np.ndarray | None]:
@@ -207,7 +207,7 @@ def _split_separable(kernel: Kernel, dim: int) -> tuple[Any, np.ndarray | None]:
 
 def _candidate_kernels(kernel: Any, frame: Frame) -> tuple[list[Any], np.ndarray | None]:
     """Return the kernel at each candidate lengthscale, longest first, and those lengthscales if they are learned."""
-    if isinstance(kernel, Custom) or not kernel._learned:
+    if isinstance(kernel, Custom) or not kernel._learns_lengthscale:
         return [kernel], None
     in_sds = _LENGTHSCALES if len(frame.scale) == 1 else 2 * _LENGTHSCALES[:_NUM_MULTIVARIATE_LENGTHSCALES]
     lengthscales = np.outer(in_sds, frame.scale)

@@ -26,7 +26,7 @@ def thinned(rows: np.ndarray, max_rows: int) -> np.ndarray:
     return rows[::stride]
 
 
-def spread_blocks(num_rows: int, max_rows: int, block_length: int) -> np.ndarray:
+def evenly_spaced_runs(num_rows: int, max_rows: int, block_length: int) -> np.ndarray:
     """Return about `max_rows` of the indices below `num_rows`, in evenly spaced runs of `block_length`."""
     if num_rows <= max_rows:
         return np.arange(num_rows)
@@ -70,7 +70,7 @@ class Frame:
         return cls(circular_mean + middle, scale, periods)
 
     @property
-    def owners(self) -> np.ndarray:
+    def axis_coordinates(self) -> np.ndarray:
         """Return the index of the coordinate that each axis of an embedded state comes from: (axes,)."""
         return np.concatenate([np.arange(len(self.center)), np.flatnonzero(self.periods)])
 
@@ -89,7 +89,7 @@ class Frame:
             radius = float(self.periods[k]) / (2 * np.pi)
             cosine_axes.append(radius * (1 - xp.cos(axes[k] / radius)))
             axes[k] = radius * xp.sin(axes[k] / radius)
-        return xp.stack(axes + cosine_axes, axis=1) / self.scale[None, self.owners]
+        return xp.stack(axes + cosine_axes, axis=1) / self.scale[None, self.axis_coordinates]
 
 
 @dataclass(frozen=True, eq=False)
@@ -114,7 +114,7 @@ class Monomials:
             if len(origin) not in (1, dim):
                 raise InputError(f"The trend's origin has {len(origin)} entries, but the data have {dim} column(s).")
             frame = Frame(np.broadcast_to(origin, dim).copy(), frame.scale, frame.periods)
-        powers = _all_powers(len(frame.owners), degree)
+        powers = _all_powers(len(frame.axis_coordinates), degree)
         sine_powers = powers[:, np.flatnonzero(frame.periods)]
         powers = powers[(sine_powers < 2).all(axis=1)]  # sin² is a polynomial in cos
         unscaled = cls(frame, powers, np.ones(len(powers)))

@@ -63,7 +63,7 @@ def pivoted_cholesky(
     return LowRankFactor(rows[: len(pivots)].T, np.array(pivots), bool(unexplained.max() <= tolerance * largest))
 
 
-def spread_subset(points: np.ndarray, count: int) -> np.ndarray:
+def farthest_points(points: np.ndarray, count: int) -> np.ndarray:
     """Return the indices of up to `count` distinct points, each the farthest from those before it.
 
     The first is the farthest from the mean. Of many points, only evenly spaced ones and the extremes are candidates.

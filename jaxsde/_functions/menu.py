@@ -22,7 +22,7 @@ from jaxsde._functions.dictionary import (
     Dictionary,
 )
 from jaxsde._functions.frame import Frame, Monomials, thinned
-from jaxsde._functions.lowrank import LowRankFactor, pivoted_cholesky, spread_subset
+from jaxsde._functions.lowrank import LowRankFactor, farthest_points, pivoted_cholesky
 from jaxsde._functions.waves import wave_kernels
 from jaxsde._model.model import Model
 from jaxsde._support.errors import InputError
@@ -235,7 +235,7 @@ def _radial_centers(frame: Frame, states: np.ndarray, count: int) -> np.ndarray:
     squared_radii = np.sum(embedded**2, axis=1)
     # The margin keeps states that tie with the quantile, whatever the rounding.
     inner = embedded[squared_radii <= np.quantile(squared_radii, _RADIAL_COVERAGE) * (1 + 1e-9)]
-    return inner[np.resize(spread_subset(inner, count), count)]
+    return inner[np.resize(farthest_points(inner, count), count)]
 
 
 def _local_shapes(frame: Frame, states: np.ndarray, menu: Menu) -> dict[int, list[_ShapeGroup]]:
@@ -245,7 +245,7 @@ def _local_shapes(frame: Frame, states: np.ndarray, menu: Menu) -> dict[int, lis
     for coordinate, family in itertools.product(range(dim), shapes):
         for width, count in menu.shape_counts[family].items():
             centers = _centers_along(frame, states, coordinate, count)
-            inverse_lengths = np.where(frame.owners == coordinate, 1 / width, 0.0)
+            inverse_lengths = np.where(frame.axis_coordinates == coordinate, 1 / width, 0.0)
             squared_distance = _squared_distance(centers, inverse_lengths)
             shapes[family].append(_ShapeGroup(_affine(coordinate, centers, width), squared_distance, width))
     if menu.num_radial:
@@ -310,7 +310,7 @@ def build_dictionary(
     trend = model.trend or Polynomial(0)
     assert isinstance(kernel, Gaussian | Matern) and isinstance(trend, Polynomial)
     if menu is None:
-        menu = _state_menu(len(frame.center), kernel._learned, len(states))
+        menu = _state_menu(len(frame.center), kernel._learns_lengthscale, len(states))
     sample = thinned(states, _MAX_STATES)
 
     monomials = Monomials.of(frame, sample, trend.degree, trend.origin)
@@ -349,12 +349,12 @@ def build_dictionary(
 
 def _axis_lengthscales(kernel: Gaussian | Matern, frame: Frame) -> np.ndarray:
     """Return the user's lengthscale on each axis in standard units, or ones if the lengthscale is learned."""
-    if kernel._learned:
-        return np.ones(len(frame.owners))
+    if kernel._learns_lengthscale:
+        return np.ones(len(frame.axis_coordinates))
     dim = len(frame.center)
     if np.shape(kernel.lengthscale) not in ((), (dim,)):
         raise InputError(f"The kernel has {len(kernel.lengthscale)} lengthscales for {dim} column(s).")
-    return (np.asarray(kernel.lengthscale) / frame.scale)[frame.owners]
+    return (np.asarray(kernel.lengthscale) / frame.scale)[frame.axis_coordinates]
 
 
 def _factorise(kernel: Gaussian | Matern, scaled: np.ndarray, max_rank: int, tolerance: float) -> LowRankFactor:
@@ -376,7 +376,7 @@ def _add_kernels(
         The longer dictionary, and the catalogue's entry for each kernel.
     """
     frame = dictionary.frame
-    candidates = embedded[spread_subset(embedded, _CANDIDATES_PER_PIVOT * menu.rank)]
+    candidates = embedded[farthest_points(embedded, _CANDIDATES_PER_PIVOT * menu.rank)]
     axis_lengthscales = _axis_lengthscales(kernel, frame)
     tolerance = _SCALAR_TOLERANCE if len(frame.center) == 1 else _TOLERANCE
 
@@ -389,7 +389,9 @@ def _add_kernels(
         whitening = np.zeros((menu.rank, menu.rank))
         num_filled = 0
         for coordinates in summands:
-            inverse_lengths = np.where(np.isin(frame.owners, coordinates), 1 / (lengthscale * axis_lengthscales), 0.0)
+            inverse_lengths = np.where(
+                np.isin(frame.axis_coordinates, coordinates), 1 / (lengthscale * axis_lengthscales), 0.0
+            )
             factor = _factorise(kernel, candidates * inverse_lengths, menu.rank // len(summands), tolerance)
             rank = len(factor.pivots)
             block = slice(num_filled, num_filled + rank)

@@ -11,8 +11,8 @@ from typing import Any
 
 import numpy as np
 
-from jaxsde._functions.draw_a_point import draw_a_point
 from jaxsde._functions.field import Field, blocks, taken_draws, thinned_draws
+from jaxsde._functions.per_point import per_point_evaluator
 from jaxsde._support.arrays import Array, call_user, namespace, transposed
 from jaxsde._support.errors import InputError
 
@@ -41,7 +41,7 @@ def noise_shape(shape: Callable[..., Any] | None, points: Array, dim: int | None
     return values[:, :, None] * xp.eye(dim, dtype=values.dtype)[None]
 
 
-def shaped(shape: Array, noise_cov: Array) -> Array:
+def shaped_covariance(shape: Array, noise_cov: Array) -> Array:
     """Return σ₀ ςςᵀ σ₀ᵀ, from σ₀ as `noise_shape` gives it and from ςςᵀ = `noise_cov`, which is (..., k or 1, d, d)."""
     if shape.ndim == 1:
         return shape[:, None, None] ** 2 * noise_cov
@@ -74,9 +74,9 @@ class ShapedNoise:
 
     def evaluate(self, noise_cov: Array, points: Array) -> Array:
         """Return σσᵀ (..., k, d, d) at the points, for ςςᵀ = `noise_cov`, which is (d, d) or (..., k or 1, d, d)."""
-        return shaped(noise_shape(self.shape, points, noise_cov.shape[-1]), noise_cov)
+        return shaped_covariance(noise_shape(self.shape, points, noise_cov.shape[-1]), noise_cov)
 
-    def root_a_point(self, draws: np.ndarray) -> tuple[Callable[[Any, Array], Array], Any]:
+    def per_point_root(self, draws: np.ndarray) -> tuple[Callable[[Any, Array], Array], Any]:
         """Return a traceable function that gives draw `draws[i]` of σ at point i, and the arrays that it needs.
 
         The function is called as `evaluate(arrays, points)`, and returns (k, d, d).
@@ -179,12 +179,12 @@ class LearnedNoise:
         """Return σσᵀ (k, d, d) at the points, for coefficients of its parameters as `Field.evaluate` takes them."""
         return _covariance(self.parameters.evaluate(coefficients, self._clipped(points)))
 
-    def root_a_point(self, draws: np.ndarray) -> tuple[Callable[[Any, Array], Array], Any]:
+    def per_point_root(self, draws: np.ndarray) -> tuple[Callable[[Any, Array], Array], Any]:
         """Return a traceable function that gives draw `draws[i]` of σ at point i, and the arrays that it needs.
 
         The function is called as `evaluate(arrays, points)`, and returns (k, d, d).
         """
-        evaluate_parameters, parameter_arrays = draw_a_point(self.parameters, draws)
+        evaluate_parameters, parameter_arrays = per_point_evaluator(self.parameters, draws)
 
         def evaluate(arrays: Any, points: Array) -> Array:
             """Return the Cholesky factor of σσᵀ at each point."""

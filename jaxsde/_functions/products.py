@@ -99,7 +99,7 @@ def mean_columns(dictionary: Dictionary, points: np.ndarray) -> np.ndarray:
     return np.sum(block_sums, axis=0) / len(points)
 
 
-def of_state(field: Field, drivers: np.ndarray) -> Field:
+def average_over_drivers(field: Field, drivers: np.ndarray) -> Field:
     """Return a field of products as a function of the state alone, by averaging it over some drivers (k, p)."""
     assert isinstance(field.basis, Products) and field.columns is not None
     state_columns, driver_columns = field.basis.pairs[:, field.columns]
@@ -107,7 +107,7 @@ def of_state(field: Field, drivers: np.ndarray) -> Field:
     return Field(field.basis.state, coefficients, state_columns, field.known)
 
 
-def of_drivers(field: Field, states: np.ndarray) -> Field:
+def average_over_states(field: Field, states: np.ndarray) -> Field:
     """Return a field of products as a function of the drivers alone, by averaging it over some states (k, s).
 
     Any known drift is left out.
@@ -130,7 +130,7 @@ def _driver_kernels(num_drivers: int) -> list[KernelSpec]:
     return kernels
 
 
-class Drivers(NamedTuple):
+class DriverFunctions(NamedTuple):
     """The functions of the drivers that are on offer.
 
     Attributes:
@@ -146,7 +146,7 @@ class Drivers(NamedTuple):
     bounds: np.ndarray
 
     @classmethod
-    def of(cls, drive: Drive, sample: np.ndarray, breaks: np.ndarray) -> "Drivers":
+    def of(cls, drive: Drive, sample: np.ndarray, breaks: np.ndarray) -> "DriverFunctions":
         """Place the functions on a sample (n, p) of the drivers. `breaks` (2, B) has each break's time and width."""
         frame = drive.frame(sample)
         break_times, break_widths = breaks
@@ -155,7 +155,7 @@ class Drivers(NamedTuple):
         if drive.changing:
             # Each is tanh((time - break time) / width), written in terms of the embedded drivers.
             time_axis = drive.inputs
-            time_since_break = np.zeros((len(frame.owners) + 1, num_breaks))
+            time_since_break = np.zeros((len(frame.axis_coordinates) + 1, num_breaks))
             time_since_break[time_axis] = frame.scale[time_axis]
             time_since_break[-1] = frame.center[time_axis] - break_times
             break_steps = time_since_break / break_widths
@@ -176,7 +176,7 @@ class Drivers(NamedTuple):
         middle = len(self.breaks) // 2
         return self.breaks[middle : middle + 1]
 
-    def leading(self, num_axes: int, num_monomials: int) -> np.ndarray:
+    def pilot_pairs(self, num_axes: int, num_monomials: int) -> np.ndarray:
         """Return the pairs (2, m) of the products that a first pilot has.
 
         They are low powers of each driver and the likeliest break; and the linear ones among those, times as many of
@@ -220,7 +220,7 @@ def _degrees(catalogue: Catalogue) -> np.ndarray:
     return np.where(catalogue.family == MONOMIAL, catalogue.width, -1)
 
 
-def _product_atoms(state: Catalogue, drivers: Drivers, is_allowed: np.ndarray) -> Iterator[_ProductAtoms]:
+def _product_atoms(state: Catalogue, drivers: DriverFunctions, is_allowed: np.ndarray) -> Iterator[_ProductAtoms]:
     """Yield the groups of atoms that depend on the drivers, using only the drivers' columns that `is_allowed` marks."""
     state_degrees = _degrees(state)
     constant = [0]
@@ -256,7 +256,7 @@ def _product_atoms(state: Catalogue, drivers: Drivers, is_allowed: np.ndarray) -
         if size == 0 or (size > _MAX_UNLIKELY_GROUP_SIZE and group_weight <= _UNLIKELY_GROUP_WEIGHT):
             continue
         # The constant has no prior weight as an atom, but is not ruled out.
-        is_possible = (state.share[pairs[0]] > _RULED_OUT) | (pairs[0] == 0)
+        is_possible = (state.atom_prior[pairs[0]] > _RULED_OUT) | (pairs[0] == 0)
         yield _ProductAtoms(pairs, group_weight / size * np.where(is_possible, 1, NEGLIGIBLE_WEIGHT), is_smooth)
 
 
@@ -307,7 +307,7 @@ def _nearest_kernel(catalogue: Catalogue, lengthscale: float) -> int:
 
 
 def _product_processes(
-    state: Catalogue, drivers: Drivers, is_allowed: np.ndarray
+    state: Catalogue, drivers: DriverFunctions, is_allowed: np.ndarray
 ) -> Iterator[tuple[_Process, float, float]]:
     """Yield the Gaussian processes that depend on the drivers, each with its shortest lengthscale and prior weight.
 
@@ -315,13 +315,13 @@ def _product_processes(
     """
     driver = drivers.catalogue
     max_rank = state.columns.shape[1] + _RANK
-    total_weight = state.kernel_share.sum()
+    total_weight = state.kernel_prior.sum()
     driver_kernels = np.flatnonzero(is_allowed[driver.columns].all(axis=1))
     has_sole_driver = len(driver.columns) == len(_SOLE_DRIVER_LENGTHSCALES)
     state_lengthscales = _STATE_LENGTHSCALES if has_sole_driver else _STATE_LENGTHSCALES[:1]
     state_kernels = [_nearest_kernel(state, lengthscale) for lengthscale in state_lengthscales]
     # What is ruled out for the state alone is ruled out in any combination.
-    weight_factors = np.where(state.kernel_share > _RULED_OUT, 1.0, NEGLIGIBLE_WEIGHT)
+    weight_factors = np.where(state.kernel_prior > _RULED_OUT, 1.0, NEGLIGIBLE_WEIGHT)
     affine_columns = np.flatnonzero((state.family == MONOMIAL) & (state.width <= 1))
 
     def state_process(kernel: int, rank: int | None = None) -> _Process:
@@ -334,7 +334,7 @@ def _product_processes(
 
     for c in driver_kernels.tolist():
         lengthscale = driver.lengthscale[c]
-        weight = total_weight * driver.kernel_share[c] / driver.kernel_share[driver_kernels].sum()
+        weight = total_weight * driver.kernel_prior[c] / driver.kernel_prior[driver_kernels].sum()
         yield driver_process(c), lengthscale, _DRIVER_ALONE_WEIGHT * weight
         for k in state_kernels:
             shortest = min(lengthscale, state.lengthscale[k])
@@ -356,7 +356,7 @@ def _product_processes(
 
 
 def with_drivers(
-    state: Dictionary, catalogue: Catalogue, drivers: Drivers, num_drivers: int
+    state: Dictionary, catalogue: Catalogue, drivers: DriverFunctions, num_drivers: int
 ) -> tuple[Products, Catalogue]:
     """Extend the state's dictionary and catalogue by the atoms and kernels that use the first `num_drivers` drivers."""
     column_of_pair = {(column, 0): column for column in range(state.size)}
@@ -383,11 +383,11 @@ def with_drivers(
             np.append(catalogue.atoms, atoms),
             np.append(catalogue.family, np.full(len(atoms), DRIVEN)),
             np.append(catalogue.width, smoothness),
-            np.concatenate([catalogue.share, *(group.prior_weights for group in groups)]),
+            np.concatenate([catalogue.atom_prior, *(group.prior_weights for group in groups)]),
             sections,
             whitening,
             np.append(catalogue.lengthscale, lengthscales),
-            np.append(catalogue.kernel_share, kernel_weights),
+            np.append(catalogue.kernel_prior, kernel_weights),
         )
     all_pairs = np.array(list(column_of_pair), dtype=np.int32).T.copy()
     return Products(state, drivers.dictionary, all_pairs), catalogue

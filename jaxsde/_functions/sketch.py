@@ -15,7 +15,7 @@ import numpy as np
 from jaxsde._functions.dictionary import Dictionary
 from jaxsde._functions.domain import Domain
 from jaxsde._functions.frame import Monomials
-from jaxsde._functions.lowrank import spread_subset
+from jaxsde._functions.lowrank import farthest_points
 from jaxsde._functions.products import Products
 from jaxsde._functions.sketch_terms import (
     MAX_DEGREE,
@@ -23,7 +23,6 @@ from jaxsde._functions.sketch_terms import (
     Terms,
     dictionary_columns,
     driver_terms,
-    monomial_columns,  # noqa: F401
 )
 from jaxsde._functions.tables import unbounded
 from jaxsde._functions.tiles import run_compiled
@@ -93,7 +92,7 @@ class Sketch:
         chosen_driver = None if driver is None else driver.take(driver_indices)
         return cls(state.take(state_indices), chosen_driver, np.pad(weights, ((0, padding), (0, 0))), limits)
 
-    def inside(self, points: np.ndarray) -> np.ndarray:
+    def clip_points(self, points: np.ndarray) -> np.ndarray:
         """Return the points, clipped to the range beyond which the sketch is constant."""
         bounds = np.hstack([terms.bounds for terms in (self.state, self.driver) if terms is not None])
         return np.clip(points, *bounds)
@@ -232,7 +231,7 @@ def _forward_selection(features: np.ndarray, targets: np.ndarray, num_forced: in
     return chosen
 
 
-class Sketcher:
+class SketchDesign:
     """A set of points and of candidate columns, on which sketches of a drift and a noise are fitted.
 
     A function is given by its values at the points: the drift b, and then the parameters of σσᵀ, of which the log
@@ -262,11 +261,11 @@ class Sketcher:
         state_dictionary = dictionary.state if isinstance(dictionary, Products) else dictionary
         cubics = Monomials.of(state_dictionary.frame, domain.states, MAX_DEGREE)
         columns = dictionary_columns(state_dictionary, cubics)
-        self._state = Terms.of(domain.frame, columns, domain.reach)
+        self._state = Terms.of(domain.frame, columns, domain.padded_bounds)
         self._driver: Terms | None = None
         self._pairs = np.outer([1, 0], np.arange(len(columns.step)))  # each of the state's columns, times the constant
 
-        visited = np.hstack([np.clip(visited[:, : domain.dim], *domain.reach), visited[:, domain.dim :]])
+        visited = np.hstack([np.clip(visited[:, : domain.dim], *domain.padded_bounds), visited[:, domain.dim :]])
         embedded = domain.frame.embed(visited[:, : domain.dim])
         if isinstance(dictionary, Products):
             self._driver = driver_terms(dictionary.driver, domain.driver_bounds)
@@ -275,7 +274,7 @@ class Sketcher:
 
         num_typical = _POINTS_PER_COORDINATE * min(visited.shape[1], _MAX_COUNTED_COORDINATES)
         typical = np.random.default_rng(0).integers(len(visited), size=num_typical)
-        outlying = spread_subset(embedded, num_typical // _TYPICAL_PER_OUTLYING)
+        outlying = farthest_points(embedded, num_typical // _TYPICAL_PER_OUTLYING)
         self.points = visited[np.append(typical, outlying)]
         self._point_weights = np.where(np.arange(len(self.points)) < num_typical, 1.0, _OUTLYING_WEIGHT)[:, None]
 
@@ -287,11 +286,11 @@ class Sketcher:
 
         `shape` is the typical factor on each σ² that the parameters leave out, from a user's σ₀.
         """
-        return self.alike(targets[None], shape)[0]
+        return self.sketch_together(targets[None], shape)[0]
 
     def _error_scales(self, targets: np.ndarray, shape: Any) -> tuple[np.ndarray, np.ndarray]:
         """Return the sd (outputs,) with which one step measures each output, and the weight (n, 1) of each point."""
-        dim = self._domain.dim - self._domain.velocities
+        dim = self._domain.dim - self._domain.num_velocities
         log_variances = targets[..., dim : 2 * dim].mean(axis=0)
         median_log_variances = np.median(log_variances, axis=0)
         drift_sds = np.sqrt(shape * np.exp(median_log_variances) / self._dt)
@@ -301,7 +300,7 @@ class Sketcher:
         weights = self._point_weights * np.exp(np.clip(log_weights, -_MAX_LOG_WEIGHT, _MAX_LOG_WEIGHT))
         return np.append(drift_sds, noise_sds), weights
 
-    def alike(self, targets: np.ndarray, shape: Any = 1.0) -> list[Sketch]:
+    def sketch_together(self, targets: np.ndarray, shape: Any = 1.0) -> list[Sketch]:
         """Return sketches, all on the same columns, of several functions that differ little.
 
         `targets` (functions, n, outputs) are their values at the points, and `shape` is as for a single function.

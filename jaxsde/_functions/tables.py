@@ -17,7 +17,9 @@ def widened(bounds: np.ndarray) -> np.ndarray:
     return bounds + np.array([[-_MARGIN], [_MARGIN]]) * np.ptp(bounds, axis=0)
 
 
-def held(function: Callable[[np.ndarray], np.ndarray], bounds: np.ndarray) -> Callable[[np.ndarray], np.ndarray]:
+def constant_beyond(
+    function: Callable[[np.ndarray], np.ndarray], bounds: np.ndarray
+) -> Callable[[np.ndarray], np.ndarray]:
     """Return a version of `function` that is constant beyond `bounds`, where a polynomial would run away."""
     return lambda states: function(np.clip(states, *bounds))
 

@@ -143,7 +143,7 @@ class Tiles:
     def _atoms(self) -> _Atoms:
         """Return the arrays that define the atoms."""
         dictionary = self.dictionary
-        num_axes = len(dictionary.frame.owners)
+        num_axes = len(dictionary.frame.axis_coordinates)
         max_degree = dictionary.powers.sum(axis=1).max(initial=1)
         # Factor i of a monomial is the first axis at which its running sum of exponents exceeds i. Past its degree
         # there is none, and the count arrives at the row of ones.

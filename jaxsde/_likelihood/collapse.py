@@ -14,7 +14,7 @@ from jaxsde._data.series import Increments
 from jaxsde._functions.expansion import KernelBasis
 from jaxsde._functions.field import NUMBERS_PER_COLUMN, known_drift
 from jaxsde._functions.noise_field import noise_shape
-from jaxsde._likelihood.transport import Pilot, Steps, in_chunks
+from jaxsde._likelihood.finite_step import Pilot, Steps, in_chunks
 from jaxsde._support.errors import InputError
 
 Shape = Callable[[Steps], np.ndarray]  # a function that gives σ₀ for each step: (n,) or (n, d, d)

@@ -13,10 +13,10 @@ from jaxsde._functions.dictionary import Dictionary
 from jaxsde._functions.field import Field, known_drift
 from jaxsde._functions.noise_field import covariance_parameters
 from jaxsde._functions.tiles import TILE_POINTS, Averaged, Tiles
-from jaxsde._likelihood.regression import Batch, Features, Offer, Sums, Table, batch_sums
+from jaxsde._likelihood.finite_step import Pilot, Steps, as_steps
+from jaxsde._likelihood.regression import Batch, CandidateColumns, Features, Sums, Table, batch_sums
 from jaxsde._likelihood.scoring import local_variance_factors, scores
 from jaxsde._likelihood.sharding import sum_across_processes
-from jaxsde._likelihood.transport import Pilot, Steps, as_steps
 
 _MAX_NUMPY_ROWS = 20_000  # rows of one coordinate, which NumPy is done with before anything could be compiled
 _NUMPY_CHUNK_ROWS = 4_000  # NumPy is not tied to the size of a tile
@@ -41,7 +41,7 @@ class _Chunk(NamedTuple):
     table: np.ndarray | None
 
 
-class Pass:
+class LinearisedIncrements:
     """The increments, linearised about one pilot, from which the regressions for the drift and the noise are summed."""
 
     def __init__(
@@ -99,7 +99,7 @@ class Pass:
             self._cached_chunks[row_range.start] = chunk
         return chunk
 
-    def for_drift(self, offer: Offer, is_noise_constant: bool) -> Sums:
+    def drift_sums(self, offer: CandidateColumns, is_noise_constant: bool) -> Sums:
         """Return the sums for the regression of the velocities on the offered columns.
 
         If the pilot's noise is constant, the weights leave it out, and all the equations share them.
@@ -114,7 +114,7 @@ class Pass:
 
         return sum_across_processes(chunk_sums, self._row_ranges)
 
-    def for_noise(self, offer: Offer, offset: np.ndarray, drift: Field) -> Sums:
+    def noise_sums(self, offer: CandidateColumns, offset: np.ndarray, drift: Field) -> Sums:
         """Return the sums for the regression of the noise's parameters, less `offset`, on the offered columns.
 
         The residuals are those from the posterior mean of `drift`.

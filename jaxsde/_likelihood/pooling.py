@@ -20,7 +20,7 @@ def _is_noise_too_weak(series: Series, frame: Frame, sample: Increments) -> bool
     """Return whether the drift's change across a cell would pass for a noticeable part of the noise."""
     low, high = series.bounds
     slopes, _, noise_cov = linear_fit(frame, sample)
-    widths = ((high - low) / _NUM_EDGES[series.dim] / frame.scale)[frame.owners]
+    widths = ((high - low) / _NUM_EDGES[series.dim] / frame.scale)[frame.axis_coordinates]
     added_variances = sample.dt.mean() * widths**2 @ slopes**2 / 12  # the states are about uniform in a cell
     return bool((added_variances > _MAX_ADDED_VARIANCE * np.diag(noise_cov)).any())
 

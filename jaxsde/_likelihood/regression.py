@@ -50,7 +50,7 @@ class _PackedKernels(NamedTuple):
 
 
 @dataclass(frozen=True, eq=False)
-class Offer:
+class CandidateColumns:
     """The columns of a dictionary that a regression may use.
 
     Attributes:
@@ -157,7 +157,7 @@ class Sums(NamedTuple):
 
     The T *terms* are the atoms, followed by the responses of the group's equations. With nuisance parameters the atoms
     are followed by the response, the pilot's fitted values, and the nuisance regressors. The kernels' features are in B
-    blocks, as in `Offer.packed_kernels`.
+    blocks, as in `CandidateColumns.packed_kernels`.
 
     Attributes:
         gram: (groups, T, T), between the terms.
@@ -191,7 +191,7 @@ def _block_sums(terms: Array, sections: Array, whitening: Array, root_weights: A
     return _inner_products(terms, features), _inner_products(features, features)
 
 
-def batch_sums(batch: Batch, offer: Offer, offset: np.ndarray) -> Sums:
+def batch_sums(batch: Batch, offer: CandidateColumns, offset: np.ndarray) -> Sums:
     """Return the inner products over one batch, with `offset` subtracted from each equation's response."""
     atoms = batch.features.atoms(offer.atoms)
     num_groups = batch.weights.shape[1]
@@ -278,7 +278,7 @@ def _without_nuisance(sums: Sums, num_atoms: int, precision: np.ndarray) -> Sums
 class OrthogonalSums:
     """The sums of one group of equations, on features that are orthogonal within each kernel."""
 
-    def __init__(self, sums: Sums, offer: Offer) -> None:
+    def __init__(self, sums: Sums, offer: CandidateColumns) -> None:
         """Rotate each kernel's features to the eigenvectors of their Gram matrix. `sums` has no axis for the group."""
         self._gram = sums.gram
         self._num_rows = float(sums.rows)
@@ -317,7 +317,7 @@ class OrthogonalSums:
         return Equation(gram, cross, self._squared_norms * weight_factor * unit**2, self._to_columns, self._num_rows)
 
 
-def orthogonal(sums: Sums, offer: Offer, precision: np.ndarray | None = None) -> list[OrthogonalSums]:
+def orthogonalise(sums: Sums, offer: CandidateColumns, precision: np.ndarray | None = None) -> list[OrthogonalSums]:
     """Return the sums of each group of equations on orthogonal features, with any nuisance parameters integrated out.
 
     `precision` is that of the nuisance parameters, from these rows and from all else.

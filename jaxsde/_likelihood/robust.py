@@ -10,7 +10,7 @@ from jaxsde._functions.lowrank import inverse_root
 from jaxsde._likelihood.hidden.screen import Column
 from jaxsde._likelihood.signals import Errors
 
-WILD = 4.5  # sds, beyond which a step is wild: a normal one is so large less than once in 100,000
+WILD_SDS = 4.5  # sds, beyond which a step is wild: a normal one is so large less than once in 100,000
 _SD_PER_MAD = 1.5  # for a normal law, about so many median absolute deviations make an sd
 _BULK_QUANTILE = 0.8  # of the steps' sizes: a second measure of their scale, for when most of them are nearly 0
 _NUM_LAGS = 3  # earlier steps among the regressors
@@ -59,7 +59,7 @@ class RobustRegression:
 
         # Wild steps would have the leverage to explain themselves.
         sizes = np.abs(column.change)
-        limit = 2 * WILD * max(robust_sd, np.quantile(sizes, _BULK_QUANTILE))
+        limit = 2 * WILD_SDS * max(robust_sd, np.quantile(sizes, _BULK_QUANTILE))
         tame_steps = np.where(sizes < limit, column.change, 0)
         lagged = [np.where(column.place >= lag, np.roll(tame_steps, lag), 0) for lag in range(1, _NUM_LAGS + 1)]
         self.lags = np.stack(lagged, axis=1)
@@ -92,7 +92,7 @@ class RobustRegression:
             log_variance = terms @ _least_squares(terms, working_response, weights, _RIDGE / terms.shape[1])
         self.variance = np.exp(log_variance) * column.length
 
-    def undone(self, weights: np.ndarray) -> float:
+    def reversion_per_step(self, weights: np.ndarray) -> float:
         """Return the share of a displacement that one step undoes, at a typical state."""
         column = self.column
         state_terms = slice(column.restoring)
@@ -103,7 +103,7 @@ class RobustRegression:
         position_differences = np.diff([column.position[rows].mean() for rows in bins])
         return float(np.median(-step_differences / np.maximum(position_differences, 1e-300)))
 
-    def skipping(self, weights: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    def two_step_errors(self, weights: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Return the errors (n,) and their variances (n,), had the reading at each step's start been missing.
 
         The step and the one before it are then predicted together. A step that follows a gap has no such predecessor,
@@ -158,7 +158,7 @@ def mixture_gain(squares: np.ndarray, dim: int) -> float:
     return best_gain
 
 
-def runs_score(sizes: np.ndarray) -> float:
+def clustering_z_score(sizes: np.ndarray) -> float:
     """Return the largest z-score, over a few windows, for a correlation of each step's size with the sizes before it.
 
     `sizes` (n,) must have mean 0.

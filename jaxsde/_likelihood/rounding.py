@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from jaxsde._data.series import Series, increment_rows, increments
-from jaxsde._functions.frame import spread_blocks
+from jaxsde._functions.frame import evenly_spaced_runs
 
 # Of a longer series, so many steps are enough to look at. They are taken in runs from all along it.
 _MAX_ROWS = 40_000
@@ -18,12 +18,12 @@ class Rounding(NamedTuple):
 
     Attributes:
         spacing: (d,), the spacing of each coordinate's lattice, or 0 if it has none.
-        unmoved: (d,), the share of steps that are exactly 0.
+        zero_step_share: (d,), the share of steps that are exactly 0.
         rows: The rows of the series at which the steps that were looked at begin.
     """
 
     spacing: np.ndarray
-    unmoved: np.ndarray
+    zero_step_share: np.ndarray
     rows: np.ndarray
 
     @property
@@ -42,7 +42,7 @@ def _lattice_spacing(values: np.ndarray) -> float:
 
 def rounding_of(series: Series) -> Rounding:
     """Return the evidence of rounding in each coordinate of a series."""
-    indices = spread_blocks(series.num_increments, _MAX_ROWS, _RUN_LENGTH)
+    indices = evenly_spaced_runs(series.num_increments, _MAX_ROWS, _RUN_LENGTH)
     rows = increments(series, indices)
     spacing = np.array([_lattice_spacing(values) for values in rows.start.T])
     return Rounding(spacing, np.mean(rows.velocity == 0, axis=0), increment_rows(series, indices))

@@ -88,7 +88,7 @@ class Errors(NamedTuple):
         z_scores = np.linalg.solve(np.linalg.cholesky(residual_gram), self.values @ terms)
         return np.cumsum(z_scores**2) / 2
 
-    def less(self, terms: np.ndarray) -> "Errors":
+    def regress_out(self, terms: np.ndarray) -> "Errors":
         """Return the errors that are left once these terms (n, m) of the drift are regressed out too."""
         return Errors.of(self.values, np.hstack([self.basis, terms * self.weight[:, None]]), self.weight, self.axis)
 
@@ -113,33 +113,33 @@ def _fourier_terms(phases: np.ndarray, num_harmonics: int) -> np.ndarray:
     return powers.view(float)
 
 
-class Periodic(NamedTuple):
+class PeriodicSignal(NamedTuple):
     """A periodic signal in the drift.
 
     Attributes:
         frequency: Its angular frequency.
         anchor: A time near the middle of the record at which the strongest coordinate's push rises through 0.
         harmonics: The number of harmonics, with the fundamental.
-        given: Whether the period is known, and is not an estimate.
+        is_period_known: Whether the period is known, and is not an estimate.
         gain: The log-likelihood that it adds.
-        odds: That gain less its penalties.
+        log_odds: That gain less its penalties.
     """
 
     frequency: float
     anchor: float
     harmonics: int
-    given: bool
+    is_period_known: bool
     gain: float
-    odds: float
+    log_odds: float
 
     def terms(self, times: np.ndarray, axis: np.ndarray) -> np.ndarray:
         """Return its regressors (n, 2 harmonics) at the times. Unlike a slow signal's, they do not depend on `axis`."""
         return _fourier_terms((times - self.anchor) * self.frequency, self.harmonics)
 
 
-def _highest_odds(signals: Sequence[Periodic]) -> Periodic:
+def _highest_odds(signals: Sequence[PeriodicSignal]) -> PeriodicSignal:
     """Return the signal with the highest odds, or the last of those that tie."""
-    return sorted(signals, key=lambda signal: signal.odds)[-1]
+    return sorted(signals, key=lambda signal: signal.log_odds)[-1]
 
 
 def _periodogram(series: np.ndarray, times: np.ndarray, bin_width: float) -> tuple[np.ndarray, np.ndarray]:
@@ -176,7 +176,7 @@ class _PeriodSearch:
         self.resolution = 2 * np.pi / self.duration
         self.search_penalty = float(np.log(max(self.duration / dt / 2, 1)))
 
-    def fit(self, frequency: float, harmonics: int | None = None, *, is_known: bool = False) -> Periodic:
+    def fit(self, frequency: float, harmonics: int | None = None, *, is_known: bool = False) -> PeriodicSignal:
         """Return the signal at a frequency, with so many harmonics or by default with the best number."""
         below_nyquist = int(np.clip(np.pi / frequency / self.dt - 1e-6, 1, _MAX_HARMONICS))
         max_harmonics = harmonics or below_nyquist
@@ -185,9 +185,11 @@ class _PeriodSearch:
         net_gains = _net_gain(gains, _HARMONIC_PENALTY * np.arange(1, max_harmonics + 1))
         odds = net_gains - _PERIODIC_PENALTY - (_KNOWN_PERIOD_PENALTY if is_known else self.search_penalty)
         best = harmonics or int(np.argmax(odds)) + 1
-        return Periodic(frequency, self.middle, best, is_known, float(gains[:, best - 1].sum()), float(odds[best - 1]))
+        return PeriodicSignal(
+            frequency, self.middle, best, is_known, float(gains[:, best - 1].sum()), float(odds[best - 1])
+        )
 
-    def refine(self, signal: Periodic) -> Periodic:
+    def refine(self, signal: PeriodicSignal) -> PeriodicSignal:
         """Return the signal with its frequency moved to the top of its peak, by parabolic interpolation of the gain."""
         for step in self.resolution / signal.harmonics * _REFINING_STEPS:
             below = self.fit(signal.frequency - step, signal.harmonics).gain
@@ -225,26 +227,26 @@ class _PeriodSearch:
             is_allowed &= np.abs(frequencies - frequencies[peak]) > _PEAK_HALF_WIDTH * resolution
         return peaks
 
-    def best_free_period(self) -> Periodic | None:
+    def best_free_period(self) -> PeriodicSignal | None:
         """Return the likeliest signal of any period, or None if the record is too short for one."""
         peaks = []
         for frequency in self.peak_frequencies():
             signal = self.fit(frequency)
-            is_promising = signal.odds > -self.search_penalty / 2
+            is_promising = signal.log_odds > -self.search_penalty / 2
             peaks.append(self.refine(signal) if is_promising else signal)
         if not peaks:
             return None
         top = _highest_odds(peaks)
         candidates = [top]
-        if top.odds > 0:  # it may be an overtone
+        if top.log_odds > 0:  # it may be an overtone
             for frequency in (top.frequency / 2, top.frequency / 3):
                 if frequency >= _MIN_CYCLES * self.resolution:
                     fundamental = self.fit(frequency)
-                    if fundamental.odds > max(top.odds, self.fit(top.frequency).odds) + _OVERTONE_PENALTY:
+                    if fundamental.log_odds > max(top.log_odds, self.fit(top.frequency).log_odds) + _OVERTONE_PENALTY:
                         candidates.append(self.refine(fundamental))
         return _highest_odds(candidates)
 
-    def best_period(self, natural_periods: Sequence[float]) -> Periodic | None:
+    def best_period(self, natural_periods: Sequence[float]) -> PeriodicSignal | None:
         """Return the likeliest signal of a free or a natural period, or None if the record is too short for any."""
         free = self.best_free_period()
         candidates = [] if free is None else [free]
@@ -259,7 +261,7 @@ class _PeriodSearch:
                 or natural.gain > candidates[0].gain - _NATURAL_PERIOD_MARGIN
             ):
                 candidates.append(natural)
-        return max(candidates, key=lambda signal: signal.odds, default=None)
+        return max(candidates, key=lambda signal: signal.log_odds, default=None)
 
     def strongest_coordinate(self, terms: np.ndarray) -> Errors:
         """Return the errors of the coordinate that follows the fundamental, the first two of the terms, most."""
@@ -286,7 +288,7 @@ class _PeriodSearch:
 
 def periodic_signal(
     errors: Sequence[Errors], times: np.ndarray, dt: float, natural: Sequence[float] = (), period: float | None = None
-) -> Periodic | None:
+) -> PeriodicSignal | None:
     """Return the likeliest periodic signal in the errors, or None if the record is too short to show one.
 
     Args:
@@ -305,13 +307,13 @@ def periodic_signal(
     anchor = search.rising_time(strongest, terms, signal.frequency)
 
     # A resonance raises the power all round a frequency, so the gain counts only relative to that background.
-    background = search.background_power(strongest.less(terms), signal.frequency)
+    background = search.background_power(strongest.regress_out(terms), signal.frequency)
     penalty = search.search_penalty + _PERIODIC_PENALTY + _HARMONIC_PENALTY
     if background * penalty > signal.gain:
-        odds = signal.odds - signal.gain * (1 - 1 / background)
+        odds = signal.log_odds - signal.gain * (1 - 1 / background)
     else:
-        odds = signal.odds / background
-    return signal._replace(anchor=anchor, gain=signal.gain / background, odds=odds)
+        odds = signal.log_odds / background
+    return signal._replace(anchor=anchor, gain=signal.gain / background, log_odds=odds)
 
 
 def _powers(axis: np.ndarray, degree: int) -> np.ndarray:
@@ -319,7 +321,7 @@ def _powers(axis: np.ndarray, degree: int) -> np.ndarray:
     return np.vander(axis.clip(-_MAX_SDS, _MAX_SDS), degree + 1, increasing=True)
 
 
-class Slow(NamedTuple):
+class SlowSignal(NamedTuple):
     """A slow change of the drift: functions of the time, each multiplied by a polynomial in the coordinate.
 
     Attributes:
@@ -329,7 +331,7 @@ class Slow(NamedTuple):
         breaks: (2, count), the times at which a break may be, and widths that say how sharply each is told from the
             next.
         gain: The log-likelihood that it adds.
-        odds: That gain less its penalties.
+        log_odds: That gain less its penalties.
     """
 
     span: np.ndarray
@@ -337,7 +339,7 @@ class Slow(NamedTuple):
     degree: int
     breaks: np.ndarray
     gain: float
-    odds: float
+    log_odds: float
 
     def terms(self, times: np.ndarray, axis: np.ndarray) -> np.ndarray:
         """Return its regressors (n, m) at the times, where the coordinate is `axis`. The powers vary fastest."""
@@ -373,7 +375,7 @@ def _break_gains(errors: Errors, order: np.ndarray, cuts: np.ndarray) -> np.ndar
     return np.cumsum(z_scores**2, axis=1).T[_DEGREES] / 2
 
 
-def _break_signals(errors: Sequence[Errors], times: np.ndarray, dt: float) -> list[Slow]:
+def _break_signals(errors: Sequence[Errors], times: np.ndarray, dt: float) -> list[SlowSignal]:
     """Return a break of each degree. Its gain is that at the best time, and its odds are averaged over the times."""
     order = np.argsort(times, kind="stable")
     num_rows = len(times)
@@ -394,14 +396,14 @@ def _break_signals(errors: Sequence[Errors], times: np.ndarray, dt: float) -> li
     best_gains = gains.sum(axis=0).max(axis=1)
     mean_odds = np.logaddexp.reduce(net_gains, axis=1) - np.log(len(cuts))
     return [
-        Slow(span, 0, degree, breaks, gain, odds)
+        SlowSignal(span, 0, degree, breaks, gain, odds)
         for degree, gain, odds in zip(_DEGREES, best_gains, mean_odds, strict=True)
     ]
 
 
 def _smooth_signals(
-    errors: Sequence[Errors], times: np.ndarray, template: Slow, wave_counts: Sequence[int]
-) -> list[Slow]:
+    errors: Sequence[Errors], times: np.ndarray, template: SlowSignal, wave_counts: Sequence[int]
+) -> list[SlowSignal]:
     """Return a smooth signal for each of the `wave_counts` that the rows allow, with the degree of `template`."""
     counts = [count for count in wave_counts if count == 1 or count * _MIN_ROWS_PER_WAVE < len(times)]
     largest = template._replace(waves=counts[-1])  # the terms of each smaller one are the first of its terms
@@ -409,7 +411,7 @@ def _smooth_signals(
     gains = np.array([coordinate.gains(largest.terms(times, coordinate.axis))[num_terms - 1] for coordinate in errors])
     net_gains = _net_gain(gains, _TERM_PENALTY * num_terms)
     return [
-        template._replace(waves=count, gain=gain, odds=odds)
+        template._replace(waves=count, gain=gain, log_odds=odds)
         for count, gain, odds in zip(counts, gains.sum(axis=0), net_gains, strict=True)
     ]
 
@@ -424,7 +426,7 @@ def _num_relaxations(errors: Errors, times: np.ndarray) -> float:
     return float(_NUM_SEGMENTS / 2 * np.mean(np.diff(means) ** 2) / max(np.var(means), 1e-300))
 
 
-def slow_signal(errors: Sequence[Errors], times: np.ndarray, dt: float) -> Slow:
+def slow_signal(errors: Sequence[Errors], times: np.ndarray, dt: float) -> SlowSignal:
     """Return the likeliest slow signal: a ramp, a few cosines or a break, in the drift's mean and perhaps its shape.
 
     Args:
@@ -436,7 +438,7 @@ def slow_signal(errors: Sequence[Errors], times: np.ndarray, dt: float) -> Slow:
     candidates = list(breaks)
     for break_of_degree, wave_counts in zip(breaks, _WAVE_COUNTS_BY_DEGREE, strict=True):
         candidates += _smooth_signals(errors, times, break_of_degree, wave_counts)
-    best = max(candidates, key=lambda signal: signal.odds)
+    best = max(candidates, key=lambda signal: signal.log_odds)
     num_relaxations = min(_num_relaxations(coordinate, times) for coordinate in errors)
     unit_root_penalty = np.interp(num_relaxations, _UNIT_ROOT_RELAXATIONS, (_UNIT_ROOT_PENALTY, 0))
-    return best._replace(gain=float(best.gain), odds=float(best.odds - _SLOW_PENALTY - unit_root_penalty))
+    return best._replace(gain=float(best.gain), log_odds=float(best.log_odds - _SLOW_PENALTY - unit_root_penalty))

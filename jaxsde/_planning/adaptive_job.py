@@ -21,9 +21,9 @@ from jaxsde._functions.field import Field
 from jaxsde._functions.products import Products, mean_columns
 from jaxsde._inference.adaptive import EMPTY, RESPONSE, Anchor, Design, Draw, Regressions, State
 from jaxsde._inference.protocol import Job
-from jaxsde._likelihood.regression import Equation, Offer, Sums, orthogonal
+from jaxsde._likelihood.regression import CandidateColumns, Equation, Sums, orthogonalise
 from jaxsde._planning.adaptive_decoder import AdaptiveDecoder
-from jaxsde._planning.beliefs import (
+from jaxsde._planning.adaptive_prior import (
     AMPLITUDES,
     DISPERSION_SCALE,
     DISPERSION_SHAPE,
@@ -32,8 +32,8 @@ from jaxsde._planning.beliefs import (
     atom_probabilities,
     kernel_probabilities,
 )
-from jaxsde._planning.part import Part
-from jaxsde._planning.steadiness import are_constant, constant_posterior, dependence_log_odds
+from jaxsde._planning.constant_noise import are_constant, constant_posterior, dependence_log_odds
+from jaxsde._planning.function_job import FunctionJob
 from jaxsde._running.chains import Chains
 from jaxsde._support.arrays import Array
 from jaxsde._support.errors import NumericalError
@@ -144,7 +144,7 @@ def _values_at_origin(dictionary: Dictionary | Products, resting_drivers: np.nda
     return values
 
 
-class Regressor:
+class AdaptiveJobBuilder:
     """This builds the adaptive sampler's jobs for one kind of equation, from sums over the data.
 
     Attributes:
@@ -192,7 +192,7 @@ class Regressor:
         self._atom_probabilities = all_atoms[atom_stays]
         self._kernel_probabilities = all_kernels[kernel_stays]
         self._lengthscales = catalogue.lengthscale[kernel_stays]
-        self.offer = Offer(
+        self.offer = CandidateColumns(
             catalogue.atoms[atom_stays],
             _coefficient_scales(catalogue, prior)[atom_stays],
             catalogue.columns[kernel_stays],
@@ -272,7 +272,7 @@ class Regressor:
             no_sweeps = np.zeros(1, int)
             self._compilation = meanwhile(_short_run, placeholder, no_sweeps)
 
-    def part(
+    def build(
         self,
         sums: Sums,
         unit: np.ndarray,
@@ -280,7 +280,7 @@ class Regressor:
         nuisance_precision: np.ndarray | None = None,
         weight_factors: np.ndarray | None = None,
         negligible_gain: float = 0.0,
-    ) -> Part:
+    ) -> FunctionJob:
         """Return the job that samples the equations, with its decoder.
 
         Args:
@@ -294,7 +294,7 @@ class Regressor:
         """
         if self._compilation is not None:
             self._compilation.result()
-        groups = orthogonal(sums, self.offer, nuisance_precision)
+        groups = orthogonalise(sums, self.offer, nuisance_precision)
         num_equations = len(unit)
 
         def equation(index: int) -> Equation:
@@ -334,10 +334,10 @@ class Regressor:
             offset=offset,
             order=order,
         )
-        return Part(self._job(gram, cross, power, rows, to_columns, constants), decoder)
+        return FunctionJob(self._job(gram, cross, power, rows, to_columns, constants), decoder)
 
 
-def is_steady(function_job: Part) -> bool:
+def is_constant_function(function_job: FunctionJob) -> bool:
     """Return whether every equation of an adaptive job was found to be a constant alone."""
     return len(function_job.job.design.gram) == 0
 
@@ -359,7 +359,7 @@ def _without_negligible_kernels(design: Design, draws: Draw) -> Draw:
     return draws._replace(process=process)
 
 
-def pilot_run(function_job: Part, known_drift: Callable[..., Any] | None = None) -> tuple[Field, Part]:
+def pilot_run(function_job: FunctionJob, known_drift: Callable[..., Any] | None = None) -> tuple[Field, FunctionJob]:
     """Make a short run, and return its draws as functions, and the job with a proposal that has learned from them.
 
     The run has a fixed seed, so that the posterior that is sampled in the end depends on the data alone.

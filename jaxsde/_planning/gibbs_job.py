@@ -18,7 +18,7 @@ from jaxsde._inference.protocol import Job
 from jaxsde._inference.systems import Coupled, Kronecker, Split, System
 from jaxsde._likelihood.collapse import by_output, collapse
 from jaxsde._model.model import Model
-from jaxsde._planning.part import Part
+from jaxsde._planning.function_job import FunctionJob
 from jaxsde._planning.regression import Regression
 from jaxsde._support import validate
 from jaxsde._support.arrays import Array, namespace
@@ -184,7 +184,7 @@ def _start_state(design: Design, systems: list[System], local: np.ndarray, is_ho
     )
 
 
-def gibbs_job(regression: Regression, model: Model, *, pad: bool) -> tuple[Part, str]:
+def gibbs_job(regression: Regression, model: Model, *, pad: bool) -> tuple[FunctionJob, str]:
     """Return the job that samples an explicit model, with its decoder, and a sentence on the method.
 
     With `pad`, unused weights are added up to a round number.
@@ -235,4 +235,4 @@ def gibbs_job(regression: Regression, model: Model, *, pad: bool) -> tuple[Part,
     start = _start_state(design, systems, local, is_horseshoe=isinstance(prior, Horseshoe))
     sampler = Gibbs(prior, sparse_trend=isinstance(expansion.basis.trend, Monomials))
     decoder = GibbsDecoder(expansion.basis, expansion.centers, expansion.lengthscales, collapsed.log_constant)
-    return Part(Job(sampler, design, start), decoder), expansion.method
+    return FunctionJob(Job(sampler, design, start), decoder), expansion.method

@@ -14,7 +14,7 @@ from jaxsde._planning.hidden.map_problem import filtered_plan
 from jaxsde._planning.hidden.rounds import HiddenRounds
 from jaxsde._planning.hidden.selection import Selection
 from jaxsde._planning.map_problem import MapPlan, learned_noise_plan, parametric_noise_plan
-from jaxsde._planning.plan import Hidden, find_pilot
+from jaxsde._planning.plan import FilterSetup, find_pilot
 from jaxsde._planning.regression import filtered_regression
 from jaxsde._support.errors import InputError
 from jaxsde.kernels import Gaussian, Separable
@@ -25,7 +25,7 @@ _DEFAULT_AMPLITUDE = 3.0  # of the default kernel, in units of the drift: a pena
 _NEGLIGIBLE_NOISE_SCALE = 1e-300  # as good as 0, which an inverse Wishart prior does not allow
 
 
-class Planned(NamedTuple):
+class MapSetup(NamedTuple):
     """This holds a penalised problem, and all else that is needed to make a fit of its solution.
 
     Attributes:
@@ -40,7 +40,7 @@ class Planned(NamedTuple):
     plan: MapPlan
     model: Model
     selection: Selection | None
-    filter_setup: Hidden | None
+    filter_setup: FilterSetup | None
     extra_effect_parameters: np.ndarray | None
 
 
@@ -58,7 +58,7 @@ def _without_priors(model: Model, dim: int) -> Model:
     return model
 
 
-def map_plan(series: Series, model: Model, noise_strength: float, *, scaled: bool = False) -> Planned:
+def map_plan(series: Series, model: Model, noise_strength: float, *, scaled: bool = False) -> MapSetup:
     """Return the penalised problem for this series and this model.
 
     Args:
@@ -78,7 +78,7 @@ def map_plan(series: Series, model: Model, noise_strength: float, *, scaled: boo
     if isinstance(rounds, HiddenRounds):
         last_round = rounds.finish()
         regression = filtered_regression(rounds, last_round)
-        filter_setup = Hidden.of(rounds, last_round)
+        filter_setup = FilterSetup.of(rounds, last_round)
         extra_effect_posterior = extras_law(rounds, last_round)
         if extra_effect_posterior is not None:
             extra_effect_parameters = extra_effect_posterior.mean[None, None]
@@ -104,4 +104,4 @@ def map_plan(series: Series, model: Model, noise_strength: float, *, scaled: boo
             plan = parametric_noise_plan(rows, model, expansion, pilot)
         else:
             plan = learned_noise_plan(series, model, frame, expansion, pilot, noise_strength)
-    return Planned(plan, model, selection, filter_setup, extra_effect_parameters)
+    return MapSetup(plan, model, selection, filter_setup, extra_effect_parameters)

@@ -23,12 +23,12 @@ from jaxsde._likelihood.hidden.shocks import Shocks
 from jaxsde._model.effects.effect import Effect
 from jaxsde._model.effects.outliers import Outliers
 from jaxsde._model.model import Model
-from jaxsde._planning.adaptive_job import is_steady
+from jaxsde._planning.adaptive_job import is_constant_function
+from jaxsde._planning.function_job import FunctionJob
 from jaxsde._planning.gibbs_job import gibbs_job
 from jaxsde._planning.hidden.extras import extras_law
 from jaxsde._planning.hidden.rounds import HiddenRounds, Round
 from jaxsde._planning.hidden.selection import Selection, for_long_steps, select
-from jaxsde._planning.part import Part
 from jaxsde._planning.regression import Regression, direct_regression, filtered_regression
 from jaxsde._planning.rounds import AMPLE_INCREMENTS, Rounds, catalogue_method, run_rounds
 from jaxsde._support.progress_bars import announce
@@ -55,16 +55,16 @@ _ROUNDING_ALLOWANCE = 1e-6  # keeps a ratio that should be a whole number from b
 
 
 @dataclass(frozen=True, eq=False)
-class Hidden:
+class FilterSetup:
     """This holds what it takes to run a fit's filter again. The drift takes s coordinates: d, or 2d under inertia.
 
     Attributes:
         effects: The effects that the filter models.
-        longest: The length of the filter's longest substep.
+        longest_substep: The length of the filter's longest substep.
         states: (k, s), the estimated hidden states of the record, or of some of it.
         scale: (s,), the typical size of each coordinate, as in `Surroundings`.
         settled: Whether the rounds that found the pilot converged.
-        following: Whether the effects' variances go in proportion with σ².
+        variances_follow_noise: Whether the effects' variances go in proportion with σ².
         shocks: The pilot's parameters of jumps, outliers and a changing noise, or None if there are none.
         drive: The map from a time and the inputs to the p *drivers*, the drift's arguments other than the state. None
             if there are none.
@@ -73,40 +73,40 @@ class Hidden:
     """
 
     effects: tuple[Effect, ...]
-    longest: float
+    longest_substep: float
     states: np.ndarray
     scale: np.ndarray
     settled: bool
-    following: bool
+    variances_follow_noise: bool
     shocks: Shocks | None = None
     drive: Drive | None = None
     drivers: np.ndarray | None = None
     unsupported: tuple[str, ...] = ()
 
     @classmethod
-    def of(cls, rounds: HiddenRounds, last_round: Round) -> "Hidden":
+    def of(cls, rounds: HiddenRounds, last_round: Round) -> "FilterSetup":
         """Collect the filter's settings from rounds that have finished."""
         pilot = last_round.posterior.system
         return cls(
             effects=rounds.effects,
-            longest=rounds.longest,
+            longest_substep=rounds.longest,
             states=rounds.domain.states,
             scale=rounds.system.surroundings.scale,
             settled=rounds.settled,
-            following=rounds.system.following,
+            variances_follow_noise=rounds.system.following,
             shocks=pilot.shocks,
             drive=pilot.drive,
             drivers=rounds.domain.drivers if pilot.drive else None,
-            unsupported=tuple(name for name, signal in rounds.look.signals.items() if signal.odds < 0),
+            unsupported=tuple(name for name, signal in rounds.look.signals.items() if signal.log_odds < 0),
         )
 
 
-def domain_of(series: Series, filter_setup: Hidden | None) -> Domain:
+def domain_of(series: Series, filter_setup: FilterSetup | None) -> Domain:
     """Return the region that the states cover: that of the readings, or under a filter that of the hidden states."""
     if filter_setup is None:
         return Domain.of(series)
     domain = Domain.of(series, filter_setup.states, outliers=Outliers() in filter_setup.effects)
-    return domain.driven(filter_setup.drive, filter_setup.drivers)
+    return domain.with_drivers(filter_setup.drive, filter_setup.drivers)
 
 
 @dataclass(frozen=True, eq=False)
@@ -119,38 +119,38 @@ class Plan:
         method: A sentence on the method, for the user.
         sweeps_a_draw: The number of sweeps for each draw, unless the user sets `thin`.
         selection: What "auto" made of the series, or None if it was not asked for.
-        hidden: The filter's settings, or None if there is no filter.
-        knobs: Under a filter, the posterior of the parameters of measurement noise, blur and memory, followed by
-            those of a parametric noise. Otherwise None.
-        extras: The posterior of the parameters of jumps, outliers, a changing noise and a forcing, or None if there
-            are none of those.
+        filter_setup: The filter's settings, or None if there is no filter.
+        effect_posterior: Under a filter, the posterior of the parameters of measurement noise, blur and memory,
+            followed by those of a parametric noise. Otherwise None.
+        event_posterior: The posterior of the parameters of jumps, outliers, a changing noise and a forcing, or None if
+            there are none of those.
     """
 
-    drift: Part
-    noise: Part | None
+    drift: FunctionJob
+    noise: FunctionJob | None
     method: str
     sweeps_a_draw: int
     selection: Selection | None = None
-    hidden: Hidden | None = None
-    knobs: Truncated | None = None
-    extras: Truncated | None = None
+    filter_setup: FilterSetup | None = None
+    effect_posterior: Truncated | None = None
+    event_posterior: Truncated | None = None
 
     @property
-    def parts(self) -> list[Part]:
+    def function_jobs(self) -> list[FunctionJob]:
         """The drift's job with its decoder, followed by the noise's if it has one."""
         return [self.drift] if self.noise is None else [self.drift, self.noise]
 
     @property
     def jobs(self) -> list[Job]:
         """The drift's job, followed by the noise's if it has one."""
-        return [function_job.job for function_job in self.parts]
+        return [function_job.job for function_job in self.function_jobs]
 
     def with_drift_job(self, **changes: Any) -> "Plan":
         """Return the plan with these fields of the drift's job replaced."""
         job = replace(self.drift.job, **changes)
         return replace(self, drift=self.drift._replace(job=job))
 
-    def keeping(self, *names: str) -> "Plan":
+    def with_recorded(self, *names: str) -> "Plan":
         """Return the plan with its Gibbs sampler recording these quantities too: "beta", "shrinkage" or both."""
         assert isinstance(self.drift.job.sampler, Gibbs)
         return self.with_drift_job(sampler=replace(self.drift.job.sampler, keep=names))
@@ -170,7 +170,7 @@ def _gibbs_sweeps_per_draw(job: Job, model: Model) -> int:
     return 2 if cost > _VERY_CHEAP_SWEEP_COST else 4
 
 
-def _adaptive_sweeps_per_draw(series: Series, filter_setup: Hidden | None, noise: Part | None) -> int:
+def _adaptive_sweeps_per_draw(series: Series, filter_setup: FilterSetup | None, noise: FunctionJob | None) -> int:
     """Return how many sweeps of the adaptive sampler make a draw: more, the more slowly it is likely to mix."""
     if filter_setup is None and series.dim == 1 and series.num_increments > AMPLE_INCREMENTS:
         sweeps = _LONG_SERIES_SWEEP_FACTOR * (series.num_increments / _SLOW_MIXING_INCREMENTS) ** 0.5
@@ -180,7 +180,7 @@ def _adaptive_sweeps_per_draw(series: Series, filter_setup: Hidden | None, noise
     if filter_setup is not None and filter_setup.drive:
         num_arguments += filter_setup.drive.size
         factor = _SWEEP_FACTOR_WITH_DRIVERS
-    elif filter_setup is not None or (noise is not None and not is_steady(noise)):
+    elif filter_setup is not None or (noise is not None and not is_constant_function(noise)):
         factor = _SWEEP_FACTOR_WITH_FILTER_OR_VARYING_NOISE
     else:
         factor = 1
@@ -232,7 +232,7 @@ def find_pilot(
     return filter_rounds or direct_rounds, selection
 
 
-def _explicit_drift_job(regression: Regression, model: Model, pad: bool) -> tuple[Part, str, int]:
+def _explicit_drift_job(regression: Regression, model: Model, pad: bool) -> tuple[FunctionJob, str, int]:
     """Return an explicit model's job with its decoder, a sentence on the method, and the sweeps for each draw."""
     drift, method = gibbs_job(regression, model, pad=pad)
     return drift, method, _gibbs_sweeps_per_draw(drift.job, model)
@@ -259,7 +259,7 @@ def _filter_plan(
 ) -> tuple[Plan, Regression | None]:
     """Finish the filter's rounds, and return `plan_and_regression` for a series that needs the filter."""
     last_round = rounds.finish()
-    filter_setup = Hidden.of(rounds, last_round)
+    filter_setup = FilterSetup.of(rounds, last_round)
     effect_posterior = last_round.posterior.law()
     extra_effect_posterior = extras_law(rounds, last_round)
     num_substeps = math.ceil(series.dt / rounds.longest - _ROUNDING_ALLOWANCE)

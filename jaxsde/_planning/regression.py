@@ -15,9 +15,9 @@ from jaxsde._functions.expansion import KernelBasis
 from jaxsde._functions.frame import Frame, drift_unit
 from jaxsde._functions.noise_field import covariance_root
 from jaxsde._likelihood.collapse import Shape, Whitened, user_shape, whitened_steps
+from jaxsde._likelihood.finite_step import Pilot, as_steps
 from jaxsde._likelihood.hidden.regressions import whitened_readings
 from jaxsde._likelihood.hidden.smoother import smoothed
-from jaxsde._likelihood.transport import Pilot, as_steps
 from jaxsde._model.model import Model
 from jaxsde._planning.hidden.rounds import HiddenRounds, Round
 from jaxsde.noise import Parametric
@@ -34,7 +34,7 @@ class Regression(NamedTuple):
         mixes_outputs: Whether a row mixes the coordinates of the drift, so that the basis must be one of vectors.
         steps: The function from a basis to the rows on it, in chunks.
         noise: The prior of the covariance that the rows' errors still have.
-        root: (d, d), a square root of that covariance where a filter has estimated it, and otherwise None.
+        noise_root: (d, d), a square root of that covariance where a filter has estimated it, and otherwise None.
     """
 
     states: np.ndarray
@@ -44,7 +44,7 @@ class Regression(NamedTuple):
     mixes_outputs: bool
     steps: Callable[[KernelBasis], Iterable[Whitened]]
     noise: Parametric
-    root: np.ndarray | None = None
+    noise_root: np.ndarray | None = None
 
 
 def _pilot_noise_shape(pilot: Pilot, steps: Any) -> np.ndarray:
@@ -101,12 +101,12 @@ def filtered_regression(rounds: HiddenRounds, last_round: Round) -> Regression:
 
     smoothed_states = smoothed(linearised.system, linearised.tape).mean[:, : rounds.domain.dim]
     return Regression(
-        states=rounds.domain.folded(smoothed_states),
+        states=rounds.domain.wrap_angles(smoothed_states),
         frame=rounds.domain.frame,
         unit=rounds.setting.unit,
         num_rows=linearised.readings,
         mixes_outputs=dim > 1,
         steps=steps,
         noise=Parametric(scale=tuple(np.sum(root**2, axis=1))),
-        root=root,
+        noise_root=root,
     )

@@ -18,15 +18,15 @@ from jaxsde._functions.field import Field
 from jaxsde._functions.frame import Frame, drift_unit, linear_fit
 from jaxsde._functions.menu import build_dictionary
 from jaxsde._functions.noise_field import LearnedNoise, covariance_parameters
-from jaxsde._functions.tables import held, open_bounds, tabulated, widened
-from jaxsde._likelihood.direct import Pass
+from jaxsde._functions.tables import constant_beyond, open_bounds, tabulated, widened
+from jaxsde._likelihood.direct import LinearisedIncrements
+from jaxsde._likelihood.finite_step import SHORT_STEP, Pilot, relaxations_per_step
 from jaxsde._likelihood.pooling import pooled
 from jaxsde._likelihood.scoring import score_units
-from jaxsde._likelihood.transport import SHORT, Pilot, step_size
 from jaxsde._model.model import Model
-from jaxsde._planning.adaptive_job import Regressor, is_steady, pilot_run
-from jaxsde._planning.beliefs import NOISE_BELIEFS, drift_beliefs
-from jaxsde._planning.part import Part
+from jaxsde._planning.adaptive_job import AdaptiveJobBuilder, is_constant_function, pilot_run
+from jaxsde._planning.adaptive_prior import ADAPTIVE_NOISE_PRIOR, adaptive_drift_prior
+from jaxsde._planning.function_job import FunctionJob
 from jaxsde._support.errors import InputError
 from jaxsde._support.progress_bars import announce
 
@@ -63,8 +63,8 @@ class Rounds(NamedTuple):
         method: A sentence on the method, for the user.
     """
 
-    drift: Part
-    noise: Part
+    drift: FunctionJob
+    noise: FunctionJob
     pilot: Pilot
     method: str
 
@@ -134,14 +134,14 @@ def _steps_are_short(rows: Increments, frame: Frame, pilot: Pilot, is_corrected:
     variances = np.einsum("nkk->nk", pilot.covariance(rows.start))
     relative_sds = np.sqrt(variances * rows.dt[:, None]) / frame.scale
     diffuses_little = bool(np.quantile(relative_sds, _SHORT_STEP_QUANTILE) < _MAX_SHORT_STEP_SD)
-    return diffuses_little and step_size(rows, pilot, is_corrected) < SHORT
+    return diffuses_little and relaxations_per_step(rows, pilot, is_corrected) < SHORT_STEP
 
 
 def _as_pilot(series: Series, drift: Field, noise: Field, noise_is_constant: bool, num_rows: int) -> Pilot:
     """Return the point estimate of a round's draws, in a form that is cheap to evaluate over `num_rows` rows."""
     table_bounds = widened(series.bounds)
     num_evaluations = _PILOT_EVALUATIONS * series.dim * num_rows
-    bounded_drift = held(drift.mean, open_bounds(table_bounds, series.periods))
+    bounded_drift = constant_beyond(drift.mean, open_bounds(table_bounds, series.periods))
     pilot_drift = tabulated(bounded_drift, table_bounds, num_evaluations)
     covariance = LearnedNoise(noise, open_bounds(series.bounds, series.periods)).typical
     if noise_is_constant:
@@ -162,11 +162,11 @@ def run_rounds(series: Series, model: Model, frame: Frame) -> Rounds:
     all_rows = Stream(series) if pooled_rows is None else pooled_rows
 
     dictionary, catalogue = build_dictionary(model, frame, sample.start)
-    drift_prior = drift_beliefs(dim)
+    drift_prior = adaptive_drift_prior(dim)
     if pooled_rows is not None and series.num_increments > AMPLE_INCREMENTS:
         drift_prior = drift_prior._replace(anchor_weight=0.0)
-    drift_builder = Regressor(dictionary, catalogue, drift_prior)
-    noise_builder = Regressor(dictionary, catalogue, NOISE_BELIEFS)
+    drift_builder = AdaptiveJobBuilder(dictionary, catalogue, drift_prior)
+    noise_builder = AdaptiveJobBuilder(dictionary, catalogue, ADAPTIVE_NOISE_PRIOR)
     drift_builder.compile_meanwhile(dim)
 
     pilot = Pilot(np.zeros_like, _constant_function(rough_noise_cov))
@@ -178,7 +178,7 @@ def run_rounds(series: Series, model: Model, frame: Frame) -> Rounds:
         is_last = is_out_of_rounds or (noise_is_constant and steps_are_short)
         is_corrected = model.finite_step and round_index > 0
         announce("Last pilot" if is_last else f"Pilot {round_index + 1}")
-        data_pass = Pass(
+        data_pass = LinearisedIncrements(
             all_rows if is_last else _early_round_rows(all_rows),
             dictionary,
             len(catalogue.atoms),
@@ -191,18 +191,18 @@ def run_rounds(series: Series, model: Model, frame: Frame) -> Rounds:
         # Under a constant noise the equations share their sums, and only a factor on the weights tells them apart.
         variances = np.diag(pilot.covariance(sample.start[:1])[0])
         weight_factors = 1 / variances if noise_is_constant else None
-        sums = data_pass.for_drift(drift_builder.offer, noise_is_constant)
-        drift_job = drift_builder.part(sums, drift_units, np.zeros(dim), weight_factors=weight_factors)
+        sums = data_pass.drift_sums(drift_builder.offer, noise_is_constant)
+        drift_job = drift_builder.build(sums, drift_units, np.zeros(dim), weight_factors=weight_factors)
         drift_draws, drift_job = pilot_run(drift_job, model.known_drift)
 
-        sums = data_pass.for_noise(noise_builder.offer, noise_offset, drift_draws)
+        sums = data_pass.noise_sums(noise_builder.offer, noise_offset, drift_draws)
         negligible_gain = _NEGLIGIBLE_GAIN if dim > 1 and round_index == 0 else 0.0
-        noise_job = noise_builder.part(
+        noise_job = noise_builder.build(
             sums, noise_units, noise_offset, weight_factors=noise_units**-2, negligible_gain=negligible_gain
         )
         noise_draws, noise_job = pilot_run(noise_job)
 
-        noise_is_constant = is_steady(noise_job)
+        noise_is_constant = is_constant_function(noise_job)
         if dim > 1 and not noise_is_constant and not is_out_of_rounds:
             is_last = False  # a dependence that the first round passed over as negligible is real
         pilot = _as_pilot(series, drift_draws, noise_draws, noise_is_constant, all_rows.size)

@@ -164,7 +164,7 @@ def stationary(fit: BaseFit, coordinate: Coordinate = 0, *, prob: float = 0.9, a
     grid = np.linspace(low, high, _NUM_DENSITY_POINTS)
 
     ax = prepare_axes(ax, axis_label(fit, name), "stationary density")
-    histogram_label = "data" if estimate.hidden is None else "hidden states"
+    histogram_label = "data" if estimate.filter_setup is None else "hidden states"
     ax.hist(visited_values(fit, index), NUM_HISTOGRAM_BINS, density=True, color=DATA_COLOR, label=histogram_label)
     band = fit.stationary_interval(grid, prob, coordinate=index) if isinstance(fit, Fit) else None
     draw_curve(ax, grid, fit.stationary_density(grid, coordinate=index), band, prob)

@@ -13,7 +13,7 @@ from jaxsde._api.posterior_fit import Fit
 from jaxsde._data.series import increment_rows, row_times, spans, unwrapped
 from jaxsde._functions.frame import thinned
 from jaxsde._model.effects.changing_noise import ChangingNoise
-from jaxsde._model.effects.choice import among
+from jaxsde._model.effects.choice import effects_among
 from jaxsde._model.effects.measurement_noise import MeasurementNoise
 from jaxsde._model.effects.outliers import Outliers
 from jaxsde._plots.canvas import (
@@ -81,7 +81,7 @@ def _use_date_axis(ax: Axes, seconds_since_1970: np.ndarray) -> np.ndarray:
 
 def shows_hidden_path(fit: BaseFit) -> bool:
     """Return whether the plot of the whole record has the hidden path as well as the readings."""
-    has_reading_errors = bool(among(estimate_of(fit).effects, (MeasurementNoise, Outliers)))
+    has_reading_errors = bool(effects_among(estimate_of(fit).effects, (MeasurementNoise, Outliers)))
     return has_reading_errors and len(fit.series.values) <= _MAX_ROWS_WITH_HIDDEN_PATH
 
 
@@ -191,8 +191,8 @@ def noise_level(fit: BaseFit, *, prob: float = 0.9, ax: Axes | None = None) -> A
     ax.axhline(1, **GUIDE_LINE_STYLE)
     if ChangingNoise() in estimate.effects:
         rows = thinned(estimate.history.rows, _MAX_LINE_POINTS)
-        mean_factor = thinned(estimate.history.level, _MAX_LINE_POINTS)
-        log_sd = thinned(estimate.history.level_doubt, _MAX_LINE_POINTS)
+        mean_factor = thinned(estimate.history.volatility, _MAX_LINE_POINTS)
+        log_sd = thinned(estimate.history.log_volatility_sd, _MAX_LINE_POINTS)
         # The band is that of a lognormal with this mean, and this sd of its logarithm.
         log_offsets = np.outer([-1, 1], log_sd) * ndtri((1 + validate.probability(prob)) / 2)
         band = mean_factor * np.exp(log_offsets - log_sd**2 / 2)

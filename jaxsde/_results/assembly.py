@@ -9,7 +9,7 @@ from jaxsde._functions.domain import Domain
 from jaxsde._functions.field import Field, blocks
 from jaxsde._functions.fingerprint import function_values
 from jaxsde._functions.noise_field import LearnedNoise, NoiseField, ShapedNoise, covariance_root
-from jaxsde._functions.products import Products, of_state
+from jaxsde._functions.products import Products, average_over_drivers
 from jaxsde._likelihood.hidden.system import Knobs
 from jaxsde._model.model import Model
 from jaxsde._planning.adaptive_decoder import AdaptiveDecoder
@@ -41,12 +41,12 @@ def _noise_averaged_over_drivers(noise_parameters: Field, domain: Domain) -> Fie
     The parameters hold log variances, and the mean of a variance is more than the exponential of the mean of its
     logarithm. So each log variance is shifted by the constant that restores the mean variance over the record.
     """
-    averaged = of_state(noise_parameters, domain.drivers)
+    averaged = average_over_drivers(noise_parameters, domain.drivers)
     depends_on_drivers = noise_parameters.basis.size > averaged.basis.size
     if not depends_on_drivers:
         return averaged
     points = domain.points(_NUM_AVERAGING_STATES)
-    dim = domain.dim - domain.velocities
+    dim = domain.dim - domain.num_velocities
     variance_with_drivers = _summed_variances(noise_parameters, points, dim)
     variance_without = _summed_variances(averaged, points[:, : domain.dim], dim)
     coefficients = averaged.coefficients.copy()
@@ -66,16 +66,16 @@ def assemble(series: Series, model: Model, plan: Plan, draws: Draws, settings: S
     """
     drift_draws = draws[0]
     drift = plan.drift.field(drift_draws, model.known_drift)
-    domain = domain_of(series, plan.hidden)
+    domain = domain_of(series, plan.filter_setup)
     chains_and_draws = drift.coefficients.shape[:2]
 
     # The effects' parameters are not in the chains. They are drawn here, from the posterior that the plan holds.
     event_and_forcing_parameters = None
-    if plan.extras:
-        event_and_forcing_parameters = plan.extras.draws(settings.seed + 1, *chains_and_draws)
+    if plan.event_posterior:
+        event_and_forcing_parameters = plan.event_posterior.draws(settings.seed + 1, *chains_and_draws)
     effect_parameters = None
-    if plan.knobs is not None:
-        joint_draws = plan.knobs.draws(settings.seed, *chains_and_draws)
+    if plan.effect_posterior is not None:
+        joint_draws = plan.effect_posterior.draws(settings.seed, *chains_and_draws)
         num_effect_parameters = len(Knobs.off(series.dim, 1.0).flat)
         effect_parameters, noise_parameters = np.split(joint_draws, [num_effect_parameters], axis=-1)
 
@@ -83,10 +83,10 @@ def assemble(series: Series, model: Model, plan: Plan, draws: Draws, settings: S
     driven = None
     if plan.noise is not None and isinstance(drift.basis, Products):
         driven = Driven(drift, plan.noise.field(draws[1]))
-        drift = of_state(drift, domain.drivers)
-        noise = LearnedNoise(_noise_averaged_over_drivers(driven.noise, domain), domain.inside)
+        drift = average_over_drivers(drift, domain.drivers)
+        noise = LearnedNoise(_noise_averaged_over_drivers(driven.noise, domain), domain.clip_bounds)
     elif plan.noise is not None:
-        noise = LearnedNoise(plan.noise.field(draws[1]), domain.inside)
+        noise = LearnedNoise(plan.noise.field(draws[1]), domain.clip_bounds)
     else:
         assert isinstance(model.noise, Parametric)
         if effect_parameters is None:
@@ -125,8 +125,8 @@ def assemble(series: Series, model: Model, plan: Plan, draws: Draws, settings: S
         run=run,
         function_values=function_values(model, series),
         selection=plan.selection,
-        hidden=plan.hidden,
-        knobs=effect_parameters,
-        extras=event_and_forcing_parameters,
+        filter_setup=plan.filter_setup,
+        effect_parameters=effect_parameters,
+        event_parameters=event_and_forcing_parameters,
         driven=driven,
     )

@@ -11,7 +11,7 @@ import numpy as np
 
 from jaxsde._functions.field import Field, blocks, known_drift
 from jaxsde._functions.noise_field import LearnedNoise, covariance_root
-from jaxsde._functions.products import Products, of_state
+from jaxsde._functions.products import Products, average_over_drivers
 from jaxsde._model.effects.changing_noise import ChangingNoise
 from jaxsde._results.estimate import Estimate
 from jaxsde._support import validate
@@ -133,7 +133,7 @@ class Circumstances:
     def autonomous_estimate(self) -> Estimate:
         """Return the fit as an equation of the state alone, with no drivers, on average over these circumstances."""
         estimate = self.estimate
-        if estimate.driven is None or estimate.hidden is None:
+        if estimate.driven is None or estimate.filter_setup is None:
             return estimate
         num_times = 1 if self.times is None else len(self.times)
         num_input_rows = 1 if self.inputs is None else len(self.inputs)
@@ -141,12 +141,12 @@ class Circumstances:
 
         drift = estimate.drift
         if self.times is not None or self.inputs is not None:
-            drift = of_state(estimate.driven.drift, drivers)
+            drift = average_over_drivers(estimate.driven.drift, drivers)
         noise = estimate.noise
         if self.inputs is not None:  # of the drivers, only the inputs act on the noise
-            noise = LearnedNoise(of_state(estimate.driven.noise, drivers), estimate.domain.inside)
-        hidden = replace(estimate.hidden, drive=None, drivers=None)
-        return replace(estimate, drift=drift, noise=noise, driven=None, hidden=hidden)
+            noise = LearnedNoise(average_over_drivers(estimate.driven.noise, drivers), estimate.domain.clip_bounds)
+        hidden = replace(estimate.filter_setup, drive=None, drivers=None)
+        return replace(estimate, drift=drift, noise=noise, driven=None, filter_setup=hidden)
 
     def _fixes_a_driver(self) -> bool:
         """Return whether the stated times or inputs fix any of the drivers that the fit has."""
@@ -187,7 +187,7 @@ class Circumstances:
             return estimate.noise.mean(states) if mean else estimate.noise.draws(states)
         # The cases differ only in the time, on which the noise's parameters do not depend, so the first will do.
         drivers = np.clip(self._drivers(indices)[:, :1], *estimate.domain.driver_bounds)
-        features = _mean_features(estimate.driven.noise, np.clip(states, *estimate.domain.inside), drivers)
+        features = _mean_features(estimate.driven.noise, np.clip(states, *estimate.domain.clip_bounds), drivers)
         sigma = covariance_root(estimate.driven.noise.combined(features))
         covariance = sigma @ sigma.swapaxes(-1, -2)
         return covariance.mean(axis=(0, 1)) if mean else covariance

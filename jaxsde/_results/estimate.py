@@ -18,12 +18,13 @@ from jaxsde._functions.drive import Drive
 from jaxsde._functions.expansion import KernelBasis
 from jaxsde._functions.field import Field
 from jaxsde._functions.frame import Frame, Monomials, thinned
-from jaxsde._functions.lowrank import spread_subset
+from jaxsde._functions.lowrank import farthest_points
 from jaxsde._functions.menu import build_dictionary
 from jaxsde._functions.noise_field import LearnedNoise, NoiseField, ShapedNoise
-from jaxsde._functions.products import Products, of_drivers
-from jaxsde._functions.sketch import Sketcher
-from jaxsde._functions.tables import held, tabulated, widened
+from jaxsde._functions.products import Products, average_over_states
+from jaxsde._functions.sketch import SketchDesign
+from jaxsde._functions.tables import constant_beyond, tabulated, widened
+from jaxsde._likelihood.finite_step import Pilot
 from jaxsde._likelihood.hidden.shocks import Shocks
 from jaxsde._likelihood.hidden.system import (
     USUAL_STATES,
@@ -35,8 +36,7 @@ from jaxsde._likelihood.hidden.system import (
     shape_sizes,
 )
 from jaxsde._likelihood.hidden.tape import Tape, bridged_steps, make_tape
-from jaxsde._likelihood.transport import Pilot
-from jaxsde._model.effects.choice import find
+from jaxsde._model.effects.choice import find_effect
 from jaxsde._model.effects.effect import Effect
 from jaxsde._model.effects.forcing import Forcing
 from jaxsde._model.effects.measurement_noise import MeasurementNoise
@@ -44,7 +44,7 @@ from jaxsde._model.model import Model
 from jaxsde._planning.hidden.extras import Extras, extra_parameters
 from jaxsde._planning.hidden.knobs import knob_parameters, read_under
 from jaxsde._planning.hidden.selection import Selection
-from jaxsde._planning.plan import Hidden, domain_of
+from jaxsde._planning.plan import FilterSetup, domain_of
 from jaxsde._results.history import History
 from jaxsde.penalties import Penalty
 
@@ -168,11 +168,11 @@ class Estimate:
         run: How the fit was made.
         function_values: Values of the user's functions in the model, by which `load` recognises them again.
         selection: The evidence on which the effects were chosen, if they were.
-        hidden: What it takes to run the filter again. None if the likelihood needed no filter.
-        knobs: (chain, draw, parameters), draws of the parameters of measurement noise, blur and memory, in the flat
-            form that `Knobs.of` reads. None if there is no filter.
-        extras: (chain, draw, parameters), draws of the parameters of jumps, outliers, a changing noise and a forcing,
-            in the flat form that `Extras.of` reads. None without any of those effects.
+        filter_setup: What it takes to run the filter again. None if the likelihood needed no filter.
+        effect_parameters: (chain, draw, parameters), draws of the parameters of measurement noise, blur and memory, in
+            the flat form that `Knobs.of` reads. None if there is no filter.
+        event_parameters: (chain, draw, parameters), draws of the parameters of jumps, outliers, a changing noise and a
+            forcing, in the flat form that `Extras.of` reads. None without any of those effects.
         driven: The drift and the noise as functions of the drivers too. None if there are no drivers.
     """
 
@@ -187,15 +187,15 @@ class Estimate:
     run: SamplerRun | MapRun
     function_values: dict[str, np.ndarray]
     selection: Selection | None = None
-    hidden: Hidden | None = None
-    knobs: np.ndarray | None = None
-    extras: np.ndarray | None = None
+    filter_setup: FilterSetup | None = None
+    effect_parameters: np.ndarray | None = None
+    event_parameters: np.ndarray | None = None
     driven: Driven | None = None
 
     @cached_property
     def domain(self) -> Domain:
         """The states that the system visited, which is where the drift and the noise are known."""
-        return domain_of(self.series, self.hidden)
+        return domain_of(self.series, self.filter_setup)
 
     @property
     def frame(self) -> Frame:
@@ -205,34 +205,34 @@ class Estimate:
     @property
     def effects(self) -> tuple[Effect, ...]:
         """The effects that the fit has, such as measurement noise or jumps."""
-        return () if self.hidden is None else self.hidden.effects
+        return () if self.filter_setup is None else self.filter_setup.effects
 
     @property
-    def following(self) -> bool:
+    def variances_follow_noise(self) -> bool:
         """Whether the variances of the effects vary with the state, in proportion to σ²."""
-        return self.hidden is not None and self.hidden.following
+        return self.filter_setup is not None and self.filter_setup.variances_follow_noise
 
     @property
-    def shocks(self) -> Shocks | None:
+    def event_model(self) -> Shocks | None:
         """The point estimate of the parameters of jumps, outliers and a changing noise, if there is any of them."""
-        return self.hidden.shocks if self.hidden else None
+        return self.filter_setup.shocks if self.filter_setup else None
 
     @property
     def drive(self) -> Drive | None:
         """The description of the drivers, if there are any."""
-        return self.hidden.drive if self.hidden else None
+        return self.filter_setup.drive if self.filter_setup else None
 
     @cached_property
     def history(self) -> History:
         """The jumps, the outliers and the volatility along the record. The fit must have one of those effects."""
-        return History.of(self.system, self.tape())
+        return History.of(self.system, self.time_grid())
 
     @property
     def fields(self) -> tuple[Field, NoiseField]:
         """The drift and the noise, as functions of the state followed by any drivers."""
         if self.driven is None:
             return self.drift, self.noise
-        return self.driven.drift, LearnedNoise(self.driven.noise, self.domain.inside_with_drivers)
+        return self.driven.drift, LearnedNoise(self.driven.noise, self.domain.clip_bounds_with_drivers)
 
     @property
     def layout(self) -> Layout:
@@ -242,7 +242,7 @@ class Estimate:
     @cached_property
     def num_steps(self) -> int:
         """The number of steps that the likelihood used. Under a filter, those that bridge a short gap count too."""
-        if self.hidden is None:
+        if self.filter_setup is None:
             return self.series.num_increments
         first_rows, _, _ = bridged_steps(self.series)
         return len(first_rows)
@@ -253,17 +253,17 @@ class Estimate:
 
         The sd of the measurement noise includes any error bars, by their root mean square.
         """
-        if self.knobs is None:
+        if self.effect_parameters is None:
             return {}
-        parameters = Knobs.of(self.knobs)
+        parameters = Knobs.of(self.effect_parameters)
         error_bars = self.series.errors
-        if error_bars is not None and find(self.effects, MeasurementNoise):
+        if error_bars is not None and find_effect(self.effects, MeasurementNoise):
             mean_square = np.mean(error_bars**2, axis=0, where=np.isfinite(self.series.values))
             parameters = parameters._replace(reading_variance=parameters.reading_variance + mean_square)
         by_effect = knob_parameters(parameters)
-        if self.extras is not None:
-            by_effect = by_effect | extra_parameters(Extras.of(self.extras))
-        if find(self.effects, Forcing):
+        if self.event_parameters is not None:
+            by_effect = by_effect | extra_parameters(Extras.of(self.event_parameters))
+        if find_effect(self.effects, Forcing):
             by_effect[Forcing.name]["amplitude"] = np.ptp(self.forcing_draws(), axis=2) / 2
         return {effect.name: by_effect.get(effect.name, {}) for effect in self.effects}
 
@@ -273,7 +273,7 @@ class Estimate:
         It is the drift, averaged over the states and over the other drivers, less its mean over the period.
         """
         assert self.driven is not None
-        drift_of_drivers = of_drivers(self.driven.drift, self.states(_NUM_FORCING_STATES))
+        drift_of_drivers = average_over_states(self.driven.drift, self.states(_NUM_FORCING_STATES))
         drivers = self.domain.points(_NUM_OTHER_DRIVERS)[:, self.domain.dim :]
         mean_features = []
         for phase in np.linspace(0, 2 * np.pi, _NUM_PHASES, endpoint=False):
@@ -299,13 +299,13 @@ class Estimate:
         """Return at most `max_states` states, (k, s), taken evenly through the record, and so distributed as it is."""
         return thinned(self.domain.states, max_states)
 
-    def spread_states(self, count: int) -> np.ndarray:
+    def well_separated_states(self, count: int) -> np.ndarray:
         """Return `count` states of the record, (count, s), that lie well apart, from the 95% nearest the centre."""
         states = self.states(_NUM_CANDIDATE_STATES)
         standardised = self.frame.embed(states)
         squared_distance = np.sum(standardised**2, axis=1)
         is_inner = squared_distance <= np.quantile(squared_distance, _INNER_FRACTION)
-        return states[is_inner][spread_subset(standardised[is_inner], count)]
+        return states[is_inner][farthest_points(standardised[is_inner], count)]
 
     def grid(self) -> np.ndarray:
         """Return the points (k, s) at which the drift is tabulated by default.
@@ -314,7 +314,7 @@ class Estimate:
         """
         dim = self.domain.dim
         if dim > 2:
-            return self.spread_states(_GRID_POINTS_ABOVE_A_PLANE)
+            return self.well_separated_states(_GRID_POINTS_ABOVE_A_PLANE)
         low, high = self.domain.bounds
         axes = np.linspace(low, high, _GRID_POINTS_ON_A_LINE if dim == 1 else _GRID_POINTS_PER_SIDE).T
         return np.stack(np.meshgrid(*axes, indexing="ij"), axis=-1).reshape(-1, dim)
@@ -326,12 +326,14 @@ class Estimate:
             num_evaluations: About how many states they will be evaluated at. For many, they are read from a table.
         """
         table_bounds = widened(self.domain.bounds)
-        drift = tabulated(held(self.drift.mean, self.domain.reach), table_bounds, num_evaluations)
-        covariance = tabulated(held(self.noise.typical, self.domain.inside), table_bounds, num_evaluations)
+        drift = tabulated(constant_beyond(self.drift.mean, self.domain.padded_bounds), table_bounds, num_evaluations)
+        covariance = tabulated(
+            constant_beyond(self.noise.typical, self.domain.clip_bounds), table_bounds, num_evaluations
+        )
         return Pilot(drift, covariance)
 
     @cached_property
-    def sketcher(self) -> Sketcher:
+    def sketcher(self) -> SketchDesign:
         """The maker of cheap approximations to a drift and a noise, which the filter and the simulations evaluate."""
         domain = self.domain
         points = domain.points(_NUM_APPROXIMATION_STATES)
@@ -343,7 +345,7 @@ class Estimate:
         jittered = points.copy()
         jittered[:, : domain.dim] += _JITTER_SD * domain.frame.scale * standard_normal
         constant_term = np.zeros((2, 1), int)  # the only term that every approximation must have
-        return Sketcher(domain, dictionary, np.vstack([points, jittered]), constant_term, self.series.dt)
+        return SketchDesign(domain, dictionary, np.vstack([points, jittered]), constant_term, self.series.dt)
 
     @cached_property
     def system(self) -> HiddenSde:
@@ -358,13 +360,13 @@ class Estimate:
         values = np.hstack([replace(drift, known=None).mean(points), noise.mean_parameters(points)])
         approximation = self.sketcher(values, shape_sizes(noise_shape, points, dim))
 
-        if self.knobs is None:
+        if self.effect_parameters is None:
             effect_parameters = Knobs.off(dim, self.series.dt)
         else:
-            effect_parameters = Knobs.of(self.knobs.mean(axis=(0, 1)))
-        scale = domain.frame.scale if self.hidden is None else self.hidden.scale
+            effect_parameters = Knobs.of(self.effect_parameters.mean(axis=(0, 1)))
+        scale = domain.frame.scale if self.filter_setup is None else self.filter_setup.scale
         # Any positive value says that the effects' variances follow σ². `recentred` then puts in the mean of σ².
-        reference_variance = np.ones(dim) if self.following else np.zeros(dim)
+        reference_variance = np.ones(dim) if self.variances_follow_noise else np.zeros(dim)
         system = HiddenSde(
             approximation,
             effect_parameters,
@@ -374,15 +376,15 @@ class Estimate:
             drift.known,
             noise_shape,
             self.drive,
-            self.shocks,
+            self.event_model,
         )
         return recentred(system, domain.points(USUAL_STATES))
 
-    def tape(self, segment: Series | None = None, **options: Any) -> Tape:
+    def time_grid(self, segment: Series | None = None, **options: Any) -> Tape:
         """Return the filter's time grid, with its observations, for the series or for a `segment` of it.
 
         The options are passed to `make_tape`.
         """
-        longest_substep = self.series.dt if self.hidden is None else self.hidden.longest
+        longest_substep = self.series.dt if self.filter_setup is None else self.filter_setup.longest_substep
         series = read_under(segment or self.series, self.effects)
         return make_tape(series, longest_substep, self.layout.inertia, **options)

@@ -76,13 +76,13 @@ class FixedPoint:
 def _newton_solutions(estimate: Estimate) -> np.ndarray:
     """Return the zeros of the mean drift, (k, s), to which Newton's method converges within the data. They repeat."""
     scale = estimate.frame.scale
-    points = estimate.spread_states(_NUM_STARTS)
+    points = estimate.well_separated_states(_NUM_STARTS)
     for _ in range(_NUM_ITERATIONS):
         values, jacobians = linearise_flow(estimate.drift.mean, points, scale)
         step = -(np.linalg.pinv(jacobians) @ values[..., None])[..., 0]
         length = np.linalg.norm(step, axis=1, keepdims=True)
         points = points + step / np.maximum(1, length / MAX_MOVE) * scale
-        points = estimate.domain.folded(points)
+        points = estimate.domain.wrap_angles(points)
     has_stopped = length[:, 0] < _LOCATION_TOLERANCE
     is_zero = np.linalg.norm(values, axis=1) <= _RESIDUAL_TOLERANCE * np.linalg.norm(jacobians, axis=(1, 2))
     low, high = estimate.domain.bounds
@@ -174,7 +174,7 @@ def _fixed_point_at(estimate: Estimate, drift: Field, location: np.ndarray) -> F
         time=1 / max(abs(slowest.real), 1e-300),
         time_interval=np.array([1 / rate if rate else np.inf for rate in high_and_low_rate]),
     )
-    if estimate.domain.velocities:
+    if estimate.domain.num_velocities:
         return _with_oscillation(point, eigenvalue_draws, is_saddle=kind == "saddle")
     return point
 

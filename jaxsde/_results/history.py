@@ -18,8 +18,8 @@ class History(NamedTuple):
     Attributes:
         rows: (n,), the row of the series at which each step ends.
         times: (n,), the time at the middle of each step.
-        level: (n,), the posterior mean of the volatility, scaled to average 1 over the record.
-        level_doubt: (n,), the posterior sd of the logarithm of the volatility.
+        volatility: (n,), the posterior mean of the volatility, scaled to average 1 over the record.
+        log_volatility_sd: (n,), the posterior sd of the logarithm of the volatility.
         event_probabilities: (n, 2), the probability that the step has a jump, and that it ends in an outlier.
         prediction_errors: (n, d), the reading less its prediction. It is 0 where a coordinate was not read.
         occupancy: (grid,), the fraction of the record that was spent at each volatility of the grid.
@@ -28,8 +28,8 @@ class History(NamedTuple):
 
     rows: np.ndarray
     times: np.ndarray
-    level: np.ndarray
-    level_doubt: np.ndarray
+    volatility: np.ndarray
+    log_volatility_sd: np.ndarray
     event_probabilities: np.ndarray
     prediction_errors: np.ndarray
     occupancy: np.ndarray
@@ -54,8 +54,8 @@ class History(NamedTuple):
         return cls(
             rows=time_grid.ends[time_grid.ends >= 0],
             times=predicted.time,
-            level=mean_volatility / np.average(mean_volatility, weights=predicted.step),
-            level_doubt=np.sqrt(np.maximum(mean_squared_log - mean_log**2, 0)),
+            volatility=mean_volatility / np.average(mean_volatility, weights=predicted.step),
+            log_volatility_sd=np.sqrt(np.maximum(mean_squared_log - mean_log**2, 0)),
             event_probabilities=smoothed.events,
             prediction_errors=errors * predicted.seen,
             occupancy=probabilities.mean(axis=0),
@@ -70,7 +70,7 @@ class History(NamedTuple):
         """
         _, bin_of_step, counts = np.unique(np.floor(self.times / dt), return_inverse=True, return_counts=True)
         bin_times = np.bincount(bin_of_step, self.times) / counts
-        volatility = np.bincount(bin_of_step, self.level) / counts
-        log_sd = np.bincount(bin_of_step, self.level_doubt) / counts
+        volatility = np.bincount(bin_of_step, self.volatility) / counts
+        log_sd = np.bincount(bin_of_step, self.log_volatility_sd) / counts
         log_sd_of_average = log_sd / np.sqrt(counts)
         return np.interp(times, bin_times, volatility), np.interp(times, bin_times, log_sd_of_average)

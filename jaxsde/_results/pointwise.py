@@ -10,8 +10,8 @@ import numpy as np
 
 from jaxsde._data.series import increments, wrap
 from jaxsde._functions.field import blocks
+from jaxsde._likelihood.finite_step import Steps, as_steps
 from jaxsde._likelihood.hidden.tape import bridged_steps
-from jaxsde._likelihood.transport import Steps, as_steps
 from jaxsde._results.estimate import PILOT_EVALUATIONS_PER_VALUE, Estimate
 from jaxsde._results.predictions import mixture_replicate_offsets, predictions
 from jaxsde._support import free_memory
@@ -67,10 +67,10 @@ class ObservedSteps(NamedTuple):
 def observed_steps(estimate: Estimate) -> ObservedSteps:
     """Return the steps for which the likelihood has a term."""
     series = estimate.series
-    if estimate.hidden is None:
+    if estimate.filter_setup is None:
         rows = increments(series)
         return ObservedSteps(rows.start, rows.velocity * rows.dt[:, None], rows.dt)
-    time_grid = estimate.tape()
+    time_grid = estimate.time_grid()
     is_counted = time_grid.rows.counted[time_grid.ends >= 0]
     first_rows, last_rows, durations = bridged_steps(series)
     start = series.values[first_rows[is_counted]]
@@ -80,7 +80,7 @@ def observed_steps(estimate: Estimate) -> ObservedSteps:
 
 def pointwise_log_likelihood(estimate: Estimate) -> np.ndarray:
     """Return the log density of each increment ΔX under each draw, (chain, draw, increment)."""
-    if estimate.hidden is not None:
+    if estimate.filter_setup is not None:
         return np.concatenate([block.log_density() for block in predictions(estimate)], axis=2)
     dim = estimate.series.dim
     log_densities = []
@@ -91,8 +91,8 @@ def pointwise_log_likelihood(estimate: Estimate) -> np.ndarray:
         else:
             deviance = np.sum(residuals * np.linalg.solve(covariance, residuals[..., None])[..., 0], axis=-1)
             deviance += np.linalg.slogdet(covariance)[1]
-        # The finite-step correction multiplies each residual by the matrix `steps.undo`.
-        log_jacobian = 0.0 if steps.undo is None else np.linalg.slogdet(steps.undo)[1]
+        # The finite-step correction multiplies each residual by the matrix `steps.residual_transform`.
+        log_jacobian = 0.0 if steps.residual_transform is None else np.linalg.slogdet(steps.residual_transform)[1]
         log_densities.append(log_jacobian - 0.5 * (deviance + dim * np.log(2 * np.pi * steps.rows.dt)))
     return np.concatenate(log_densities, axis=2)
 
@@ -102,8 +102,8 @@ def _direct_replicate_offsets(estimate: Estimate, random: np.random.Generator) -
     offsets = []
     for steps, residuals, covariance in _draw_residuals(estimate, "The posterior predictive draws"):
         offset = np.linalg.cholesky(covariance) @ random.normal(size=(*residuals.shape, 1)) - residuals[..., None]
-        if steps.undo is not None:
-            offset = np.linalg.inv(steps.undo) @ offset
+        if steps.residual_transform is not None:
+            offset = np.linalg.inv(steps.residual_transform) @ offset
         offsets.append(offset[..., 0] * np.sqrt(steps.rows.dt)[:, None])
     return np.concatenate(offsets, axis=2)
 
@@ -112,8 +112,8 @@ def replicated_increments(estimate: Estimate, seed: int) -> np.ndarray:
     """Draw a new increment ΔX from the start of each observed one, under each draw: (chain, draw, increment, d)."""
     random = np.random.default_rng(seed)
     observed = observed_steps(estimate).change
-    if estimate.hidden is None:
+    if estimate.filter_setup is None:
         return observed + _direct_replicate_offsets(estimate, random)
-    if estimate.shocks is not None:
+    if estimate.event_model is not None:
         return observed + mixture_replicate_offsets(estimate, random)
     return observed + np.concatenate([block.replicate_offsets(random) for block in predictions(estimate)], axis=2)

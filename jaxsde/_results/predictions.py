@@ -67,7 +67,7 @@ def _direct_changes(
     dim = estimate.series.dim
     drift, noise = estimate.fields
     num_rows, num_points, num_arguments = sigma_points.shape
-    points = system.values.inside(sigma_points.reshape(-1, num_arguments))
+    points = system.values.clip_points(sigma_points.reshape(-1, num_arguments))
     draws = np.concatenate([replace(drift, known=None).draws(points), noise.parameter_draws(points)], axis=-1)
     changes = (draws - system.values(points)).reshape(drift.num_draws, num_rows, num_points, -1)
     changes = np.moveaxis(changes, 0, -1)  # (rows, points, the drift and then the noise's parameters, draws)
@@ -94,21 +94,21 @@ def _log_covariance(entry_changes: np.ndarray, dim: int) -> np.ndarray:
 
 def predictions(estimate: Estimate) -> Iterator[Predictions]:
     """Yield every draw's predictions of the readings that the likelihood counts, a block at a time and in order."""
-    assert estimate.knobs is not None
+    assert estimate.effect_parameters is not None
     system = estimate.system
     dim = estimate.series.dim
-    chains_and_draws = estimate.knobs.shape[:2]
+    chains_and_draws = estimate.effect_parameters.shape[:2]
     num_draws = estimate.drift.num_draws
     free_memory.require(
         24.0 * num_draws * estimate.series.values.size,
         "Each draw's predictions",
         "Fit fewer draws, or a part of the series.",
     )
-    parameter_changes = (estimate.knobs - system.knobs.flat).reshape(num_draws, -1).T
+    parameter_changes = (estimate.effect_parameters - system.knobs.flat).reshape(num_draws, -1).T
     block_size = max(1, int(_NUMBERS_PER_BLOCK / num_draws / estimate.domain.dim**2))
 
     state_changes = None  # of the filter's mean and covariance, which one block hands on to the next
-    for chunk in filtered(system, estimate.tape()):
+    for chunk in filtered(system, estimate.time_grid()):
         chunk_jacobians = derivatives(chunk)
         sigma_points = chunk.points
         outcome = chunk.outcome
@@ -143,15 +143,15 @@ def mixture_replicate_offsets(estimate: Estimate, random: np.random.Generator) -
     Each reading's law is then a mixture, with a component for each volatility, for a jump and for an outlier. It is
     taken under the posterior mean, whatever the draw. The result is (chain, draw, n, d).
     """
-    assert estimate.shocks is not None
-    time_grid = estimate.tape()
+    assert estimate.event_model is not None
+    time_grid = estimate.time_grid()
     chains_and_draws = estimate.drift.coefficients.shape[:2]
     free_memory.require(
         64.0 * estimate.drift.num_draws * estimate.series.values.size, "The replicates", "Fit fewer draws."
     )
     predicted = readings(estimate.system, time_grid)
-    volatility_probabilities, _ = Switching(predicted).chances(estimate.shocks)
-    mixture = Components.of(estimate.shocks, predicted, volatility_probabilities)
+    volatility_probabilities, _ = Switching(predicted).chances(estimate.event_model)
+    mixture = Components.of(estimate.event_model, predicted, volatility_probabilities)
     is_counted = time_grid.rows.counted[time_grid.ends >= 0]
     num_readings = is_counted.sum()
 

@@ -5,9 +5,9 @@ from dataclasses import replace
 import numpy as np
 
 from jaxsde._data.series import Series, increments, row_times, time_a_second
+from jaxsde._likelihood.finite_step import in_chunks
 from jaxsde._likelihood.hidden.passes import filtered, joined
 from jaxsde._likelihood.hidden.tape import make_tape
-from jaxsde._likelihood.transport import in_chunks
 from jaxsde._planning.hidden.knobs import read_under
 from jaxsde._results.estimate import PILOT_EVALUATIONS_PER_VALUE, Estimate
 from jaxsde._support.errors import NumericalError
@@ -42,22 +42,22 @@ def _direct_scores(estimate: Estimate, new: Series) -> np.ndarray:
         residuals = (steps.rows.velocity - steps.average(pilot.drift)) * steps.rows.dt[:, None]
         squared_distance = np.sum(np.linalg.solve(factor, residuals[..., None]) ** 2, axis=(1, 2))
         half_log_determinant = np.sum(np.log(np.einsum("nkk->nk", factor)), axis=1)
-        # The finite-step correction multiplies each residual by the matrix `steps.undo`.
-        log_jacobian = 0.0 if steps.undo is None else np.linalg.slogdet(steps.undo)[1]
+        # The finite-step correction multiplies each residual by the matrix `steps.residual_transform`.
+        log_jacobian = 0.0 if steps.residual_transform is None else np.linalg.slogdet(steps.residual_transform)[1]
         scores.append(log_jacobian - (squared_distance + new.dim * np.log(2 * np.pi)) / 2 - half_log_determinant)
     return np.concatenate(scores)
 
 
 def _filtered_scores(estimate: Estimate, new: Series, start_time: float | None) -> np.ndarray:
     """Return the filter's log density of each increment of `new`, given the readings before it."""
-    assert estimate.hidden is not None
+    assert estimate.filter_setup is not None
     fitted = read_under(estimate.series, estimate.effects)
     new = read_under(new, estimate.effects)
     if fitted.errors is not None and new.errors is None:
         # The fitted measurement noise is what the error bars left over, so data without any get the typical ones.
         typical_error = np.sqrt(np.mean(fitted.errors**2, axis=0, where=np.isfinite(fitted.values)))
         new = replace(new, errors=np.broadcast_to(typical_error, new.values.shape))
-    time_grid = make_tape(new, estimate.hidden.longest, estimate.layout.inertia)
+    time_grid = make_tape(new, estimate.filter_setup.longest_substep, estimate.layout.inertia)
     if start_time is None:
         start_time = _start_time(fitted, new)
 
@@ -82,7 +82,7 @@ def step_scores(estimate: Estimate, new: Series, time: float | None = None) -> n
     Raises:
         NumericalError: If some increment has no density.
     """
-    scores = _direct_scores(estimate, new) if estimate.hidden is None else _filtered_scores(estimate, new, time)
+    scores = _direct_scores(estimate, new) if estimate.filter_setup is None else _filtered_scores(estimate, new, time)
     if not np.isfinite(scores).all():
         raise NumericalError("The fit gives no density to some of these steps. Check that the data have its units.")
     return scores

@@ -91,5 +91,5 @@ def stable_points(
         damping = np.maximum(2 * growth_rate, _MIN_RELATIVE_DAMPING * slowest_rate) + 1e-300
         step = (np.linalg.pinv(damping[:, None, None] * np.eye(domain.dim) - jacobians) @ values[..., None])[..., 0]
         length = np.linalg.norm(step, axis=1, keepdims=True)
-        points = np.clip(points + step / np.maximum(1, length / MAX_MOVE) * scale, *domain.inside)
+        points = np.clip(points + step / np.maximum(1, length / MAX_MOVE) * scale, *domain.clip_bounds)
     return points, (length[:, 0] < _CONVERGED_MOVE) & (growth_rate < 0)

@@ -35,7 +35,7 @@ def _typical_states(estimate: Estimate, times: np.ndarray) -> np.ndarray:
         window = series.values[complete_rows[by_time[first : first + window_size : stride]]]
         offsets = wrap(window[:, None] - window, series.periods) / estimate.frame.scale[: series.dim]
         medoids.append(window[np.argmin(np.linalg.norm(offsets, axis=2).sum(axis=1))])
-    return np.pad(medoids, ((0, 0), (0, estimate.domain.velocities)))
+    return np.pad(medoids, ((0, 0), (0, estimate.domain.num_velocities)))
 
 
 def stability_draws(estimate: Estimate, times: np.ndarray) -> np.ndarray:

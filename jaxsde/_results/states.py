@@ -51,7 +51,7 @@ def _isolated_moments(estimate: Estimate, series: Series) -> tuple[np.ndarray, n
     system = estimate.system
     error_bars = read_under(series, estimate.effects).errors
     bar_variance = np.zeros_like(series.values) if error_bars is None else error_bars**2
-    velocity_columns = (0, 0), (0, estimate.domain.velocities)
+    velocity_columns = (0, 0), (0, estimate.domain.num_velocities)
     readings = np.pad(series.values, velocity_columns, constant_values=np.nan)
     reading_variance = np.pad(system.knobs.reading_variance + bar_variance, velocity_columns)
     center, scale, _ = system.surroundings
@@ -68,12 +68,12 @@ def hidden_states(estimate: Estimate, prob: float, num_rows: int | None = None) 
         NumericalError: If the filter loses the path.
     """
     series = estimate.series if num_rows is None else stretch(estimate.series, 0, num_rows)
-    if estimate.hidden is None and not np.isnan(series.values).any():
+    if estimate.filter_setup is None and not np.isnan(series.values).any():
         return States(series.values.copy(), series.values.copy(), series.values.copy())
 
     state_dim = estimate.domain.dim
     mean, variance = _isolated_moments(estimate, series)
-    smoothed_path = smoothed(estimate.system, estimate.tape(series, every_row=True))
+    smoothed_path = smoothed(estimate.system, estimate.time_grid(series, every_row=True))
     mean[smoothed_path.rows] = smoothed_path.mean[:, :state_dim]
     variance[smoothed_path.rows] = smoothed_path.variance[:, :state_dim]
     if not np.isfinite(mean + variance).all():
@@ -81,7 +81,7 @@ def hidden_states(estimate: Estimate, prob: float, num_rows: int | None = None) 
 
     # An angle stays in the same turn as its reading. With no reading, it is folded into the range of the data.
     near_reading = series.values + wrap(mean[:, : series.dim] - series.values, series.periods)
-    mean = estimate.domain.folded(mean)
+    mean = estimate.domain.wrap_angles(mean)
     mean[:, : series.dim] = np.where(np.isnan(near_reading), mean[:, : series.dim], near_reading)
     half_width = ndtri((1 + prob) / 2) * np.sqrt(variance)
     return States(mean, mean - half_width, mean + half_width)
@@ -93,6 +93,6 @@ def final_state_moments(estimate: Estimate) -> Law:
     The state is the positions, then any velocities, then any hidden force.
     """
     size = estimate.layout.moving
-    *_, last_chunk = filtered(estimate.system, estimate.tape(tail=_FORGETTING_STEPS))
+    *_, last_chunk = filtered(estimate.system, estimate.time_grid(tail=_FORGETTING_STEPS))
     means, covariances = last_chunk.outcome.after
     return Law(means[-1, :size], covariances[-1, :size, :size])

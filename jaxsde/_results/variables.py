@@ -7,7 +7,7 @@ from jaxsde._functions.field import Field
 from jaxsde._functions.frame import Monomials, change_of_origin
 from jaxsde._inference import adaptive, gibbs
 from jaxsde._planning.adaptive_decoder import AdaptiveDecoder
-from jaxsde._planning.beliefs import AMPLITUDES
+from jaxsde._planning.adaptive_prior import AMPLITUDES
 from jaxsde._planning.gibbs_job import GibbsDecoder
 from jaxsde._results.estimate import Variable, Variables
 
@@ -20,7 +20,7 @@ def monomial_units(monomials: Monomials) -> np.ndarray:
     """
     frame = monomials.frame
     radius = np.where(frame.periods > 0, frame.periods / (2 * np.pi), 1.0)
-    axis_units = (frame.scale / radius)[frame.owners]
+    axis_units = (frame.scale / radius)[frame.axis_coordinates]
     return monomials.norms * np.prod(axis_units**monomials.powers, axis=1)
 
 

@@ -28,7 +28,15 @@ from jaxsde._planning.plan import Plan
 from jaxsde._running.chains import cast, draw_shapes
 from jaxsde._running.sampling import Draws, Position
 from jaxsde._storage.checkpoint_rules import check_indices, check_plan_suits_run, check_shapes
-from jaxsde._storage.checkpoint_schema import DRAWS_FILE, PLAN_FILE, STATE_FILE, Beginning, Identity, Options, Progress
+from jaxsde._storage.checkpoint_schema import (
+    DRAWS_FILE,
+    PLAN_FILE,
+    STATE_FILE,
+    ResumeOptions,
+    RunIdentity,
+    StoredPlan,
+    StoredState,
+)
 from jaxsde._storage.kinds import Kind, expect
 from jaxsde._storage.migrations import format_version, require_readable
 from jaxsde._storage.schema import MODEL
@@ -75,7 +83,7 @@ def _read_npz(path: Path) -> dict[str, np.ndarray]:
     return arrays
 
 
-def _identify_run(series: Series, model: Model, options: Options) -> Identity:
+def _identify_run(series: Series, model: Model, options: ResumeOptions) -> RunIdentity:
     """Return what a later run must match in order to resume this one."""
     # A digest takes its arrays in the order of their keys, so other keys could make stored checkpoints unrecognisable.
     data_digest = digest(repr(series.names), {"v": series.values, "s": series.steps, "p": series.periods})
@@ -83,7 +91,7 @@ def _identify_run(series: Series, model: Model, options: Options) -> Identity:
     if series.inputs is not None:
         auxiliary_arrays["i"] = series.inputs
     auxiliary_digest = digest("", auxiliary_arrays)
-    return Identity(data_digest, model, function_values(model, series), options, auxiliary_digest)
+    return RunIdentity(data_digest, model, function_values(model, series), options, auxiliary_digest)
 
 
 class Checkpoint(ExitStack):
@@ -94,10 +102,10 @@ class Checkpoint(ExitStack):
 
     Attributes:
         folder: The folder.
-        found: Whether the folder already held a run when this object was made.
+        has_stored_run: Whether the folder already held a run when this object was made.
     """
 
-    def __init__(self, folder: PathLike, series: Series, model: Model, options: Options) -> None:
+    def __init__(self, folder: PathLike, series: Series, model: Model, options: ResumeOptions) -> None:
         """Note what identifies the present run, and look whether the folder holds one. Nothing is written yet."""
         super().__init__()
         self.folder = Path(folder)
@@ -108,7 +116,7 @@ class Checkpoint(ExitStack):
         self._plan: Plan
         # Every process must look after the last run's final write, and before this run's first.
         _wait_for_other_processes()
-        self.found = self._holds_run()
+        self.has_stored_run = self._holds_run()
         _wait_for_other_processes()
 
     def begin(self, plan: Plan) -> None:
@@ -121,7 +129,7 @@ class Checkpoint(ExitStack):
         if _is_first_process() and self._holds_run():
             raise FolderInUse(f"Another run has just begun in {self.folder}. Resume that one, or use another folder.")
         self._plan = plan
-        self._write("plan.npz", PLAN_FILE, Beginning(self._identity, plan))
+        self._write("plan.npz", PLAN_FILE, StoredPlan(self._identity, plan))
 
     def stored_plan(self) -> tuple[Plan, Model]:
         """Lock the folder, and return the plan and the model of the run that is stored there.
@@ -134,7 +142,7 @@ class Checkpoint(ExitStack):
             stored_identity, self._plan = self._read("plan.npz", PLAN_FILE)
 
         identity = self._identity
-        predates_effects = stored_identity.extras is None
+        predates_effects = stored_identity.auxiliary_digest is None
         if predates_effects and identity.model.effects == (AUTO,):
             # This is the same call, made when the default model did not yet choose effects.
             identity = identity._replace(model=replace(identity.model, effects=()))
@@ -150,7 +158,7 @@ class Checkpoint(ExitStack):
         """Return the chains' states and the numbers of sweeps and draws at the last save, or None if there was none."""
         if not (self.folder / "state.npz").exists():
             return None
-        options = self._identity.settings
+        options = self._identity.options
         with self._reporting_damage("state.npz"):
             states, num_sweeps, self._file_ends = self._read("state.npz", STATE_FILE)
             position = Position(states, num_sweeps, self._num_saved_draws())
@@ -169,7 +177,7 @@ class Checkpoint(ExitStack):
         """Yield the index of the first draw, and the draws, of each file that `stored_position` listed."""
         if not self._file_ends:
             return
-        options = self._identity.settings
+        options = self._identity.options
         shapes = [draw_shapes(job, options.dtype) for job in self._plan.jobs]
         for first_draw, end_draw in pairwise([0, *self._file_ends]):
             name = _draws_file_name(first_draw)
@@ -196,7 +204,7 @@ class Checkpoint(ExitStack):
             new_draws = jax.tree.map(lambda leaf: leaf[:, first_new_draw : position.draws], draws)
             self._write(_draws_file_name(first_new_draw), DRAWS_FILE, new_draws)
             file_ends = (*file_ends, position.draws)
-        self._write("state.npz", STATE_FILE, Progress(position.states, position.sweeps, file_ends))
+        self._write("state.npz", STATE_FILE, StoredState(position.states, position.sweeps, file_ends))
         self._file_ends = file_ends
 
     def _num_saved_draws(self) -> int:
@@ -247,24 +255,24 @@ class Checkpoint(ExitStack):
             "the folder to start again."
         )
 
-    def _require_same_run(self, stored: Identity, present: Identity) -> None:
+    def _require_same_run(self, stored: RunIdentity, present: RunIdentity) -> None:
         """Raise an `InputError` that names the first difference between the stored run and the present one, if any."""
-        if stored.extras is None:  # a run from before effects has no such digest, and cannot have had inputs
+        if stored.auxiliary_digest is None:  # a run from before effects has no such digest, and cannot have had inputs
             has_same_auxiliary_data = self._series.inputs is None
         else:
-            has_same_auxiliary_data = stored.extras == present.extras
-        if stored.data != present.data or not has_same_auxiliary_data:
+            has_same_auxiliary_data = stored.auxiliary_digest == present.auxiliary_digest
+        if stored.data_digest != present.data_digest or not has_same_auxiliary_data:
             raise self._mismatch_error("other data (values, times, error bars, inputs, columns or stride)")
 
         stored_model_text, _ = encode(MODEL, stored.model)
         present_model_text, _ = encode(MODEL, present.model)
         if stored_model_text != present_model_text:
             raise self._mismatch_error("another model")
-        changed_role = changed_function(stored.functions, present.functions)
+        changed_role = changed_function(stored.function_values, present.function_values)
         if changed_role:
             raise self._mismatch_error(f"another model: its {changed_role} differs")
 
-        for name, stored_value, value in zip(Options._fields, stored.settings, present.settings, strict=True):
+        for name, stored_value, value in zip(ResumeOptions._fields, stored.options, present.options, strict=True):
             if stored_value != value:
                 raise self._mismatch_error(f"another {name} ({stored_value}, not {value})")
 

@@ -18,9 +18,9 @@ from jaxsde._inference import adaptive, gibbs
 from jaxsde._inference.protocol import Job
 from jaxsde._model.model import Model
 from jaxsde._planning.adaptive_decoder import AdaptiveDecoder
-from jaxsde._planning.beliefs import AMPLITUDES
+from jaxsde._planning.adaptive_prior import AMPLITUDES
+from jaxsde._planning.function_job import FunctionJob
 from jaxsde._planning.gibbs_job import GibbsDecoder
-from jaxsde._planning.part import Part
 from jaxsde._planning.plan import Plan
 from jaxsde._running.chains import draw_shapes
 from jaxsde._storage import rules
@@ -84,7 +84,7 @@ def _check_gibbs_decoder(decoder: GibbsDecoder, design: Any) -> None:
     expect(len(decoder.centers) <= len(design.is_center), "there are more centres than weights")
 
 
-def _check_job_and_decoder(job_and_decoder: Part) -> None:
+def _check_job_and_decoder(job_and_decoder: FunctionJob) -> None:
     """Check that a job's sampler could run from its start, and that its decoder could decode the draws."""
     job, decoder = job_and_decoder
     if isinstance(decoder, AdaptiveDecoder):
@@ -105,30 +105,33 @@ def _check_job_and_decoder(job_and_decoder: Part) -> None:
 
 def check_plan(plan: Plan) -> None:
     """Check that each of a plan's jobs could be run and decoded."""
-    for job_and_decoder in plan.parts:
+    for job_and_decoder in plan.function_jobs:
         _check_job_and_decoder(job_and_decoder)
 
 
 def check_plan_suits_run(plan: Plan, series: Series, model: Model) -> None:
     """Check that a stored plan has the filter, drivers, noise and prior that a series and model call for."""
-    hidden = plan.hidden
-    expect((hidden is None) == (plan.knobs is None), "the filter and its parameters do not go together")
-    if hidden is not None and plan.knobs is not None:
+    hidden = plan.filter_setup
+    expect((hidden is None) == (plan.effect_posterior is None), "the filter and its parameters do not go together")
+    if hidden is not None and plan.effect_posterior is not None:
         rules.check_filter(hidden, series, model)
-        num_event_parameters = None if plan.extras is None else len(plan.extras.mean)
+        num_event_parameters = None if plan.event_posterior is None else len(plan.event_posterior.mean)
         rules.check_events_and_drivers(hidden, series, num_event_parameters)
-        expect(plan.extras is None or plan.extras.root.any(axis=0).all(), "the effects' posterior is amiss")
+        expect(
+            plan.event_posterior is None or plan.event_posterior.root.any(axis=0).all(),
+            "the effects' posterior is amiss",
+        )
 
         num_parameters = rules.num_filter_parameters(series.dim)
         if plan.noise is None:  # a parametric noise has no job, and is drawn along with the effects' parameters
             num_parameters += rules.num_covariance_parameters(series.dim)
         expect(
-            len(plan.knobs.mean) == num_parameters and plan.knobs.root.any(axis=0).all(),
+            len(plan.effect_posterior.mean) == num_parameters and plan.effect_posterior.root.any(axis=0).all(),
             "the effects' posterior is amiss",
         )
 
     has_drivers = hidden is not None and hidden.drive is not None
-    for _, decoder in plan.parts:
+    for _, decoder in plan.function_jobs:
         expect(isinstance(decoder.basis, Products) == has_drivers, "the drivers are not the plan's")
     expect((plan.noise is not None) == isinstance(model.noise, Learned), "the noise is not the model's")
     expect(

@@ -18,8 +18,8 @@ from jaxsde._inference.protocol import Job
 from jaxsde._inference.truncated import Truncated
 from jaxsde._model.model import Model
 from jaxsde._planning.adaptive_decoder import AdaptiveDecoder
+from jaxsde._planning.function_job import Decoder, FunctionJob
 from jaxsde._planning.gibbs_job import GibbsDecoder
-from jaxsde._planning.part import Decoder, Part
 from jaxsde._planning.plan import Plan
 from jaxsde._storage import checkpoint_rules
 from jaxsde._storage.kinds import (
@@ -225,7 +225,7 @@ def _plan_to_fields(plan: Plan) -> dict[str, Any]:
 def _plan_from_fields(jobs: list[Job], drift: Decoder, noise: Decoder | None, **other_fields: Any) -> Plan:
     """Return the plan that has these fields in the file, with each job beside its decoder again."""
     decoders = [drift] if noise is None else [drift, noise]
-    pairs = [Part(job, decoder) for job, decoder in zip(jobs, decoders, strict=True)]
+    pairs = [FunctionJob(job, decoder) for job, decoder in zip(jobs, decoders, strict=True)]
     noise_pair = None if noise is None else pairs[1]
     return Plan(pairs[0], noise_pair, **other_fields)
 
@@ -257,6 +257,7 @@ PLAN = Record(
     },
     checkpoint_rules.check_plan,
     optional=("selection", "hidden", "knobs", "extras"),
+    attributes={"hidden": "filter_setup", "knobs": "effect_posterior", "extras": "event_posterior"},
     to_fields=_plan_to_fields,
     from_fields=_plan_from_fields,
 )
@@ -265,7 +266,7 @@ PLAN = Record(
 # The files.
 
 
-class Options(NamedTuple):
+class ResumeOptions(NamedTuple):
     """These are the arguments of `fit` that a resumed run must repeat. A refusal quotes the field's name to the user.
 
     Attributes:
@@ -287,26 +288,26 @@ class Options(NamedTuple):
     start: str | None
 
 
-class Identity(NamedTuple):
+class RunIdentity(NamedTuple):
     """This is all that a later run must match in order to resume a stored one.
 
     Attributes:
-        data: A digest of the series' names, values, steps and periods.
+        data_digest: A digest of the series' names, values, steps and periods.
         model: The model.
-        functions: The values of the user's functions at a few states, by their role in the model.
-        settings: The sampler's options.
-        extras: A digest of the gaps' lengths, the error bars and the inputs. It is None in a checkpoint of format 1,
-            from before there were effects.
+        function_values: The values of the user's functions at a few states, by their role in the model.
+        options: The sampler's options.
+        auxiliary_digest: A digest of the gaps' lengths, the error bars and the inputs. It is None in a checkpoint of
+            format 1, from before there were effects.
     """
 
-    data: str
+    data_digest: str
     model: Model
-    functions: dict[str, np.ndarray]
-    settings: Options
-    extras: str | None = None
+    function_values: dict[str, np.ndarray]
+    options: ResumeOptions
+    auxiliary_digest: str | None = None
 
 
-class Beginning(NamedTuple):
+class StoredPlan(NamedTuple):
     """This is what `plan.npz` holds, which is written once, when a run begins.
 
     Attributes:
@@ -314,27 +315,27 @@ class Beginning(NamedTuple):
         plan: Its jobs and decoders, so that resuming does not build them again.
     """
 
-    identity: Identity
+    identity: RunIdentity
     plan: Plan
 
 
-class Progress(NamedTuple):
+class StoredState(NamedTuple):
     """This is what `state.npz` holds, which is written anew at each save.
 
     Attributes:
         states: The state of each job, with arrays (chain, ...).
         sweeps: The number of sweeps so far.
-        ends: The number of draws so far, at the end of each file of draws.
+        file_ends: The number of draws so far, at the end of each file of draws.
     """
 
     states: list[Any]
     sweeps: int
-    ends: tuple[int, ...]
+    file_ends: tuple[int, ...]
 
 
 OPTIONS = Record(
     None,
-    Options,
+    ResumeOptions,
     {
         "seed": NON_NEGATIVE_INT,
         "chains": POSITIVE_INT,
@@ -347,12 +348,21 @@ OPTIONS = Record(
 )
 IDENTITY = Record(
     None,
-    Identity,
+    RunIdentity,
     {"data": TEXT, "model": MODEL, "functions": FUNCTION_VALUES, "settings": OPTIONS, "extras": TEXT},
     optional=("extras",),
+    attributes={
+        "data": "data_digest",
+        "functions": "function_values",
+        "settings": "options",
+        "extras": "auxiliary_digest",
+    },
 )
-PLAN_FILE = Record(None, Beginning, {"identity": IDENTITY, "plan": PLAN})
+PLAN_FILE = Record(None, StoredPlan, {"identity": IDENTITY, "plan": PLAN})
 STATE_FILE = Record(
-    None, Progress, {"states": _list_by_job(STATE), "sweeps": NON_NEGATIVE_INT, "ends": TupleOf(POSITIVE_INT)}
+    None,
+    StoredState,
+    {"states": _list_by_job(STATE), "sweeps": NON_NEGATIVE_INT, "ends": TupleOf(POSITIVE_INT)},
+    attributes={"ends": "file_ends"},
 )
 DRAWS_FILE = _list_by_job(DRAW)

@@ -15,13 +15,13 @@ from jaxsde._functions.noise_field import LearnedNoise, ShapedNoise
 from jaxsde._functions.products import Products
 from jaxsde._likelihood.hidden.system import Knobs, Layout
 from jaxsde._model.effects.changing_drift import ChangingDrift
-from jaxsde._model.effects.choice import SHOCKS, among, as_effects, find
+from jaxsde._model.effects.choice import MIXTURE_EFFECTS, as_effects, effects_among, find_effect
 from jaxsde._model.effects.forcing import Forcing
 from jaxsde._model.effects.inertia import Inertia
 from jaxsde._model.model import Model
 from jaxsde._planning.hidden.extras import Extras
 from jaxsde._planning.hidden.knobs import MOST_ROWS_A_STEP
-from jaxsde._planning.plan import Hidden
+from jaxsde._planning.plan import FilterSetup
 from jaxsde._results.estimate import Estimate, MapRun
 from jaxsde._storage.kinds import expect
 from jaxsde.kernels import Custom
@@ -71,14 +71,14 @@ def check_series(series: Series) -> None:
 
 def check_monomials(monomials: Monomials) -> None:
     """Check that there is a power for each axis of the frame, and that none is too high."""
-    num_axes = len(monomials.frame.owners)
+    num_axes = len(monomials.frame.axis_coordinates)
     expect(monomials.powers.shape[1] == num_axes, "the powers do not match the coordinates")
     expect(len(monomials.powers) > 0 and monomials.powers.max() <= MAX_DEGREE, "a power is out of range")
 
 
 def check_dictionary(dictionary: Dictionary) -> None:
     """Check that every family of functions in a dictionary takes as many axes as its frame has."""
-    num_axes = len(dictionary.frame.owners)
+    num_axes = len(dictionary.frame.axis_coordinates)
     expect(
         all(monomials.powers.shape[1] == num_axes for monomials in dictionary.polynomials),
         "the monomials do not match the coordinates",
@@ -149,15 +149,15 @@ def check_learned_noise(noise: LearnedNoise) -> None:
     )
 
 
-def check_filter(hidden: Hidden, series: Series, model: Model) -> None:
+def check_filter(hidden: FilterSetup, series: Series, model: Model) -> None:
     """Check that what was saved of the filter for the hidden state goes with the series and the model."""
     layout = Layout.of(series.dim, as_effects(hidden.effects))
     expect(layout.inertia == (Inertia() in model.effects), "inertia is not the model's")
     expect(len(hidden.states) > 1 and hidden.states.shape[1] == layout.arguments, "the hidden states are misshapen")
-    expect(series.dt / MOST_ROWS_A_STEP <= hidden.longest <= series.dt, "the filter's substep is out of range")
+    expect(series.dt / MOST_ROWS_A_STEP <= hidden.longest_substep <= series.dt, "the filter's substep is out of range")
 
 
-def check_events_and_drivers(hidden: Hidden, series: Series, num_parameters: int | None) -> None:
+def check_events_and_drivers(hidden: FilterSetup, series: Series, num_parameters: int | None) -> None:
     """Check that the filter has jumps, outliers, a changing noise and drivers exactly where its effects call for them.
 
     A driver is what the equation depends on besides the state: a measured input, the time, or a forcing's phase.
@@ -169,10 +169,12 @@ def check_events_and_drivers(hidden: Hidden, series: Series, num_parameters: int
             None if there are none.
     """
     has_events = hidden.shocks is not None
-    expect(bool(among(hidden.effects, SHOCKS)) == has_events, "the shocks are not those of the effects")
+    expect(
+        bool(effects_among(hidden.effects, MIXTURE_EFFECTS)) == has_events, "the shocks are not those of the effects"
+    )
 
     drive = hidden.drive
-    is_periodic = find(hidden.effects, Forcing) is not None
+    is_periodic = find_effect(hidden.effects, Forcing) is not None
     expected_drivers = (len(series.input_names), ChangingDrift() in hidden.effects, is_periodic)
     saved_drivers = (0, False, False) if drive is None else (drive.inputs, drive.changing, drive.periodic)
     expect(expected_drivers == saved_drivers, "the drivers are not those of the effects")
@@ -224,23 +226,23 @@ def _num_arguments(basis: FunctionBasis) -> int:
 
 def _check_effects(estimate: Estimate) -> None:
     """Check that a fit has a filter if it needs one, and that the draws of its effects' parameters are in range."""
-    hidden = estimate.hidden
+    hidden = estimate.filter_setup
     series = estimate.series
-    expect((hidden is None) == (estimate.knobs is None), "the filter and its parameters do not go together")
-    if hidden is not None and estimate.knobs is not None:
+    expect((hidden is None) == (estimate.effect_parameters is None), "the filter and its parameters do not go together")
+    if hidden is not None and estimate.effect_parameters is not None:
         check_filter(hidden, series, estimate.model)
-        num_event_parameters = None if estimate.extras is None else estimate.extras.shape[2]
+        num_event_parameters = None if estimate.event_parameters is None else estimate.event_parameters.shape[2]
         check_events_and_drivers(hidden, series, num_event_parameters)
 
-        draws = Knobs.of(estimate.knobs)
-        has_right_size = estimate.knobs.shape[2] == num_filter_parameters(series.dim)
+        draws = Knobs.of(estimate.effect_parameters)
+        has_right_size = estimate.effect_parameters.shape[2] == num_filter_parameters(series.dim)
         expect(has_right_size and draws.exposure.max() <= 1, "the effects' parameters are amiss")
         smallest = min(draws.reading_variance.min(), draws.exposure.min(), draws.memory_variance.min())
         expect(smallest >= 0, "a size is negative")
 
     expect((estimate.driven is None) == (estimate.drive is None), "the drivers and their functions do not go together")
     if hidden is None:
-        expect(series.inputs is None and estimate.extras is None, "the filter is missing")
+        expect(series.inputs is None and estimate.event_parameters is None, "the filter is missing")
 
 
 def _check_variable_shapes(estimate: Estimate) -> None:

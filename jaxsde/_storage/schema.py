@@ -33,7 +33,7 @@ from jaxsde._functions.products import Products
 from jaxsde._likelihood.hidden.shocks import Shocks
 from jaxsde._model.model import Model
 from jaxsde._planning.hidden.selection import Selection
-from jaxsde._planning.plan import Hidden
+from jaxsde._planning.plan import FilterSetup
 from jaxsde._results.estimate import Driven, Estimate, MapRun, SamplerRun, Variable
 from jaxsde._storage import rules
 from jaxsde._storage.kinds import (
@@ -303,7 +303,7 @@ DRIVE = Record(
 # What it takes to run the filter for the hidden state again.
 HIDDEN = Record(
     "Hidden",
-    Hidden,
+    FilterSetup,
     {
         "effects": TupleOf(EFFECT),
         "longest": NUMBER,
@@ -317,6 +317,7 @@ HIDDEN = Record(
         "unsupported": TupleOf(literal("forcing", "changing_drift")),
     },
     optional=("shocks", "drive", "drivers", "unsupported"),
+    attributes={"longest": "longest_substep", "following": "variances_follow_noise"},
 )
 DTYPE = literal("float64", "float32")
 # The draws that ArviZ shows, by name. Each variable is the names of its axes, and its values.
@@ -372,4 +373,5 @@ FIT = Record(
     },
     rules.check_estimate,
     optional=("selection", "hidden", "knobs", "extras", "driven"),
+    attributes={"hidden": "filter_setup", "knobs": "effect_parameters", "extras": "event_parameters"},
 )

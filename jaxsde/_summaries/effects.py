@@ -7,12 +7,12 @@ import numpy as np
 from jaxsde._model.effects.blur import Blur
 from jaxsde._model.effects.changing_drift import ChangingDrift
 from jaxsde._model.effects.changing_noise import ChangingNoise
-from jaxsde._model.effects.choice import find
+from jaxsde._model.effects.choice import find_effect
 from jaxsde._model.effects.forcing import Forcing
 from jaxsde._model.effects.measurement_noise import MeasurementNoise
 from jaxsde._results.estimate import Estimate
 from jaxsde._summaries.events import Event
-from jaxsde._summaries.notation import figure, format_interval
+from jaxsde._summaries.notation import format_interval, format_number
 
 # Draws of the restoring rate at the start of the record and at its end, as `stability_trend` returns them.
 RateTrend = tuple[np.ndarray, np.ndarray]
@@ -33,7 +33,7 @@ def _format_draws(draws: np.ndarray, names: tuple[str, ...]) -> str:
     lowers, medians, uppers = np.quantile(draws.reshape(-1, *value_shape), [0.05, 0.5, 0.95], axis=0)
     digits = _significant_digits(np.max((uppers - lowers) / np.maximum(np.abs(medians), 1e-300)))
     texts = [
-        f"{figure(median, digits)}{format_interval(lower, upper, digits)}"
+        f"{format_number(median, digits)}{format_interval(lower, upper, digits)}"
         for lower, median, upper in zip(lowers, medians, uppers, strict=True)
     ]
     if len(texts) == 1:
@@ -49,8 +49,8 @@ def probability_of_falling(rate_trend: RateTrend) -> float:
 
 def _noise_and_blur_are_confounded(estimate: Estimate) -> bool:
     """Return whether the fit learns measurement noise or blur, while the user has fixed the size of neither."""
-    noise = find(estimate.effects, MeasurementNoise)
-    blur = find(estimate.effects, Blur)
+    noise = find_effect(estimate.effects, MeasurementNoise)
+    blur = find_effect(estimate.effects, Blur)
     # An effect equals one that is made with no arguments if its size is left to be learned.
     learns_noise = noise == MeasurementNoise()
     learns_blur = blur == Blur()
@@ -61,7 +61,7 @@ def _caveats(estimate: Estimate) -> Iterator[str]:
     """Yield what a reader must know in order not to misread the effects."""
     series = estimate.series
     if series.errors is not None:
-        if find(estimate.effects, MeasurementNoise):
+        if find_effect(estimate.effects, MeasurementNoise):
             yield "the sd is the root mean square of the error bars"
         else:
             yield "the error bars were not used: add measurement_noise"
@@ -70,7 +70,7 @@ def _caveats(estimate: Estimate) -> Iterator[str]:
             "measurement noise and blur offset each other, and the data show little more than what is left of the two; "
             "if you know the exposure, give it"
         )
-    unsupported_effects = estimate.hidden.unsupported if estimate.hidden else ()
+    unsupported_effects = estimate.filter_setup.unsupported if estimate.filter_setup else ()
     for name in unsupported_effects:
         caveat = f"{name} was asked for, but the data show no more of it than chance would"
         if name == Forcing.name and Forcing() in estimate.effects:
@@ -78,7 +78,7 @@ def _caveats(estimate: Estimate) -> Iterator[str]:
         yield caveat
     if estimate.drive is not None or ChangingNoise() in estimate.effects:
         yield "the drift, the fixed points and the noise below are averages over the record"
-    if estimate.following:
+    if estimate.variances_follow_noise:
         yield "the effects' variances go with the state, in proportion to σ²; each sd above is a root mean square"
     if estimate.selection is not None and estimate.selection.rivals:
         yield f"the data can hardly tell this choice from: {'; '.join(estimate.selection.rivals)}"
@@ -97,10 +97,10 @@ def _events_sentence(estimate: Estimate, events: list[Event]) -> str:
 
 def _volatility_sentence(estimate: Estimate) -> str:
     """Return a sentence on the range of a changing noise, and on its season if it has one."""
-    assert estimate.shocks is not None
-    low, high = np.quantile(estimate.history.level, [0.05, 0.95])
+    assert estimate.event_model is not None
+    low, high = np.quantile(estimate.history.volatility, [0.05, 0.95])
     sentence = f"the level is from {low:.2g} to {high:.2g} in 90% of the record"
-    if frequency := estimate.shocks.season_frequency:
+    if frequency := estimate.event_model.season_frequency:
         sentence += f", with a season of {2 * np.pi / frequency:.4g} {estimate.series.time_unit}".rstrip()
     return sentence
 
@@ -118,7 +118,7 @@ def _details(
     """Yield any sentences on what one effect did in this record, beyond the values of its parameters."""
     if effect_events := [event for event in events if f"{event.kind}s" == effect_name]:
         yield _events_sentence(estimate, effect_events)
-    if effect_name == ChangingNoise.name and estimate.shocks is not None:
+    if effect_name == ChangingNoise.name and estimate.event_model is not None:
         yield _volatility_sentence(estimate)
     if effect_name == ChangingDrift.name and rate_trend is not None:
         yield _rate_trend_sentence(rate_trend)

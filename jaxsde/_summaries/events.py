@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from jaxsde._data.series import Series, row_times
-from jaxsde._model.effects.choice import among
+from jaxsde._model.effects.choice import effects_among
 from jaxsde._model.effects.jumps import Jumps
 from jaxsde._model.effects.outliers import Outliers
 from jaxsde._results.estimate import Estimate
@@ -56,7 +56,7 @@ def _dates(series: Series, rows: np.ndarray) -> list[str]:
 
 def probable_events(estimate: Estimate) -> tuple[Event, ...]:
     """Return the jumps and the outliers that are more probable than not, in the order of the rows."""
-    if not among(estimate.effects, (Jumps, Outliers)):
+    if not effects_among(estimate.effects, (Jumps, Outliers)):
         return ()
     history = estimate.history
     steps, kinds = np.nonzero(history.event_probabilities > 0.5)

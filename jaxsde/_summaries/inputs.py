@@ -6,7 +6,7 @@ import numpy as np
 
 from jaxsde._functions.field import Field
 from jaxsde._results.estimate import Estimate
-from jaxsde._summaries.notation import figure
+from jaxsde._summaries.notation import format_number
 
 # Limits on the cost: the states of the record, and the draws, that are used.
 _NUM_STATES = 300
@@ -55,7 +55,7 @@ def _influence_clause(function_name: str, probability: float, sizes: tuple[float
     """Return a clause that says whether an input moves the named function, and by how much."""
     if probability > _POSSIBLE:
         verb = "moves" if probability > _PROBABLE else "may move"
-        claim = f"{verb} {function_name} by an sd of {', '.join(figure(size) for size in sizes)}"
+        claim = f"{verb} {function_name} by an sd of {', '.join(format_number(size) for size in sizes)}"
     else:
         claim = f"shows no effect on {function_name}"
     return f"{claim} (probability {probability:.2f})"

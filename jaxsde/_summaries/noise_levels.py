@@ -6,7 +6,7 @@ import numpy as np
 
 from jaxsde._data.series import unit_of
 from jaxsde._results.estimate import Estimate
-from jaxsde._summaries.notation import figure, format_interval, rate_unit
+from jaxsde._summaries.notation import format_interval, format_number, rate_unit
 from jaxsde._support.text import printable
 
 # Limits on the cost: the draws, the entries of σσᵀ in each draw, and the least and the most states.
@@ -61,11 +61,12 @@ class NoiseLevel:
     @property
     def text(self) -> str:
         """A sentence that gives σ² with its interval, and says whether it depends on the state."""
-        average = f"{figure(self.mean)}{format_interval(self.lower, self.upper)} {self.unit}".rstrip()
+        average = f"{format_number(self.mean)}{format_interval(self.lower, self.upper)} {self.unit}".rstrip()
         if self.constant > 0.5:
             return f"σ² = {average}, constant"
         verb = "depends" if self.constant < _IMPROBABLE else "may depend"
-        return f"σ² averages {average} and {verb} on the state, from {figure(self.least)} to {figure(self.most)}"
+        least, most = format_number(self.least), format_number(self.most)
+        return f"σ² averages {average} and {verb} on the state, from {least} to {most}"
 
 
 def _noise_level(estimate: Estimate, name: str, variances: np.ndarray) -> NoiseLevel:

@@ -20,7 +20,7 @@ _MAX_WRITTEN_OUT = 1e6
 _MAX_DECIMALS = 6
 
 
-def figure(value: float, digits: int = 3) -> str:
+def format_number(value: float, digits: int = 3) -> str:
     """Return a number to `digits` significant digits. Thousands are written out: 12300, and not 1.23e+04."""
     text = f"{value:.{digits}g}"
     if "e+" in text and abs(float(text)) < _MAX_WRITTEN_OUT:
@@ -30,10 +30,10 @@ def figure(value: float, digits: int = 3) -> str:
 
 def format_interval(lower: float, upper: float, digits: int = 3) -> str:
     """Return " [lower, upper]", to follow a value; or "" if the ends are equal, as they are for a point estimate."""
-    return f" [{figure(lower, digits)}, {figure(upper, digits)}]" if lower != upper else ""
+    return f" [{format_number(lower, digits)}, {format_number(upper, digits)}]" if lower != upper else ""
 
 
-def located(value: float, lower: float, upper: float) -> str:
+def format_location(value: float, lower: float, upper: float) -> str:
     """Return "value [lower, upper]" for a location, with the same decimals in each, and enough to tell them apart."""
     if not upper > lower:
         return f"{value:.4g}"
@@ -47,7 +47,7 @@ def located(value: float, lower: float, upper: float) -> str:
         texts = [f"{number:.{decimals}f}" for number in rounded]
     else:
         digits = max(1, decimals + 1 + largest_exponent)
-        texts = [figure(number, digits) for number in rounded]
+        texts = [format_number(number, digits) for number in rounded]
     return "{} [{}, {}]".format(*texts)
 
 
@@ -60,14 +60,14 @@ def rate_unit(unit: str, time_unit: str, power: str = "") -> str:
     return f"{unit} per {time_unit or 'unit time'}".strip()
 
 
-def symbol(name: str) -> str:
+def latex_symbol(name: str) -> str:
     """Return a column's name in LaTeX.
 
     A Latin or Greek letter becomes a symbol, with any digits after it as a subscript, and a final prime becomes a dot.
     Any other name is set as text and escaped, so that whatever it holds stays text.
     """
     if name.endswith("'") and len(name) > 1:
-        return rf"\dot{{{symbol(name[:-1])}}}"
+        return rf"\dot{{{latex_symbol(name[:-1])}}}"
     if match := re.fullmatch(rf"([A-Za-z]|{_GREEK_LETTERS})([0-9]*)", name):
         letter, subscript = match.groups()
         if len(letter) > 1:
@@ -93,9 +93,9 @@ def _axis_label(frame: Frame, axis: int, names: Sequence[str], latex: bool) -> s
 
     There is one for each coordinate, in which an angle stands as its sine; and then 1 - cos for each angle.
     """
-    coordinate = frame.owners[axis]
+    coordinate = frame.axis_coordinates[axis]
     origin = frame.center[coordinate]
-    difference = symbol(names[coordinate]) if latex else names[coordinate]
+    difference = latex_symbol(names[coordinate]) if latex else names[coordinate]
     if origin:
         # Enough digits that the origin is right to a hundredth of the data's standard deviation.
         digits = 3 + max(0, int(np.ceil(np.log10(abs(origin) / frame.scale[coordinate]))))
@@ -125,7 +125,7 @@ def _power_label(base: str, power: int, latex: bool) -> str:
 def monomial_labels(monomials: Monomials, names: Sequence[str], latex: bool = False) -> list[str]:
     """Return a label for each monomial, such as "1", "x²" or "u·(v - 3)", from the `names` of the coordinates."""
     frame = monomials.frame
-    bases = [_axis_label(frame, axis, names, latex) for axis in range(len(frame.owners))]
+    bases = [_axis_label(frame, axis, names, latex) for axis in range(len(frame.axis_coordinates))]
     labels = []
     for powers in monomials.powers.tolist():
         factors = [_power_label(base, power, latex) for base, power in zip(bases, powers, strict=True) if power]

@@ -16,7 +16,7 @@ from jaxsde._summaries.equation import ZERO_FORMULA, Equation, Term, drift_equat
 from jaxsde._summaries.events import Event, probable_events
 from jaxsde._summaries.inputs import Influence, influences
 from jaxsde._summaries.noise_levels import NoiseLevel, summarise_noise
-from jaxsde._summaries.notation import figure, format_interval, located, rate_unit, symbol
+from jaxsde._summaries.notation import format_interval, format_location, format_number, latex_symbol, rate_unit
 from jaxsde._summaries.term_selection import NEGLIGIBLE_FRACTION
 from jaxsde._support.text import printable
 
@@ -26,9 +26,9 @@ _MIN_CURRENT_PROBABILITY = 0.95
 _NEARLY_CERTAIN = 0.995
 
 
-def in_words(quantity: Quantity, unit: str = "") -> str:
+def format_quantity(quantity: Quantity, unit: str = "") -> str:
     """Return a quantity as "median [lower, upper] unit"."""
-    return f"{figure(quantity.value)}{format_interval(quantity.lower, quantity.upper)} {unit}".rstrip()
+    return f"{format_number(quantity.value)}{format_interval(quantity.lower, quantity.upper)} {unit}".rstrip()
 
 
 def _indented(lines: Iterable[str]) -> list[str]:
@@ -123,7 +123,7 @@ class Summary:
     def latex(self) -> str:
         """The equations as a LaTeX `aligned` block, to be put in a display environment."""
         left_side = r"\ddot{%s}" if self.inertia else "b_{%s}"
-        lines = [f"{left_side % symbol(equation.name)} &= {equation.latex}" for equation in self.equations]
+        lines = [f"{left_side % latex_symbol(equation.name)} &= {equation.latex}" for equation in self.equations]
         return "\\begin{aligned}\n" + " \\\\\n".join(lines) + "\n\\end{aligned}"
 
     def _unit(self, coordinate: int) -> str:
@@ -178,7 +178,7 @@ class Summary:
             '(u = 0.5, v = -1)'
         """
         coordinates = range(len(self.equations))
-        texts = [self._coordinate_text(k, figure(value)) for k, value in zip(coordinates, state, strict=True)]
+        texts = [self._coordinate_text(k, format_number(value)) for k, value in zip(coordinates, state, strict=True)]
         return texts[0] if len(texts) == 1 else f"({', '.join(texts)})"
 
     def transition_text(self, one: Transition) -> str:
@@ -197,15 +197,15 @@ class Summary:
             >>> "mean time" in summary.transition_text(summary.transitions[0])
             True
         """
-        time = "too long to simulate" if one.time is None else in_words(one.time, self.time_unit)
+        time = "too long to simulate" if one.time is None else format_quantity(one.time, self.time_unit)
         in_model = f"mean time {time}"
         if one.barrier is not None:
-            in_model += f", barrier {in_words(one.barrier)}"
+            in_model += f", barrier {format_quantity(one.barrier)}"
 
         if one.counted_time is None:
             in_record = "never seen in the data, so this is an extrapolation"
         else:
-            counted_time = f"{figure(one.counted_time)} {self.time_unit}".rstrip()
+            counted_time = f"{format_number(one.counted_time)} {self.time_unit}".rstrip()
             in_record = f"seen {one.crossings:,} time(s), after {counted_time} on average"
             if not one.agrees:
                 in_record += ", which the model does not reproduce"
@@ -233,9 +233,9 @@ class Summary:
         per_time = rate_unit("", self.time_unit) or "per unit time"
         if self.irreversibility.probability < _MIN_CURRENT_PROBABILITY:
             return f"the data show no current: the entropy production is at most {production.upper:.2g} {per_time}"
-        text = f"the data show a current: the entropy production is {in_words(production, per_time)}"
+        text = f"the data show a current: the entropy production is {format_quantity(production, per_time)}"
         if speed := self.irreversibility.speed:
-            text += f"; the mean speed is {in_words(speed, rate_unit(self._unit(0), self.time_unit))}"
+            text += f"; the mean speed is {format_quantity(speed, rate_unit(self._unit(0), self.time_unit))}"
         return text
 
     def describe(self, point: FixedPoint) -> str:
@@ -257,22 +257,22 @@ class Summary:
         # Under inertia the location also has velocities, which are 0 and are not printed.
         positions = point.location[: len(self.equations)]
         position = ", ".join(
-            self._coordinate_text(k, located(value, *point.interval[:, k])) for k, value in enumerate(positions)
+            self._coordinate_text(k, format_location(value, *point.interval[:, k])) for k, value in enumerate(positions)
         )
         kind = point.kind
         if point.probability < _NEARLY_CERTAIN:
             kind += f" (probability {point.probability:.2f})"
 
         time_name = "relaxation time" if point.kind.startswith("stable") else "a small offset grows e-fold in"
-        time = f"{time_name} {figure(point.time)}{format_interval(*point.time_interval)}"
+        time = f"{time_name} {format_number(point.time)}{format_interval(*point.time_interval)}"
         if self.time_unit:
             time += f" {self.time_unit}"
-        clauses = [kind, time, f"rate {figure(1 / point.time)}"]
+        clauses = [kind, time, f"rate {format_number(1 / point.time)}"]
         if point.frequency is not None and point.frequency_interval is not None:
-            frequency = f"{figure(point.frequency)}{format_interval(*point.frequency_interval)}"
+            frequency = f"{format_number(point.frequency)}{format_interval(*point.frequency_interval)}"
             clauses.append(f"natural frequency {frequency} (angular)")
         if point.damping is not None and point.damping_interval is not None:
-            clauses.append(f"damping {figure(point.damping)}{format_interval(*point.damping_interval)}")
+            clauses.append(f"damping {format_number(point.damping)}{format_interval(*point.damping_interval)}")
         return f"{position}: {', '.join(clauses)}"
 
     def _drift_lines(self) -> list[str]:

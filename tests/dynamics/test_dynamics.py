@@ -7,7 +7,7 @@ from scipy.stats import norm
 import jaxsde
 from jaxsde import stationary
 from jaxsde._api.base_fit import estimate_of
-from jaxsde._functions.draw_a_point import draw_a_point
+from jaxsde._functions.per_point import per_point_evaluator
 from tests.support import double_well
 
 GRID = np.linspace(-4, 4, 801)
@@ -80,10 +80,10 @@ def test_each_path_gets_the_drift_and_the_noise_of_its_own_draw(name, request, x
     draws, points = np.arange(0, 600, 10), fit.series.values[:60]
     paired = 0, np.arange(60), np.arange(60)  # the kth draw at the kth point
 
-    drift_function, drift_arrays = draw_a_point(drift, draws)
+    drift_function, drift_arrays = per_point_evaluator(drift, draws)
     drifts = jax.jit(drift_function)(drift_arrays, points)
     np.testing.assert_allclose(drifts, drift.taken(draws).draws(points)[paired], atol=1e-8)
 
-    root_function, root_arrays = noise.root_a_point(draws)
+    root_function, root_arrays = noise.per_point_root(draws)
     sigmas = np.asarray(jax.jit(root_function)(root_arrays, points))
     np.testing.assert_allclose(sigmas @ sigmas.mT, noise.taken(draws).draws(points)[paired], atol=1e-8)

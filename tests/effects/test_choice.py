@@ -74,18 +74,18 @@ def test_a_forcing_is_found_with_its_period_unless_the_model_cannot_take_one():
     choice = choice_for(read_case("forced"))
     assert names(choice) == ["forcing"]
     assert 2 * np.pi / choice.look.periodic.frequency == pytest.approx(20, rel=0.03)
-    assert not choice.look.periodic.given and choice.look.periodic.odds > 0
+    assert not choice.look.periodic.is_period_known and choice.look.periodic.log_odds > 0
     assert "forcing" not in names(choice_for(read_case("forced"), timed=False))
 
 
 def test_a_forcing_that_is_asked_for_and_not_there_has_the_odds_against_it():
     choice = choice_for(linear_path(1000, 0), DT, ["forcing"])
-    assert names(choice) == ["forcing"] and choice.look.periodic.odds < 0
+    assert names(choice) == ["forcing"] and choice.look.periodic.log_odds < 0
 
 
 def test_dates_give_a_day_exactly():
     choice = choice_for(fits.hourly_readings())
-    assert names(choice) == ["jumps", "forcing"] and choice.look.periodic.given
+    assert names(choice) == ["jumps", "forcing"] and choice.look.periodic.is_period_known
     assert 2 * np.pi / choice.look.periodic.frequency == pytest.approx(86_400, rel=1e-12)
 
 

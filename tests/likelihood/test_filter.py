@@ -30,10 +30,10 @@ def filtered(drift, noise_cov, y, dt, effects, substeps=8, **options):
     state_size = 2 * dim if Inertia() in effects else dim
     options |= {"centers": np.zeros((1, state_size)), "known_drift": drift, "substeps": substeps}
     early = np.where(np.arange(len(y))[:, None] < START, y, np.nan)
-    of_all_and_early = jax.vmap(
+    totals = jax.vmap(
         lambda y: jaxsde.log_likelihood(np.zeros((1, dim)), noise_cov, y, dt, kernel=KERNEL, effects=effects, **options)
     )(np.stack([y, early]))
-    return float(of_all_and_early[0] - of_all_and_early[1])
+    return float(totals[0] - totals[1])
 
 
 def linear_law(flow, noise_cov, times, sd=0.0, exposure=0.0, memory=None):
@@ -98,7 +98,7 @@ def linear_gap(name):
 
 @pytest.mark.parametrize("name", [as_study(name) if name == "all" else name for name in LINEAR])
 def test_the_filter_is_the_closed_form_on_linear_models(name, monkeypatch):
-    # An unseen velocity starts from the spread of the data, which must be the same for of_all_and_early terms of `filtered`.
+    # An unseen velocity starts from the spread of the data, which must be the same for totals terms of `filtered`.
     monkeypatch.setattr(traced_tape, "_spread", lambda values, present: (jnp.zeros(2), jnp.ones(2)))
     assert linear_gap(name) < 1e-5
 

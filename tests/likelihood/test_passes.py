@@ -17,10 +17,10 @@ from jaxsde._functions.frame import Frame
 from jaxsde._functions.menu import build_dictionary
 from jaxsde._functions.tiles import Averaged, Tiles
 from jaxsde._likelihood import pooling
-from jaxsde._likelihood.regression import Batch, batch_sums, orthogonal
-from jaxsde._likelihood.transport import Pilot, as_steps
-from jaxsde._planning.adaptive_job import Regressor, is_steady
-from jaxsde._planning.beliefs import drift_beliefs
+from jaxsde._likelihood.finite_step import Pilot, as_steps
+from jaxsde._likelihood.regression import Batch, batch_sums, orthogonalise
+from jaxsde._planning.adaptive_job import AdaptiveJobBuilder, is_constant_function
+from jaxsde._planning.adaptive_prior import adaptive_drift_prior
 from jaxsde._planning.plan import make_plan
 from tests.support import as_study, linear_path
 
@@ -34,11 +34,11 @@ def test_tiles_give_the_sums_of_the_whole_table(kernel, periods):
     nodes, weights = RANDOM.normal(size=(2, 700, len(periods))) + 0.5, np.array([0.3, 0.7])
     frame = Frame.of(nodes[0], np.array(periods))
     dictionary, catalogue = build_dictionary(replace(PLAIN, kernel=kernel), frame, nodes[0])
-    offer = Regressor(dictionary, catalogue, drift_beliefs(2)).offer
+    offer = AdaptiveJobBuilder(dictionary, catalogue, adaptive_drift_prior(2)).offer
     table = np.tensordot(weights, [*map(dictionary, nodes)], 1)
     response, precision = RANDOM.normal(size=(700, 2)), RANDOM.uniform(1, 2, (700, 2))
     features = Averaged(Tiles(dictionary, len(catalogue.atoms)), nodes, weights)
-    sums = orthogonal(batch_sums(Batch(features, response, precision), offer, np.zeros(2)), offer)[1].equation(
+    sums = orthogonalise(batch_sums(Batch(features, response, precision), offer, np.zeros(2)), offer)[1].equation(
         0, 3.0, 1.0
     )
 
@@ -76,7 +76,7 @@ def test_only_the_noise_that_varies_is_searched():
     lower, upper = fit.diffusion_interval(points)
     np.testing.assert_allclose(fit.diffusion(points), [np.eye(2), np.diag([1, 2.44])], rtol=0.15, atol=0.06)
     assert upper[0, 0, 0] - lower[0, 0, 0] == pytest.approx(2 * 1.645 * np.sqrt(2 / 6000), rel=0.25)
-    assert is_steady(make_plan(as_series(linear_path(6000, 0), 0.05), PLAIN).noise)
+    assert is_constant_function(make_plan(as_series(linear_path(6000, 0), 0.05), PLAIN).noise)
 
 
 @pytest.mark.study

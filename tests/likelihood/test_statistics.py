@@ -7,7 +7,7 @@ from jaxsde._data.objects import as_series
 from jaxsde._data.series import Increments, increments
 from jaxsde._functions.frame import Frame
 from jaxsde._functions.noise_field import covariance_parameters, covariance_root
-from jaxsde._likelihood import scoring, transport
+from jaxsde._likelihood import finite_step, scoring
 from jaxsde._likelihood.pooling import pooled
 from jaxsde._planning.plan import make_plan
 from tests.support import linear_path, paper_model
@@ -46,12 +46,14 @@ def test_pooling_keeps_the_sums_that_the_likelihood_needs():
 def test_transport_is_nearly_exact_for_a_linear_flow():
     flow, noise, dt = np.array([[-2.0, 3.0], [-1.0, -0.5]]), np.array([[1.0, 0.3], [0.3, 0.5]]), 0.1
     start, step = RANDOM.normal(size=(5, 2)), expm(flow * dt)
-    pilot = transport.Pilot(lambda x: x @ flow.T, lambda x: np.broadcast_to(noise, (len(x), 2, 2)))
-    steps = transport.as_steps(Increments(start, (start @ step.T - start) / dt, np.full(5, dt), np.ones(5)), pilot)
+    pilot = finite_step.Pilot(lambda x: x @ flow.T, lambda x: np.broadcast_to(noise, (len(x), 2, 2)))
+    steps = finite_step.as_steps(Increments(start, (start @ step.T - start) / dt, np.full(5, dt), np.ones(5)), pilot)
     stationary = solve_continuous_lyapunov(flow, -noise)
     exact = stationary - step @ stationary @ step.T
     np.testing.assert_allclose(steps.average(pilot.drift), (start @ step.T - start) / dt, atol=0.03)
-    np.testing.assert_allclose(steps.undo[0] @ exact @ steps.undo[0].T / dt, noise, atol=2e-3)
+    np.testing.assert_allclose(
+        steps.residual_transform[0] @ exact @ steps.residual_transform[0].T / dt, noise, atol=2e-3
+    )
 
 
 def test_scores_step_toward_the_true_covariance():

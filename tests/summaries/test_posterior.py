@@ -151,10 +151,10 @@ def test_a_drift_that_is_no_polynomial_is_not_called_one():
 
 
 def test_notation():
-    assert notation.located(1013.2512, 1013.2489, 1013.2534) == "1013.2512 [1013.2489, 1013.2534]"
-    assert notation.located(-3e-5, -0.041, 0.052) == "0.000 [-0.041, 0.052]"
-    assert notation.located(2.51e-8, 2.4e-8, 2.7e-8) == "2.51e-08 [2.4e-08, 2.7e-08]"
-    assert [*map(notation.symbol, ("x2", "phi'", r"a_$\b"))] == [
+    assert notation.format_location(1013.2512, 1013.2489, 1013.2534) == "1013.2512 [1013.2489, 1013.2534]"
+    assert notation.format_location(-3e-5, -0.041, 0.052) == "0.000 [-0.041, 0.052]"
+    assert notation.format_location(2.51e-8, 2.4e-8, 2.7e-8) == "2.51e-08 [2.4e-08, 2.7e-08]"
+    assert [*map(notation.latex_symbol, ("x2", "phi'", r"a_$\b"))] == [
         "x_{2}",
         r"\dot{\phi}",
         r"\text{a\_\$\textbackslash{}b}",

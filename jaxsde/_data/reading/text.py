@@ -45,7 +45,7 @@ def _single_column(rows: list[list[str]], header: list[str] | None, decimal: str
 
 
 def _numbered_header(rows: list[list[str]], width: int) -> bool:
-    """pandas names columns 0, 1, ... But 0,1 may as well be a time and a value, if the first column goes on rising."""
+    """Pandas names columns 0, 1, ... But 0,1 may as well be a time and a value, if the first column goes on rising."""
     first = rows[0][:width]
     if first[0] == "" and first[1:] == [str(k) for k in range(width - 1)]:
         return [fields[0] for fields in rows[1:3]] == ["0", "1"]

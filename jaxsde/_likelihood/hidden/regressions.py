@@ -104,7 +104,7 @@ def drift_batches(
         return piece, np.pad(own, ((0, 0), (0, 0), (0, len(linear.small.noise))))
 
     def with_pilot(points: np.ndarray) -> np.ndarray:
-        return np.hstack([dictionary(sketch.inside(points)), sketch(points)[:, :dim]])
+        return np.hstack([dictionary(sketch.clip_points(points)), sketch(points)[:, :dim]])
 
     size = linear.system.layout.carried
     followed = None if size <= _SMALL_STATE or with_squares or linear.tape.long_steps else size
@@ -134,7 +134,7 @@ def noise_batches(
         return piece, _own_combinations(piece.design @ levels * weights[:, None], information) * weights
 
     def with_pilot(points: np.ndarray) -> np.ndarray:
-        return np.hstack([dictionary(sketch.inside(points)), sketch(points)[:, dim:]])
+        return np.hstack([dictionary(sketch.clip_points(points)), sketch(points)[:, dim:]])
 
     # With many equations the chain rule is too costly. The noise is smooth, so its value in the last row stands in.
     local = ((piece, own, with_pilot(_centers(piece)[piece.counted])) for piece, own in map(combined, linear))
@@ -172,7 +172,7 @@ def whitened_readings(
     )
 
     def with_pilot(points: np.ndarray) -> np.ndarray:
-        features = basis(sketch.inside(points)).reshape(len(points), dim, -1)
+        features = basis(sketch.clip_points(points)).reshape(len(points), dim, -1)
         return np.concatenate([features, sketch(points)[:, :dim, None]], axis=2)
 
     means = np.eye(dim, dim + len(linear.small.noise))

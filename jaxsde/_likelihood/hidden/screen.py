@@ -14,7 +14,7 @@ from scipy.linalg import cholesky_banded
 from scipy.linalg.lapack import dtbtrs
 
 from jaxsde._data.series import Series, increment_rows, increments, survey
-from jaxsde._functions.frame import Frame, Monomials, spread_blocks
+from jaxsde._functions.frame import Frame, Monomials, evenly_spaced_runs
 from jaxsde._functions.lowrank import inverse_root
 
 _MOST_STEPS = 24_000  # enough to see any effect that is large enough to matter
@@ -78,7 +78,7 @@ def _tamed(states: np.ndarray, periods: np.ndarray) -> np.ndarray:
 
 
 def columns(series: Series, most: int | None = None, block: int = 500) -> list[Column]:
-    chosen = spread_blocks(series.num_increments, most or _MOST_STEPS // max(1, series.dim - 1), block)
+    chosen = evenly_spaced_runs(series.num_increments, most or _MOST_STEPS // max(1, series.dim - 1), block)
     rows, at = increments(series, chosen), increment_rows(series, chosen)
     count, start = np.arange(len(at)), _tamed(rows.start, series.periods)
     frame = Frame.of(start if (start != rows.start).any() else survey(series).start, series.periods)

@@ -14,12 +14,12 @@ import numpy as np
 
 from jaxsde._functions.drive import Drive
 from jaxsde._functions.field import known_drift
-from jaxsde._functions.noise_field import covariance_root, noise_shape, shaped
+from jaxsde._functions.noise_field import covariance_root, noise_shape, shaped_covariance
+from jaxsde._likelihood.finite_step import normal_rule
 from jaxsde._likelihood.hidden.shocks import Shocks
 from jaxsde._likelihood.hidden.tape import Rows, Tape
-from jaxsde._likelihood.transport import normal_rule
 from jaxsde._model.effects.blur import Blur
-from jaxsde._model.effects.choice import Effects, find
+from jaxsde._model.effects.choice import Effects, find_effect
 from jaxsde._model.effects.inertia import Inertia
 from jaxsde._model.effects.memory import Memory
 from jaxsde._model.effects.outliers import Outliers
@@ -42,7 +42,7 @@ class Layout:
     @classmethod
     def of(cls, dim: int, effects: Effects) -> "Layout":
         inertia, memory, blur, outliers = (
-            find(effects, kind) is not None for kind in (Inertia, Memory, Blur, Outliers)
+            find_effect(effects, kind) is not None for kind in (Inertia, Memory, Blur, Outliers)
         )
         return cls(dim, inertia, memory, blur, outliers=outliers)
 
@@ -153,7 +153,7 @@ class HiddenSde:
         root = covariance_root(values[:, dim:])
         covariance = namespace(root).sum(root[:, :, None] * root[:, None], axis=-1)
         if self.shape is not None:
-            covariance = shaped(noise_shape(self.shape, points, dim), covariance)
+            covariance = shaped_covariance(noise_shape(self.shape, points, dim), covariance)
         return values[:, :dim] + known_drift(self.known, points, dim), covariance
 
     def rates(self, slope: Array) -> Array:
@@ -194,7 +194,7 @@ jax.tree_util.register_dataclass(
 
 def shape_sizes(shape: Callable[..., Any] | None, states: np.ndarray, dim: int) -> np.ndarray:
     """(d,): the mean of the diagonal of σ₀σ₀ᵀ."""
-    return np.einsum("nkk->k", shaped(noise_shape(shape, states, dim), np.eye(dim)[None])) / len(states)
+    return np.einsum("nkk->k", shaped_covariance(noise_shape(shape, states, dim), np.eye(dim)[None])) / len(states)
 
 
 def noise_variances(system: HiddenSde, states: np.ndarray) -> np.ndarray:

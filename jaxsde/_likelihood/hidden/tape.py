@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from jaxsde._data.series import Series, row_inputs, row_times, spans, survey
-from jaxsde._functions.frame import Frame, Monomials, spread_blocks, thinned
+from jaxsde._functions.frame import Frame, Monomials, evenly_spaced_runs, thinned
 from jaxsde._likelihood.hidden.shocks import NEW_PATH
 from jaxsde._support.arrays import Array
 
@@ -102,7 +102,7 @@ def make_tape(
     first, last, length = bridged_steps(series, every_row=every_row)
     pieces = np.ceil(length / longest - _LEEWAY).astype(int).clip(1)
     long_exposure = bool(np.any(length / pieces < np.minimum(length, series.dt) * (1 - 1e-6)))
-    chosen = spread_blocks(len(first), most or len(first), _BLOCK)[-(tail or 0) :]
+    chosen = evenly_spaced_runs(len(first), most or len(first), _BLOCK)[-(tail or 0) :]
     first, last, length, pieces = first[chosen], last[chosen], length[chosen], pieces[chosen]
     fresh, seen, values = first != np.append(-1, last[:-1]), np.isfinite(series.values), np.nan_to_num(series.values)
     variances = np.broadcast_to(0.0, values.shape) if series.errors is None else series.errors**2

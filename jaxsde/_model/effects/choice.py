@@ -16,11 +16,18 @@ from jaxsde._model.effects.outliers import Outliers
 from jaxsde._support.errors import InputError
 
 AUTO: Literal["auto"] = "auto"  # asks for whichever effects the data call for
-HIDING = (Inertia, MeasurementNoise, Blur, Memory)  # these add hidden coordinates to the state, or hide it
-SHOCKS = (Jumps, Outliers, ChangingNoise)  # these make a reading's distribution a mixture
-TIMED = (Forcing, ChangingDrift)  # these make the time an argument of the drift
+STATE_HIDING_EFFECTS = (
+    Inertia,
+    MeasurementNoise,
+    Blur,
+    Memory,
+)  # these add hidden coordinates to the state, or hide it
+MIXTURE_EFFECTS = (Jumps, Outliers, ChangingNoise)  # these make a reading's distribution a mixture
+TIME_DEPENDENT_EFFECTS = (Forcing, ChangingDrift)  # these make the time an argument of the drift
 # Each class by its name, in the order in which a model lists its effects.
-EFFECT_KINDS: dict[str, type[Effect]] = {kind.name: kind for kind in (*HIDING, *SHOCKS, *TIMED)}
+EFFECT_KINDS: dict[str, type[Effect]] = {
+    kind.name: kind for kind in (*STATE_HIDING_EFFECTS, *MIXTURE_EFFECTS, *TIME_DEPENDENT_EFFECTS)
+}
 Effects = tuple[Effect | Literal["auto"], ...]
 EffectT = TypeVar("EffectT", bound=Effect)
 
@@ -66,16 +73,16 @@ def as_effects(value: Any) -> Effects:
     return (*ordered, AUTO) if has_auto else ordered
 
 
-def named(effects: Effects) -> tuple[Effect, ...]:
+def explicit_effects(effects: Effects) -> tuple[Effect, ...]:
     """Return the effects that were asked for explicitly, which is all but "auto"."""
     return tuple(effect for effect in effects if isinstance(effect, Effect))
 
 
-def find(effects: Effects, kind: type[EffectT]) -> EffectT | None:
+def find_effect(effects: Effects, kind: type[EffectT]) -> EffectT | None:
     """Return the effect of the class `kind`, or None if there is none."""
     return next((effect for effect in effects if isinstance(effect, kind)), None)
 
 
-def among(effects: Effects, kinds: tuple[type[Effect], ...]) -> tuple[Effect, ...]:
+def effects_among(effects: Effects, kinds: tuple[type[Effect], ...]) -> tuple[Effect, ...]:
     """Return the effects that are of any of the classes `kinds`."""
     return tuple(effect for effect in effects if isinstance(effect, kinds))

@@ -13,7 +13,17 @@ from jaxsde._functions.frame import Frame
 from jaxsde._likelihood.hidden.screen import Column, Fitted, Guess, best_fit, columns, correlation_scores, levelled
 from jaxsde._likelihood.hidden.system import Knobs
 from jaxsde._model.effects.blur import Blur
-from jaxsde._model.effects.choice import AUTO, HIDING, SHOCKS, TIMED, Effects, among, as_effects, find, named
+from jaxsde._model.effects.choice import (
+    AUTO,
+    MIXTURE_EFFECTS,
+    STATE_HIDING_EFFECTS,
+    TIME_DEPENDENT_EFFECTS,
+    Effects,
+    as_effects,
+    effects_among,
+    explicit_effects,
+    find_effect,
+)
 from jaxsde._model.effects.effect import Effect
 from jaxsde._model.effects.inertia import Inertia
 from jaxsde._model.effects.jumps import Jumps
@@ -124,7 +134,7 @@ class _Screen:
         return self.odds(self.ranked(options)[0] if self.score > _WORTH_A_LOOK else nothing, 0, inflation)
 
     def choice(self, added: frozenset[Effect]) -> Choice:
-        effects = named(as_effects([*self.asked, *added, *self.look.gains]))
+        effects = explicit_effects(as_effects([*self.asked, *added, *self.look.gains]))
         noise, error, exposure, time, variance = np.array([own.guess for own in self.fits(added)]).T
         (length, force), dt = self._units(Inertia() in effects), self.series.dt
         knobs = Knobs(error * length, exposure.mean(keepdims=True), np.log(time * dt), variance * force)
@@ -146,13 +156,13 @@ class _Screen:
 
 
 def _in_words(effects: Iterable[Effect]) -> str:
-    return " + ".join(effect.name for effect in named(as_effects(list(effects)))) or "none"
+    return " + ".join(effect.name for effect in explicit_effects(as_effects(list(effects)))) or "none"
 
 
 def _asked(series: Series, effects: Effects) -> tuple[Effect, ...]:
     """With error bars, the measurement noise is theirs and nothing more."""
-    asked = named(effects)
-    if series.errors is None or find(asked, MeasurementNoise) not in (None, MeasurementNoise()):
+    asked = explicit_effects(effects)
+    if series.errors is None or find_effect(asked, MeasurementNoise) not in (None, MeasurementNoise()):
         return asked
     return (*(effect for effect in asked if effect != MeasurementNoise()), MeasurementNoise(0.0))
 
@@ -166,7 +176,7 @@ def with_memory(series: Series, choice: Choice) -> Choice:
     """For a correlation that the filter's innovations show, if a memory explains any of it."""
     # A slow force is far larger than a step's noise, so the quick likelihood cannot divide it by a changing level; and
     # it must be found again after every break in the rows.
-    calm = choice.look.calm if among(choice.effects, (Jumps, Outliers)) else series
+    calm = choice.look.calm if effects_among(choice.effects, (Jumps, Outliers)) else series
     screen = _Screen(choice.effects, choice.look._replace(gains={}, levels=None, calm=calm))
     memory = frozenset([Memory()])
     found = screen.choice(memory)
@@ -181,7 +191,7 @@ def _without_stand_ins(screen: _Screen, options: Sequence[Effect]) -> _Screen:
         if name in screen.look.gains:
             rival = _Screen(screen.asked, screen.look.without(name))
             gain = screen.best_odds(options, screen.inflation) - rival.best_odds(options, screen.inflation)
-            if rival.score > _WORTH_A_LOOK and gain < signal.gain - signal.odds:
+            if rival.score > _WORTH_A_LOOK and gain < signal.gain - signal.log_odds:
                 screen = rival
     return screen
 
@@ -190,24 +200,24 @@ def choose(series: Series, effects: Effects, look: Look) -> Choice:
     asked, nothing = _asked(series, effects), frozenset[Effect]()
     screen = _Screen(asked, look)
     _require_visible(look.calm, asked, screen.pairs)
-    options = [effect for effect in _HIDDEN if not find(asked, type(effect))]
+    options = [effect for effect in _HIDDEN if not find_effect(asked, type(effect))]
     if AUTO not in effects or screen.pairs < _FEWEST_PAIRS:
         return screen.choice(nothing)
     screen = _without_stand_ins(screen, options)
-    if not among(asked, HIDING) and (
+    if not effects_among(asked, STATE_HIDING_EFFECTS) and (
         screen.score < _WORTH_A_LOOK or derived_columns(series) or not has_signal(look.calm)
     ):
         return screen.choice(nothing)
     best, *others = screen.ranked(options)
     close = [own for own in others if screen.odds(own) > screen.odds(best) - _CLOSE and not own > best]
-    if not find(asked, Inertia):
+    if not find_effect(asked, Inertia):
         inertial = screen.ranked([own for own in options if isinstance(own, MeasurementNoise)], frozenset([Inertia()]))
         odds = screen.odds(inertial[0], 1) - screen.odds(best, 1)
         # A memory with no other noise is inertia under another name. Against all else, a tie is no reason to advise it.
-        standing_in = Memory() in best and not find((*asked, *best), MeasurementNoise)
+        standing_in = Memory() in best and not find_effect((*asked, *best), MeasurementNoise)
         if odds > (0 if standing_in else 2 * _CLOSE):
             # Shocks and signals that were found in the errors of the wrong equation mean little.
-            if not among(asked, (*SHOCKS, *TIMED)):
+            if not effects_among(asked, (*MIXTURE_EFFECTS, *TIME_DEPENDENT_EFFECTS)):
                 screen = _Screen(asked, Look({}, series))
             return screen.choice(nothing if Memory() in best else best)._replace(inertia_odds=odds)
         close += inertial[:1] * bool(odds > -_CLOSE)
@@ -233,7 +243,7 @@ def _require_visible(series: Series, asked: tuple[Effect, ...], pairs: int) -> N
             "The paths are too short for inertia: an acceleration takes three readings in a row, and the data have "
             f"{pairs} such triples where {_FEWEST_PAIRS} are needed. Give longer paths, or leave inertia out."
         )
-    if not find(asked, MeasurementNoise):
+    if not find_effect(asked, MeasurementNoise):
         return
     if not has_signal(series):
         raise InputError(

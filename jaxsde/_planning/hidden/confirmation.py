@@ -9,7 +9,7 @@ from jaxsde._data.series import Series
 from jaxsde._likelihood.hidden.passes import total_log_density
 from jaxsde._likelihood.hidden.switching import Switching, readings
 from jaxsde._likelihood.hidden.system import Knobs, noise_variances
-from jaxsde._model.effects.choice import SHOCKS
+from jaxsde._model.effects.choice import MIXTURE_EFFECTS
 from jaxsde._model.effects.forcing import Forcing
 from jaxsde._model.effects.measurement_noise import MeasurementNoise
 from jaxsde._model.effects.memory import Memory
@@ -90,7 +90,7 @@ def confirmed(rounds: HiddenRounds, choice: Choice) -> Choice:
     for name in lost:
         look = look.without(name)
     if rounds.system.shocks is not None:
-        doubtful = [kind.name for kind in SHOCKS if kind.name in nominated]
+        doubtful = [kind.name for kind in MIXTURE_EFFECTS if kind.name in nominated]
         switching = Switching(readings(rounds.system, rounds.tape(TRIAL_STEPS)))
         shocks, gains = worthwhile(
             switching, rounds.system.shocks, doubtful, partial(second_price, series=series, steps=switching.size)

@@ -9,8 +9,9 @@ from jaxsde._data.series import Series, increment_rows, increments, row_inputs, 
 from jaxsde._functions.domain import Domain
 from jaxsde._functions.drive import Drive
 from jaxsde._functions.frame import Monomials, thinned
-from jaxsde._functions.products import Drivers
-from jaxsde._functions.sketch import Sketch, Terms, driver_terms, monomial_columns
+from jaxsde._functions.products import DriverFunctions
+from jaxsde._functions.sketch import Sketch
+from jaxsde._functions.sketch_terms import Terms, driver_terms, monomial_columns
 from jaxsde._likelihood.hidden.passes import filtered, joined, total_log_density
 from jaxsde._likelihood.hidden.smoother import smoothed
 from jaxsde._likelihood.hidden.system import (
@@ -25,7 +26,7 @@ from jaxsde._likelihood.hidden.system import (
     shape_sizes,
 )
 from jaxsde._likelihood.hidden.tape import Tape, make_tape
-from jaxsde._model.effects.choice import among
+from jaxsde._model.effects.choice import effects_among
 from jaxsde._model.effects.measurement_noise import MeasurementNoise
 from jaxsde._model.effects.memory import Memory
 from jaxsde._model.model import Model
@@ -58,7 +59,7 @@ class FirstPilot(NamedTuple):
     setting: Setting
     domain: Domain  # of the hidden states
     longest: float  # row
-    drivers: Drivers | None
+    drivers: DriverFunctions | None
     leading: np.ndarray  # (2, m), the products of the state's and the drivers' terms whose weights are small parameters
 
 
@@ -102,7 +103,7 @@ def row_length(series: Series, system: HiddenSde, longest: float) -> float:
     return min(longest, series.dt / min(np.ceil(wanted), _MOST_ROWS[system.layout.inertia]))
 
 
-def _drive(series: Series, look: Look) -> tuple[Drive | None, Drivers | None]:
+def _drive(series: Series, look: Look) -> tuple[Drive | None, DriverFunctions | None]:
     periodic, slow = look.periodic, look.slow
     if series.inputs is None and not look.signals:
         return None, None
@@ -118,25 +119,25 @@ def _drive(series: Series, look: Look) -> tuple[Drive | None, Drivers | None]:
     )
     at = np.sort(np.random.default_rng(0).permutation(at)[:_DRIVER_ROWS])
     sample = drive(times[at] + series.steps[at] / 2, row_inputs(series)[at])
-    return drive, Drivers.of(drive, sample, slow.breaks if slow else np.zeros((2, 0)))
+    return drive, DriverFunctions.of(drive, sample, slow.breaks if slow else np.zeros((2, 0)))
 
 
 def _domain(series: Series, drive: Drive | None, states: np.ndarray, rows: np.ndarray, outliers: bool) -> Domain:
     """Of states at these rows of the series."""
     drivers = None if drive is None else drive(row_times(series, rows), row_inputs(series)[rows])
-    return Domain.of(series, states, outliers=outliers).driven(drive, drivers)
+    return Domain.of(series, states, outliers=outliers).with_drivers(drive, drivers)
 
 
 def _setting(
-    series: Series, model: Model, choice: Choice, domain: Domain, unit: np.ndarray, drivers: Drivers | None
+    series: Series, model: Model, choice: Choice, domain: Domain, unit: np.ndarray, drivers: DriverFunctions | None
 ) -> tuple[Setting, Monomials, np.ndarray]:
     parametric = model.noise if isinstance(model.noise, Parametric) else None
     small, monomials = small_sizes(domain.frame, domain.states, series.dim, parametric is not None)
     leading = np.outer([1, 0], np.arange(small.drift_terms))
     if drivers is not None:
-        leading = np.hstack([leading, drivers.leading(len(domain.frame.owners), small.drift_terms)])
+        leading = np.hstack([leading, drivers.pilot_pairs(len(domain.frame.axis_coordinates), small.drift_terms)])
     free = np.isnan(given_knobs(choice.effects, series.dim, series.dt).flat)
-    box, small = knob_box(choice.look.calm, bool(domain.velocities)), small._replace(drift_terms=leading.shape[1])
+    box, small = knob_box(choice.look.calm, bool(domain.num_velocities)), small._replace(drift_terms=leading.shape[1])
     return Setting(small, free, box, unit, parametric, domain.points(USUAL_STATES)), monomials, leading
 
 
@@ -155,7 +156,7 @@ def _start(series: Series, model: Model, choice: Choice) -> FirstPilot:
     weights[0, dim : 2 * dim] = np.log(choice.noise / shape_sizes(shape, setting.states, dim))
     driven, rate = np.arange(domain.dim)[layout.driven], np.log(np.clip(choice.retained, 0.2, 1)) / series.dt
     weights[1 + driven, np.arange(dim)] = rate * frame.scale[driven] * monomials.norms[1 + driven]
-    state = Terms.of(frame, monomial_columns(monomials), domain.reach)
+    state = Terms.of(frame, monomial_columns(monomials), domain.padded_bounds)
     sketch = Sketch.of(state, drivers and driver_terms(drivers.dictionary, drivers.bounds), leading, weights)
     given = given_knobs(choice.effects, dim, series.dt).flat
     knobs = Knobs.of(np.where(setting.free, np.clip(choice.knobs.flat, *setting.box), given))
@@ -211,7 +212,7 @@ def first_pilot(series: Series, model: Model, choice: Choice, steady: bool) -> F
 
     hidden = smoothed(system, survey_tape(series, longest, layout))
     domain = _domain(
-        series, system.drive, rough.folded(hidden.mean[:, : layout.arguments]), hidden.rows, layout.outliers
+        series, system.drive, rough.wrap_angles(hidden.mean[:, : layout.arguments]), hidden.rows, layout.outliers
     )
     frame = domain.frame
     drift, covariance = system.coefficients(domain.states, system.values(np.hstack([domain.states, domain.drivers])))
@@ -246,7 +247,7 @@ def inherited(series: Series, model: Model, choice: Choice, earlier: FirstPilot)
     setting, _, leading = _setting(series, model, choice, domain, earlier.setting.unit, drivers)
     given = given_knobs(choice.effects, series.dim, series.dt).flat
     knobs = Knobs.of(np.where(setting.free, np.clip(old.knobs.flat, *setting.box), given))
-    following = old.usual_noise * bool(among(choice.effects, (MeasurementNoise, Memory)))
+    following = old.usual_noise * bool(effects_among(choice.effects, (MeasurementNoise, Memory)))
     system = replace(
         old, values=values, knobs=knobs, layout=layout, usual_noise=following, drive=drive, shocks=choice.look.shocks
     )

@@ -10,7 +10,7 @@ from jaxsde._functions.frame import Frame
 from jaxsde._likelihood.hidden.system import Knobs
 from jaxsde._likelihood.rounding import rounding_of
 from jaxsde._model.effects.blur import Blur
-from jaxsde._model.effects.choice import Effects, find
+from jaxsde._model.effects.choice import Effects, find_effect
 from jaxsde._model.effects.measurement_noise import MeasurementNoise
 from jaxsde._model.effects.memory import Memory
 from jaxsde._support.arrays import Array, namespace
@@ -35,11 +35,11 @@ def _each(name: str, value: Any, dim: int) -> Array:
 def given_knobs(effects: Effects, dim: int, dt: Any) -> Knobs:
     """Those of absent effects are off, and those to be learned are NaN."""
     knobs = Knobs.off(dim, dt)
-    if noise := find(effects, MeasurementNoise):
+    if noise := find_effect(effects, MeasurementNoise):
         knobs = knobs._replace(reading_variance=_each("The measurement noise's sd", noise.sd, dim) ** 2)
-    if blur := find(effects, Blur):
+    if blur := find_effect(effects, Blur):
         knobs = knobs._replace(exposure=_each("exposure", blur.exposure, 1))
-    if memory := find(effects, Memory):
+    if memory := find_effect(effects, Memory):
         time, sd = _each("The memory's time", memory.time, dim), _each("The memory's sd", memory.sd, dim)
         knobs = knobs._replace(log_memory_time=namespace(time).log(time), memory_variance=sd**2)
     return knobs
@@ -60,7 +60,7 @@ def knob_box(series: Series, inertia: bool) -> np.ndarray:
 
 def longest_row(effects: Effects, dt: float) -> float:
     """The longest row over which the filter can follow a memory whose time is given."""
-    memory = find(effects, Memory)
+    memory = find_effect(effects, Memory)
     longest = dt if memory is None or memory.time is None else min(dt, float(np.min(memory.time)) / SHORTEST_MEMORY)
     if longest < dt / MOST_ROWS_A_STEP:
         raise InputError(
@@ -80,4 +80,4 @@ def knob_parameters(knobs: Knobs) -> dict[str, dict[str, np.ndarray]]:
 
 def read_under(series: Series, effects: Effects) -> Series:
     """Without its error bars, unless the effects include measurement noise."""
-    return series if series.errors is None or find(effects, MeasurementNoise) else replace(series, errors=None)
+    return series if series.errors is None or find_effect(effects, MeasurementNoise) else replace(series, errors=None)

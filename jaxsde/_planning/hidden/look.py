@@ -7,22 +7,30 @@ from typing import NamedTuple
 import numpy as np
 
 from jaxsde._data.series import Series, natural_periods, only_steps, row_times
-from jaxsde._functions.frame import spread_blocks
+from jaxsde._functions.frame import evenly_spaced_runs
 from jaxsde._likelihood.hidden.screen import columns
 from jaxsde._likelihood.hidden.shocks import NEW_PATH, Reading, Shocks
 from jaxsde._likelihood.hidden.switching import Switching
-from jaxsde._likelihood.robust import WILD, RobustRegression, mixture_gain, runs_score
+from jaxsde._likelihood.robust import WILD_SDS, RobustRegression, clustering_z_score, mixture_gain
 from jaxsde._likelihood.signals import (
     SHORTEST_PERIOD,
     Errors,
-    Periodic,
-    Slow,
+    PeriodicSignal,
+    SlowSignal,
     has_duration,
     periodic_signal,
     slow_signal,
 )
 from jaxsde._model.effects.changing_drift import ChangingDrift
-from jaxsde._model.effects.choice import AUTO, SHOCKS, TIMED, Effects, among, find, named
+from jaxsde._model.effects.choice import (
+    AUTO,
+    MIXTURE_EFFECTS,
+    TIME_DEPENDENT_EFFECTS,
+    Effects,
+    effects_among,
+    explicit_effects,
+    find_effect,
+)
 from jaxsde._model.effects.forcing import Forcing
 from jaxsde._model.effects.inertia import Inertia
 from jaxsde._planning.hidden.prices import price
@@ -48,11 +56,11 @@ class Look(NamedTuple):
     calm: Series  # without the steps that jump, or touch an outlier
     levels: np.ndarray | None = None  # (N, d), of the noise, with its dependence on the state
     shocks: Shocks | None = None
-    periodic: Periodic | None = None
-    slow: Slow | None = None
+    periodic: PeriodicSignal | None = None
+    slow: SlowSignal | None = None
 
     @property
-    def signals(self) -> dict[str, Periodic | Slow]:
+    def signals(self) -> dict[str, PeriodicSignal | SlowSignal]:
         both = (Forcing.name, self.periodic), (ChangingDrift.name, self.slow)
         return {name: own for name, own in both if own is not None}
 
@@ -61,7 +69,7 @@ class Look(NamedTuple):
         return look._replace(gains={key: gain for key, gain in self.gains.items() if key != name})
 
 
-def _with_season(switching: Switching, shocks: Shocks, season: Periodic) -> Shocks:
+def _with_season(switching: Switching, shocks: Shocks, season: PeriodicSignal) -> Shocks:
     """If it earns its price beside a level that can wander."""
     plain, level = ShockProblem(switching, shocks).best()
     seasonal, reached = ShockProblem(switching, plain._replace(season_frequency=np.array(season.frequency))).best()
@@ -70,7 +78,7 @@ def _with_season(switching: Switching, shocks: Shocks, season: Periodic) -> Shoc
 
 class _Looker:
     def __init__(self, series: Series, effects: Effects, timed: bool) -> None:
-        self.series, self.asked = series, {effect.name: effect for effect in named(effects)}
+        self.series, self.asked = series, {effect.name: effect for effect in explicit_effects(effects)}
         self.auto = AUTO in effects and series.num_increments >= _FEWEST_STEPS
         self.each = [RobustRegression(own) for own in columns(series, LOOKED_AT // series.dim, _BLOCK)]
         self.column = self.each[0].column
@@ -78,7 +86,7 @@ class _Looker:
         self.timed = timed and has_duration(self.times, series.dt)
         self.weights, self.levels = np.ones((2, len(self.times)))
         for turn in range(3):
-            wild = self.squares > (WILD * (1 + (turn == 0))) ** 2 + 3 * (series.dim - 1)
+            wild = self.squares > (WILD_SDS * (1 + (turn == 0))) ** 2 + 3 * (series.dim - 1)
             self.weights = 1.0 - (wild | np.roll(wild, 1) & (self.column.place > 0)) * (1 - 1e-9)
             self.refit()
 
@@ -94,19 +102,19 @@ class _Looker:
     def _earns(self, name: str, odds: float) -> bool:
         return name in self.asked or odds > price(name, self.series, len(self.times))
 
-    def signals(self) -> tuple[Periodic | None, Slow | None]:
+    def signals(self) -> tuple[PeriodicSignal | None, SlowSignal | None]:
         """Each is looked for with the other taken out. They join the regression."""
         series, periodic, slow = self.series, None, None
         errors = [own.standardised(self.weights / self.levels) for own in self.each]
 
-        def beside(signal: Periodic | Slow | None) -> list[Errors]:
-            return errors if signal is None else [own.less(signal.terms(self.times, own.axis)) for own in errors]
+        def beside(signal: PeriodicSignal | SlowSignal | None) -> list[Errors]:
+            return errors if signal is None else [own.regress_out(signal.terms(self.times, own.axis)) for own in errors]
 
-        def find_slow() -> Slow | None:
+        def find_slow() -> SlowSignal | None:
             if ChangingDrift.name not in self.asked and not (self.auto and self.timed):
                 return None
             found = slow_signal(beside(periodic), self.times, series.dt)
-            return found if self._earns(ChangingDrift.name, found.odds) else None
+            return found if self._earns(ChangingDrift.name, found.log_odds) else None
 
         slow = find_slow()
         if Forcing.name in self.asked or self.auto and self.timed:
@@ -114,13 +122,13 @@ class _Looker:
             # Many cosines could stand in for a forcing.
             rival = slow._replace(waves=min(slow.waves, 2)) if slow else None
             found = periodic_signal(beside(rival), self.times, series.dt, natural_periods(series), period)
-            if found and self._earns(Forcing.name, found.odds):
+            if found and self._earns(Forcing.name, found.log_odds):
                 periodic, before = found, slow
                 slow = find_slow()
                 if (
                     before
                     and Forcing.name not in self.asked
-                    and before.odds > found.odds + max(slow.odds if slow else 0, 0)
+                    and before.log_odds > found.log_odds + max(slow.log_odds if slow else 0, 0)
                 ):
                     periodic, slow = None, before
         for own in self.each:
@@ -134,23 +142,23 @@ class _Looker:
         sizes = np.sqrt(np.minimum(self.squares / self.series.dim, 9))
         return sizes - sizes.mean()
 
-    def _season(self) -> Periodic | None:
+    def _season(self) -> PeriodicSignal | None:
         if not has_duration(self.times, self.series.dt):
             return None
         ones = np.ones(len(self.times))
         errors = Errors.of(self._sizes(), ones[:, None], ones, self._sizes())
         found = periodic_signal([errors], self.times, self.series.dt, natural_periods(self.series))
-        return found if found and found.odds > 0 else None
+        return found if found and found.log_odds > 0 else None
 
-    def _suspects(self, season: Periodic | None) -> Iterator[str]:
+    def _suspects(self, season: PeriodicSignal | None) -> Iterator[str]:
         if mixture_gain(self.squares, self.series.dim) > _WORTH_A_LOOK:
             yield from (JUMPS, OUTLIERS)
-        if season or runs_score(self._sizes()) > _RUNS:
+        if season or clustering_z_score(self._sizes()) > _RUNS:
             yield LEVEL
 
     def _readings(self) -> Reading:
         series, count, units = self.series, len(self.times), np.array([own.column.unit for own in self.each])
-        both = np.array([[(own.errors, own.variance), own.skipping(self.weights)] for own in self.each])
+        both = np.array([[(own.errors, own.variance), own.two_step_errors(self.weights)] for own in self.each])
         errors, variances = both.transpose(2, 3, 1, 0)
         path = np.searchsorted(series.path_starts, self.column.rows, side="right")
         return Reading(
@@ -168,7 +176,7 @@ class _Looker:
         )
 
     def _price(self, name: str, steps: int, sizes: dict[str, float]) -> float:
-        long = max(own.undone(self.weights) for own in self.each) > _LONG_STEP
+        long = max(own.reversion_per_step(self.weights) for own in self.each) > _LONG_STEP
         return price(name, self.series, steps) + steps * (
             _LONG_STEP_GAIN * long + _SMALL_GAIN * (sizes.get(name, np.inf) < _SMALL)
         )
@@ -179,7 +187,7 @@ class _Looker:
         asked = [name for name in (JUMPS, OUTLIERS, LEVEL) if name in self.asked]
         doubtful = [name for name in self._suspects(season) if name not in asked] if self.auto else []
         shocks, gains, free = Shocks.none(self.series.dim), dict[str, float](), np.ones(len(self.times), bool)
-        part = spread_blocks(len(self.times), _MOST_FOR_SHOCKS, _BLOCK // 4)
+        part = evenly_spaced_runs(len(self.times), _MOST_FOR_SHOCKS, _BLOCK // 4)
         for turn in counted(range(2), 2) if asked or doubtful else ():
             readings = self._readings()
             whole, some = Switching(readings), Switching(Reading(*(own[part] for own in readings)))
@@ -205,7 +213,7 @@ class _Looker:
         return shocks._replace(center=np.array(shocks.center - np.log(mean))), gains, free
 
 
-def _require_cycles(series: Series, forcing: Forcing | None, found: Periodic | None) -> None:
+def _require_cycles(series: Series, forcing: Forcing | None, found: PeriodicSignal | None) -> None:
     if forcing is None:
         return
     if found is None:
@@ -220,21 +228,21 @@ def _require_cycles(series: Series, forcing: Forcing | None, found: Periodic | N
 
 def look_at(series: Series, effects: Effects, *, timed: bool) -> Look:
     """`timed` says whether the model can take a drift that depends on the time."""
-    if AUTO not in effects and not among(effects, (*SHOCKS, *TIMED)):
+    if AUTO not in effects and not effects_among(effects, (*MIXTURE_EFFECTS, *TIME_DEPENDENT_EFFECTS)):
         return Look({}, series)
     announce("Looking for effects")
     looker = _Looker(series, effects, timed)
-    if among(effects, TIMED) and not looker.timed:
+    if effects_among(effects, TIME_DEPENDENT_EFFECTS) and not looker.timed:
         raise InputError(
-            f"The paths are too short for {among(effects, TIMED)[0].name}: each starts at time 0, and none lasts long "
-            "enough to show it. Give their real times, or leave it out."
+            f"The paths are too short for {effects_among(effects, TIME_DEPENDENT_EFFECTS)[0].name}: "
+            "each starts at time 0, and none lasts long enough to show it. Give their real times, or leave it out."
         )
     periodic, slow = looker.signals()
     weights = looker.weights
     shocks, gains, free = looker.shocks()
     if shocks is not None or (weights < 0.5).any() and (periodic or slow):
         periodic, slow = looker.signals()
-    _require_cycles(series, find(effects, Forcing), periodic)
+    _require_cycles(series, find_effect(effects, Forcing), periodic)
     look = Look(gains, series, None, shocks, periodic, slow)
     gains |= {name: own.gain for name, own in look.signals.items() if name not in looker.asked}
     if shocks is None:

@@ -63,12 +63,12 @@ def filtered_plan(
     def noise(found: Solution) -> NoiseField:
         gamma = coefficients(found.extra)
         if basis is not None:
-            return LearnedNoise(Field(basis, gamma[None, None]), rounds.domain.inside)
+            return LearnedNoise(Field(basis, gamma[None, None]), rounds.domain.clip_bounds)
         root = covariance_root(gamma[:, 0])
         return ShapedNoise((root @ root.T)[None, None], system.shape)
 
-    assert data.root is not None
-    (steps,), whiten = data.steps(expansion.basis), np.linalg.inv(data.root)
+    assert data.noise_root is not None
+    (steps,), whiten = data.steps(expansion.basis), np.linalg.inv(data.noise_root)
     extra = np.zeros(count + len(offset) * (1 if basis is None else basis.size))
     problem = map_problem(expansion, loss, tape.rows, whiten @ steps.features, steps.response @ whiten.T, extra)
     return MapPlan(problem, expansion, noise, lambda found: knobs(found.extra[:count]))

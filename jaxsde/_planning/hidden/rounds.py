@@ -11,10 +11,10 @@ from typing import NamedTuple
 import numpy as np
 
 from jaxsde._data.series import Series
-from jaxsde._functions.dictionary import resolvable
+from jaxsde._functions.dictionary import without_unresolvable
 from jaxsde._functions.menu import build_dictionary
 from jaxsde._functions.products import with_drivers
-from jaxsde._functions.sketch import Sketcher
+from jaxsde._functions.sketch import SketchDesign
 from jaxsde._likelihood.hidden.linearised import Linearised, Quadratic
 from jaxsde._likelihood.hidden.passes import filtered, joined, total_log_density
 from jaxsde._likelihood.hidden.regressions import drift_batches, noise_batches
@@ -24,8 +24,9 @@ from jaxsde._likelihood.regression import Batch, batch_sums
 from jaxsde._likelihood.scoring import score_units
 from jaxsde._likelihood.sharding import summed
 from jaxsde._model.model import Model
-from jaxsde._planning.adaptive_job import Regressor, pilot_run
-from jaxsde._planning.beliefs import NOISE_BELIEFS, drift_beliefs, with_driven_atoms
+from jaxsde._planning.adaptive_job import AdaptiveJobBuilder, pilot_run
+from jaxsde._planning.adaptive_prior import ADAPTIVE_NOISE_PRIOR, adaptive_drift_prior, with_driven_atoms
+from jaxsde._planning.function_job import FunctionJob
 from jaxsde._planning.hidden.choice import Choice
 from jaxsde._planning.hidden.first_pilot import (
     FirstPilot,
@@ -37,7 +38,6 @@ from jaxsde._planning.hidden.first_pilot import (
     survey_tape,
 )
 from jaxsde._planning.hidden.scoring import SHAPE_WIDTH, Posterior, moved, with_best_shocks
-from jaxsde._planning.part import Part
 from jaxsde._support.errors import NumericalError
 from jaxsde._support.progress_bars import announce
 from jaxsde.priors import Adaptive
@@ -66,8 +66,8 @@ _NEARLY_NORMAL = 1.5  # the dispersion of the squares up to which they inform th
 class Round(NamedTuple):
     linear: Linearised
     posterior: Posterior
-    drift: Part
-    noise: Part | None  # None where it is parametric
+    drift: FunctionJob
+    noise: FunctionJob | None  # None where it is parametric
     timing: Quadratic | None  # in the relative change of a forcing's frequency, where that is learned
 
     @property
@@ -85,16 +85,16 @@ class _Verdict(NamedTuple):
 
 
 def _sampled(
-    regressor: Regressor,
+    regressor: AdaptiveJobBuilder,
     batches: Iterable[Batch],
     points: np.ndarray,
     unit: np.ndarray,
     offset: np.ndarray,
     precision: np.ndarray,
-) -> tuple[Part, np.ndarray, np.ndarray]:
+) -> tuple[FunctionJob, np.ndarray, np.ndarray]:
     """With its mean at the points, and how far one draw strays from that."""
     sums = summed(lambda batch: batch_sums(batch, regressor.offer, offset), batches)
-    field, part = pilot_run(regressor.part(sums, unit, offset, precision))
+    field, part = pilot_run(regressor.build(sums, unit, offset, precision))
     mean = field.mean(points)
     return part, mean, field.thinned(4).draws(points)[0, -1] - mean
 
@@ -103,26 +103,28 @@ def _slack(linear: Linearised) -> float:
     return (_SLACK + linear.small.size) * linear.dispersion
 
 
-def _offers(model: Model, first: FirstPilot, doubt: np.ndarray) -> tuple[Regressor, Regressor]:
+def _offers(model: Model, first: FirstPilot, doubt: np.ndarray) -> tuple[AdaptiveJobBuilder, AdaptiveJobBuilder]:
     """For the drift and for the noise, whose only drivers are the inputs."""
     domain, drive = first.domain, first.system.drive
     dictionary, catalogue = build_dictionary(
         model if isinstance(model.prior, Adaptive) else Model.default(), domain.frame, domain.states
     )
-    catalogue, beliefs = resolvable(dictionary, catalogue, doubt), drift_beliefs(domain.dim)
+    catalogue, beliefs = without_unresolvable(dictionary, catalogue, doubt), adaptive_drift_prior(domain.dim)
     if drive is None or first.drivers is None:
-        return Regressor(dictionary, catalogue, beliefs), Regressor(dictionary, catalogue, NOISE_BELIEFS)
+        return AdaptiveJobBuilder(dictionary, catalogue, beliefs), AdaptiveJobBuilder(
+            dictionary, catalogue, ADAPTIVE_NOISE_PRIOR
+        )
     at_rest = domain.points(_RESTING)[:, domain.dim :]
     at_rest[:, : drive.inputs] = np.clip(0, *domain.driver_bounds[:, : drive.inputs])
     if drive.periodic:
         at_rest[:, -1] = np.linspace(0, 2 * np.pi, len(at_rest), endpoint=False)
-    drift = Regressor(
+    drift = AdaptiveJobBuilder(
         *with_drivers(dictionary, catalogue, first.drivers, drive.size),
         with_driven_atoms(beliefs, 1 + drive.size / 2),
         at_rest,
     )
     noise = with_drivers(dictionary, catalogue, first.drivers, drive.inputs)
-    return drift, Regressor(*noise, with_driven_atoms(NOISE_BELIEFS, 0.3 * drive.inputs**0.5))
+    return drift, AdaptiveJobBuilder(*noise, with_driven_atoms(ADAPTIVE_NOISE_PRIOR, 0.3 * drive.inputs**0.5))
 
 
 class HiddenRounds:
@@ -149,7 +151,7 @@ class HiddenRounds:
         self._drift.compile_meanwhile(series.dim)
         self._shape = shape_sizes(system.shape, self.setting.states, series.dim)
         visited = points.reshape(-1, points.shape[2])
-        self._sketcher = Sketcher(self.domain, self._drift.dictionary, visited, first.leading, series.dt)
+        self._sketcher = SketchDesign(self.domain, self._drift.dictionary, visited, first.leading, series.dt)
         self._aim = system.values(self._sketcher.points)  # what the pilot is a sketch of
         self.system = self._with_values(system, self._aim)
 
@@ -206,14 +208,14 @@ class HiddenRounds:
     def _with_values(self, system: HiddenSde, values: np.ndarray) -> HiddenSde:
         return recentred(replace(system, values=self._sketcher(values, self._shape)), self.setting.states)
 
-    def _noise_part(self, linear: Linearised, before: np.ndarray) -> tuple[Part, np.ndarray, np.ndarray]:
+    def _noise_part(self, linear: Linearised, before: np.ndarray) -> tuple[FunctionJob, np.ndarray, np.ndarray]:
         """And the values that it asks of the pilot, and how far one draw strays from them."""
         dim, posterior = self.series.dim, Posterior(self.setting, self.system, linear.robust)
         nuisance, offset = np.append(posterior.knobs, linear.small.drift), np.median(before, axis=0)
         batches = noise_batches(
             linear, self._noise.dictionary, posterior.step(nuisance), nuisance, self.domain.points(8)
         )
-        points = np.clip(self._sketcher.points, *self.domain.inside_with_drivers)
+        points = np.clip(self._sketcher.points, *self.domain.clip_bounds_with_drivers)
         precision = posterior.precision(nuisance)
         part, mean, stray = _sampled(self._noise, batches, points, score_units(dim), offset, precision)
         rise = mean - before
@@ -224,7 +226,7 @@ class HiddenRounds:
     def _retimed(self, linear: Linearised, posterior: Posterior) -> Quadratic | None:
         """In the relative change of a forcing's frequency, unless that is given."""
         drive, periodic = self.system.drive, self.look.periodic
-        if drive is None or periodic is None or periodic.given:
+        if drive is None or periodic is None or periodic.is_period_known:
             return None
         nudge = _PHASE_NUDGE / (drive.frequency * np.ptp(drive.span))
         faster = np.append(np.ones(self.domain.dim + drive.size - 1), 1 + nudge)

@@ -8,10 +8,17 @@ import numpy as np
 from jaxsde._data.derived import derived_columns
 from jaxsde._data.series import Series, survey
 from jaxsde._functions.frame import Frame
+from jaxsde._likelihood.finite_step import COARSE_STEP, Pilot, relaxations_per_step
 from jaxsde._likelihood.hidden.tape import bridged_steps
 from jaxsde._likelihood.rounding import rounding_of
-from jaxsde._likelihood.transport import COARSE, Pilot, step_size
-from jaxsde._model.effects.choice import AUTO, HIDING, TIMED, among, find, named
+from jaxsde._model.effects.choice import (
+    AUTO,
+    STATE_HIDING_EFFECTS,
+    TIME_DEPENDENT_EFFECTS,
+    effects_among,
+    explicit_effects,
+    find_effect,
+)
 from jaxsde._model.effects.effect import Effect
 from jaxsde._model.effects.measurement_noise import MeasurementNoise
 from jaxsde._model.effects.memory import Memory
@@ -68,7 +75,7 @@ def _needs_filter(series: Series, effects: tuple[Effect, ...]) -> bool:
 def _often_unmoved(series: Series) -> bool:
     """By rounding. A changing noise would then fall to nothing over such steps, but for a steady measurement noise."""
     found = rounding_of(series)
-    return bool(((found.spacing > 0) & (found.unmoved > _UNMOVED)).any())
+    return bool(((found.spacing > 0) & (found.zero_step_share > _UNMOVED)).any())
 
 
 def select(series: Series, model: Model, steady: bool) -> tuple[HiddenRounds | None, Selection | None]:
@@ -79,7 +86,9 @@ def select(series: Series, model: Model, steady: bool) -> tuple[HiddenRounds | N
     """
     if not model.effects and series.inputs is None:
         return None, None
-    if (series.inputs is not None or among(model.effects, TIMED)) and not isinstance(model.prior, Adaptive):
+    if (series.inputs is not None or effects_among(model.effects, TIME_DEPENDENT_EFFECTS)) and not isinstance(
+        model.prior, Adaptive
+    ):
         raise InputError(
             "Inputs, forcing and changing_drift enter through the adaptive prior, which explicit models and fit_map "
             "lack. Use fit with the default model."
@@ -87,17 +96,17 @@ def select(series: Series, model: Model, steady: bool) -> tuple[HiddenRounds | N
     series = series if AUTO in model.effects else read_under(series, model.effects)
     require_learnable(series, Frame.of(survey(series).start, series.periods))
     # A column that is computed from another makes any effect seem to be there.
-    looked_for = named(model.effects) if derived_columns(series) else model.effects
+    looked_for = explicit_effects(model.effects) if derived_columns(series) else model.effects
     look, asked = look_at(series, looked_for, timed=isinstance(model.prior, Adaptive)), model.effects
     if AUTO in asked and look.shocks is not None and look.shocks.spread and _often_unmoved(series):
-        asked, steady = asked if find(asked, MeasurementNoise) else (MeasurementNoise(), *asked), True
+        asked, steady = asked if find_effect(asked, MeasurementNoise) else (MeasurementNoise(), *asked), True
     choice = choose(series, asked, look)
     kept = _Trial(series, model, choice, steady) if _needs_filter(series, choice.effects) else None
     if kept is not None:
         choice = confirmed(kept.rounds, choice)
         if (
             AUTO in model.effects
-            and not find(kept.rounds.effects, Memory)
+            and not find_effect(kept.rounds.effects, Memory)
             and not choice.inertia_odds
             and leaves_memory(kept.rounds)
         ):
@@ -106,7 +115,7 @@ def select(series: Series, model: Model, steady: bool) -> tuple[HiddenRounds | N
             earlier = kept.rounds if all(own in kept.rounds.effects for own in choice.effects) else None
             kept = _Trial(series, model, choice, steady, earlier) if _needs_filter(series, choice.effects) else None
     gains, rivals, steps = dict(choice.nominated), choice.rivals, min(series.num_increments, TRIAL_STEPS)
-    hiding = [kind.name for kind in HIDING if kind.name in gains]
+    hiding = [kind.name for kind in STATE_HIDING_EFFECTS if kind.name in gains]
     # Trials of a long series fit only part of it, and are rougher than so plain a correlation.
     for name in [] if choice.lasting and is_long(series) else sorted(hiding, key=lambda name: gains[name]):
         if kept is None or gains[name] > max(_BEYOND_DOUBT, _BEYOND_DOUBT_A_STEP * steps / choice.inflation):
@@ -127,7 +136,11 @@ def select(series: Series, model: Model, steady: bool) -> tuple[HiddenRounds | N
 
 def for_long_steps(series: Series, model: Model, pilot: Pilot) -> HiddenRounds | None:
     """Rounds that have begun, if the steps are too long for the correction that gave `pilot`."""
-    if not model.finite_step or step_size(survey(series), pilot, True) <= COARSE or not has_signal(series):
+    if (
+        not model.finite_step
+        or relaxations_per_step(survey(series), pilot, True) <= COARSE_STEP
+        or not has_signal(series)
+    ):
         return None
     series = read_under(series, ())
     try:

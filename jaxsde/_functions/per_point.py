@@ -13,7 +13,7 @@ from jaxsde._functions.field import Field
 from jaxsde._support.arrays import Array
 
 
-def draw_a_point(field: Field, draws: np.ndarray) -> tuple[Callable[[Any, Array], Array], Any]:
+def per_point_evaluator(field: Field, draws: np.ndarray) -> tuple[Callable[[Any, Array], Array], Any]:
     """Return a traceable function that evaluates draw `draws[i]` of a field at point i, and the arrays that it needs.
 
     The function is called as `evaluate(arrays, points)`, and returns (k, outputs). Any known drift is left out.

@@ -10,7 +10,7 @@ from scipy.special import logsumexp
 
 from jaxsde._inference.adaptive import EMPTY, RESPONSE
 from jaxsde._likelihood.regression import Equation
-from jaxsde._planning.beliefs import AMPLITUDES
+from jaxsde._planning.adaptive_prior import AMPLITUDES
 
 _MAX_ODDS = 1 / 3  # for any dependence on the state: below these odds it is left out
 # A Cauchy coefficient is normal given its variance. These are such variances, at five evenly spaced quantiles.

@@ -22,8 +22,8 @@ from jaxsde._support.progress_bars import counted
 Function = Callable[[np.ndarray], np.ndarray]
 
 # Lengths of a step, in relaxation times, which is |J|Δ.
-SHORT = 0.12  # below this, its square can be neglected
-COARSE = 0.7  # from this on, the correction falls short
+SHORT_STEP = 0.12  # below this, its square can be neglected
+COARSE_STEP = 0.7  # from this on, the correction falls short
 _MAX_RATE = 2.0  # beyond this a step has forgotten its start, and a larger correction would only amplify noise
 _BLURRING_RATE = 0.5  # a step that spans the drift's bends blurs them, and the median rate then stays near 0.6
 
@@ -55,14 +55,14 @@ class Steps(NamedTuple):
         nodes: (nodes, n, d), the points at which a function is evaluated for each step.
         weights: (nodes,), the weights of those points.
         rate: JΔ, (n, d, d). None for the Euler regression.
-        undo: T, (n, d, d), the matrix that was applied to each residual. None for the Euler regression.
+        residual_transform: T, (n, d, d), the matrix that was applied to each residual. None for the Euler regression.
     """
 
     rows: Increments
     nodes: np.ndarray
     weights: np.ndarray
     rate: np.ndarray | None = None
-    undo: np.ndarray | None = None
+    residual_transform: np.ndarray | None = None
 
     def average(self, function: Function) -> np.ndarray:
         """Return A[function] for each step: (n, ...)."""
@@ -184,7 +184,7 @@ def in_chunks(rows: Increments, pilot: Pilot | None, numbers_per_row: int) -> It
         yield as_steps(rows.take(slice(first, first + chunk_size)), pilot)
 
 
-def step_size(rows: Increments, pilot: Pilot, corrected: bool) -> float:
+def relaxations_per_step(rows: Increments, pilot: Pilot, corrected: bool) -> float:
     """Return how many of the fastest relaxation times a typical step lasts, under the pilot.
 
     `corrected` says whether the pilot was fitted with the finite-step correction.

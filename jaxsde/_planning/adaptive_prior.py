@@ -50,7 +50,7 @@ class AdaptivePrior(NamedTuple):
     may_be_constant: bool = False
 
 
-def drift_beliefs(dim: int) -> AdaptivePrior:
+def adaptive_drift_prior(dim: int) -> AdaptivePrior:
     """Return the prior of each coordinate of a drift whose state has `dim` coordinates."""
     return AdaptivePrior(
         # Half to formulas, and half to shapes.
@@ -67,7 +67,7 @@ def drift_beliefs(dim: int) -> AdaptivePrior:
 
 
 # The prior of each log variance and each partial correlation of the noise.
-NOISE_BELIEFS = AdaptivePrior(
+ADAPTIVE_NOISE_PRIOR = AdaptivePrior(
     family_probabilities={MONOMIAL: 0.5, STEP: 0.3, KINK: 0.2},
     expected_atoms=0.4,  # with `process_probability`, this makes the noise more probably constant than not
     process_probability=0.2,
@@ -97,7 +97,7 @@ def atom_probabilities(catalogue: Catalogue, prior: AdaptivePrior, num_slots: in
     """Return the prior probability that a slot holds each atom. What is left of 1 is the chance that it is empty."""
     is_monomial = np.isin(catalogue.family, (MONOMIAL, PLAIN))  # whose `width` is its degree
     is_allowed = np.where(is_monomial, catalogue.width <= prior.max_degree, catalogue.width >= prior.min_width)
-    shares = catalogue.share * is_allowed
+    shares = catalogue.atom_prior * is_allowed
     family_totals = np.bincount(catalogue.family, shares)[catalogue.family]
     by_family = dict(prior.family_probabilities)
     if not shares[catalogue.family == PLAIN].any():  # the origin means nothing, so the other monomials get its share
@@ -109,5 +109,5 @@ def atom_probabilities(catalogue: Catalogue, prior: AdaptivePrior, num_slots: in
 
 def kernel_probabilities(catalogue: Catalogue, prior: AdaptivePrior) -> np.ndarray:
     """Return the prior probability of each kernel of the Gaussian process."""
-    weights = catalogue.kernel_share * (catalogue.lengthscale >= prior.min_width)
+    weights = catalogue.kernel_prior * (catalogue.lengthscale >= prior.min_width)
     return weights / weights.sum()

@@ -23,7 +23,7 @@ class Decoder(Protocol):
         """
 
 
-class Part(NamedTuple):
+class FunctionJob(NamedTuple):
     """This holds what it takes to sample one function of a model: the drift, or a learned noise.
 
     Attributes:
