@@ -1,4 +1,7 @@
-"""A short cut for long text files: the layout is judged from the two ends, and all between must be regular."""
+"""A short cut for long text files: the layout is judged from the two ends, and all between must be regular.
+
+Whenever the short cut could give another result than `read_text`, it gives none, and the caller falls back on that.
+"""
 
 import io
 import re
@@ -10,33 +13,63 @@ import pandas as pd
 import pyarrow
 from pyarrow import csv
 
-from jaxsde._data.reading.columns import holds_dates, share_matching
+from jaxsde._data.reading.columns import has_number_dtype, holds_dates, share_matching
 from jaxsde._data.reading.dates import PLAIN_DATE
+from jaxsde._data.reading.parsing import MISSING_WORDS, parser_options
 from jaxsde._data.reading.table import MAX_ROWS, Table, require_size
-from jaxsde._data.reading.text import MISSING_WORDS, parser_options, read_text
+from jaxsde._data.reading.text import read_text
 from jaxsde._support.errors import InputError
 from jaxsde._support.threads import in_order
 
-_END, _PIECE = 2**13, 2**22  # bytes
-_FEWEST_ROWS = 40  # at the two ends together
+_MIN_FILE_BYTES = 2**20  # a shorter file is quick to read closely
+_END_BYTES = 2**13  # read closely at each end
+_MIN_END_ROWS = 40  # at the two ends together; fewer do not show the layout
+_CHUNK_BYTES = 2**22  # that one thread parses at a time
 
 
-def _by_pandas(body: memoryview, cuts: list[int], ends: Table) -> list[pd.Series]:
-    """For runs of whitespace, which Arrow cannot split on."""
+def _is_numeric(column: pd.Series) -> bool:
+    """Return whether a column was parsed as numbers, and has some."""
+    return has_number_dtype(column) and bool(column.notna().any())
+
+
+def _parse_with_pandas(data: bytes, start: int, stop: int, ends: Table) -> list[pd.Series]:
+    """Parse the numbers in `data[start:stop]`, if runs of whitespace separate them, which Arrow cannot split on.
+
+    Raises:
+        ValueError: If a line is not like those in `ends`, the table of the file's two ends.
+    """
+    cuts = [data.find(b"\n", offset) + 1 for offset in range(start + _CHUNK_BYTES, stop - _END_BYTES, _CHUNK_BYTES)]
+    body = memoryview(data)[start:stop]
+    boundaries = [0, *(cut - start for cut in cuts), len(body)]
     options = parser_options(None, ends.decimal) | {"header": None, "dtype": float}
-    parts = list(in_order(lambda own: pd.read_csv(io.BytesIO(body[slice(*own)]), **options), pairwise(cuts)))
-    if any(part.shape[1] != len(ends.names) or part.iloc[:, -1].isna().any() for part in parts):
+
+    def parse_chunk(bounds: tuple[int, int]) -> pd.DataFrame:
+        """Parse the lines between two offsets of the body."""
+        return pd.read_csv(io.BytesIO(body[bounds[0] : bounds[1]]), **options)
+
+    chunks = list(in_order(parse_chunk, pairwise(boundaries)))
+    width = len(ends.names)
+    if any(chunk.shape[1] != width or chunk.iloc[:, -1].isna().any() for chunk in chunks):
         raise ValueError("a row may be short")
-    return [pd.concat([part[k] for part in parts], ignore_index=True) for k in range(len(ends.names))]
+    return [pd.concat([chunk[index] for chunk in chunks], ignore_index=True) for index in range(width)]
 
 
-def _by_arrow(body: memoryview, separator: str, ends: Table) -> list[pd.Series]:
-    def kind(column: pd.Series) -> str:
-        if column.dtype.kind in "iuf" and column.notna().any():
-            return "float64"
-        return "timestamp[us]" if share_matching(column, PLAIN_DATE.fullmatch) == 1 else "string"
+def _arrow_type(column: pd.Series) -> pyarrow.DataType:
+    """Return the type as which Arrow is to parse a column, from its cells at the ends of the file."""
+    if _is_numeric(column):
+        return pyarrow.float64()
+    if share_matching(column, PLAIN_DATE.fullmatch) == 1:
+        return pyarrow.timestamp("us")
+    return pyarrow.string()
 
-    types = {str(k): pyarrow.type_for_alias(kind(column)) for k, column in enumerate(ends.columns)}
+
+def _parse_with_arrow(body: memoryview, separator: str, ends: Table) -> list[pd.Series]:
+    """Parse lines of data whose fields are separated by a single character.
+
+    Raises:
+        ValueError: If a line is not like those in `ends`, the table of the file's two ends.
+    """
+    types = {str(index): _arrow_type(column) for index, column in enumerate(ends.columns)}
     table = csv.read_csv(
         pyarrow.py_buffer(body),
         csv.ReadOptions(column_names=list(types)),
@@ -50,37 +83,68 @@ def _by_arrow(body: memoryview, separator: str, ends: Table) -> list[pd.Series]:
     return [column.to_pandas() for column in table.columns]
 
 
-def read_long(data: bytes, decimal: str | None, notes: list[str]) -> Table | None:
-    """None wherever a closer look is needed."""
-    if len(data) < _PIECE // 4:
+def _regular_line_range(ends: Table, num_top_lines: int) -> tuple[int, int] | None:
+    """Return the numbers of the first and the last line of data in the two ends, or None unless those are regular.
+
+    They are regular if they form one unbroken block, which spans the join after the first `num_top_lines` lines.
+    """
+    line_numbers = ends.line_numbers
+    if line_numbers is None or len(line_numbers) < _MIN_END_ROWS or ends.run_numbers is not None:
         return None
-    top, bottom = data[: data.find(b"\n", _END) + 1], data[data.rfind(b"\n", 0, -_END) + 1 :]
+    first_line = int(line_numbers[0])
+    last_line = int(line_numbers[-1])
+    is_unbroken = last_line - first_line < len(line_numbers)
+    # Only a first column of numbers or dates is sure to make the parser fail on a comment.
+    rejects_comments = _is_numeric(ends.columns[0]) or holds_dates(ends.columns[0])
+    if is_unbroken and rejects_comments and first_line <= num_top_lines < last_line:
+        return first_line, last_line
+    return None
+
+
+def _has_single_spaces(text: bytes) -> bool:
+    """Return whether the only whitespace within the lines of a text is single spaces between fields."""
+    return b"  " not in text and b"\t" not in text and not re.search(rb"^ | $", text, re.M)
+
+
+def read_long(data: bytes, decimal: str | None, notes: list[str]) -> Table | None:
+    """Return the table in a long and regular text, or None wherever a closer look is needed.
+
+    The arguments are those of `read_text`, but `notes` is copied and not added to.
+    """
+    if len(data) < _MIN_FILE_BYTES:
+        return None
+    top = data[: data.find(b"\n", _END_BYTES) + 1]
+    bottom = data[data.rfind(b"\n", 0, -_END_BYTES) + 1 :]
     try:
         ends = read_text(top + bottom, decimal, list(notes))
     except InputError:
         return None
-    lines, numeric = ends.line_numbers, [own.dtype.kind in "iuf" and own.notna().any() for own in ends.columns]
-    if lines is None or len(lines) < _FEWEST_ROWS or lines[-1] - lines[0] >= len(lines) or ends.run_numbers is not None:
+    line_range = _regular_line_range(ends, top.count(b"\n"))
+    if line_range is None:
         return None
-    below = (top + bottom).split(b"\n")
-    # Only a first column of numbers or dates is sure to stumble on a comment.
-    if not (numeric[0] or holds_dates(ends.columns[0])) or not lines[0] <= top.count(b"\n") < lines[-1]:
+    first_line, last_line = line_range
+    end_lines = (top + bottom).split(b"\n")
+    lines_above = end_lines[: first_line - 1]
+    lines_below = end_lines[last_line:]
+    if any(line.strip() for line in lines_below):
         return None
-    if any(line.strip() for line in below[lines[-1] :]):
-        return None
-    first, last = sum(len(line) + 1 for line in below[: lines[0] - 1]), len(data) - len(b"\n".join(below[lines[-1] :]))
-    body, separator = memoryview(data)[first:last], ends.separator
-    if separator is None and b"  " not in bottom and b"\t" not in bottom and not re.search(rb"^ | $", bottom, re.M):
+
+    start = sum(len(line) + 1 for line in lines_above)
+    stop = len(data) - len(b"\n".join(lines_below))
+    separator = ends.separator
+    if separator is None and _has_single_spaces(bottom):
         separator = " "
-    cuts = [data.find(b"\n", place) + 1 - first for place in range(first + _PIECE, last - _END, _PIECE)]
     try:
-        columns = _by_arrow(body, separator, ends) if separator else _by_pandas(body, [0, *cuts, len(body)], ends)
+        if separator:
+            columns = _parse_with_arrow(memoryview(data)[start:stop], separator, ends)
+        else:
+            columns = _parse_with_pandas(data, start, stop, ends)
     except ValueError:
         return None
+    num_rows = len(columns[0])
     # A quoted line break would shift the line numbers.
-    if not all(numeric[1:]) and b'"' in data and len(columns[0]) != data.count(b"\n", first, last - 1) + 1:
+    may_have_quoted_text = not all(map(_is_numeric, ends.columns[1:])) and b'"' in data
+    if may_have_quoted_text and num_rows != data.count(b"\n", start, stop - 1) + 1:
         return None
-    require_size(len(columns[0]), MAX_ROWS, "rows")
-    return replace(
-        ends, columns=columns, line_numbers=np.arange(lines[0], lines[0] + len(columns[0])), _number_cache={}
-    )
+    require_size(num_rows, MAX_ROWS, "rows")
+    return replace(ends, columns=columns, line_numbers=np.arange(first_line, first_line + num_rows), _number_cache={})

@@ -1,258 +1,141 @@
-"""Files of named arrays: NumPy's, HDF5, netCDF and MATLAB's. None of them is allowed to run code."""
+"""From the labelled containers of xarray and pandas to a `Table`."""
 
-import io
 import math
 import re
-from collections import Counter
-from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
+from jaxsde._data.reading.columns import has_time_dtype
+from jaxsde._data.reading.named_arrays import path_numbers
 from jaxsde._data.reading.roles import TIME, TRACK
-from jaxsde._data.reading.table import MAX_BYTES, MAX_COLUMNS, Table, require_size
+from jaxsde._data.reading.table import Table
 from jaxsde._data.series import MAX_DIM
 from jaxsde._support.errors import InputError
 
-Arrays = dict[str, np.ndarray]
-_MEMBERS = re.compile(r"member|ensemble|ens|reali[sz]ation|number|chain|sample|station|site", re.I)
+# The names of a dimension that counts the members of an ensemble, each of which is a path.
+_ENSEMBLE_DIMENSION = re.compile(r"member|ensemble|ens|reali[sz]ation|number|chain|sample|station|site", re.I)
 
 
-def _leaf(name: str) -> str:
-    return name.rsplit("/", 1)[-1]
+def _time_dimension(dataset: Any) -> Any:
+    """Return the dimension along which time runs: one with dates, or else one named for time, or else the longest."""
+
+    def preference(dim: Any) -> tuple[bool, bool, int]:
+        """Return a key that is greatest for the likeliest dimension."""
+        is_named_for_time = bool(TIME.search(str(dim))) or dim in ("obs", "step")
+        return has_time_dtype(dataset[dim]), is_named_for_time, dataset.sizes[dim]
+
+    return max(dataset.sizes, key=preference)
 
 
-def _is_step(name: str, array: np.ndarray) -> bool:
-    return _leaf(name).casefold() == "dt" and array.size == 1 and array.dtype.kind in "iuf"
+def _path_dimension(variables: dict[Any, Any], time_dim: Any) -> Any:
+    """Return the first other dimension of these variables that is named for paths or an ensemble, or None."""
+    for variable in variables.values():
+        for dim in variable.dims:
+            if dim != time_dim and (TRACK.fullmatch(str(dim)) or _ENSEMBLE_DIMENSION.fullmatch(str(dim))):
+                return dim
+    return None
 
 
-def _numbered(lengths: list[int]) -> np.ndarray:
-    return np.repeat(np.arange(len(lengths)), lengths)
+def _variable_columns(dataset: Any, name: Any, row_sizes: dict[Any, int]) -> list[tuple[str, np.ndarray]]:
+    """Return the name and the values of each column that a variable of the dataset makes.
 
-
-def _stacked_groups(arrays: Arrays, notes: list[str]) -> tuple[Arrays, np.ndarray | None]:
-    """Groups that hold arrays of the same names, as run1/x and run2/x do, are paths."""
-    groups: dict[str, Arrays] = {}
-    for name, array in arrays.items():
-        if "/" in name and array.size > 1:
-            groups.setdefault(name.rsplit("/", 1)[0], {})[_leaf(name)] = array
-    forms = {tuple((name, array.shape[1:]) for name, array in own.items()) for own in groups.values()}
-    lengths = [{len(array) for array in own.values()} for own in groups.values()]
-    numbered = len({re.sub(r"\d+", "", name) for name in groups}) == 1
-    if len(groups) < 2 or len(forms) > 1 or not numbered or any(len(own) > 1 for own in lengths):
-        return arrays, None
-    notes.append(f"each of the {len(groups)} groups such as {next(iter(groups))!r} was read as a path")
-    sizes = [own.pop() for own in lengths]
-    stacked = {name: np.concatenate([own[name] for own in groups.values()]) for name, _ in forms.pop()}
-    for name, array in arrays.items():
-        if array.size == 1 or "/" not in name:
-            stacked[name] = np.tile(array, len(sizes)) if {array.shape} == {(own,) for own in sizes} else array
-    return stacked, _numbered(sizes)
-
-
-def _time_down(arrays: Arrays, across: bool, notes: list[str]) -> Arrays:
-    """With time on the first axis of each."""
-    arrays = {name: own.reshape(-1) if own.ndim > 1 and own.size in own.shape else own for name, own in arrays.items()}
-    longest = max((len(own) for own in arrays.values() if own.ndim == 1), default=0)
-    for name, own in arrays.items():
-        if own.ndim == 2 and (across or len(own) < own.shape[1] == longest):
-            arrays[name] = own.T
-            notes += [f"time runs along the rows of {name!r}"] * (not across)
-        elif own.ndim == 2 and own.shape[1] > len(own) > longest:
-            raise InputError(
-                f"The array has shape {own.shape}. If each row is a path, add --paths rows; if each is a coordinate, "
-                "transpose it."
-            )
-    return arrays
-
-
-def from_arrays(arrays: Arrays, across: bool = False, units: dict[str, str] | None = None) -> Table:
-    """The longest are the columns. One of three axes is (paths, rows, columns). `across` is `--paths rows`."""
-    notes: list[str] = []
-    dt = next((float(own.item()) for name, own in arrays.items() if _is_step(name, own)), None)
-    arrays, runs = _stacked_groups({name: own for name, own in arrays.items() if not _is_step(name, own)}, notes)
-    arrays = _time_down(arrays, across, notes)
-    largest = max(arrays.values(), key=np.size, default=np.zeros(0))
-    if largest.ndim == 3:
-        count, rows, _ = largest.shape
-        notes.append(f"the array of shape {largest.shape} was read as (paths, rows, columns)")
-        arrays = {name: np.tile(own, count) if own.shape == (rows,) else own for name, own in arrays.items()}
-        arrays = {n: a.reshape(count * rows, -1) if a.shape[:2] == (count, rows) else a for n, a in arrays.items()}
-        runs = _numbered([rows] * count)
-    length = max((len(own) for own in arrays.values() if own.ndim in (1, 2)), default=0)
-    leaves, found = Counter(map(_leaf, arrays)), list[tuple[np.ndarray, str, str, str]]()
-    for name, array in arrays.items():
-        if array.ndim not in (1, 2) or len(array) != length:
-            notes.append(f"the array {name!r}, of shape {array.shape}, is no column and was left out")
-            continue
-        parts = [array[field].reshape(length) for field in array.dtype.names or ()] or list(array.reshape(length, -1).T)
-        require_size(len(parts), MAX_COLUMNS, "columns")
-        short = _leaf(name) if leaves[_leaf(name)] == 1 else name
-        for k, part in enumerate(parts):
-            suffix = str(k + 1) * (len(parts) > 1 and bool(name))
-            own = array.dtype.names[k] if array.dtype.names else short + suffix
-            found.append((part, own, name + suffix, (units or {}).get(name, "")))
-    if any(part.dtype.kind == "c" for part, *_ in found):
-        raise InputError("The file holds complex numbers. Save their real and imaginary parts as two columns.")
-    columns = [
-        pd.Series(part.astype(str if part.dtype.kind == "S" else part.dtype.newbyteorder("="))) for part, *_ in found
-    ]
-    table = Table(columns, [own[1] for own in found], notes=notes, dt=dt, run_numbers=runs, wide=across)
-    table.aliases, table.units = [[own[2] for own in found]], {k: own[3] for k, own in enumerate(found) if own[3]}
-    return table
-
-
-def _text(value: Any) -> str:
-    return value.decode(errors="replace") if isinstance(value, bytes) else value if isinstance(value, str) else ""
-
-
-def from_hdf5(raw: bytes, across: bool) -> Table:
-    import h5py
-
-    with h5py.File(io.BytesIO(raw), "r") as file:
-        items: list[tuple[str, Any]] = [("", file)]
-        file.visititems(lambda name, item: items.append((name, item)))  # it follows no link to another file
-        if any("pandas_type" in item.attrs for _, item in items):
-            raise InputError(
-                "This HDF5 file was written by pandas, which pickles parts of it. Save it as Parquet or CSV."
-            )
-        if "_NCProperties" in file.attrs or any("_Netcdf4Dimid" in item.attrs for _, item in items):
-            return from_netcdf(raw, "h5netcdf")
-        matlab, datasets = raw.startswith(b"MATLAB"), dict[str, Any]()
-        for name, item in items:
-            is_plain = isinstance(item, h5py.Dataset) and item.shape is not None and not item.dtype.hasobject
-            if is_plain and not name.startswith("#") and _text(item.attrs.get("MATLAB_class")) != "char":
-                if item.is_virtual or item.external:
-                    raise InputError(f"The dataset {name!r} keeps its numbers in other files. Copy them into one.")
-                datasets[name] = item
-        require_size(sum(item.nbytes for item in datasets.values()), MAX_BYTES, "bytes once unpacked")
-        arrays = {name: np.asarray(item[()]).T if matlab else np.asarray(item[()]) for name, item in datasets.items()}
-        steps = {
-            float(np.ravel(own)[0]) for _, item in items if _is_step("dt", own := np.asarray(item.attrs.get("dt", "")))
-        }
-        units = {name: _text(item.attrs.get("units", item.attrs.get("unit"))) for name, item in datasets.items()}
-    return from_arrays(({"dt": np.array(steps.pop())} if len(steps) == 1 else {}) | arrays, across, units)
-
-
-def _flattened(name: str, value: Any) -> Iterator[tuple[str, np.ndarray]]:
-    """MATLAB's structs as groups, and its cells as numbered ones."""
-    if isinstance(value, dict):
-        for key, part in value.items():
-            yield from _flattened(f"{name}/{key}".lstrip("/"), part) if not key.startswith("__") else ()
-    elif isinstance(value, list) or getattr(value, "dtype", None) == np.dtype(object):
-        for k, part in enumerate(value if isinstance(value, list) else value.ravel()):
-            yield from _flattened(f"{name}{k + 1}" + f"/{_leaf(name)}" * (not isinstance(part, dict)), part)
-    elif isinstance(value, np.ndarray | int | float) and np.asarray(value).dtype.kind in "iufc":
-        yield name, np.asarray(value)
-
-
-def from_matlab(raw: bytes, across: bool) -> Table:
-    from scipy.io import loadmat, whosmat
-    from scipy.io.matlab import MatReadError
-
-    try:
-        listed = whosmat(io.BytesIO(raw))
-        require_size(sum(8 * math.prod(shape) for _, shape, _ in listed), MAX_BYTES, "bytes once unpacked")
-        arrays = dict(_flattened("", loadmat(io.BytesIO(raw), simplify_cells=True)))
-    except (MatReadError, TypeError) as error:
-        raise ValueError(str(error)) from error
-    if not any(own.size > 1 for own in arrays.values()):
+    `row_sizes` has the size of the dimensions that run down the table: any of paths, and then that of time. There is a
+    column for each position along the variable's other dimensions.
+    """
+    variable = dataset.variables[name]
+    num_rows = math.prod(row_sizes.values())
+    column_dims = [dim for dim in variable.dims if dim not in row_sizes]
+    if len(column_dims) > 1 and variable.size > MAX_DIM * num_rows:
         raise InputError(
-            "The MATLAB file holds no array of numbers. Save a table or timetable with writetable instead."
+            f"{name!r} has the dimensions {variable.dims}. Select or average one place first, as xarray can."
         )
-    return from_arrays(arrays, across)
-
-
-def from_netcdf(raw: bytes, engine: str) -> Table:
-    import xarray
-
-    with xarray.open_dataset(io.BytesIO(raw), engine=engine, decode_times=False, decode_timedelta=False) as dataset:
-        require_size(dataset.nbytes, MAX_BYTES, "bytes once unpacked")
-        try:
-            dates = xarray.coders.CFDatetimeCoder(use_cftime=False, time_unit="us")
-            return from_dataset(xarray.decode_cf(dataset, decode_times=dates, decode_timedelta=False).load())
-        except (ValueError, OverflowError) as error:
-            if isinstance(error, InputError):
-                raise
-        return from_dataset(dataset.load())  # a calendar that NumPy lacks: its numbers serve as well
+    column_sizes = {dim: variable.sizes[dim] for dim in column_dims}
+    values = variable.set_dims(row_sizes | column_sizes).values.reshape(num_rows, -1)
+    if not column_dims:
+        return [(str(name), values[:, 0])]
+    has_labels = len(column_dims) == 1 and column_dims[0] in dataset.coords
+    labels = dataset[column_dims[0]].values if has_labels else 1 + np.arange(values.shape[1])
+    return [(f"{name}_{label}", column) for label, column in zip(labels, values.T, strict=True)]
 
 
 def from_dataset(dataset: Any) -> Table:
-    """Of xarray. Beside the time, one dimension may hold paths and one coordinates."""
-    bounds = {own.attrs.get("bounds") for own in dataset.variables.values()}
-    dataset = dataset.drop_vars(list(bounds & set(dataset.variables))).squeeze(drop=True)
+    """Return the variables of an xarray dataset that vary in time as a table.
+
+    Besides that of time, one dimension may hold paths, and one the coordinates of the state.
+    """
+    bounds_names = {variable.attrs.get("bounds") for variable in dataset.variables.values()}
+    dataset = dataset.drop_vars(list(bounds_names & set(dataset.variables))).squeeze(drop=True)
     if not dataset.sizes:
         raise InputError("The dataset holds no series: none of its variables has a dimension.")
+    time_dim = _time_dimension(dataset)
+    variables = {name: variable for name, variable in dataset.variables.items() if time_dim in variable.dims}
+    path_dim = _path_dimension(variables, time_dim)
+    row_dims = [time_dim] if path_dim is None else [path_dim, time_dim]
+    row_sizes = {dim: dataset.sizes[dim] for dim in row_dims}
 
-    def rank(dim: Any) -> tuple[bool, bool, int]:
-        return (
-            dataset[dim].dtype.kind in "mM",
-            bool(TIME.search(str(dim))) or dim in ("obs", "step"),
-            dataset.sizes[dim],
-        )
+    columns: list[pd.Series] = []
+    names = []
+    units = {}
+    for name, variable in variables.items():
+        unit = str(variable.attrs.get("units", "")).split(" since ")[0]  # days, from "days since 1850-01-01"
+        for column_name, values in _variable_columns(dataset, name, row_sizes):
+            if unit:
+                units[len(columns)] = unit
+            columns.append(pd.Series(values))
+            names.append(column_name)
 
-    time = max(dataset.sizes, key=rank)
-    timed = {name: own for name, own in dataset.variables.items() if time in own.dims}
-    others = list(dict.fromkeys(dim for own in timed.values() for dim in own.dims if dim != time))
-    paths = [dim for dim in others if TRACK.fullmatch(str(dim)) or _MEMBERS.fullmatch(str(dim))][:1]
-    columns, names, units = list[pd.Series](), list[str](), dict[int, str]()
-    sizes = {dim: dataset.sizes[dim] for dim in (*paths, time)}
-    for name, own in timed.items():
-        rest = [dim for dim in own.dims if dim not in sizes]
-        if len(rest) > 1 and own.size > MAX_DIM * math.prod(sizes.values()):
-            raise InputError(
-                f"{name!r} has the dimensions {own.dims}. Select or average one place first, as xarray can."
-            )
-        values = own.set_dims(sizes | {dim: own.sizes[dim] for dim in rest}).values.reshape(
-            math.prod(sizes.values()), -1
-        )
-        labels = (
-            dataset[rest[0]].values if len(rest) == 1 and rest[0] in dataset.coords else 1 + np.arange(values.shape[1])
-        )
-        for label, column in zip(labels, values.T, strict=True):
-            unit = str(own.attrs.get("units", "")).split(" since ")[0]
-            units |= {len(columns): unit} if unit else {}
-            columns.append(pd.Series(column))
-            names.append(f"{name}_{label}" if rest else str(name))
-    table = Table(
-        columns, names, units=units, run_numbers=_numbered([sizes[time]] * sizes[paths[0]]) if paths else None
-    )
-    table.time = names.index(time) if time in names else None
-    table.aside = {k: "a coordinate" for k, name in enumerate(names) if name in dataset.coords}
-    table.notes += [f"each {dim} is a path" for dim in paths]
+    table = Table(columns, names, units=units)
+    table.time = names.index(time_dim) if time_dim in names else None
+    table.aside = {index: "a coordinate" for index, name in enumerate(names) if name in dataset.coords}
+    if path_dim is not None:
+        table.run_numbers = path_numbers([row_sizes[time_dim]] * row_sizes[path_dim])
+        table.notes.append(f"each {path_dim} is a path")
     return table
 
 
+def _informative_levels(index: pd.Index) -> list[pd.Index]:
+    """Return the levels of a frame's index, or [] if it holds only row numbers, perhaps shuffled or repeated."""
+    is_unnamed_integers = index.nlevels == 1 and index.dtype.kind in "iu" and index.name is None
+    if is_unnamed_integers and (
+        isinstance(index, pd.RangeIndex) or not index.is_monotonic_increasing or not index.is_unique
+    ):
+        return []
+    return [index.get_level_values(level) for level in range(index.nlevels)]
+
+
+def _frame_column_names(frame: pd.DataFrame) -> list[str]:
+    """Return the names of a frame's columns: "" for pandas' default of 0, 1, ..., and a_b for the two levels (a, b)."""
+    num_columns = frame.shape[1]
+    default_names = [str(index) for index in range(num_columns)]
+    if isinstance(frame.columns, pd.RangeIndex) or list(map(str, frame.columns)) == default_names:
+        return [""] * num_columns
+    return ["_".join(map(str, name)) if isinstance(name, tuple) else str(name) for name in frame.columns]
+
+
+def _declare_index(table: Table, num_levels: int) -> None:
+    """Record which of the first columns, which are the levels of a frame's index, hold the time and the tracks."""
+    levels = range(num_levels)
+    table.aside = dict.fromkeys(levels, "the index")
+    time_levels = [level for level in levels if has_time_dtype(table.columns[level]) or TIME.search(table.names[level])]
+    if num_levels <= 1:
+        table.time = 0 if time_levels else None
+        return
+    has_calendar_level = any(re.fullmatch("month|day|hour|quarter", table.names[level], re.I) for level in levels)
+    if len(time_levels) > 1 or has_calendar_level:
+        return  # the levels are components of one time, which is found later as in any file
+    table.time = time_levels[0] if time_levels else num_levels - 1
+    table.tracks = [level for level in levels if level != table.time]
+
+
 def from_frame(frame: pd.DataFrame) -> Table:
-    """An index that says more than the row's number becomes columns: the time, after any that name the path."""
-    index = frame.index
-    counts = index.nlevels == 1 and index.dtype.kind in "iu" and index.name is None
-    if counts and (isinstance(index, pd.RangeIndex) or not index.is_monotonic_increasing or not index.is_unique):
-        levels = []
-    else:
-        levels = [index.get_level_values(k) for k in range(index.nlevels)]
-    columns = [pd.Series(level) for level in levels] + [own.reset_index(drop=True) for _, own in frame.items()]
-    columns = [own.dt.to_timestamp() if isinstance(own.dtype, pd.PeriodDtype) else own for own in columns]
-    numbered = isinstance(frame.columns, pd.RangeIndex) or list(map(str, frame.columns)) == list(
-        map(str, range(frame.shape[1]))
-    )
-    labels = [
-        "" if numbered else "_".join(map(str, own)) if isinstance(own, tuple) else str(own) for own in frame.columns
-    ]
-    table = Table(columns, [str(level.name or "") for level in levels] + labels)
-    table.aside = dict.fromkeys(range(len(levels)), "the index")
-    clocks = [
-        k for k, own in enumerate(columns[: len(levels)]) if own.dtype.kind in "mM" or TIME.search(table.names[k])
-    ]
-    if len(levels) > 1:
-        table.time = clocks[0] if clocks else len(levels) - 1
-        if len(clocks) > 1 or any(
-            re.fullmatch("month|day|hour|quarter", name, re.I) for name in table.names[: len(levels)]
-        ):
-            table.time = None  # the levels are parts of one time
-        else:
-            table.tracks = [k for k in range(len(levels)) if k != table.time]
-    elif clocks:
-        table.time = 0
+    """Return a pandas frame as a table. An index that says more than the row's number becomes the first columns."""
+    levels = _informative_levels(frame.index)
+    columns = [pd.Series(level) for level in levels]
+    columns += [column.reset_index(drop=True) for _, column in frame.items()]
+    columns = [column.dt.to_timestamp() if isinstance(column.dtype, pd.PeriodDtype) else column for column in columns]
+    level_names = [str(level.name or "") for level in levels]
+    table = Table(columns, level_names + _frame_column_names(frame))
+    _declare_index(table, len(levels))
     return table

@@ -1,6 +1,9 @@
-"""Text as UTF-8 lines. Only the few that are out of the ordinary are ever looked at one by one."""
+"""A text as lines, and a line as fields.
 
-import codecs
+A file can have millions of lines, so they are searched as one array of bytes. Only the few that are out of the ordinary
+are ever decoded one by one.
+"""
+
 import csv
 import re
 
@@ -9,61 +12,27 @@ import numpy as np
 from jaxsde._data.reading.table import MAX_ROWS, require_size
 from jaxsde._support.errors import InputError
 
-_MARKS = {
-    codecs.BOM_UTF32_LE: "utf-32",
-    codecs.BOM_UTF32_BE: "utf-32",
-    codecs.BOM_UTF16_LE: "utf-16",
-    codecs.BOM_UTF16_BE: "utf-16",
-    codecs.BOM_UTF8: "utf-8",
-}
-_PLAIN_LETTERS = {"\ufeff": "", "\x1a": "", "\u200b": "", "−": "-", "\u00a0": " ", "\u202f": " ", "’": "'"}
+Row = list[str]  # the fields of one line
+
+# A comment begins with #, unless that is a spreadsheet's error, or with %, @ or //. The & between the data sets of a
+# Grace file, and the line sep=; by which Excel is told the separator, are comments too.
 _COMMENT = re.compile(r"""\s*"?(?:#(?!N/A|NV\b|DIV/0|VALUE!|NUM!|REF!)|[%@]|//|&\s*$|sep=.\W*$)""")
-_OPENS = re.compile(r'(?:^|[,;\t|]) *"(?:[^"]|"")*$')
-_CLOSES = re.compile(r'(?:[^"]|"")*" *(?:[,;\t|]|$)')
-_LONGEST_CELL = 50  # lines
-_DEEPEST_INDENT = 64
+_OPENS_QUOTED_CELL = re.compile(r'(?:^|[,;\t|]) *"(?:[^"]|"")*$')
+_CLOSES_QUOTED_CELL = re.compile(r'(?:[^"]|"")*" *(?:[,;\t|]|$)')
+_MAX_LINES_IN_CELL = 50  # quotes further apart than this are taken as strays
+_MAX_OTHER_LINES = 1_000  # that the limit on rows allows for headers and comments
+_MAX_USUAL_INDENT = 64  # indents up to this are skipped in all lines at once, and deeper ones line by line
 
 
-def _utf8(raw: bytes, encoding: str | None, notes: list[str]) -> bytes:
-    encoding = encoding or next((name for mark, name in _MARKS.items() if raw.startswith(mark)), None)
-    head = np.frombuffer(raw[: min(len(raw), 2000) // 2 * 2], np.uint8).reshape(-1, 2)
-    if encoding is None and np.mean(np.append((head == 0).sum(axis=1) == 1, 0)) > 0.6:
-        encoding = "utf-16-le" if np.count_nonzero(head[:, 0]) > np.count_nonzero(head[:, 1]) else "utf-16-be"
-    if encoding is None and re.search(rb"[\x00-\x08]", raw[:2000]):
-        raise InputError("The file is binary, in a format that is not known here. Save it as CSV, HDF5 or npy.")
-    if encoding is None and raw.isascii():
-        return raw.replace(b"\x1a", b"") if b"\x1a" in raw[-8:] else raw
-    try:
-        text = raw.decode(encoding or "utf-8")
-    except (UnicodeError, LookupError) as error:
-        if encoding:
-            raise InputError(
-                f"The file is not readable as {encoding} text ({error}). Check it, or set --encoding."
-            ) from None
-        # Digits are the same in every legacy code page, so only names can come out wrong.
-        text = raw.decode("cp1252", errors="replace")
-        notes.append("the file is not UTF-8 and was read as Windows-1252; if a name looks wrong, set --encoding")
-    for odd, plain in _PLAIN_LETTERS.items():
-        text = text.replace(odd, plain)
-    return text.encode(errors="replace")
-
-
-def decode(raw: bytes, encoding: str | None, notes: list[str]) -> bytes:
-    """With plain line ends."""
-    data = _utf8(raw, encoding, notes)
-    if b"\r" in data:
-        data = (re.sub(rb"\r+\n?", b"\n", data) if b"\r\r" in data else data.replace(b"\r\n", b"\n")).replace(
-            b"\r", b"\n"
-        )
-    return data
-
-
-def split(line: str, separator: str | None) -> list[str]:
-    """None is any run of whitespace."""
+def split_fields(line: str, separator: str | None) -> Row:
+    """Return the fields of a line, without spaces or quotes around them. A separator of None is any whitespace."""
+    if not line:
+        return []
     if '"' not in line:
-        return [field.strip() for field in line.split(separator)] if line else []
+        return [field.strip() for field in line.split(separator)]
     if separator is None:
-        line, separator = line.strip().replace("\t", " "), " "
+        line = line.strip().replace("\t", " ")
+        separator = " "
     try:
         fields = next(csv.reader([line], delimiter=separator, skipinitialspace=True), [])
     except csv.Error as error:
@@ -71,77 +40,102 @@ def split(line: str, separator: str | None) -> list[str]:
     return [field.strip() for field in fields]
 
 
-def filled(fields: list[str]) -> int:
-    """The number of fields, without trailing empty ones."""
-    return max((index + 1 for index, field in enumerate(fields) if field), default=0)
+def filled_width(row: Row) -> int:
+    """Return the number of fields up to the last one that is not empty."""
+    return max((index + 1 for index, field in enumerate(row) if field), default=0)
+
+
+def is_one_of(codes: np.ndarray, characters: bytes) -> np.ndarray:
+    """Return whether each byte in `codes` is one of these characters. A table of all 256 makes it fast."""
+    return np.isin(np.arange(256), list(characters))[codes]
 
 
 class Lines:
-    """A line break within a quoted cell counts as a space."""
+    """The lines of a UTF-8 text, indexed from 0. A line break within a quoted cell counts as a space.
+
+    Attributes:
+        data: The text, which ends in a line feed.
+        numbers: The number of each line in the file, counted from 1, for messages.
+    """
 
     def __init__(self, data: bytes) -> None:
+        """Find the lines of a text whose lines end in a line feed alone."""
         self.data = data if data.endswith(b"\n") else data + b"\n"
-        require_size(self.data.count(b"\n"), MAX_ROWS + 1_000, "rows")
-        self._find_ends()
+        require_size(self.data.count(b"\n"), MAX_ROWS + _MAX_OTHER_LINES, "rows")
+        self._find_line_ends()
         self.numbers = np.arange(1, len(self) + 1)
         if b'"' in data:
-            self._join_quoted()
+            self._join_quoted_lines()
 
-    def _find_ends(self) -> None:
+    def __len__(self) -> int:
+        """Return the number of lines."""
+        return len(self._ends)
+
+    def __getitem__(self, index: int | np.integer) -> str:
+        """Return a line without its line feed."""
+        return self.data[self._starts[index] : self._ends[index]].decode()
+
+    def _find_line_ends(self) -> None:
+        """Record the offset in `data` of each line's first byte, and of its line feed."""
         self._bytes = np.frombuffer(self.data, np.uint8)
         self._ends = np.flatnonzero(self._bytes == ord("\n"))
         self._starts = np.append(0, self._ends[:-1] + 1)
 
-    def _join_quoted(self) -> None:
-        quotes = np.diff(np.searchsorted(np.flatnonzero(self._bytes == ord('"')), self._ends), prepend=0)
-        odd, inner = np.flatnonzero(quotes % 2), list[int]()
-        for first, last in zip(odd[:-1], odd[1:], strict=True):
-            fresh = last - first < _LONGEST_CELL and first - 1 not in inner[-1:]
-            if fresh and _OPENS.search(self[first]) and _CLOSES.match(self[last]) and not _COMMENT.match(self[first]):
-                inner += range(first, last)
-        if inner:
-            changed = self._bytes.copy()
-            changed[self._ends[inner]] = ord(" ")
-            self.data, self.numbers = changed.tobytes(), np.delete(self.numbers, np.array(inner) + 1)
-            self._find_ends()
+    def _join_quoted_lines(self) -> None:
+        """Replace each line feed within a quoted cell by a space."""
+        quote_offsets = np.flatnonzero(self._bytes == ord('"'))
+        quotes_per_line = np.diff(np.searchsorted(quote_offsets, self._ends), prepend=0)
+        unbalanced = np.flatnonzero(quotes_per_line % 2)
+        continued: list[int] = []  # the lines that end within a cell
+        for first, last in zip(unbalanced[:-1], unbalanced[1:], strict=True):
+            closes_previous_cell = bool(continued) and continued[-1] == first - 1
+            if closes_previous_cell or last - first >= _MAX_LINES_IN_CELL or _COMMENT.match(self[first]):
+                continue
+            if _OPENS_QUOTED_CELL.search(self[first]) and _CLOSES_QUOTED_CELL.match(self[last]):
+                continued += range(first, last)
+        if continued:
+            joined_bytes = self._bytes.copy()
+            joined_bytes[self._ends[continued]] = ord(" ")
+            self.data = joined_bytes.tobytes()
+            self.numbers = np.delete(self.numbers, np.array(continued) + 1)
+            self._find_line_ends()
 
-    def __len__(self) -> int:
-        return len(self._ends)
+    def leading_bytes(self) -> tuple[np.ndarray, np.ndarray]:
+        """Return the first byte of each line after any indent, and the next byte. A blank line gives a line feed."""
+        offsets = self._starts.copy()
+        indented = np.arange(len(self))
+        for _ in range(_MAX_USUAL_INDENT):
+            indented = indented[is_one_of(self._bytes[offsets[indented]], b" \t")]
+            offsets[indented] += 1
+        for index in indented:
+            offsets[index] = self._ends[index] - len(self[index].lstrip().encode())
+        return self._bytes[offsets], self._bytes[np.minimum(offsets + 1, len(self._bytes) - 1)]
 
-    def __getitem__(self, k: int | np.integer) -> str:
-        return self.data[self._starts[k] : self._ends[k]].decode()
+    def find_comments(self, first_bytes: np.ndarray, second_bytes: np.ndarray) -> np.ndarray:
+        """Return the indices of the lines that are comments. Their `leading_bytes` rule out most lines at once."""
+        has_comment_mark = is_one_of(first_bytes, b"#%@/&")
+        has_quoted_mark = (first_bytes == ord('"')) & is_one_of(second_bytes, b"#%@/&s")
+        may_declare_separator = (first_bytes == ord("s")) & (second_bytes == ord("e"))
+        candidates = np.flatnonzero(has_comment_mark | has_quoted_mark | may_declare_separator)
+        return np.array([index for index in candidates if _COMMENT.match(self[index])], int)
 
-    def openings(self) -> tuple[np.ndarray, np.ndarray]:
-        """The first byte of each line that is no space, and the one after it."""
-        places, indented = self._starts.copy(), np.arange(len(self))
-        for _ in range(_DEEPEST_INDENT):
-            indented = indented[among(self._bytes[places[indented]], b" \t")]
-            places[indented] += 1
-        for k in indented:
-            places[k] = self._ends[k] - len(self[k].lstrip().encode())
-        return self._bytes[places], self._bytes[np.minimum(places + 1, len(self._bytes) - 1)]
+    def later_copies(self, index: int) -> list[int]:
+        """Return the indices of the later lines that are the same as this one, but for surrounding spaces."""
+        text = self[index].strip()
+        copies = []
+        offset = self._ends[index]
+        while (offset := self.data.find(text.encode(), offset)) >= 0:
+            candidate = int(np.searchsorted(self._ends, offset))
+            if self[candidate].strip() == text:
+                copies.append(candidate)
+            offset = self._ends[candidate] + 1
+        return copies
 
-    def remarks(self, first: np.ndarray, second: np.ndarray) -> np.ndarray:
-        """The comments, from the `openings`."""
-        quoted = (first == ord('"')) & among(second, b"#%@/&s")
-        possible = np.flatnonzero(among(first, b"#%@/&") | quoted | (first == ord("s")) & (second == ord("e")))
-        return np.array([k for k in possible if _COMMENT.match(self[k])], int)
-
-    def copies(self, k: int) -> list[int]:
-        """The later lines that are the same as this one."""
-        text, found, place = self[k].strip(), list[int](), self._ends[k]
-        while (place := self.data.find(text.encode(), place)) >= 0:
-            line = int(np.searchsorted(self._ends, place))
-            found, place = found + [line] * (self[line].strip() == text), self._ends[line] + 1
-        return found
-
-    def joined(self, chosen: np.ndarray, top: bytes) -> bytes:
-        cuts, view = np.flatnonzero(np.diff(chosen) > 1), memoryview(self.data)
-        stretches = zip(
-            self._starts[chosen[np.append(0, cuts + 1)]], self._ends[chosen[np.append(cuts, -1)]], strict=True
-        )
-        return b"".join([top, *(view[first : last + 1] for first, last in stretches)])
-
-
-def among(codes: np.ndarray, letters: bytes) -> np.ndarray:
-    return np.isin(np.arange(256), list(letters))[codes]
+    def join(self, indices: np.ndarray, prefix: bytes) -> bytes:
+        """Return `prefix` and then the lines with these ascending indices, copying consecutive lines as one block."""
+        breaks = np.flatnonzero(np.diff(indices) > 1)
+        block_starts = self._starts[indices[np.append(0, breaks + 1)]]
+        block_ends = self._ends[indices[np.append(breaks, -1)]]
+        view = memoryview(self.data)
+        blocks = [view[start : end + 1] for start, end in zip(block_starts, block_ends, strict=True)]
+        return b"".join([prefix, *blocks])
