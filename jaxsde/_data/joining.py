@@ -12,7 +12,7 @@ from jaxsde._support.errors import InputError
 _MAX_NOTES = 12  # of those that only some of the series have; the others are just counted
 
 
-def joined(parts: Sequence[Series], labels: Sequence[str]) -> Series:
+def joined(series_list: Sequence[Series], labels: Sequence[str]) -> Series:
     """Lay the series end to end, as the paths of one.
 
     Args:
@@ -22,12 +22,12 @@ def joined(parts: Sequence[Series], labels: Sequence[str]) -> Series:
     Raises:
         InputError: If they differ in their columns, inputs, periods or units, or if only some have error bars.
     """
-    if len(parts) == 1:
-        return parts[0]
+    if len(series_list) == 1:
+        return series_list[0]
     aligned = []
-    for series, label in zip(parts, labels, strict=True):
-        reordered = _with_column_order(series, parts[0].names)
-        _require_agreement(parts[0], reordered, label)
+    for series, label in zip(series_list, labels, strict=True):
+        reordered = _with_column_order(series, series_list[0].names)
+        _require_agreement(series_list[0], reordered, label)
         aligned.append(reordered)
 
     first_rows = np.cumsum([0, *(len(series.values) for series in aligned[:-1])])

@@ -276,7 +276,7 @@ def test_hdf5_reads_no_other_file(tmp_path):
 
 
 def test_a_file_that_unpacks_past_the_limit_is_not_held(read, monkeypatch):
-    for name, size in {"MAX_BYTES": 2**25, "_HELD": 2**21, "_PIECE": 2**18}.items():
+    for name, size in {"MAX_BYTES": 2**25, "_MAX_BUFFERED_BYTES": 2**21, "_CHUNK_BYTES": 2**18}.items():
         monkeypatch.setattr(formats, name, size)
     packed = gzip.compress(b"1\n" * 2**20) * 17
     tracemalloc.start()

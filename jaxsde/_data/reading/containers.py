@@ -88,7 +88,7 @@ def from_dataset(dataset: Any) -> Table:
 
     table = Table(columns, names, units=units)
     table.time = names.index(time_dim) if time_dim in names else None
-    table.aside = {index: "a coordinate" for index, name in enumerate(names) if name in dataset.coords}
+    table.non_state_columns = {index: "a coordinate" for index, name in enumerate(names) if name in dataset.coords}
     if path_dim is not None:
         table.run_numbers = path_numbers([row_sizes[time_dim]] * row_sizes[path_dim])
         table.notes.append(f"each {path_dim} is a path")
@@ -117,7 +117,7 @@ def _frame_column_names(frame: pd.DataFrame) -> list[str]:
 def _declare_index(table: Table, num_levels: int) -> None:
     """Record which of the first columns, which are the levels of a frame's index, hold the time and the tracks."""
     levels = range(num_levels)
-    table.aside = dict.fromkeys(levels, "the index")
+    table.non_state_columns = dict.fromkeys(levels, "the index")
     time_levels = [level for level in levels if has_time_dtype(table.columns[level]) or TIME.search(table.names[level])]
     if num_levels <= 1:
         table.time = 0 if time_levels else None

@@ -83,7 +83,7 @@ def _declare_plumed(table: Table, comments: list[str]) -> None:
     table.restarts = True
     for index, name in enumerate(table.names):
         if _PLUMED_BIAS.fullmatch(name):
-            table.aside[index] = "a bias, or belongs to one"
+            table.non_state_columns[index] = "a bias, or belongs to one"
 
 
 def _declare_grace(table: Table, comments: list[str]) -> None:

@@ -32,8 +32,8 @@ _DECOMPRESSORS: dict[bytes, Any] = {
     **{b"BZh%d1AY" % block_size: bz2.open for block_size in range(1, 10)},
     b"\xfd7zXZ": lzma.open,
 }
-_PIECE = 2**24  # the bytes that are decompressed at a time
-_HELD = 2**27  # the most bytes that are kept before the size is known to be within the limit
+_CHUNK_BYTES = 2**24  # the bytes that are decompressed at a time
+_MAX_BUFFERED_BYTES = 2**27  # the most bytes that are kept before the size is known to be within the limit
 # What the libraries raise for a damaged file.
 _DAMAGE_ERRORS = (
     OSError,
@@ -116,14 +116,14 @@ def _decompress(raw: bytes) -> bytes:
     chunks: list[bytes] = []
     size = 0
     with open_file(io.BytesIO(raw)) as file:
-        while chunk := file.read(_PIECE):
+        while chunk := file.read(_CHUNK_BYTES):
             size += len(chunk)
             require_size(size, MAX_BYTES, "bytes once unpacked")
-            if size <= _HELD:
+            if size <= _MAX_BUFFERED_BYTES:
                 chunks.append(chunk)
             else:
                 chunks.clear()
-        if size <= _HELD:
+        if size <= _MAX_BUFFERED_BYTES:
             return b"".join(chunks)
         file.seek(0)
         return bytes(file.read())

@@ -66,5 +66,5 @@ def read_lammps_log(data: bytes, notes: list[str]) -> Table:
         table.units[table.time] = "step"
     for index, name in enumerate(table.names):
         if name in _CLOCK_COLUMNS:
-            table.aside[index] = "a clock"
+            table.non_state_columns[index] = "a clock"
     return table

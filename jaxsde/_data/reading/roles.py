@@ -156,11 +156,11 @@ def _times_by_values(table: Table, monotonic: list[int], has_step: bool) -> list
         if _is_row_number(table, index) or TRACK.fullmatch(name):
             continue
         # Where the step is known no time is needed, so a named column is more likely a state that keeps rising.
-        if has_step and name and table.aside.get(index) != "the index":
+        if has_step and name and table.non_state_columns.get(index) != "the index":
             continue
         candidates.append(index)
     if table.wide or len(candidates) > 1:  # some of many paths may well rise all the way
-        evenly_spaced = [index for index in candidates if is_even(table.plain(index))]
+        evenly_spaced = [index for index in candidates if is_even(table.numbers_or_empty(index))]
         if evenly_spaced or has_step:
             return evenly_spaced
     return candidates
@@ -185,7 +185,7 @@ def guess_time(table: Table, assigned: Sequence[int], paths: np.ndarray, has_ste
 
     candidates = with_stamps
     if not candidates:
-        monotonic = [index for index in unassigned if _is_monotonic(table.plain(index), paths)]
+        monotonic = [index for index in unassigned if _is_monotonic(table.numbers_or_empty(index), paths)]
         candidates = _times_by_name(table, unassigned, monotonic) or _times_by_values(table, monotonic, has_step)
     if len(candidates) == 2 and re.search("start|begin", table.names[candidates[0]], re.I):
         return candidates[0]  # the start and the end of each interval
@@ -209,9 +209,9 @@ def _reason_to_leave_out(table: Table, index: int, paths: np.ndarray, calendar_c
     if not holds_numbers(table.columns[index]):
         return "holds no numbers"
     name = table.names[index]
-    values = table.plain(index)
-    if index in table.aside:
-        return f"is {table.aside[index]}"
+    values = table.numbers_or_empty(index)
+    if index in table.non_state_columns:
+        return f"is {table.non_state_columns[index]}"
     if _rises_by_one(table, index):
         return "numbers the rows"
     if table.is_integer(index):
@@ -284,7 +284,7 @@ def _could_be_error_bars(table: Table, index: int) -> bool:
     """Return whether a column holds numbers of which few are negative. One of signed values is a residual."""
     if not holds_numbers(table.columns[index]):
         return False
-    values = np.append(table.plain(index), 0)  # never empty, so that it has a mean
+    values = np.append(table.numbers_or_empty(index), 0)  # never empty, so that it has a mean
     return bool(np.mean(values < 0) < _MAX_NEGATIVE_ERROR_SHARE)
 
 

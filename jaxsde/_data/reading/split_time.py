@@ -54,7 +54,7 @@ def _holds_times_of_day(column: pd.Series) -> bool:
 
 def component_values(table: Table, index: int) -> np.ndarray:
     """Return a column as numbers, counting named months and quarters from 1, or an empty array if it has other text."""
-    values = table.plain(index)
+    values = table.numbers_or_empty(index)
     if len(values) or not has_text_dtype(table.columns[index]):
         return values
     text = as_text(table.columns[index])
@@ -141,13 +141,13 @@ def _unnamed_components(table: Table, candidates: Sequence[int]) -> SplitTime:
         return {}
     year_column = year_columns[0]
     other_columns = [index for index in integer_columns if index != year_column]
-    slowest_first = sorted(other_columns, key=lambda index: np.count_nonzero(np.diff(table.plain(index))))
+    slowest_first = sorted(other_columns, key=lambda index: np.count_nonzero(np.diff(table.numbers_or_empty(index))))
 
     components = {"year": year_column}
     finest_kind = "year"
-    sort_key = table.plain(year_column)  # orders the rows by the components so far
+    sort_key = table.numbers_or_empty(year_column)  # orders the rows by the components so far
     for index in slowest_first:
-        values = table.plain(index)
+        values = table.numbers_or_empty(index)
         kinds = [kind for kind in _UNNAMED_SUBDIVISIONS.get(finest_kind, ()) if could_be(kind, values)]
         rows_are_told_apart = np.diff(sort_key).all()
         if not kinds or rows_are_told_apart:

@@ -70,7 +70,7 @@ def _date_or_clock_stamps(table: Table, index: int, kind: str, day_first: bool |
     else:
         if not table.is_numeric(index):  # beside a date, 09:30 can only be hours and minutes
             table.columns[index] = as_text(table.columns[index]).str.replace(r"^(\d+:\d\d)$", r"\1:00", regex=True)
-        layout = packed_dates.time_of_day_layout(table.plain(index))
+        layout = packed_dates.time_of_day_layout(table.numbers_or_empty(index))
     stamps = _stamps_of_column(table, index, day_first, layout)
     if stamps is None:
         raise InputError(f"Not all of {table.label(index)} is a {kind} like its first rows. Mend it.")

@@ -84,7 +84,7 @@ class Table:
         periods: The period of each column that is an angle.
         state: The columns of the state.
         errors: For each column that has error bars, the column that holds them.
-        aside: The columns that do not belong to the state, each with words for what it is, such as "the index".
+        non_state_columns: The columns that do not belong to the state, each with words for what it is, such as "the index".
         restarts: Whether a run that goes back in time takes up an earlier state, as a restarted simulation does.
         wide: Whether each column is a path.
     """
@@ -106,7 +106,7 @@ class Table:
     periods: dict[int, float] = field(default_factory=dict)
     state: list[int] | None = None
     errors: dict[int, int] = field(default_factory=dict)
-    aside: dict[int, str] = field(default_factory=dict)
+    non_state_columns: dict[int, str] = field(default_factory=dict)
     restarts: bool = False
     wide: bool = False
     _number_cache: dict[int, np.ndarray] = field(default_factory=dict)  # the columns that `numbers` has converted
@@ -167,7 +167,7 @@ class Table:
             return False
         return share_matching(column, cells.UNIT.fullmatch) == 1
 
-    def plain(self, index: int) -> np.ndarray:
+    def numbers_or_empty(self, index: int) -> np.ndarray:
         """Return a column as floats, or an empty array if it holds anything but numbers and missing values."""
         with suppress(InputError):
             if index in self._number_cache or holds_numbers(self.columns[index]):
@@ -176,7 +176,7 @@ class Table:
 
     def whole_numbers(self, index: int) -> np.ndarray:
         """Return the finite values of a column if all are whole numbers, and otherwise an empty array."""
-        values = self.plain(index)
+        values = self.numbers_or_empty(index)
         if (values[:_QUICK_CHECK_ROWS] % 1 > 0).any():
             return values[:0]
         values = values[np.isfinite(values)]
@@ -184,7 +184,7 @@ class Table:
 
     def is_numeric(self, index: int) -> bool:
         """Return whether a column holds numbers, and nothing else but missing values."""
-        return len(self.plain(index)) > 0
+        return len(self.numbers_or_empty(index)) > 0
 
     def is_integer(self, index: int) -> bool:
         """Return whether a column holds whole numbers, and nothing else but missing values."""

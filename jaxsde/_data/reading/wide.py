@@ -53,7 +53,9 @@ def stack_months(table: Table) -> Table:
     if not _are_consecutive_years(years):
         return table
 
-    rows = np.argsort(table.plain(year_column), kind="stable")[: len(years)]  # those without a year sort last
+    rows = np.argsort(table.numbers_or_empty(year_column), kind="stable")[
+        : len(years)
+    ]  # those without a year sort last
     values = np.column_stack([table.numbers(index) for index in month_columns])[rows].ravel()
     columns = [
         pd.Series(np.repeat(np.sort(years), 12)),
