@@ -128,10 +128,10 @@ def _read_table(x: Any, dt: Any, from_arrow: bool) -> tuple[Series, np.ndarray]:
     from jaxsde._data.reading.conversion import Options, to_series
 
     table = _as_table(x)
-    if table.time is None and not from_arrow and table.aside and _library(x) == "pandas":
+    if table.time is None and not from_arrow and table.non_state_columns and _library(x) == "pandas":
         # The index is the table's first column. It gives the times if it holds numbers, and has a name or holds floats.
         may_be_times = x.index.nlevels == 1 and (x.index.name or x.index.dtype.kind == "f")
-        if may_be_times and len(table.plain(0)):
+        if may_be_times and len(table.numbers_or_empty(0)):
             table.time = 0
     try:
         return to_series(table, Options(dt=dt))

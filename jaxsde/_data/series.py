@@ -22,8 +22,8 @@ from jaxsde._support.errors import InputError
 from jaxsde._support.text import printable
 
 MAX_DIM = 12  # the most coordinates that a series may have
-_PIECE = 2**20  # rows at a time, wherever a whole column would otherwise be copied
-_SURVEYED = 1_000_000  # the most increments that a series keeps in memory
+_CHUNK_ROWS = 2**20  # rows at a time, wherever a whole column would otherwise be copied
+_MAX_KEPT_INCREMENTS = 1_000_000  # the most increments that a series keeps in memory
 _EVEN_TOLERANCE = 1e-6  # steps that differ by a smaller share are described as even
 _FIRST_INCREMENTS = 99  # a column that moves within so many increments need not be scanned further
 
@@ -128,7 +128,7 @@ class Series:
     @cached_property
     def _survey(self) -> Increments:
         """Return all the increments, or of a very long series, an evenly spaced sample of them."""
-        stride = math.ceil(self.num_increments / _SURVEYED)
+        stride = math.ceil(self.num_increments / _MAX_KEPT_INCREMENTS)
         if stride % 2 == 0:
             stride += 1  # an even stride would see only every other step of a clock that alternates
         return increments(self, slice(None, None, stride))
@@ -161,7 +161,7 @@ class Series:
 
 def _chunks(column: np.ndarray) -> list[slice]:
     """Return slices that cover the rows of `column` in order. An empty column still gets one."""
-    return [slice(first, first + _PIECE) for first in range(0, max(len(column), 1), _PIECE)]
+    return [slice(first, first + _CHUNK_ROWS) for first in range(0, max(len(column), 1), _CHUNK_ROWS)]
 
 
 # A series in words.
@@ -226,7 +226,7 @@ def increment_rows(series: Series, chosen: slice | np.ndarray | None = None) -> 
 
 def increments(series: Series, chosen: slice | np.ndarray | None = None) -> Increments:
     """Return all the increments, or those whose numbers are in `selection`. An angle moves the shortest way round."""
-    if chosen is None and series.num_increments <= _SURVEYED:
+    if chosen is None and series.num_increments <= _MAX_KEPT_INCREMENTS:
         return series._survey
     rows = increment_rows(series, chosen)
     start = series.values.take(rows, axis=0)
@@ -395,7 +395,7 @@ def cut_series(
     has_holes = holes is not None and holes.any()
     unbroken = not has_holes and all(np.isfinite(values[chunk]).all() for chunk in _chunks(values))
     # A stride of 0 means that `steps` is one number, broadcast.
-    if unbroken and len(steps) > _PIECE and len(path_starts) == 1 and steps.strides == (0,):
+    if unbroken and len(steps) > _CHUNK_ROWS and len(path_starts) == 1 and steps.strides == (0,):
         even_steps = EvenSteps(float(steps[0]), len(steps))
         return Series(values, cast(np.ndarray, even_steps), path_starts, names, periods)
 

@@ -45,6 +45,12 @@ def residual_quantiles(fit: BaseFit, coordinate: Coordinate = 0, *, ax: Axes | N
 
     Returns:
         The axes.
+
+    Example:
+        With `fit` a fit of one coordinate:
+
+        >>> ax = jaxsde.plots.residual_quantiles(fit)
+        >>> ax.figure.savefig("residual_quantiles.svg")
     """
     column, name = measured_column(fit, coordinate)
     sorted_residuals = np.sort(residuals_of(fit).values[:, column])
@@ -67,6 +73,12 @@ def residual_autocorrelation(fit: BaseFit, coordinate: Coordinate = 0, *, ax: Ax
 
     Returns:
         The axes.
+
+    Example:
+        With `fit` a fit of one coordinate:
+
+        >>> ax = jaxsde.plots.residual_autocorrelation(fit)
+        >>> ax.figure.savefig("residual_autocorrelation.svg")
     """
     column, name = measured_column(fit, coordinate)
     residuals = residuals_of(fit)
@@ -90,6 +102,12 @@ def residual_variance(fit: BaseFit, coordinate: Coordinate = 0, *, ax: Axes | No
 
     Returns:
         The axes.
+
+    Example:
+        With `fit` a fit of one coordinate:
+
+        >>> ax = jaxsde.plots.residual_variance(fit)
+        >>> ax.figure.savefig("residual_variance.svg")
     """
     column, name = measured_column(fit, coordinate)
     residuals = residuals_of(fit)
@@ -123,6 +141,12 @@ def trace(fit: Fit, coordinate: Coordinate = 0, *, point: Any = None, ax: Axes |
 
     Raises:
         InputError: If the fit is a MAP fit, which has no chains.
+
+    Example:
+        With `fit` a fit of one coordinate:
+
+        >>> ax = jaxsde.plots.trace(fit, point=[0.5])
+        >>> ax.figure.savefig("trace.svg")
     """
     if not isinstance(fit, Fit):
         raise InputError("A MAP fit has no chains. Plot its loss_trace instead.")

@@ -53,6 +53,12 @@ def drift(fit: BaseFit, coordinate: Coordinate = 0, *, prob: float = 0.9, ax: Ax
 
     Returns:
         The axes.
+
+    Example:
+        With `fit` a fit of one coordinate:
+
+        >>> ax = jaxsde.plots.drift(fit, prob=0.8)
+        >>> ax.figure.savefig("drift.svg")
     """
     index, name = state_coordinate(fit, coordinate)
     output = equation_index(fit, index)
@@ -85,6 +91,12 @@ def diffusion(fit: BaseFit, coordinate: Coordinate = 0, *, prob: float = 0.9, ax
 
     Returns:
         The axes.
+
+    Example:
+        With `plane_fit` a fit of the coordinates u and v:
+
+        >>> ax = jaxsde.plots.diffusion(plane_fit, "v")
+        >>> ax.figure.savefig("diffusion.svg")
     """
     index, name = state_coordinate(fit, coordinate)
     output = equation_index(fit, index)
@@ -118,6 +130,12 @@ def potential(fit: BaseFit, *, prob: float = 0.9, ax: Axes | None = None) -> Axe
 
     Raises:
         InputError: If the series has more than one column.
+
+    Example:
+        With `fit` a fit of one coordinate:
+
+        >>> ax = jaxsde.plots.potential(fit)
+        >>> ax.figure.savefig("potential.svg")
     """
     if len(fit.names) > 1:
         raise InputError("A potential exists in general only in one dimension. Use phase_portrait.")
@@ -154,6 +172,12 @@ def stationary(fit: BaseFit, coordinate: Coordinate = 0, *, prob: float = 0.9, a
 
     Returns:
         The axes.
+
+    Example:
+        With `fit` a fit of one coordinate:
+
+        >>> ax = jaxsde.plots.stationary(fit)
+        >>> ax.figure.savefig("stationary.svg")
     """
     estimate = estimate_of(fit)
     index, name = state_coordinate(fit, coordinate)
@@ -214,6 +238,12 @@ def phase_portrait(
 
     Raises:
         InputError: If the state has only one coordinate, or the two are the same.
+
+    Example:
+        With `plane_fit` a fit of the coordinates u and v:
+
+        >>> ax = jaxsde.plots.phase_portrait(plane_fit, ("u", "v"))
+        >>> ax.figure.savefig("phase_portrait.svg")
     """
     names = estimate_of(fit).domain.names
     pair = [coordinate_index(names, coordinate) for coordinate in coordinates] if len(names) > 1 else []

@@ -153,6 +153,12 @@ def series(fit: BaseFit, coordinate: Coordinate = 0, *, ax: Axes | None = None) 
 
     Returns:
         The axes.
+
+    Example:
+        With `fit` a fit of one coordinate:
+
+        >>> ax = jaxsde.plots.series(fit)
+        >>> ax.figure.savefig("series.svg")
     """
     column, name = measured_column(fit, coordinate)
     ax = _prepare_time_axes(fit, ax, axis_label(fit, name))
@@ -184,6 +190,12 @@ def noise_level(fit: BaseFit, *, prob: float = 0.9, ax: Axes | None = None) -> A
 
     Returns:
         The axes.
+
+    Example:
+        With `fit` a fit of one coordinate:
+
+        >>> ax = jaxsde.plots.noise_level(fit)
+        >>> ax.figure.savefig("noise_level.svg")
     """
     estimate = estimate_of(fit)
     ax = _prepare_time_axes(fit, ax, "level of the noise's variance")
@@ -230,6 +242,12 @@ def forcing(fit: BaseFit, coordinate: Coordinate = 0, *, prob: float = 0.9, ax: 
 
     Raises:
         InputError: If the fit has no forcing.
+
+    Example:
+        With `forced_fit` a fit that has the effect `forcing`:
+
+        >>> ax = jaxsde.plots.forcing(forced_fit)
+        >>> ax.figure.savefig("forcing.svg")
     """
     column, name = measured_column(fit, coordinate)
     estimate = estimate_of(fit)
@@ -259,6 +277,12 @@ def stability(fit: BaseFit, *, prob: float = 0.9, ax: Axes | None = None) -> Axe
 
     Returns:
         The axes.
+
+    Example:
+        With `fit` a fit of one coordinate:
+
+        >>> ax = jaxsde.plots.stability(fit)
+        >>> ax.figure.savefig("stability.svg")
     """
     record_times = row_times(fit.series)
     times = np.linspace(record_times.min(), record_times.max(), _NUM_STABILITY_TIMES)
@@ -299,6 +323,12 @@ def forecast(
 
     Returns:
         The axes.
+
+    Example:
+        With `fit` a fit of one coordinate:
+
+        >>> ax = jaxsde.plots.forecast(fit, steps=20)
+        >>> ax.figure.savefig("forecast.svg")
     """
     column, name = measured_column(fit, coordinate)
     last_inputs = None if fit.series.inputs is None else fit.series.inputs[-1]
@@ -330,6 +360,12 @@ def states(
 
     Raises:
         InputError: If `rows` selects nothing.
+
+    Example:
+        With `noisy_fit` a fit that has measurement noise:
+
+        >>> ax = jaxsde.plots.states(noisy_fit, rows=slice(100))
+        >>> ax.figure.savefig("states.svg")
     """
     index, name = state_coordinate(fit, coordinate)
     record = fit.series

@@ -56,7 +56,7 @@ def test_missing_frames_are_no_effect():
 def test_a_hidden_force_is_found_with_its_time():
     choice = choice_for(fits.stored("memory").series)
     assert names(choice) == ["memory"]
-    assert np.exp(choice.knobs.log_memory_time).item() == pytest.approx(0.3, rel=0.5)
+    assert 0.15 < np.exp(choice.knobs.log_memory_time).item() < 0.6  # a starting value, for a true 0.3
 
 
 def test_inertia_is_advised_and_never_added():

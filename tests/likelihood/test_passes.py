@@ -93,9 +93,9 @@ def test_a_new_length_compiles_nothing(caplog):
 
 def test_a_mapped_array_is_streamed(tmp_path, monkeypatch):
     for module, name, size in (
-        (series_module, "_PIECE", 2**14),
-        (series_module, "_SURVEYED", 20_000),
-        (pooling, "_CHUNK", 2**14),
+        (series_module, "_CHUNK_ROWS", 2**14),
+        (series_module, "_MAX_KEPT_INCREMENTS", 20_000),
+        (pooling, "_CHUNK_ROWS", 2**14),
     ):
         monkeypatch.setattr(module, name, size)
     np.save(tmp_path / "x.npy", linear_path(4_000_000, 0))
@@ -120,7 +120,7 @@ def test_even_steps_change_no_result(tmp_path, monkeypatch, noise):
     y = linear_path(1_500, 0)
     y, quick = y + noise * np.random.default_rng(0).normal(size=y.shape), {"chains": 2, "draws": 100, "warmup": 50}
     tabulated = jaxsde.fit(y, 0.05, checkpoint=tmp_path / "tabulated", **quick)
-    monkeypatch.setattr(series_module, "_PIECE", 1_000)
+    monkeypatch.setattr(series_module, "_CHUNK_ROWS", 1_000)
     even = jaxsde.fit(y, 0.05, checkpoint=tmp_path / "even", **quick)
     assert isinstance(even.series.steps, EvenSteps) and bool(even.effects) == bool(noise)
     even.save(tmp_path / "fit.nc")

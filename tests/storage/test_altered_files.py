@@ -84,7 +84,7 @@ def sample_parameter(file):
 
 
 @pytest.mark.filterwarnings("ignore::RuntimeWarning")
-@pytest.mark.parametrize("name", map(sample_parameter, FITS))
+@pytest.mark.parametrize("name", [sample_parameter(file) for file in FITS])
 def test_an_altered_fit_is_refused_or_works(name, tmp_path):
     """The formats have much in common, so each file gets other alterations."""
     original = opened(STORED / name)

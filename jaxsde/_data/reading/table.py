@@ -84,7 +84,7 @@ class Table:
         periods: The period of each column that is an angle.
         state: The columns of the state.
         errors: For each column that has error bars, the column that holds them.
-        non_state_columns: The columns that do not belong to the state, each with words for what it is, such as "the index".
+        non_state_columns: The columns outside the state, each with words for what it is, such as "the index".
         restarts: Whether a run that goes back in time takes up an earlier state, as a restarted simulation does.
         wide: Whether each column is a path.
     """
