@@ -14,10 +14,13 @@ from tests import fits
 from tests.support import paper_model
 
 
-def pytest_configure(config):
+def pytest_configure():
     """The tests compile many programs and run each briefly, so quick compilation is worth slower code."""
-    runs_studies = config.option.markexpr != "not study"
-    flags = [f"--xla_backend_optimization_level={1 if runs_studies else 0}", "--xla_cpu_parallel_codegen_split_count=1"]
+    flags = [
+        "--xla_backend_optimization_level=1",
+        "--xla_llvm_disable_expensive_passes=true",
+        "--xla_cpu_parallel_codegen_split_count=1",
+    ]
     if jax.__version_info__ < (0, 11):  # later releases lack the flag
         flags.append("--xla_cpu_use_fusion_emitters=false")
     os.environ.setdefault("XLA_FLAGS", " ".join(flags))

@@ -3,6 +3,7 @@
 import re
 import shlex
 import tomllib
+from functools import partial
 from pathlib import Path
 
 import pytest
@@ -21,6 +22,7 @@ EXAMPLE = re.compile(r"```(python|sh|toml)\n(.*?)```", re.S)
 def test_the_examples_run(name, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     monkeypatch.delenv("SLURM_JOB_ID", raising=False)
+    monkeypatch.setattr(jaxsde, "fit", partial(jaxsde.fit, warmup=50, draws=200))  # unless an example sets them
     scope = {}
     for language, code in EXAMPLE.findall(PAGES[name]):
         if language == "python":

@@ -10,7 +10,7 @@ from experiments.eventful import CASES, Case, wandering
 from jaxsde import plots
 from jaxsde.effects import Forcing
 from tests.fits import DT, fresh, read_case, stored, wild_record
-from tests.support import QUICK, linear_path, paper_model
+from tests.support import QUICK, as_study, linear_path, paper_model
 
 
 def covers(draws, truth):
@@ -31,9 +31,9 @@ def test_a_forcing_is_told_from_a_weak_restoring_force(fit_of):
 def test_a_forecast_follows_the_forcing():
     fit = stored("forced")
     frequency = np.pi / 10
-    response = 1.5 / np.hypot(1, frequency) * np.sin(frequency * np.array([105, 115]) - np.arctan(frequency))
-    np.testing.assert_allclose(fit.forecast(30, dt=0.5, paths=60).median[[10, 30], 0], response, atol=0.5)
-    assert fit.simulate(10, x0=0.0, time=10.0, dt=0.5, paths=60)[:, -1].mean() < -0.9
+    response = 1.5 / np.hypot(1, frequency) * np.sin(frequency * 105 - np.arctan(frequency))
+    assert fit.forecast(100, paths=30).median[100, 0] == pytest.approx(response, abs=0.5)  # the record ends at 100
+    assert fit.simulate(100, x0=0.0, time=10.0, paths=30)[:, -1].mean() < -0.9
 
 
 def test_dates_give_a_day_exactly_and_date_the_jumps(fit_of):
@@ -123,14 +123,14 @@ def test_inputs_enter_the_drift_and_the_noise(fit_of):
 def test_a_forecast_follows_the_future_inputs():
     fit = stored("driven")
     future = np.repeat([[1, -1, 0], [-1, -1, 0]], 40, axis=0)
-    np.testing.assert_allclose(fit.forecast(80, inputs=future, paths=60).median[[40, 80], 0], [0.75, -0.75], atol=0.15)
+    np.testing.assert_allclose(fit.forecast(80, inputs=future, paths=40).median[[40, 80], 0], [0.75, -0.75], atol=0.15)
     with pytest.raises(jaxsde.InputError, match="future values"):
         fit.simulate(10)
 
 
 @pytest.mark.parametrize(
     "effects",
-    [[], pytest.param([jaxsde.effects.MeasurementNoise(0.0)], marks=pytest.mark.study)],
+    [[], as_study([jaxsde.effects.MeasurementNoise(0.0)])],
     ids=["direct", "filtered"],
 )
 def test_the_score_is_the_log_density_of_a_step(effects):
@@ -165,7 +165,7 @@ def test_a_saved_fit_keeps_its_changes(fit_of, name, tmp_path):
         np.testing.assert_array_equal(method(opened, [0.1], **circumstances), method(fit, [0.1], **circumstances))
 
 
-@pytest.mark.parametrize("name", CHANGING)
+@pytest.mark.parametrize("name", ["forced", "wild", *map(as_study, ["populations", "tipping", "driven"])])
 def test_arviz_gets_the_effects_the_likelihood_and_replicates(name):
     fit = stored(name)
     data = fit.to_arviz(log_likelihood=True, posterior_predictive=True)

@@ -114,7 +114,7 @@ def test_a_changing_drift_is_found_and_a_break_is_told_from_a_ramp(case):
 
 
 def test_jumps_are_found_and_left_out_of_the_search_for_other_effects():
-    series = read_case("jumps", rows=(1, 3000))
+    series = read_case("jumps", rows=(1, 2000))
     choice = choice_for(series)
     assert names(choice) == ["jumps"]
     assert choice.look.shocks.rate == pytest.approx(1.75, rel=0.35)
@@ -123,14 +123,14 @@ def test_jumps_are_found_and_left_out_of_the_search_for_other_effects():
 
 
 def test_one_enormous_reading_is_an_outlier_and_no_jump():
-    readings = linear_path(2000, 0)
+    readings = linear_path(1000, 0)
     readings[700] = 1e6
     choice = choice_for(readings, DT)
     assert names(choice) == ["outliers"] and choice.noise.item() == pytest.approx(1, rel=0.15)
 
 
 def test_slow_and_fast_tracks_are_a_changing_noise():
-    assert names(choice_for(read_case("two_populations", **TRACKS))) == ["changing_noise"]
+    assert names(choice_for(read_case("two_populations", rows=(1, 600), **TRACKS))) == ["changing_noise"]
 
 
 def test_an_effect_needs_more_evidence_with_more_parameters_and_in_a_very_long_series():

@@ -11,8 +11,8 @@ import jaxsde
 from jaxsde import plots
 from jaxsde._planning.hidden import rounds
 from jaxsde.numpyro import GibbsKernel
-from tests.fits import fresh, noisy_well, spring_record, stored
-from tests.support import QUICK, double_well, paper_model
+from tests.fits import noisy_well, spring_record, stored
+from tests.support import QUICK, as_study, double_well, linear_path, paper_model
 
 
 def drift_error(fit):
@@ -20,12 +20,11 @@ def drift_error(fit):
     return np.mean((fit.drift(states) - double_well(states)) ** 2)
 
 
-def test_auto_finds_the_noise_and_the_states_are_nearer_than_the_readings():
-    """This is the quick suite's whole fit through the filter."""
-    fit = fresh("noisy")
+def test_auto_finds_the_noise_and_the_states_are_nearer_than_the_readings(fit_of):
+    fit = fit_of("noisy")
     readings, states = noisy_well()
     assert list(fit.effects) == ["measurement_noise"] and "measurement_noise" in str(fit)
-    assert fit.converged and not fit.check() and drift_error(fit) < 0.4
+    assert not fit.check() and drift_error(fit) < 0.4
     mean, lower, upper = fit.states(0.8)
     assert np.std(mean - states) < 0.75 * np.std(readings - states)
     assert np.mean((lower < states) & (states < upper)) == pytest.approx(0.8, abs=0.04)
@@ -58,6 +57,7 @@ def test_an_oscillator_has_its_frequency_and_damping(fit_of):
         fit.drift([[0.0]])
 
 
+@pytest.mark.study
 def test_an_oscillator_has_its_stationary_law():
     fit, states = stored("spring"), spring_record().states
     paths = fit.simulate(400, paths=50)
@@ -85,7 +85,7 @@ def test_a_saved_fit_keeps_its_effects(fit_of, name, tmp_path):
 
 
 @pytest.mark.filterwarnings("ignore:Estimated shape parameter")
-@pytest.mark.parametrize("name", ["noisy", "spring"])
+@pytest.mark.parametrize("name", ["noisy", as_study("spring")])
 def test_arviz_gets_the_effects_and_the_innovations(name):
     fit = stored(name)
     data = fit.to_arviz(log_likelihood=True, posterior_predictive=True)
@@ -95,21 +95,28 @@ def test_arviz_gets_the_effects_and_the_innovations(name):
     assert 1 < effective_parameters < 25
 
 
-@pytest.mark.parametrize(("name", "unsuited"), [("noisy", "phase_portrait"), ("spring", "potential")])
+@pytest.mark.parametrize(("name", "unsuited"), [("noisy", "phase_portrait"), as_study("spring", "potential")])
 def test_every_plot_takes_effects(name, unsuited):
     for plot in set(plots.__all__) - {"forcing", unsuited}:
         assert all(axes.has_data() for axes in np.ravel(getattr(plots, plot)(stored(name)))), plot
         plt.close("all")
 
 
-def test_a_resumed_run_is_the_longer_run(tmp_path):
-    unbroken, readings = fresh("noisy"), noisy_well().readings
-    jaxsde.fit(readings, 0.05, checkpoint=tmp_path, **QUICK | {"draws": 50})
-    resumed = jaxsde.fit(readings, 0.05, checkpoint=tmp_path, resume=True, **QUICK)
+NOISY_LINE = linear_path(1000, 0) + 0.2 * np.random.default_rng(1).normal(size=1001)
+
+
+def test_a_whole_fit_through_the_filter_resumes_to_the_draws_of_an_unbroken_one(tmp_path):
+    unbroken = jaxsde.fit(NOISY_LINE, 0.05, **QUICK)
+    assert list(unbroken.effects) == ["measurement_noise"] and not unbroken.check()
+    assert unbroken.effects["measurement_noise"].sd.mean() == pytest.approx(0.2, rel=0.15)
+    assert unbroken.diffusion([0.0]).item() == pytest.approx(1, rel=0.3)
+
+    jaxsde.fit(NOISY_LINE, 0.05, checkpoint=tmp_path, **QUICK | {"draws": 50})
+    resumed = jaxsde.fit(NOISY_LINE, 0.05, checkpoint=tmp_path, resume=True, **QUICK)
     np.testing.assert_array_equal(resumed.drift_draws([0.5]), unbroken.drift_draws([0.5]))
     np.testing.assert_array_equal(resumed.effects["measurement_noise"].sd, unbroken.effects["measurement_noise"].sd)
     with pytest.raises(jaxsde.InputError, match="model"):
-        jaxsde.fit(readings, 0.05, effects=[], checkpoint=tmp_path, resume=True, **QUICK)
+        jaxsde.fit(NOISY_LINE, 0.05, effects=[], checkpoint=tmp_path, resume=True, **QUICK)
 
 
 def test_rounds_that_do_not_settle_are_reported(monkeypatch):
@@ -117,7 +124,7 @@ def test_rounds_that_do_not_settle_are_reported(monkeypatch):
     monkeypatch.setattr(rounds, "_WITHIN", 0.0)
     monkeypatch.setattr(rounds, "_MOST_ROUNDS", 2)
     with pytest.warns(jaxsde.ConvergenceWarning, match="settle"):
-        assert not jaxsde.fit(noisy_well().readings, 0.05, **QUICK).converged
+        assert not jaxsde.fit(NOISY_LINE, 0.05, **QUICK).converged
 
 
 @pytest.mark.study

@@ -128,15 +128,22 @@ def test_the_configs_hold_the_papers_models(tmp_path):
             load_config(tmp_path / "m.toml")
 
 
-def test_report_simulate_and_map(data, result, tmp_path):
-    assert run("report", result) == 1 and run("report", result / "fit.nc", "--out", tmp_path / "page.html") == 0
+def test_report_writes_the_same_page_again_but_never_over_one(data, result, tmp_path):
+    assert run("report", result) == 1 and run("report", data) == 1
+    assert run("report", result / "fit.nc", "--out", tmp_path / "page.html") == 0
     assert (tmp_path / "page.html").read_bytes() == (result / "report.html").read_bytes()
+
+
+def test_simulate_writes_paths_that_can_be_read(result, tmp_path):
     assert run("simulate", result, "--steps", "30", "--paths", "4", "--x0", "0.5", "--out", tmp_path / "paths.csv") == 0
     simulated = jaxsde.read(tmp_path / "paths.csv", track="path")
     assert (simulated.num_increments, simulated.dt, simulated.values[0, 0]) == (120, 0.05, 0.5)
+
+
+@pytest.mark.study
+def test_map_takes_its_penalty_from_the_flags(data, tmp_path):
     assert run("map", data, "--penalty", "lasso", "--strength", "2", "--out", tmp_path / "map") == 0
     assert jaxsde.load(tmp_path / "map" / "fit.nc").penalty == jaxsde.penalties.Lasso(2.0)
-    assert run("report", data) == 1
 
 
 @pytest.mark.study

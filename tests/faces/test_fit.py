@@ -51,13 +51,14 @@ def test_a_sound_series_is_fitted_as_a_plain_diffusion(well, default_fit):
     np.testing.assert_array_equal(default_fit.states().mean[:, 0], well)
 
 
-@pytest.mark.parametrize(("scale", "clock"), [(1e-8, 1e3), (1e8, 1e-6)])
+@pytest.mark.parametrize(("scale", "clock"), [(1e-8, 1e3), as_study(1e8, 1e-6)])
 def test_the_default_is_free_of_units(default_fit, well, scale, clock):
     other, grid = jaxsde.fit(well * scale, 0.05 * clock, progress=False), GRID * scale
     np.testing.assert_allclose(other.drift(grid) * clock / scale, default_fit.drift(GRID), atol=0.05)
     np.testing.assert_allclose(other.diffusion(grid) * clock / scale**2, default_fit.diffusion(GRID), rtol=0.01)
 
 
+@pytest.mark.study
 def test_a_shift_matters_only_while_0_is_near_and_is_not_the_mean(default_fit, well):
     centered, *far = (jaxsde.fit(well + s, 0.05, progress=False).drift(GRID + s) for s in (-well.mean(), 30, -1e4))
     np.testing.assert_allclose(far, [centered, centered], atol=0.05)
@@ -75,8 +76,9 @@ def test_the_finite_step_correction_gives_the_sdes_rate_and_noise(model):
     assert fit.diffusion([0.0]).item() == pytest.approx(1, rel=0.025)
 
 
+@pytest.mark.study
 @pytest.mark.parametrize(
-    "model", [None, as_study(paper_model(noise=noise.Learned(), finite_step=True))], ids=["default", "explicit"]
+    "model", [None, paper_model(noise=noise.Learned(), finite_step=True)], ids=["default", "explicit"]
 )
 def test_state_dependent_noise_is_learned(model):
     path = jaxsde.simulate(lambda x: x * (1 - x**2), lambda x: jnp.sqrt(1 + x**2), 0.0, dt=0.05, steps=12_000, seed=3)

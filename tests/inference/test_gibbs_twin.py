@@ -10,7 +10,7 @@ from jaxsde import kernels, priors
 from jaxsde._data.series import Series
 from jaxsde._inference import gibbs
 from tests.inference.dense_twin import dense_chain, gaussian_blocks
-from tests.support import largest_z
+from tests.support import as_study, largest_z
 
 U = np.array([[3.0, 1.0], [1.0, 2.0]])
 B = np.array([[1.0, 0.6], [0.6, 2.0]])
@@ -78,9 +78,7 @@ def gap_to_twin(case):
     return largest_z(ours, twin[None, :, : ours.shape[2]])
 
 
-@pytest.mark.parametrize(
-    "case", [case if case in ("t", "horseshoe") else pytest.param(case, marks=pytest.mark.study) for case in CASES]
-)
+@pytest.mark.parametrize("case", [case if case == "horseshoe" else as_study(case) for case in CASES])
 def test_agrees_with_the_dense_twin(case):
     assert gap_to_twin(case) < 4
 
