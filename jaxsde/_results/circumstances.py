@@ -66,8 +66,8 @@ def _stratified_drivers(estimate: Estimate) -> np.ndarray:
 def _mean_features(field: Field, states: np.ndarray, drivers: np.ndarray) -> np.ndarray:
     """Return the values of a field's basis, (k, size), at states (k, s) and on average over cases of the drivers.
 
-    `drivers` is (1 or k, cases, drivers). Each basis function is a function of the state times one of the drivers, so
-    only the second factor has to be averaged.
+    `drivers` is (1 or k, cases, drivers). Each basis function is a function of the state times a function of the
+    drivers, so only the second factor has to be averaged.
     """
     assert isinstance(field.basis, Products)
     state_columns, driver_columns = field.basis.pairs
@@ -145,8 +145,8 @@ class Circumstances:
         noise = estimate.noise
         if self.inputs is not None:  # of the drivers, only the inputs act on the noise
             noise = LearnedNoise(average_over_drivers(estimate.driven.noise, drivers), estimate.domain.clip_bounds)
-        hidden = replace(estimate.filter_setup, drive=None, drivers=None)
-        return replace(estimate, drift=drift, noise=noise, driven=None, filter_setup=hidden)
+        filter_setup = replace(estimate.filter_setup, drive=None, drivers=None)
+        return replace(estimate, drift=drift, noise=noise, driven=None, filter_setup=filter_setup)
 
     def _fixes_a_driver(self) -> bool:
         """Return whether the stated times or inputs fix any of the drivers that the fit has."""

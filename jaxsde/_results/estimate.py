@@ -3,6 +3,10 @@
 In shapes, d counts the columns of the series, and s the coordinates of the state that the drift takes: s = d, or 2d
 under inertia, where the velocities follow the positions. *Drivers* are any further arguments of the drift: measured
 inputs, the time, and the phase of a periodic forcing.
+
+*Effects* are departures from a diffusion that is read exactly, such as measurement noise, inertia or jumps. Under them
+the likelihood comes from the *filter*, a sigma-point Kalman filter for the hidden state. Its *time grid* cuts each step
+between readings into substeps. The drift is the sum of any known part, a parametric *trend*, and a kernel's part.
 """
 
 from dataclasses import dataclass, replace
@@ -161,7 +165,7 @@ class Estimate:
         model: The model that was fitted.
         drift: Draws of the drift b, as a function of the state alone.
         noise: Draws of σσᵀ, as a function of the state alone.
-        centers: (m, s), the states that carry the kernel's weights. None for the adaptive prior.
+        centers: (m, s), the states on which the kernel's basis functions are centred. None for the adaptive prior.
         variables: The posterior's other variables, besides the drift and the noise.
         statistics: The sampler's statistics for each draw.
         method: How the drift was represented, in words.
@@ -296,7 +300,7 @@ class Estimate:
         return trend if isinstance(trend, Monomials) else None
 
     def states(self, max_states: int) -> np.ndarray:
-        """Return at most `max_states` states, (k, s), taken evenly through the record, and so distributed as it is."""
+        """Return at most `max_states` states, (k, s), taken evenly through the record, as a sample of its states."""
         return thinned(self.domain.states, max_states)
 
     def well_separated_states(self, count: int) -> np.ndarray:
@@ -383,7 +387,8 @@ class Estimate:
     def time_grid(self, segment: Series | None = None, **options: Any) -> Tape:
         """Return the filter's time grid, with its observations, for the series or for a `segment` of it.
 
-        The options are passed to `make_tape`.
+        The options are those of `make_tape`: `most` and `tail` keep only some steps, and `every_row` stops at empty
+        rows too.
         """
         longest_substep = self.series.dt if self.filter_setup is None else self.filter_setup.longest_substep
         series = read_under(segment or self.series, self.effects)

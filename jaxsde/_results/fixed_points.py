@@ -41,14 +41,14 @@ class FixedPoint:
         interval: (2, d), the lower and the upper end of a 90% interval for each coordinate of the location.
         kind: "stable", "unstable" or "saddle", followed by " spiral" where the flow turns.
         probability: The posterior probability that the point is stable, unstable or a saddle, whichever `kind` says.
-        eigenvalues: (d,), those of the posterior median of the Jacobian, the slowest to relax first. They may be
-            complex.
+        eigenvalues: (d,), those of the posterior median of the Jacobian, by falling real part, so that at a stable
+            point the slowest to relax is first. They may be complex.
         time: 1 / |Re λ| for the first eigenvalue λ: the time to relax if the point is stable, and otherwise to leave.
         time_interval: (2,), a 90% interval for `time`.
         frequency: Under inertia, the natural angular frequency ω. None otherwise, and at a saddle.
         damping: Under inertia, the damping rate γ. None otherwise.
-        frequency_interval: (2,), a 90% interval for `frequency`, or None as it is.
-        damping_interval: (2,), a 90% interval for `damping`, or None as it is.
+        frequency_interval: (2,), a 90% interval for `frequency`, or None where that is None.
+        damping_interval: (2,), a 90% interval for `damping`, or None where that is None.
 
     Example:
         With `fit` a fit of a double well:
@@ -74,7 +74,7 @@ class FixedPoint:
 
 
 def _newton_solutions(estimate: Estimate) -> np.ndarray:
-    """Return the zeros of the mean drift, (k, s), to which Newton's method converges within the data. They repeat."""
+    """Return the zeros of the mean drift, (k, s), that Newton's method finds within the data, with duplicates."""
     scale = estimate.frame.scale
     points = estimate.well_separated_states(_NUM_STARTS)
     for _ in range(_NUM_ITERATIONS):
@@ -157,8 +157,8 @@ def _fixed_point_at(estimate: Estimate, drift: Field, location: np.ndarray) -> F
 
     eigenvalues = _typical_eigenvalues(jacobians)
     kind = str(_classify(eigenvalues))
-    slowest = eigenvalues[0]
-    is_spiral = abs(slowest.imag) > abs(slowest.real) * _MIN_SPIRAL_TURN
+    leading_eigenvalue = eigenvalues[0]
+    is_spiral = abs(leading_eigenvalue.imag) > abs(leading_eigenvalue.real) * _MIN_SPIRAL_TURN
 
     stride = math.ceil(len(jacobians) / _MAX_EIGENVALUE_DRAWS)
     eigenvalue_draws = np.linalg.eigvals(jacobians[::stride])
@@ -171,7 +171,7 @@ def _fixed_point_at(estimate: Estimate, drift: Field, location: np.ndarray) -> F
         kind=f"{kind} spiral" if is_spiral else kind,
         probability=float(np.mean((_classify(eigenvalue_draws) == kind) & has_slope)),
         eigenvalues=eigenvalues,
-        time=1 / max(abs(slowest.real), 1e-300),
+        time=1 / max(abs(leading_eigenvalue.real), 1e-300),
         time_interval=np.array([1 / rate if rate else np.inf for rate in high_and_low_rate]),
     )
     if estimate.domain.num_velocities:

@@ -1,6 +1,6 @@
 """The jumps, the outliers and the volatility along a record, smoothed: that is, given all of its readings.
 
-The *volatility* is the factor by which a changing noise multiplies σσᵀ. The model keeps its logarithm on a fixed grid.
+The *volatility* is the factor by which a changing noise multiplies σσᵀ. Its logarithm takes values on a fixed grid.
 """
 
 from typing import NamedTuple
@@ -49,7 +49,8 @@ class History(NamedTuple):
         mean_squared_log = np.sum(probabilities * log_volatilities**2, axis=1)
 
         # The filter predicts a reading twice: first as if the one before was sound, and last as if it was an outlier.
-        follows_outlier = (np.roll(smoothed.events[:, 1], 1) > 0.5) & ~predicted.fresh
+        restarts_filter = predicted.fresh
+        follows_outlier = (np.roll(smoothed.events[:, 1], 1) > 0.5) & ~restarts_filter
         errors = np.where(follows_outlier[:, None], predicted.error[:, -1], predicted.error[:, 0])
         return cls(
             rows=time_grid.ends[time_grid.ends >= 0],

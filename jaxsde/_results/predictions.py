@@ -2,6 +2,9 @@
 
 Running the filter again for every draw would cost too much. It is run once, under the posterior mean, and a draw's
 predictions follow from its derivatives: they are right to first order in the draw's distance from that mean.
+
+A *row* here is one substep of the filter's time grid. Its *outputs* are the mean and covariance that it hands to the
+next row, and then those of its prediction of the reading.
 """
 
 from collections.abc import Iterator
@@ -55,7 +58,7 @@ class Predictions(NamedTuple):
 def _direct_changes(
     estimate: Estimate, jacobians: Derivatives, sigma_points: np.ndarray, parameter_changes: np.ndarray
 ) -> np.ndarray:
-    """Return how each draw changes the filter's outputs within each row alone, as (rows, outputs, draws).
+    """Return how each draw changes each row's outputs if the rows before are unchanged, as (rows, outputs, draws).
 
     Args:
         estimate: What the fit holds.
@@ -126,7 +129,7 @@ def predictions(estimate: Estimate) -> Iterator[Predictions]:
 
             if chunk.mixed is None:
                 innovation = outcome.innovation[block][is_counted]
-            else:  # the normal that has the score and the information of the mixture
+            else:  # the prediction is a mixture, and the normal with the same score and information stands in for it
                 innovation = jacobians.residual[is_counted, :dim]
             yield Predictions(
                 errors=innovation - changes[..., :dim],

@@ -19,8 +19,8 @@ _NUMBERS_PER_INCREMENT = 100
 def _start_time(fitted: Series, new: Series) -> float:
     """Return the time of the new series' first row, on the clock of the fitted series.
 
-    It comes from the time stamps, if both have them. Otherwise the new series follows on from a single fitted path,
-    and starts at 0 beside several, as further paths would.
+    It comes from the time stamps, if both have them. Otherwise, if one path was fitted, the new series follows on from
+    it; and if several were, it starts at 0, as a further path would.
     """
     if fitted.dates is not None and new.dates is not None:
         return float((new.dates[0] - fitted.dates[0]) * time_a_second(fitted))  # type: ignore[operator]

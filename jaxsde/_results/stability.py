@@ -41,8 +41,8 @@ def _typical_states(estimate: Estimate, times: np.ndarray) -> np.ndarray:
 def stability_draws(estimate: Estimate, times: np.ndarray) -> np.ndarray:
     """Return draws of the restoring rate at each of k times, (chain, draw, k).
 
-    The rate is -Re λ for the slowest mode of the drift's Jacobian, at the stable point to which the mean drift of that
-    time takes the system. If it leads to no stable point, the rate is taken at the system's own state.
+    The rate is minus the largest real part among the eigenvalues of the drift's Jacobian, at the stable point to which
+    the mean drift of that time takes the system. If it leads to none, the rate is taken at the system's own state.
     """
     domain = estimate.domain
     circumstances = Circumstances(estimate, times, None)

@@ -1,4 +1,4 @@
-"""Estimate the hidden path behind a series, by filtering and smoothing under a fit's point estimate."""
+"""Estimate the hidden path behind a series, by Kalman filtering and smoothing under a fit's point estimate."""
 
 from typing import NamedTuple
 
@@ -46,7 +46,7 @@ def _isolated_moments(estimate: Estimate, series: Series) -> tuple[np.ndarray, n
     """Return the mean and the variance of the state at each row, (rows, s), as if the row had no neighbour.
 
     A coordinate that was read has the reading and its measurement variance. Any other has the centre and the variance
-    of the states at large.
+    of all the states of the record.
     """
     system = estimate.system
     error_bars = read_under(series, estimate.effects).errors
@@ -92,7 +92,7 @@ def final_state_moments(estimate: Estimate) -> Law:
 
     The state is the positions, then any velocities, then any hidden force.
     """
-    size = estimate.layout.moving
+    full_state_dim = estimate.layout.moving
     *_, last_chunk = filtered(estimate.system, estimate.time_grid(tail=_FORGETTING_STEPS))
     means, covariances = last_chunk.outcome.after
-    return Law(means[-1, :size], covariances[-1, :size, :size])
+    return Law(means[-1, :full_state_dim], covariances[-1, :full_state_dim, :full_state_dim])

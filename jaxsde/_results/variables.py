@@ -76,8 +76,8 @@ def _monomial_coefficients(dictionary: Dictionary, columns: np.ndarray, coeffici
     """Gather sparse draws into a coefficient for each of a dictionary's monomials, (chain, draw, d, q).
 
     Args:
-        dictionary: The candidate terms. Its first columns are its monomials, and then any plain monomials about 0.
-        columns: (chain, draw, d, slots), the column of the dictionary that each slot holds.
+        dictionary: The candidate terms. Its first columns are its monomials about the centre, and then any about 0.
+        columns: (chain, draw, d, slots), each draw's terms, as columns of the dictionary. A slot holds one term.
         coefficients: The same shape, the coefficient in each slot.
     """
     num_columns = len(dictionary.powers)
