@@ -1,6 +1,7 @@
 """The stationary probability current of a fit, J = bp - ∇·(Dp), with p the stationary density and D = σσᵀ/2.
 
-For a plain diffusion it comes by quadrature on a circle, and from a grid in a plane. Otherwise it is simulated.
+Where only the drift and the noise move the state, it comes by quadrature on a circle, and from a grid in a plane.
+Otherwise it is simulated.
 """
 
 import numpy as np
@@ -32,7 +33,7 @@ _STEPS_PER_SAMPLE = 50
 
 
 def _simulated_current(estimate: Estimate, points: np.ndarray) -> np.ndarray:
-    """Return the current at `points` as a kernel's mean of simulated steps per unit time, each at its midpoint."""
+    """Return the current at `points` by kernel smoothing of simulated velocities, each at its step's midpoint."""
     dim = estimate.series.dim
     draws = evenly_spaced_draws(estimate, _MAX_SIMULATED_DRAWS)
     simulator = Simulator(estimate, draws, _NUM_PATHS // len(draws), _NUM_STEPS, substeps=1, reflecting=True)

@@ -29,8 +29,9 @@ from jaxsde._support.threads import in_order
 _FULL_DRAWS = {1: ALL_DRAWS, 2: 400, 3: 48}
 _BRIEF_DRAWS = {1: 1_000, 2: 100, 3: 20}
 
-# Above two dimensions, a potential is made of monomials and of Gaussian bumps along each coordinate. The monomials go
-# up to the highest degree that needs no more than `_MAX_MONOMIALS`, and are scaled over some states of the record.
+# Above two dimensions, v comes from a regression on the gradient of a potential φ (see `_rates_by_projection`).
+# That is made of monomials and of Gaussian bumps along each coordinate. The monomials go up to the highest degree that
+# needs no more than `_MAX_MONOMIALS`, and are scaled over some states of the record.
 _MIN_DEGREE = 2
 _MAX_DEGREE = 4
 _MAX_MONOMIALS = 220
@@ -85,7 +86,7 @@ def _flow_under_mean(estimate: Estimate, plane: Plane) -> tuple[np.ndarray, np.n
 
 
 def _rates_on_plane(estimate: Estimate, draws: np.ndarray) -> tuple[np.ndarray, float]:
-    """Return each draw's raw rate in two dimensions, and the mean squared distance of their v from the mean's."""
+    """Return each draw's rate in two dimensions, with its bias, and the posterior variance of v in the metric D⁻¹."""
     coarse_size, medium_size, fine_size = GRID_SIZES
     *_, fine_rate = _flow_under_mean(estimate, Plane(estimate, fine_size))
     *_, medium_rate = _flow_under_mean(estimate, Plane(estimate, medium_size))
@@ -217,7 +218,7 @@ def entropy_production(estimate: Estimate, *, brief: bool = False) -> EntropyPro
         current, affinity = current_and_affinity(estimate, draws)
         rates = current * affinity
         speed = current * estimate.series.periods[0]
-        # The rate goes as the square of the affinity, so the variance of that makes the same fraction of both.
+        # The rate goes as the square of the affinity, so the bias is the same fraction of both.
         velocity_variance = rates.mean() * affinity.var() / max(np.mean(affinity**2), 1e-300)
     elif dim == 2:
         rates, velocity_variance = _rates_on_plane(estimate, draws)

@@ -86,7 +86,7 @@ def _volatilities(
     """Draw the volatility of each step and path, and return it with its normal score. Both are (steps, paths).
 
     The score moves as the model's volatility does: it is an autoregression that is sometimes drawn afresh. It is then
-    mapped to the distribution that the volatility had in the record, so that two populations stay two.
+    mapped to the distribution that the volatility had in the record, so that a bimodal one stays bimodal.
     """
     parameters = estimate.event_model
     assert parameters is not None
@@ -105,8 +105,9 @@ def _volatilities(
         scores[0] = schedule.volatility_scores
 
     step_ratio = (times[1, 0] - times[0, 0]) / estimate.series.dt  # the model's rates are per step of the data
-    persists = random.random(scores.shape) < np.exp(-parameters.renewal * step_ratio)
-    correlation = np.where(persists, np.exp(-parameters.wander * step_ratio), 0.0)
+    redraw_rate, relaxation_rate = parameters.renewal, parameters.wander
+    persists = random.random(scores.shape) < np.exp(-redraw_rate * step_ratio)
+    correlation = np.where(persists, np.exp(-relaxation_rate * step_ratio), 0.0)
     for k in range(1, len(scores)):
         scores[k] = correlation[k] * scores[k - 1] + np.sqrt(1 - correlation[k] ** 2) * scores[k]
 

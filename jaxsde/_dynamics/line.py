@@ -40,9 +40,9 @@ def time_to_end(drift: np.ndarray, variance: np.ndarray, grid: np.ndarray, start
 
     It is ∫ s(y) M(y) dy from the start to the end, with M the integral of m from the wall. The grid may run either way.
     """
-    potential = running_integral(2 * drift / variance, grid)
-    log_speed_measure = _log_running_integral(potential + np.log(2 / variance), grid)
-    log_time = _log_integral_of_product(-potential[:, start:], log_speed_measure[:, start:], grid[start:])
+    phi = running_integral(2 * drift / variance, grid)
+    log_speed_measure = _log_running_integral(phi + np.log(2 / variance), grid)
+    log_time = _log_integral_of_product(-phi[:, start:], log_speed_measure[:, start:], grid[start:])
     return np.exp(np.minimum(log_time, _MAX_LOG_TIME))
 
 
@@ -52,10 +52,10 @@ def time_to_either_end(drift: np.ndarray, variance: np.ndarray, grid: np.ndarray
     With A(y) the integral of s from the first node to y, and B(y) that from y to the last, the time from x is
     [B(x) ∫ A m over the nodes before x + A(x) ∫ B m over those after] / A(last).
     """
-    potential = running_integral(2 * drift / variance, grid)
-    log_speed = potential + np.log(2 / variance)
-    log_a = _log_running_integral(-potential, grid)
-    log_b = _log_running_integral(-potential[:, ::-1], grid[::-1])[:, ::-1]
+    phi = running_integral(2 * drift / variance, grid)
+    log_speed = phi + np.log(2 / variance)
+    log_a = _log_running_integral(-phi, grid)
+    log_b = _log_running_integral(-phi[:, ::-1], grid[::-1])[:, ::-1]
     before = slice(None, start + 1)
     after = slice(start, None)
     log_term_before = log_b[:, start] + _log_integral_of_product(log_speed[:, before], log_a[:, before], grid[before])

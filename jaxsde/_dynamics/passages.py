@@ -1,7 +1,9 @@
 """Mean first passage times and committors of a fit, each by the best method that the fit allows.
 
-A plain diffusion is solved on a grid: by quadrature on a line, and as a Markov chain in a plane. Anything else is
-simulated. As for the stationary law, the process is reflected at the edge of the data.
+A *plain diffusion*, which only its drift and its noise move, is solved on a grid: by quadrature on a line, and as a
+Markov chain in a plane. Anything else is simulated. The process is reflected at the edge of the data.
+
+A *committor* is the probability of reaching one target before another.
 """
 
 from collections.abc import Callable
@@ -83,7 +85,7 @@ class Passages:
         return level.item()
 
     def states(self, name: str, argument: Any) -> np.ndarray:
-        """Check the user's argument `name`, and return it as states (k, s), or under inertia maybe positions (k, d)."""
+        """Check the user's argument `name`, and return it as states (k, s), or as (k, d) if it lacks velocities."""
         domain = self._estimate.domain
         dim = self._estimate.series.dim
         num_columns = dim
@@ -113,8 +115,8 @@ class Passages:
         if not self._is_on_grid:
             return self._walkers.mean_times(self._walker_starts(start), partial(self._arrivals, [end]))
         if callable(end):
-            coarse_draws, coarse_mean, exact_mean = self._solve_on_plane(start[None], {"end": end}, time_weight=1.0)
-            return coarse_draws[:, 0] * exact_mean[0] / coarse_mean[0]
+            coarse_draws, coarse_mean, refined_mean = self._solve_on_plane(start[None], {"end": end}, time_weight=1.0)
+            return coarse_draws[:, 0] * refined_mean[0] / coarse_mean[0]
         return self._times_on_line(start[0], end)
 
     def committors(self, points: np.ndarray, a: Target, b: Target) -> np.ndarray:
@@ -125,8 +127,8 @@ class Passages:
         if not self._is_on_grid:
             return self._simulated_committors(points, a, b)
         if callable(a) and callable(b):
-            coarse_draws, coarse_mean, exact_mean = self._solve_on_plane(points, {"a": a, "b": b}, time_weight=0.0)
-            corrected = np.clip(coarse_draws + exact_mean - coarse_mean, 0, 1)
+            coarse_draws, coarse_mean, refined_mean = self._solve_on_plane(points, {"a": a, "b": b}, time_weight=0.0)
+            corrected = np.clip(coarse_draws + refined_mean - coarse_mean, 0, 1)
             return np.where(a(points), 0.0, np.where(b(points), 1.0, corrected))
         assert not callable(a) and not callable(b)
         if not period:

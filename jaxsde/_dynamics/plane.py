@@ -1,7 +1,8 @@
 """A diffusion of two coordinates, as a continuous-time Markov chain on a grid over the data's convex hull.
 
-The rates are exponentially fitted, so they stay positive under any drift. A link that enters a target set ends at its
-edge (Shortley and Weller), so the error is of second order in the spacing whatever the set's shape.
+A *link* joins a node to a neighbour. The rates along the axes are exponentially fitted, so they stay positive under any
+drift. A link that enters a target set ends at the set's edge (Shortley and Weller), so the error is of second order in
+the spacing whatever the set's shape.
 
 *Cell coordinates* put the nodes of the grid at whole numbers.
 """
@@ -33,7 +34,7 @@ _NUM_HULL_STATES = 200_000
 _NUM_NOISE_STATES = 500  # over which the typical noise is taken
 _NUM_BISECTIONS = 12  # which find the edge of a set to about a ten-thousandth of a link
 _MIN_PECLET = 1e-8  # keeps x / tanh x from being 0 / 0
-_MIN_RELATIVE_RATE = 1e-9  # of D: however strong the drift, every node can be left by every link
+_MIN_RELATIVE_RATE = 1e-9  # of D = σσᵀ/2: however strong the drift, every node can be left by every link
 _INVERSE_ITERATION_SHIFT = 1e-11  # of a typical rate: so slight that one iteration leaves only the stationary law
 
 

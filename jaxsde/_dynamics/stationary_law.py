@@ -1,7 +1,8 @@
 """The stationary law of a fit: by quadrature for a plain diffusion of one coordinate, and otherwise by simulation.
 
 A fitted drift means nothing far from the data, and a pure kernel drift decays to 0 there. So the law is that of the
-process reflected at the ends of a stated range, by default the data's.
+process reflected at the ends of a stated range, by default the data's. A *plain diffusion* is one that only its drift
+and its noise move.
 """
 
 from collections.abc import Callable
@@ -32,11 +33,11 @@ _NUM_SIMULATED_DRAWS = 24
 _PATHS_PER_DRAW = 16
 _BURN_IN_STEPS = 100
 _STATES_PER_PATH = 100
-# A path should last this many times as long as the noise takes to cross the data, if that needs no more substeps.
+# A path should last this many times as long as the noise takes to cross the data, as far as `_MAX_SUBSTEPS` allows.
 _CROSSINGS_PER_PATH = 40
 _MAX_SUBSTEPS = 8
 
-# Of Scott's bandwidth, which is made for one normal, and would blur separate wells.
+# The factor on Scott's bandwidth, which is made for one normal, and would blur separate wells.
 _BANDWIDTH_FACTOR = 2 / 3
 
 

@@ -1,6 +1,7 @@
 """Work with a subset of the posterior draws, for quantities that cost too much to find for every one.
 
-Draws are numbered through all the chains. Each draw of a subset stands for its neighbours in that order.
+Draws are numbered through all the chains. Each draw of a subset stands for its neighbours in that order. The
+*coefficients* here are those of the SDE, b and σσᵀ, and not those of a basis.
 """
 
 from collections.abc import Iterator
@@ -21,7 +22,7 @@ def evenly_spaced_draws(estimate: Estimate, max_draws: int) -> np.ndarray:
 
 
 def for_every_draw(estimate: Estimate, values: np.ndarray) -> np.ndarray:
-    """Return (chain, draw, ...) from `values` for `evenly_spaced_draws`, by giving each draw that of the nearest."""
+    """Expand the `values` of `evenly_spaced_draws` to (chain, draw, ...). Each draw takes the nearest one's value."""
     num_draws = estimate.drift.num_draws
     nearest = np.arange(num_draws) * len(values) // num_draws
     return values[nearest].reshape(*estimate.drift.coefficients.shape[:2], *values.shape[1:])

@@ -11,7 +11,7 @@ from jaxsde._results.estimate import Estimate
 _NUM_STATES = 300  # of the record, at which the rates are taken
 # The half-width of a central difference, in standard deviations of the data: it gives the slope that a path feels.
 _DIFFERENCE_STEP = 0.2
-# Of the relaxation rates over those states: a few steep places should not set the step.
+# The quantile of the relaxation rates over those states that counts as fastest: a few steep places should not set it.
 _FAST_QUANTILE = 0.9
 
 
@@ -37,7 +37,7 @@ def characteristic_rates(estimate: Estimate) -> Rates:
     """Return the fastest and the slowest rates of the point estimate, over the states of the record."""
     record_states = estimate.domain.states
     states = record_states[np.random.default_rng(0).integers(len(record_states), size=_NUM_STATES)]
-    point_estimate = estimate.pilot(0)
+    point_estimate = estimate.pilot(num_evaluations=0)  # so few that no table pays
 
     partial_derivatives = [
         (point_estimate.drift(states + step) - point_estimate.drift(states - step)) / (2 * step.sum())

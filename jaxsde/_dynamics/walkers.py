@@ -172,7 +172,7 @@ class Walkers:
         """Return how many passages finished under each draw, (2, draws), or raise `NumericalError` if too few did."""
         counts = self._sum_by_draw(passages, passages.target > 0)
         if np.median(counts[_COARSE]) < MIN_PASSAGES:
-            # Were the mean time any shorter, twice the least number of passages would have been expected.
+            # Were the mean time any shorter, more than twice `MIN_PASSAGES` would have been expected.
             lower_bound = self._max_runs * STEPS_PER_RUN * self._dt * self._walkers_per_draw / (2 * MIN_PASSAGES)
             raise NumericalError(f"The passage is too rare to simulate: it takes longer than {lower_bound:.2g}.")
         return counts

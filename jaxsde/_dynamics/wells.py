@@ -24,10 +24,10 @@ from jaxsde._support.errors import InputError, NumericalError
 
 WellPair = tuple[int, int]  # the indices of the well that is left and of the well that is reached
 
-# Of more wells than this, those are taken that are nearest to the most of these many states of the record.
+# Only this many wells are reported: the most visited, judged by the nearest well to each of some states of the record.
 _MAX_WELLS = 4
 _NUM_RECORD_STATES = 5_000
-# A pair of wells is left out if both exist in a smaller fraction than this of these many draws.
+# A pair of wells is left out if the fraction of the draws in which both exist is below this.
 _MIN_PAIR_PROBABILITY = 0.3
 _NUM_EXISTENCE_DRAWS = 200
 # A barrier no higher than this, in units of the noise, holds nothing back.
@@ -84,7 +84,7 @@ def _average_while_multistable(estimate: Estimate) -> tuple[Estimate, float]:
 
 
 def _most_visited(estimate: Estimate, wells: np.ndarray) -> np.ndarray:
-    """Return at most `_MAX_WELLS` of the wells, in their order: those that are nearest to most of the record."""
+    """Return at most `_MAX_WELLS` of the wells, in their order: those that the most states lie nearest to."""
     nearest = _nearest_well(estimate, estimate.states(_NUM_RECORD_STATES), wells)
     num_visits = np.bincount(nearest, minlength=len(wells))
     return wells[np.sort(np.argsort(-num_visits)[:_MAX_WELLS])]
@@ -152,7 +152,7 @@ def _mean_time_draws(estimate: Estimate, starts: list[np.ndarray], routes: list[
 
 
 def _recorded_positions(estimate: Estimate) -> np.ndarray:
-    """Return the positions (rows, d) on which crossings are counted: the hidden path, if errors could fake some."""
+    """Return the positions (rows, d) on which crossings are counted: smoothed, if reading errors could fake some."""
     if effects_among(estimate.effects, (MeasurementNoise, Outliers)) and estimate.num_steps < _MAX_SMOOTHED_STEPS:
         return hidden_states(estimate, prob=0.5).mean[:, : estimate.series.dim]
     return estimate.series.values
@@ -188,7 +188,7 @@ def transitions(estimate: Estimate, points: Sequence[FixedPoint]) -> tuple[Trans
     ]
     mean_times = _mean_time_draws(estimate, [wells[start] for start, _ in pairs], routes)
     dim = estimate.series.dim
-    results = []
+    well_transitions = []
     for (start, end), route, time_draws in zip(pairs, routes, mean_times, strict=True):
         num_crossings, counted_time = count_in_record(estimate, positions, route)
         transition = Transition(
@@ -201,5 +201,5 @@ def transitions(estimate: Estimate, points: Sequence[FixedPoint]) -> tuple[Trans
             counted_time=counted_time,
             share=multistable_fraction,
         )
-        results.append(transition)
-    return tuple(results)
+        well_transitions.append(transition)
+    return tuple(well_transitions)
