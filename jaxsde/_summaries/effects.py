@@ -21,7 +21,7 @@ _MAX_LISTED_EVENTS = 5
 
 
 def _significant_digits(relative_width: float) -> int:
-    """Return how many digits show an interval of this relative width. A period may be known to many, or be given."""
+    """Return how many digits show an interval of this relative width. A width of 0 is that of a fixed value."""
     if not relative_width:
         return 4
     return int(np.clip(2.3 - np.log10(relative_width), 3, 7))

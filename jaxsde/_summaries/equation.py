@@ -1,7 +1,8 @@
 """Write each coordinate's drift as an equation in the terms of its trend: monomials, or the user's own functions.
 
-A gentle step or a long kernel can mimic a monomial, so the sampler's own split between trend and kernel wanders from
-draw to draw. The coefficients reported are steadier: the least-squares projection of each draw of the whole drift on
+The *trend* is the parametric part of the drift, and the *kernel part* is the nonparametric remainder. A gentle step or
+a kernel of long lengthscale can mimic a monomial, so the sampler's own split between the two wanders from draw to draw.
+The coefficients reported for monomials are steadier: the least-squares projection of each draw of the whole drift on
 the probable terms. The probabilities are the sampler's.
 """
 
@@ -72,8 +73,8 @@ class Equation:
         formula: The drift as text. It begins with "known part" if the model has a known drift, and ends in "kernel
             part" if the terms are probably not all of it. It is "0" if the drift's mean is smaller than its error.
         terms: The terms of the formula, and their rivals.
-        about_zero: The same equation in plain powers, each with the probability of its sign. It is empty if 0 is far
-            from the data, or is already the origin of the trend.
+        about_zero: The same equation in powers of x itself, each with the probability of its sign. It is empty if 0 is
+            far from the data, or is already the origin of the trend.
         kernel_share: The fraction of the drift's mean square over the data that the terms leave unexplained.
         probability: The posterior probability that the terms are the whole drift: that they leave under 1% of it.
         latex: The formula in LaTeX.
@@ -136,7 +137,7 @@ def _terms_and_rivals(regression: MonomialRegression, included: np.ndarray, name
 def _plain_power_terms(
     about_zero: MonomialRegression, chosen: MonomialRegression, included: np.ndarray, names: tuple[str, ...]
 ) -> tuple[Term, ...]:
-    """Return an equation's terms in plain powers. It has the `included` terms of the regression that was `chosen`."""
+    """Rewrite the `included` terms of the `chosen` regression in powers of x itself, and not of x - origin."""
     if chosen is not about_zero:
         # To multiply out a power of x - origin brings in every lower power.
         powers = chosen.monomials.powers

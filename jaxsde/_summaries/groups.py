@@ -65,7 +65,7 @@ def _noise_cov_draws(estimate: Estimate) -> np.ndarray:
 
 
 def _effect_variables(estimate: Estimate) -> Variables:
-    """Return the draws of the effects' parameters, each named "effect_parameter", without those that were fixed."""
+    """Return the draws of the effects' parameters, under names such as "jumps_rate", without any that were fixed."""
     variables = {}
     for effect_name, parameters in estimate.effect_draws.items():
         for name, draws in parameters.items():

@@ -92,7 +92,7 @@ def influences(estimate: Estimate) -> tuple[Influence, ...]:
 
     drift = estimate.driven.drift.thinned(_MAX_DRAWS)
     noise = estimate.driven.noise.thinned(_MAX_DRAWS)
-    results = []
+    input_influences = []
     for column, name in enumerate(series.input_names, start=state_dim):
         drift_sds = _sd_due_to_column(drift, points, column)[..., : series.dim]
         noise_sds = _sd_due_to_column(noise, points, column)[..., : series.dim]  # the log variances come first
@@ -103,5 +103,5 @@ def influences(estimate: Estimate) -> tuple[Influence, ...]:
             drift_size=tuple(drift_sds.mean(axis=(0, 1)).tolist()),
             noise_size=tuple(noise_sds.mean(axis=(0, 1)).tolist()),
         )
-        results.append(influence)
-    return tuple(results)
+        input_influences.append(influence)
+    return tuple(input_influences)

@@ -1,4 +1,8 @@
-"""Choose the few monomials that explain one coordinate's drift, by least squares over states of the record."""
+"""Choose the few monomials that explain one coordinate's drift, by least squares over states of the record.
+
+The *trend* is the polynomial part of the drift. Its monomials are powers of x - origin, and *plain* ones have the
+origin 0. A *rival* is a monomial that is fairly probable, but is not among those of the equation.
+"""
 
 from typing import NamedTuple
 
@@ -17,7 +21,8 @@ NEGLIGIBLE_FRACTION = 0.01
 MIN_RIVAL_PROBABILITY = 0.2
 _LARGE_FRACTION = 0.1  # of the mean square: terms that leave more are plainly missing something
 _MIN_SIGN_PROBABILITY = 0.95  # a term whose sign is less sure is dropped, if it explains little
-# To choose between origins, an equation costs 1 for each term, and these for being incomplete and for what it leaves.
+# To choose between origins, an equation costs 1 for each term, the first of these if its terms are probably not the
+# whole drift, and the second times the fraction of the mean square that they leave.
 _COST_IF_INCOMPLETE = 1.5
 _COST_OF_UNEXPLAINED = 4
 # In standard deviations of the data: from further off, plain powers cancel each other.
@@ -87,7 +92,7 @@ class MonomialRegression(NamedTuple):
     def select_terms(self) -> np.ndarray:
         """Return which terms make the equation, (q,): the probable ones, after a forward and a backward pass."""
         probable = self.inclusion_probabilities > 0.5
-        return self._without_doubtful_terms(self._with_helpful_rivals(probable))
+        return self._without_uncertain_terms(self._with_helpful_rivals(probable))
 
     def _with_helpful_rivals(self, included: np.ndarray) -> np.ndarray:
         """Add the rivals, and any constant or linear terms, that explain most of what is left. The likeliest go first.
@@ -110,7 +115,7 @@ class MonomialRegression(NamedTuple):
         """Return whether the terms `after` are probably the whole drift, where those `before` probably were not."""
         return self.probability_complete(before) < 0.5 < self.probability_complete(after)
 
-    def _without_doubtful_terms(self, included: np.ndarray) -> np.ndarray:
+    def _without_uncertain_terms(self, included: np.ndarray) -> np.ndarray:
         """Drop the term whose sign is least sure, again and again, until all are sure or that term explains much."""
         while included.any():
             certainty = sign_probabilities(self.projected_coefficients(included))
