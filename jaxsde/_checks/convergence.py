@@ -11,14 +11,14 @@ from scipy.special import ndtri
 from jaxsde._results.estimate import Estimate
 from jaxsde.priors import Horseshoe
 
-# The worst of some dozens of quantities passes the usual 1.01 by chance, so the alarm sits a little above it.
+# The worst of some dozens of quantities exceeds the usual 1.01 by chance, so the alarm sits a little above it.
 _MAX_R_HAT = 1.03
 _MIN_ESS = 200  # the ends of a 90% band are then good to a sixth of a standard deviation
 _MIN_DRAWS = 8  # of each chain, so that each half of it has a few
 # How many states, well apart, the draws are examined at. The noise takes the first few of the drift's.
 _NUM_DRIFT_POINTS = 7
 _NUM_NOISE_POINTS = 3
-_TINY = 1e-300  # keeps a division by 0 away
+_TINY = 1e-300  # prevents a division by 0
 
 
 class Convergence(NamedTuple):

@@ -13,7 +13,7 @@ from jaxsde._model.effects.measurement_noise import MeasurementNoise
 from jaxsde._model.effects.memory import Memory
 from jaxsde._results.estimate import Estimate
 
-# An autocorrelation at lag 1 biases σ² by twice as much: by a tenth, and by a quarter.
+# An autocorrelation ρ at lag 1 biases σ² by a fraction of about 2ρ: here by a tenth, and by a quarter.
 _NOTICEABLE_CORRELATION = 0.05
 _SERIOUS_CORRELATION = 0.12
 

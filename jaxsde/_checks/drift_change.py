@@ -30,14 +30,14 @@ from jaxsde._results.estimate import Estimate
 # Relative sizes. As ratios of root mean squares they are a fifth, and two fifths.
 _NOTICEABLE_SIZE = 0.05
 _SERIOUS_SIZE = 0.15
-_NOTICEABLE_CYCLE_SIZE = _NOTICEABLE_SIZE / 2  # about a sixth
+_NOTICEABLE_CYCLE_SIZE = _NOTICEABLE_SIZE / 2  # as such a ratio, about a sixth
 
 _SECOND_SAMPLE_FACTOR = 5  # times the size of the first sample of a long record
 _BREAK_FRACTIONS = np.linspace(0.15, 0.85, 8)  # of the record; nearer an end, a break has too few points on one side
 # The degree of the smooth function, by dimension, for a few dozen terms at most. In more dimensions it is linear.
 _SMOOTH_DEGREES = {1: 5, 2: 3, 3: 2, 4: 2, 5: 2, 6: 2}
 _FALSE_ALARM_DIVISOR = 3  # the score test is stricter than others, since a wandering path mimics a trend
-_MIN_RELAXATIONS_PER_STEP = 1e-9  # keeps a division by 0 away
+_MIN_RELAXATIONS_PER_STEP = 1e-9  # prevents a division by 0
 
 
 def check_drift_change(estimate: Estimate, sample: Residuals) -> Iterator[Finding]:

@@ -11,7 +11,7 @@ from jaxsde._results.estimate import Estimate
 from jaxsde._support.text import printable
 
 FALSE_ALARM_RATE = 0.002  # of each test, over all columns together
-# For each column, below which no change over time is looked for: ten in each of the six segments that are compared.
+# With fewer steps than this times the number of columns, no change over time is looked for.
 MIN_RESIDUALS_FOR_CHANGE = 60
 
 

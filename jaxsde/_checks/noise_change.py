@@ -17,7 +17,7 @@ from jaxsde._checks.residuals import Residuals, autocorrelation
 from jaxsde._model.effects.changing_noise import ChangingNoise
 from jaxsde._results.estimate import Estimate
 
-_NUM_SEGMENTS = 6  # few enough that each has a steady variance, and enough to see a break near an end
+_NUM_SEGMENTS = 6  # few enough that each one's variance is well estimated, and enough to see a break near an end
 # Ratios of the variances in two segments. Bands are then off by an eighth, and by a quarter.
 _NOTICEABLE_RATIO = 1.3
 _SERIOUS_RATIO = 1.6

@@ -25,18 +25,19 @@ _BLOCK_STEPS = 200  # long beside the lags at which correlation is tested
 _CHUNK_STEPS = 4_096  # standardised by one thread at a time
 # About how often a step evaluates the drift and the noise, for each coordinate. It decides whether a table pays.
 _EVALUATIONS_PER_COORDINATE = 12
-_WORKING_ARRAYS = 8  # allowed for in the size of a block of normal scores
+_WORKING_ARRAYS = 8  # the temporary arrays that a block of normal scores needs, which limit its size
 
 _MAX_STATES_FOR_VARIANCE = 2_000  # enough for a mean
 _MAX_STATES_FOR_RATE = 1_000  # enough for a median
 _CLIP_SDS = 4.0  # residuals are clipped here, so that a few jumps do not set off the other checks
 
 _NUM_SIMULATED_STEPS = 8_000  # their excess kurtosis has a standard error of about 0.05
-_SIMULATION_SUBSTEPS = 10  # Euler steps in a simulated step, or in every `_FILTER_SUBSTEPS_AT_A_TIME` of the filter's
+# A simulated step has this many Euler steps; or under a filter, this many for every few of the filter's substeps.
+_SIMULATION_SUBSTEPS = 10
 _FILTER_SUBSTEPS_AT_A_TIME = 4
 
 _MIN_PAIRS = 10  # with fewer, an autocorrelation is taken as 0
-_TINY = 1e-300  # keeps a division by 0 away
+_TINY = 1e-300  # prevents a division by 0
 
 
 class Residuals(NamedTuple):
@@ -45,7 +46,7 @@ class Residuals(NamedTuple):
     Attributes:
         values: (n, d), the residuals. Under effects they are the filter's standardised innovations, and under jumps,
             outliers or a changing noise the normal scores of those.
-        rows: (n,), the row of the series that each belongs to.
+        rows: (n,), the row of the series at which each step starts; or under effects, at which it ends.
         states: (n, s), the state at which each step starts.
         dt: (n,), the length of each step.
         point_estimate: The fitted drift and noise covariance, as functions of the state.
@@ -77,7 +78,7 @@ def _standardise(steps: Increments, point_estimate: Pilot, finite_step: bool, pa
         point_estimate: The drift and the noise's covariance.
         finite_step: Whether to correct for the step's length, which averages both over the step. If not, they are taken
             at its start, as the Euler likelihood does.
-        paired: Whether that average may use two nodes in place of 4d, which is enough for short steps.
+        paired: Whether that average may use two quadrature nodes in place of about 4d, as a short step allows.
     """
     correction = point_estimate if finite_step else None
 
@@ -92,7 +93,7 @@ def _standardise(steps: Increments, point_estimate: Pilot, finite_step: bool, pa
 
 
 def _normal_scores(event_parameters: Shocks, predictions: Reading) -> np.ndarray:
-    """Return Φ⁻¹ of each reading's rank in the mixture of normals that was predicted for it, as (n, d).
+    """Return Φ⁻¹(F(reading)) for each reading, (n, d), where F is the CDF of the mixture that was predicted for it.
 
     Args:
         event_parameters: The parameters of jumps, outliers and a changing noise, which make the prediction a mixture.

@@ -22,7 +22,7 @@ _COARSE_FOR_EULER = 0.2  # its rates are then a tenth too small
 # The spacing of rounded values, in sds of a step. Rounding then adds 1% and 4% to σ².
 _NOTICEABLE_SPACING = 0.25
 _SERIOUS_SPACING = 0.5
-# Shares of the steps that are exactly 0, as under those two spacings.
+# Shares of the steps that are exactly 0: a little less than those two spacings give.
 _NOTICEABLE_ZERO_SHARE = 0.08
 _SERIOUS_ZERO_SHARE = 0.15
 _MIN_ZERO_STEPS = 5  # fewer may be rows written twice
