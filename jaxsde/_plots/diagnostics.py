@@ -133,7 +133,7 @@ def trace(fit: Fit, coordinate: Coordinate = 0, *, point: Any = None, ax: Axes |
     Args:
         fit: A fit from `jaxsde.fit`.
         coordinate: The coordinate's name, or its index from 0. Under inertia, "x'" is the velocity of "x".
-        point: The state, (d,), or (2d,) under inertia. None takes one in the flank of the data.
+        point: The state, (d,), or (2d,) under inertia. None takes one three quarters of the way across the data.
         ax: The axes to draw on. None makes a new figure.
 
     Returns:
@@ -151,7 +151,6 @@ def trace(fit: Fit, coordinate: Coordinate = 0, *, point: Any = None, ax: Axes |
     if not isinstance(fit, Fit):
         raise InputError("A MAP fit has no chains. Plot its loss_trace instead.")
     index, name = state_coordinate(fit, coordinate)
-    # The default is three quarters of the way across the data.
     state = slice_through_data(fit, index, num_points=5)[3] if point is None else np.atleast_1d(point)
     draws = fit.drift_draws(state[None])[:, :, 0, equation_index(fit, index)]
     num_draws = draws.shape[1]

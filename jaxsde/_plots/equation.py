@@ -29,7 +29,8 @@ from jaxsde._support.errors import InputError
 
 _DIFFUSION_HEADROOM = 1.25  # leaves room for the legend above a flat curve
 _MAX_POTENTIAL_DRAWS = 4_000  # enough for a smooth band
-_LEVELLING_QUANTILES = np.linspace(0.02, 0.98, 49)  # of the data: the states over which a potential's mean is taken
+# Each draw of a potential is shifted to the same mean over these quantiles of the data.
+_LEVELLING_QUANTILES = np.linspace(0.02, 0.98, 49)
 _NUM_DENSITY_POINTS = 200
 
 # The phase portrait.
@@ -205,7 +206,7 @@ def _flow_on_plane(fit: BaseFit, pair: list[int], x_grid: np.ndarray, y_grid: np
     grid_shape = (len(y_grid), len(x_grid))
     states = np.tile(estimate_of(fit).frame.center, (*grid_shape, 1))
     states[..., pair[0]], states[..., pair[1]] = np.meshgrid(x_grid, y_grid)
-    # Under inertia the positions change at the velocities, and the drift is the rest. Without it there are none.
+    # Under inertia the rate of change is the velocities and then the drift. Without it, `velocities` has no columns.
     velocities = states[..., len(fit.names) :]
     drifts = fit.drift(states.reshape(-1, states.shape[-1])).reshape(*grid_shape, -1)
     return np.concatenate([velocities, drifts], axis=2)

@@ -43,10 +43,10 @@ _EVENT_STYLES = (("outlier", "x", "0.15"), ("jump", "^", ACCENT_COLOR))  # the k
 _MAX_DECADES_WITH_MINOR_LABELS = 0.8  # a shorter logarithmic axis may have only one major tick
 _NUM_STABILITY_TIMES = 40
 _NUM_FORECAST_PATHS = 400  # enough for the eye
-_PAST_PER_FORECAST_STEP = 2  # a forecast is shown after this many times as much of the record
+_PAST_PER_FORECAST_STEP = 2  # the steps of the record that are shown, for each step of the forecast
 
 _DEFAULT_STATE_ROWS = 300  # few enough that single readings can be seen
-_SMOOTHING_ROWS = 1_000  # beyond this many rows later, a reading says nothing more of a state
+_SMOOTHING_ROWS = 1_000  # a reading more than this many rows later says nothing of a state
 _STEPS_BETWEEN_PATHS = 3  # the gap that is left where one path ends and the next begins
 
 
