@@ -2,7 +2,7 @@
 
 A draw gives each *equation* (a coordinate of the drift, or a parameter of the noise) a few of P *atoms*, which are
 candidate terms, and a Gaussian process of rank r with one of C kernels. The atoms, and the sections κ(·, c) of which
-the processes are made, are all columns of the dictionary.
+the processes are made, are all columns of the dictionary. The *empty atom* stands for no term.
 """
 
 from dataclasses import dataclass
@@ -22,7 +22,7 @@ class AdaptiveDecoder:
     Attributes:
         basis: The dictionary.
         atoms: (P,), the column of each atom.
-        slab: (P,), the scale of each atom's coefficient, which is 0 for the empty atom.
+        slab: (P,), the prior scale of each atom's coefficient, which is 0 for the empty atom.
         columns: (C, r), the columns of each kernel's sections.
         to_columns: (E, C, r, r), from the coefficients of a kernel's orthogonal features to those of its sections, for
             each of the E equations that are more than a constant.
@@ -50,11 +50,11 @@ class AdaptiveDecoder:
         if xp is not np:
             matrices = xp.asarray(self.to_columns)[equations, draw.kernel]
             return (matrices @ draw.process[..., None])[..., 0]
-        # On the host there are many draws, and a gather of the matrices would take r times their memory.
+        # NumPy is given many draws at once, and a gather of the matrices would take r times their memory.
         coefficients = np.zeros(draw.process.shape)
         for equation, kernel in np.ndindex(*self.to_columns.shape[:2]):
             uses_kernel = (draw.kernel == kernel) & (equations == equation) & (draw.amplitude > 0)
-            # BLAS would round a draw by how many others there are.
+            # With a BLAS product in place of einsum, a draw's rounding would depend on how many others there are.
             matrix = self.to_columns[equation, kernel]
             coefficients[uses_kernel] = np.einsum("nr,jr->nj", draw.process[uses_kernel], matrix)
         return coefficients

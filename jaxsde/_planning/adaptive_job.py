@@ -4,6 +4,8 @@ There is a regression for each *equation*: a coordinate of the drift, or a param
 its *slots* with *atoms*, which are candidate terms from the dictionary, and adds a Gaussian process with one of several
 kernels. The *anchor* is the prior's preference for a zero at the origin. `_inference/adaptive.py` states the model.
 
+A *job* is a sampler with its starting state and its *design*, which is all that it needs of the data and the prior.
+
 A *pilot* is a rough estimate, from a short run of that sampler, about which a likelihood is then linearised.
 """
 
@@ -150,7 +152,7 @@ class AdaptiveJobBuilder:
     Attributes:
         dictionary: The functions from which an equation is built.
         catalogue: The atoms and the kernels among the dictionary's columns.
-        offer: Those of them that the prior allows, which are the ones whose sums are needed.
+        offer: Those of them that the sampler is given to choose from, and so whose sums are needed.
     """
 
     def __init__(
@@ -166,8 +168,8 @@ class AdaptiveJobBuilder:
             dictionary: The functions from which an equation is built.
             catalogue: The atoms and the kernels among the dictionary's columns.
             prior: The hyperparameters of this kind of equation.
-            resting_drivers: (k, p), values of the drift's arguments other than the state, such as the time. The zero
-                at the origin holds on average over them.
+            resting_drivers: (k, p), values of the drift's arguments other than the state, such as the time, with any
+                measured inputs held as near 0 as their range allows. The zero at the origin holds on average over them.
         """
         self.dictionary = dictionary
         self.catalogue = catalogue
@@ -222,7 +224,7 @@ class AdaptiveJobBuilder:
     def _job(
         self, gram: Array, cross: Array, power: Array, rows: Array, to_columns: Array, constants: Array = None
     ) -> Job:
-        """Return the job for a stack of equations. The arguments are as in `Design` and in `AdaptiveDecoder`."""
+        """Return the job for stacked fields of `Equation`, and for `constants` as `Design` has them."""
 
         def for_each_equation(value: Any) -> np.ndarray:
             """Repeat a value along a new first axis."""
@@ -310,10 +312,10 @@ class AdaptiveJobBuilder:
 
         # The first equation gives the shapes, even if it is constant.
         varying = np.flatnonzero(~is_constant).tolist()
-        first = equation(0)
-        gram, cross, power, to_columns, rows = (np.empty((len(varying), *np.shape(array))) for array in first)
+        first_equation = equation(0)
+        gram, cross, power, to_columns, rows = (np.empty((len(varying), *np.shape(array))) for array in first_equation)
         for k, index in enumerate(varying):
-            gram[k], cross[k], power[k], to_columns[k], rows[k] = first if index == 0 else equation(index)
+            gram[k], cross[k], power[k], to_columns[k], rows[k] = first_equation if index == 0 else equation(index)
 
         constants = None
         order = None

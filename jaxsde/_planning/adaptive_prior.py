@@ -53,7 +53,7 @@ class AdaptivePrior(NamedTuple):
 def adaptive_drift_prior(dim: int) -> AdaptivePrior:
     """Return the prior of each coordinate of a drift whose state has `dim` coordinates."""
     return AdaptivePrior(
-        # Half to formulas, and half to shapes.
+        # About half goes to monomials, and half to local shapes.
         family_probabilities={MONOMIAL: 0.24, PLAIN: 0.29, STEP: 0.24, KINK: 0.07, WELL: 0.11, BUMP: 0.05},
         expected_atoms=2.0 + 0.5 * dim,  # a restoring term, a bend, and some of the couplings
         process_probability=0.6,  # few real drifts are exactly a handful of terms
@@ -87,9 +87,8 @@ def with_driven_atoms(prior: AdaptivePrior, expected_atoms: float) -> AdaptivePr
 
 def amplitude_probabilities(prior: AdaptivePrior) -> np.ndarray:
     """Return the prior probability of each of `AMPLITUDES`. Given that there is a process, it is half-Cauchy."""
-    density = 1 / np.cosh(
-        np.log(AMPLITUDES[1:] / prior.median_amplitude)
-    )  # of the logarithm, in which the grid is even
+    # This is the density of the amplitude's logarithm, in which the grid is even.
+    density = 1 / np.cosh(np.log(AMPLITUDES[1:] / prior.median_amplitude))
     return np.append(1 - prior.process_probability, prior.process_probability * density / density.sum())
 
 

@@ -3,6 +3,9 @@
 Such a parameter needs no search for terms. Each is the response y of a weighted regression, an `Equation`, whose Gram
 matrix is over the candidate terms (*atoms*, of which the first is the constant), then an empty atom, and last y. The
 test is of the posterior odds of one more atom, or of a Gaussian process, against the constant alone.
+
+Each kernel of that process has orthogonal features. An equation's `power` holds their squared norms, and its `cross`
+their inner products with the columns of the Gram matrix.
 """
 
 import numpy as np

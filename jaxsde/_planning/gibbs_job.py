@@ -1,8 +1,9 @@
 """This module turns an explicit model and its data into a job for the Gibbs sampler.
 
-The drift is a kernel expansion with m weights β_i, whose Gram matrix has rank r, plus a trend with q coefficients. The
-noise is σ₀(x) ς, in d dimensions. `_inference/gibbs.py` states the priors, and `_inference/systems.py` the form to
-which the data are reduced here.
+An *explicit* model has a normal, Student's t or horseshoe prior on its weights. Its drift is a kernel expansion with m
+weights β_i, whose Gram matrix has rank r, plus a trend with q coefficients. A *loading* maps the weights to the
+coefficients of the kernel's features. The noise is σ₀(x) ς, in d dimensions. `_inference/gibbs.py` states the priors,
+and `_inference/systems.py` the form to which the data are reduced here.
 """
 
 from dataclasses import dataclass
@@ -88,7 +89,7 @@ def _scalar_basis_system(triangle: np.ndarray, loading: np.ndarray, dim: int, co
 
 
 def _vector_basis_system(triangle: np.ndarray, loading: np.ndarray, dim: int) -> System:
-    """Return the reduced data where the basis functions are vectors. `loading` is (m, d, p)."""
+    """Return the reduced data where the basis functions are vectors, p of them. `loading` is (m, d, p)."""
     rank = loading.shape[-1]
     features, responses = by_output(triangle, dim, vector=True)
     orthonormal, to_orthonormal = np.linalg.qr(features.reshape(-1, features.shape[-1]))
@@ -167,7 +168,10 @@ def _balanced_tau2(system: System, noise_cov: np.ndarray) -> float:
 
 
 def _start_state(design: Design, systems: list[System], local: np.ndarray, is_horseshoe: bool) -> State:
-    """Return the state about which chains start: no drift, the middle lengthscale, and the least-squares noise."""
+    """Return the state about which chains start: no drift, the middle lengthscale, and the least-squares noise.
+
+    `local` is the weights' local variances, (m,), or the roots of their local covariance matrices, (m, d, d).
+    """
     scatter = np.asarray(systems[0].residual)
     noise_cov = (design.noise_scale + scatter) / (design.noise_df + design.increments)
     middle = len(systems) // 2

@@ -1,4 +1,7 @@
-"""This module chooses, for a series and a model, the penalised problem whose minimum is their MAP estimate."""
+"""This module chooses, for a series and a model, the penalised problem whose minimum is their MAP estimate.
+
+A *pilot* is a rough estimate of the SDE, improved in *rounds*, about which the likelihood is linearised.
+"""
 
 from dataclasses import replace
 from typing import NamedTuple
@@ -33,15 +36,15 @@ class MapSetup(NamedTuple):
         model: The model, with any kernel and trend that were taken from the data.
         selection: What "auto" made of the series, or None if it was not asked for.
         filter_setup: The filter's settings, or None if there is no filter.
-        extra_effect_parameters: The parameters of jumps, outliers and a changing noise, as one chain of one draw, or
-            None. They are the pilot's, which the penalised problem leaves as they are.
+        event_parameters: The parameters of jumps, outliers and a changing noise, as one chain of one draw, or None.
+            They are the pilot's, which the penalised problem leaves as they are.
     """
 
     plan: MapPlan
     model: Model
     selection: Selection | None
     filter_setup: FilterSetup | None
-    extra_effect_parameters: np.ndarray | None
+    event_parameters: np.ndarray | None
 
 
 def _scaled_to_data(model: Model, frame: Frame, unit: np.ndarray) -> Model:
@@ -51,7 +54,7 @@ def _scaled_to_data(model: Model, frame: Frame, unit: np.ndarray) -> Model:
 
 
 def _without_priors(model: Model, dim: int) -> Model:
-    """Return the model for the pilot, which must not feel any prior, even the noise's: a penalty takes their place."""
+    """Return the model for the pilot, which must not depend on the user's priors: a penalty takes their place."""
     model = replace(model, prior=Model().prior)
     if isinstance(model.noise, Parametric):
         return replace(model, noise=replace(model.noise, df=dim, scale=_NEGLIGIBLE_NOISE_SCALE))
@@ -74,14 +77,14 @@ def map_plan(series: Series, model: Model, noise_strength: float, *, scaled: boo
     rounds, selection = find_pilot(series, pilot_model, needs_pilot=model.finite_step, constant_effect_variances=True)
     rows = increments(series)
     filter_setup = None
-    extra_effect_parameters = None
+    event_parameters = None
     if isinstance(rounds, HiddenRounds):
         last_round = rounds.finish()
         regression = filtered_regression(rounds, last_round)
         filter_setup = FilterSetup.of(rounds, last_round)
-        extra_effect_posterior = extras_law(rounds, last_round)
-        if extra_effect_posterior is not None:
-            extra_effect_parameters = extra_effect_posterior.mean[None, None]
+        event_posterior = extras_law(rounds, last_round)
+        if event_posterior is not None:
+            event_parameters = event_posterior.mean[None, None]
         frame = regression.frame
         states = regression.states
         unit = regression.unit
@@ -104,4 +107,4 @@ def map_plan(series: Series, model: Model, noise_strength: float, *, scaled: boo
             plan = parametric_noise_plan(rows, model, expansion, pilot)
         else:
             plan = learned_noise_plan(series, model, frame, expansion, pilot, noise_strength)
-    return MapSetup(plan, model, selection, filter_setup, extra_effect_parameters)
+    return MapSetup(plan, model, selection, filter_setup, event_parameters)

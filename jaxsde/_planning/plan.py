@@ -3,6 +3,9 @@
 There are two routes. A directly observed diffusion is a regression of its increments on its states. A series with
 effects, inputs or long steps goes through a filter. The filter, a finite step and a learned noise each need a *pilot*:
 a rough estimate, improved in *rounds*, about which the likelihood is linearised.
+
+An *effect* is a way, such as measurement noise, in which a series differs from a directly observed diffusion. An
+*explicit* model is one with any prior but the adaptive one, and is sampled by Gibbs sweeps over its kernel's weights.
 """
 
 import math
@@ -62,7 +65,7 @@ class FilterSetup:
         effects: The effects that the filter models.
         longest_substep: The length of the filter's longest substep.
         states: (k, s), the estimated hidden states of the record, or of some of it.
-        scale: (s,), the typical size of each coordinate, as in `Surroundings`.
+        scale: (s,), the typical size of each of those coordinates.
         settled: Whether the rounds that found the pilot converged.
         variances_follow_noise: Whether the effects' variances go in proportion with σ².
         shocks: The pilot's parameters of jumps, outliers and a changing noise, or None if there are none.
@@ -261,7 +264,7 @@ def _filter_plan(
     last_round = rounds.finish()
     filter_setup = FilterSetup.of(rounds, last_round)
     effect_posterior = last_round.posterior.law()
-    extra_effect_posterior = extras_law(rounds, last_round)
+    event_posterior = extras_law(rounds, last_round)
     num_substeps = math.ceil(series.dt / rounds.longest - _ROUNDING_ALLOWANCE)
     noise = last_round.noise if isinstance(model.noise, Learned) else None
     if isinstance(model.prior, Adaptive):
@@ -274,7 +277,7 @@ def _filter_plan(
         regression = filtered_regression(rounds, last_round)
         drift, method, sweeps = _explicit_drift_job(regression, model, pad)
     method += f"; the likelihood is that of a filter at {num_substeps} substep(s) a step"
-    plan = Plan(drift, noise, method, sweeps, selection, filter_setup, effect_posterior, extra_effect_posterior)
+    plan = Plan(drift, noise, method, sweeps, selection, filter_setup, effect_posterior, event_posterior)
     return plan, regression
 
 

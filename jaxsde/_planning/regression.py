@@ -84,7 +84,8 @@ def direct_regression(rows: Increments, model: Model, frame: Frame, pilot: Pilot
 def filtered_regression(rounds: HiddenRounds, last_round: Round) -> Regression:
     """Return the regression of a diffusion with effects: the filter's innovations, linearised about the pilot.
 
-    The noise has been learned by the filter, so the rows' errors are given the pilot's covariance.
+    The noise has been learned by the filter, so the rows' errors are given the pilot's covariance; or the identity, if
+    the noise is a function of the state.
     """
     dim = rounds.series.dim
     linearised = last_round.linear

@@ -32,8 +32,8 @@ from jaxsde._support.progress_bars import announce
 
 _MAX_ROUNDS = 3  # Euler, then two Gauss-Newton steps
 _MAX_EARLY_ROUND_ROWS = 30_000  # of a series that cannot be pooled, the rounds before the last take no more
-# From this many increments, the data place the drift at the origin well enough. A zero there would only leave its
-# slope, on which rival sets of terms differ, and the chain passes slowly between those.
+# From this many increments, the data place the drift at the origin well enough, and the prior stops favouring a
+# zero there. That would leave only its slope, on which rival sets of terms differ, and the chain mixes slowly on those.
 AMPLE_INCREMENTS = 50_000
 # The sd of a short step, in sds of the state. Up to this, two quadrature nodes average the dictionary to about 1%.
 _MAX_SHORT_STEP_SD = 0.35
@@ -153,7 +153,7 @@ def _as_pilot(series: Series, drift: Field, noise: Field, noise_is_constant: boo
 def run_rounds(series: Series, model: Model, frame: Frame) -> Rounds:
     """Estimate the drift and the noise in turn, until the pilot is close enough. `model` has the adaptive prior."""
     dim = series.dim
-    sample = survey(series)
+    sample = survey(series)  # all the increments, or of a very long series some from all along it
     rough_noise_cov = require_learnable(series, frame)
     drift_units = drift_unit(frame, sample)
     noise_units = score_units(dim)
