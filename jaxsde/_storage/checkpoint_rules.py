@@ -3,7 +3,7 @@
 A *plan* has a *job* for the drift, and another for a learned noise. A job is a sampler, its design (what it needs of
 the data and the prior) and a starting state. Its *decoder* turns its draws into coefficients on a basis.
 
-Every function here raises `DamagedFile` at the first disagreement. Compiled code trusts its indices, so none goes
+Every check here raises `DamagedFile` at the first disagreement. Compiled code trusts its indices, so none goes
 unchecked.
 """
 
@@ -57,7 +57,7 @@ def check_indices(job: Job, state_or_draws: Any) -> None:
 
 
 def _check_adaptive_decoder(decoder: AdaptiveDecoder, design: Any) -> None:
-    """Check that a decoder of the default sampler goes with its job's design, and that their indices are in range."""
+    """Check that a decoder of the adaptive sampler goes with its job's design, and that their indices are in range."""
     expect(isinstance(design, adaptive.Design), "the decoder belongs to another sampler")
     num_searched = len(decoder.to_columns)  # the equations whose terms are sampled; any others are a constant alone
     num_atoms = len(decoder.atoms)
@@ -70,6 +70,7 @@ def _check_adaptive_decoder(decoder: AdaptiveDecoder, design: Any) -> None:
     is_permutation = np.array_equal(sorted_order, np.arange(num_equations))
     expect(num_equations == len(decoder.unit) and is_permutation, "the equations are amiss")
 
+    # The last of the columns is the response, which is never proposed.
     expect(design.proposal is None or (design.proposal < num_atoms - 1).all(), "an index is out of range")
     expect(design.amplitudes.shape[1] == len(AMPLITUDES), "the amplitudes are not those of the prior")
     expect(max(decoder.atoms.max(), decoder.columns.max()) < decoder.basis.size, "a column is out of range")
@@ -111,12 +112,14 @@ def check_plan(plan: Plan) -> None:
 
 def check_plan_suits_run(plan: Plan, series: Series, model: Model) -> None:
     """Check that a stored plan has the filter, drivers, noise and prior that a series and model call for."""
-    hidden = plan.filter_setup
-    expect((hidden is None) == (plan.effect_posterior is None), "the filter and its parameters do not go together")
-    if hidden is not None and plan.effect_posterior is not None:
-        rules.check_filter(hidden, series, model)
+    filter_setup = plan.filter_setup
+    expect(
+        (filter_setup is None) == (plan.effect_posterior is None), "the filter and its parameters do not go together"
+    )
+    if filter_setup is not None and plan.effect_posterior is not None:
+        rules.check_filter(filter_setup, series, model)
         num_event_parameters = None if plan.event_posterior is None else len(plan.event_posterior.mean)
-        rules.check_events_and_drivers(hidden, series, num_event_parameters)
+        rules.check_events_and_drivers(filter_setup, series, num_event_parameters)
         expect(
             plan.event_posterior is None or plan.event_posterior.root.any(axis=0).all(),
             "the effects' posterior is amiss",
@@ -130,7 +133,7 @@ def check_plan_suits_run(plan: Plan, series: Series, model: Model) -> None:
             "the effects' posterior is amiss",
         )
 
-    has_drivers = hidden is not None and hidden.drive is not None
+    has_drivers = filter_setup is not None and filter_setup.drive is not None
     for _, decoder in plan.function_jobs:
         expect(isinstance(decoder.basis, Products) == has_drivers, "the drivers are not the plan's")
     expect((plan.noise is not None) == isinstance(model.noise, Learned), "the noise is not the model's")

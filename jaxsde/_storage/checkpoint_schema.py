@@ -54,7 +54,7 @@ from jaxsde._storage.schema import (
 
 ANY_ARRAY = NumberArray(None)
 ANY_INDICES = NumberArray(None, lambda values: values >= 0, ("int32",))
-# The discrete unknowns of the default sampler, which both its states and its draws hold.
+# The discrete unknowns of the adaptive sampler, which both its states and its draws hold.
 _ADAPTIVE_INDEX_FIELDS = dict.fromkeys(("atoms", "kernel", "amplitude", "anchored"), ANY_INDICES)
 
 
@@ -101,8 +101,9 @@ GIBBS_DESIGN = Record(
     },
     optional=("moments",),
 )
-# E counts the equations, P the dictionary's columns, C the kernels, R the features of each, and A the amplitudes.
-# T is the length of the proposal's table, and S counts the equations that are a constant alone.
+# E counts the equations, C the kernels, R the features of each, and A the amplitudes. P counts the candidate terms
+# (atoms), with the empty atom and the response. T is the length of the proposal's table, and S counts the further
+# equations that are a constant alone.
 ADAPTIVE_DESIGN = Record(
     "adaptive.Design",
     adaptive.Design,

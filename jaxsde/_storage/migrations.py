@@ -29,7 +29,7 @@ def _to_format_3(node: Node) -> Node:
 def _to_format_4(node: Node) -> Node:
     """Return the tree unchanged, since all that format 4 brought is optional.
 
-    That is units, monomials about 0, and the default sampler's proposal, anchor and constants.
+    That is units, monomials about 0, and the adaptive sampler's proposal, anchor and constants.
     """
     return node
 

@@ -1,6 +1,6 @@
 """Checks that the fields of each record in a loaded fit agree with one another.
 
-`schema` has already checked each field alone, for its type, shape and range. Every function here raises `DamagedFile`
+`schema` has already checked each field alone, for its type, shape and range. Every check here raises `DamagedFile`
 at the first disagreement. Compiled code trusts its indices, so none goes unchecked.
 """
 
@@ -66,7 +66,7 @@ def check_series(series: Series) -> None:
     )
     expect(len(series.input_names) == row_inputs(series).shape[1] <= MAX_DIM, "the names do not match the inputs")
     expect(series.dates is None or np.ptp(series.dates) > 0, "the dates stand still")
-    usable(series)
+    usable(series)  # this raises if the series is too short, or a column is constant
 
 
 def check_monomials(monomials: Monomials) -> None:
@@ -149,38 +149,45 @@ def check_learned_noise(noise: LearnedNoise) -> None:
     )
 
 
-def check_filter(hidden: FilterSetup, series: Series, model: Model) -> None:
+def check_filter(filter_setup: FilterSetup, series: Series, model: Model) -> None:
     """Check that what was saved of the filter for the hidden state goes with the series and the model."""
-    layout = Layout.of(series.dim, as_effects(hidden.effects))
+    layout = Layout.of(series.dim, as_effects(filter_setup.effects))
     expect(layout.inertia == (Inertia() in model.effects), "inertia is not the model's")
-    expect(len(hidden.states) > 1 and hidden.states.shape[1] == layout.arguments, "the hidden states are misshapen")
-    expect(series.dt / MOST_ROWS_A_STEP <= hidden.longest_substep <= series.dt, "the filter's substep is out of range")
+    expect(
+        len(filter_setup.states) > 1 and filter_setup.states.shape[1] == layout.arguments,
+        "the hidden states are misshapen",
+    )
+    expect(
+        series.dt / MOST_ROWS_A_STEP <= filter_setup.longest_substep <= series.dt,
+        "the filter's substep is out of range",
+    )
 
 
-def check_events_and_drivers(hidden: FilterSetup, series: Series, num_parameters: int | None) -> None:
+def check_events_and_drivers(filter_setup: FilterSetup, series: Series, num_parameters: int | None) -> None:
     """Check that the filter has jumps, outliers, a changing noise and drivers exactly where its effects call for them.
 
     A driver is what the equation depends on besides the state: a measured input, the time, or a forcing's phase.
 
     Args:
-        hidden: What was saved of the filter.
+        filter_setup: What was saved of the filter.
         series: The series.
         num_parameters: How many parameters were saved for jumps, outliers, a changing noise and a forcing's period, or
             None if there are none.
     """
-    has_events = hidden.shocks is not None
+    has_events = filter_setup.shocks is not None
     expect(
-        bool(effects_among(hidden.effects, MIXTURE_EFFECTS)) == has_events, "the shocks are not those of the effects"
+        bool(effects_among(filter_setup.effects, MIXTURE_EFFECTS)) == has_events,
+        "the shocks are not those of the effects",
     )
 
-    drive = hidden.drive
-    is_periodic = find_effect(hidden.effects, Forcing) is not None
-    expected_drivers = (len(series.input_names), ChangingDrift() in hidden.effects, is_periodic)
+    drive = filter_setup.drive
+    is_periodic = find_effect(filter_setup.effects, Forcing) is not None
+    expected_drivers = (len(series.input_names), ChangingDrift() in filter_setup.effects, is_periodic)
     saved_drivers = (0, False, False) if drive is None else (drive.inputs, drive.changing, drive.periodic)
     expect(expected_drivers == saved_drivers, "the drivers are not those of the effects")
 
     num_drivers = None if drive is None else drive.size
-    num_driver_columns = None if hidden.drivers is None else hidden.drivers.shape[1]
+    num_driver_columns = None if filter_setup.drivers is None else filter_setup.drivers.shape[1]
     expect(num_drivers == num_driver_columns, "the drivers are misshapen")
     if drive is not None:
         expect(drive.span[0] < drive.span[1] and (drive.frequency > 0) == is_periodic, "the clock is amiss")
@@ -226,22 +233,29 @@ def _num_arguments(basis: FunctionBasis) -> int:
 
 def _check_effects(estimate: Estimate) -> None:
     """Check that a fit has a filter if it needs one, and that the draws of its effects' parameters are in range."""
-    hidden = estimate.filter_setup
+    filter_setup = estimate.filter_setup
     series = estimate.series
-    expect((hidden is None) == (estimate.effect_parameters is None), "the filter and its parameters do not go together")
-    if hidden is not None and estimate.effect_parameters is not None:
-        check_filter(hidden, series, estimate.model)
+    expect(
+        (filter_setup is None) == (estimate.effect_parameters is None),
+        "the filter and its parameters do not go together",
+    )
+    if filter_setup is not None and estimate.effect_parameters is not None:
+        check_filter(filter_setup, series, estimate.model)
         num_event_parameters = None if estimate.event_parameters is None else estimate.event_parameters.shape[2]
-        check_events_and_drivers(hidden, series, num_event_parameters)
+        check_events_and_drivers(filter_setup, series, num_event_parameters)
 
-        draws = Knobs.of(estimate.effect_parameters)
+        parameter_draws = Knobs.of(estimate.effect_parameters)
         has_right_size = estimate.effect_parameters.shape[2] == num_filter_parameters(series.dim)
-        expect(has_right_size and draws.exposure.max() <= 1, "the effects' parameters are amiss")
-        smallest = min(draws.reading_variance.min(), draws.exposure.min(), draws.memory_variance.min())
+        expect(has_right_size and parameter_draws.exposure.max() <= 1, "the effects' parameters are amiss")
+        smallest = min(
+            parameter_draws.reading_variance.min(),
+            parameter_draws.exposure.min(),
+            parameter_draws.memory_variance.min(),
+        )
         expect(smallest >= 0, "a size is negative")
 
     expect((estimate.driven is None) == (estimate.drive is None), "the drivers and their functions do not go together")
-    if hidden is None:
+    if filter_setup is None:
         expect(series.inputs is None and estimate.event_parameters is None, "the filter is missing")
 
 

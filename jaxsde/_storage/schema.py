@@ -157,7 +157,10 @@ def _monomials_record(coordinate_axis: str) -> Record:
 
 
 def _dictionary_record(coordinate_axis: str) -> Record:
-    """Return the record of the default model's candidate functions of the state ("s") or of the drivers ("p")."""
+    """Return the record of the default model's candidate functions of the state ("s") or of the drivers ("p").
+
+    With u the standardised coordinates, the axis "Affine" runs over (u, 1), and "Quadratic" over (u², u, 1).
+    """
     monomials = _monomials_record(coordinate_axis)
     fields = {
         "frame": _frame_record(coordinate_axis),
@@ -269,7 +272,8 @@ SERIES = Record(
 # The evidence on which effects="auto" chose.
 SELECTION = Record("Selection", Selection, {"gains": DictOf(NUMBER), "rivals": TupleOf(TEXT), "inertia_odds": NUMBER})
 FRACTION = NumberArray("", lambda value: (value >= 0) & (value < 1))
-# The parameters of jumps, outliers and a changing noise.
+# The parameters of jumps (rate, jump_mean, jump_sd), of outliers (share, outlier_scale), and of the logarithm of a
+# changing noise's variance (all the others).
 SHOCKS = Record(
     "Shocks",
     Shocks,
