@@ -67,6 +67,7 @@ class BaseFit:
     """A fitted SDE, dX = b(X) dt + σ(X) dW, with d coordinates.
 
     Every result is a float64 NumPy array in the units of the data. A point estimate counts as one chain of one draw.
+    A *plain diffusion* has no inertia, memory or jumps, no inputs, and nothing that changes with time.
     """
 
     def __init__(self, estimate: Estimate) -> None:
@@ -95,12 +96,12 @@ class BaseFit:
 
     @property
     def method(self) -> str:
-        """How the drift was represented, in words. The first is low-rank, exact, subset or adaptive."""
+        """How the drift was represented, in words. The first word is low-rank, exact, subset or adaptive."""
         return self._estimate.method
 
     @property
     def centers(self) -> np.ndarray | None:
-        """The states that carry the kernel's weights, (m, d). None for the adaptive prior, which is the default."""
+        """The states that carry the kernel's weights: (m, d), or (m, 2d) under inertia. None for an adaptive prior."""
         return self._estimate.centers
 
     @property

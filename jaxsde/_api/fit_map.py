@@ -89,8 +89,8 @@ def fit_map(
         raise InputError(f"noise_penalty must be a penalties.Ridge, not {noise_penalty!r}.")
     use_compilation_cache()
     with one_blas_thread(), jax.enable_x64(True):
-        planned = map_plan(series, model, noise_penalty.strength, scaled=scale_to_data)
-        solution = minimise(planned.plan.problem, penalty, optimizer, validate.whole("max_steps", max_steps))
+        setup = map_plan(series, model, noise_penalty.strength, scaled=scale_to_data)
+        solution = minimise(setup.plan.problem, penalty, optimizer, validate.whole("max_steps", max_steps))
     if not solution.converged:
         warn(
             f"fit_map stopped after {len(solution.trace) - 1:,} steps without converging. Raise max_steps, change the "
@@ -98,12 +98,12 @@ def fit_map(
             ConvergenceWarning,
         )
     run = MapRun(penalty, noise_penalty, solution.trace, solution.converged, versions=versions())
-    return MapFit(_as_estimate(series, planned, solution, run))
+    return MapFit(_as_estimate(series, setup, solution, run))
 
 
-def _as_estimate(series: Series, planned: MapSetup, solution: Solution, run: MapRun) -> Estimate:
+def _as_estimate(series: Series, setup: MapSetup, solution: Solution, run: MapRun) -> Estimate:
     """Return the minimiser in the form of a posterior, as one chain of one draw: hence each `[None, None]`."""
-    plan, model, selection, filter_setup, extra_effect_parameters = planned
+    plan, model, selection, filter_setup, event_parameters = setup
     basis = plan.expansion.basis
     centers = plan.expansion.centers
     variables: Variables = {"beta": Variable(("center", "coordinate"), solution.weights[None, None])}
@@ -127,5 +127,5 @@ def _as_estimate(series: Series, planned: MapSetup, solution: Solution, run: Map
         selection=selection,
         filter_setup=filter_setup,
         effect_parameters=effect_parameters,
-        event_parameters=extra_effect_parameters,
+        event_parameters=event_parameters,
     )

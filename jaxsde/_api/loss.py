@@ -170,31 +170,33 @@ def _split_off_error_bars(effects: tuple[Effect, ...], path: Array) -> tuple[Arr
 
 def _require_enough_substeps(memory: Memory, dt: Any, substeps: int) -> None:
     """Raise an `InputError` if the memory fades too fast for the filter to follow it over one substep."""
-    needed = np.nanmax(dt) * SHORTEST_MEMORY / np.min(memory.time)
+    needed = np.nanmax(dt) * SHORTEST_MEMORY / np.min(memory.time)  # that constant is counted in substeps
     if needed > substeps:
         raise InputError(
             f"The memory's time is too short for {substeps} substep(s). Pass substeps={math.ceil(needed)}."
         )
 
 
-def _log_density_at_any_memory_time(system: HiddenSde, rows: Rows, shortest_time: Array, longest_row: Array) -> Array:
+def _log_density_at_any_memory_time(
+    system: HiddenSde, rows: Rows, shortest_time: Array, longest_substep: Array
+) -> Array:
     """Return the filter's log density where the memory's time is traced, so that a short one cannot be refused.
 
-    The filter's usual integrator diverges on a memory that fades within a row (a substep). A slower one, for stiff
+    The filter's usual integrator diverges on a memory that fades within a substep. A slower one, for stiff
     equations, then takes over. Each is given only values at which it stays finite, lest a NaN enter the gradient.
     """
-    is_stiff = shortest_time < SHORTEST_MEMORY * longest_row
+    is_stiff = shortest_time < SHORTEST_MEMORY * longest_substep
     log_time = system.knobs.log_memory_time
 
     def stiff_log_density() -> Array:
         """Run the stiff filter. A memory too fast even for that is white noise, in which only sd² × time matters."""
-        safe_log_time = jnp.maximum(log_time, jnp.log(longest_row / FASTEST_STIFF))
+        safe_log_time = jnp.maximum(log_time, jnp.log(longest_substep / FASTEST_STIFF))
         variance = system.knobs.memory_variance * jnp.exp(log_time - safe_log_time)
         parameters = system.knobs._replace(log_memory_time=safe_log_time, memory_variance=variance)
         return log_density(replace(system, knobs=parameters, layout=replace(system.layout, stiff_memory=True)), rows)
 
     # The usual filter is cheap, and inside a branch XLA would round its gradient differently, so it always runs.
-    usual_parameters = system.knobs._replace(log_memory_time=jnp.where(is_stiff, jnp.log(longest_row), log_time))
+    usual_parameters = system.knobs._replace(log_memory_time=jnp.where(is_stiff, jnp.log(longest_substep), log_time))
     usual_log_density = log_density(replace(system, knobs=usual_parameters), rows)
     if is_traced(is_stiff):
         return lax.cond(is_stiff, stiff_log_density, lambda: usual_log_density)
@@ -237,6 +239,7 @@ def _filter_log_likelihood(
         noise = jnp.broadcast_to(noise_parameters, (len(points), len(noise_parameters)))
         return jnp.concatenate([drift, noise], axis=1)
 
+    # Without memory, its variance is 0, and 1 stands in for its time.
     effect_parameters = jax.tree.map(jnp.asarray, given_knobs(effects, dim, 1.0))
     system = HiddenSde(drift_and_noise, effect_parameters, surroundings, layout, jnp.zeros(dim), known_drift, shape)
     if memory is not None and memory_is_traced:

@@ -47,7 +47,7 @@ class MapFit(BaseFit):
 
     @property
     def loss_trace(self) -> np.ndarray:
-        """The loss after each step of the optimiser, as a vector whose last entry is the loss at the estimate."""
+        """The loss as the optimiser went, step by step, as a vector whose last entry is the loss at the estimate."""
         return self._run.loss_trace
 
     @property

@@ -41,9 +41,10 @@ class Sampler:
     Make one with `jaxsde.sampler`. Its methods are safe under the caller's `jit`, `vmap` and `grad`, and work in JAX's
     default precision at the time of `init`.
 
-    With parametric noise, a state has the fields `weights` (m, d), `noise_cov` (d, d), `tau2`, `local` and `trend`.
-    With learned noise it is a pair of states, `drift` and `noise`. Under effects, their parameters are integrated out
-    of the drift, and `noise_cov` is conditional on them: `jaxsde.fit` has the posterior of both.
+    With parametric noise, a state has the fields `weights` (m, d), `noise_cov` (d, d), `trend`, and the weights' global
+    and local prior variances, `tau2` and `local`. With learned noise it is a pair of states, `drift` and `noise`. Under
+    effects, their parameters are integrated out of the drift, and `noise_cov` is conditional on them: `jaxsde.fit` has
+    the posterior of both.
 
     The examples use `jax.eval_shape`, which gives the shapes of a result without computing it.
     """
