@@ -358,6 +358,7 @@ def learn(
         gram = np.asarray(_apply_all(families, representers))
         factor = pivoted_cholesky(np.diag(gram), lambda pivot: gram[:, pivot], len(gram))
         whitening = factor.whitening()
+        # `lift` gives each output a copy of the scalar features.
         loading = lift(factor.loading, output_identity)
         unpenalised_features = lift(np.asarray(_apply_all(families, unpenalised_terms)), output_identity)
         features = np.concatenate([loading, unpenalised_features], axis=2)

@@ -56,7 +56,7 @@ def density(drift: Callable[..., Any], sigma: Any, grid: Any) -> np.ndarray:
     variance = noise_shape(sigma, states) ** 2 if callable(sigma) else np.full(len(nodes), float(sigma) ** 2)
     if not variance.all():
         raise InputError(f"sigma is 0 at {nodes[np.argmin(variance)]:g}. Keep the grid to where there is noise.")
-    drift_at_nodes = known_drift(drift, states)[:, 0]
+    drift_at_nodes = known_drift(drift, states)[:, 0]  # this evaluates a user's drift at each state
     density_at_nodes = density_by_quadrature(drift_at_nodes, variance, nodes)
     return density_at_nodes[np.searchsorted(nodes, grid)]
 

@@ -16,12 +16,7 @@ from jaxsde._model.effects.outliers import Outliers
 from jaxsde._support.errors import InputError
 
 AUTO: Literal["auto"] = "auto"  # asks for whichever effects the data call for
-STATE_HIDING_EFFECTS = (
-    Inertia,
-    MeasurementNoise,
-    Blur,
-    Memory,
-)  # these add hidden coordinates to the state, or hide it
+STATE_HIDING_EFFECTS = (Inertia, MeasurementNoise, Blur, Memory)  # these hide the state, or add hidden coordinates
 MIXTURE_EFFECTS = (Jumps, Outliers, ChangingNoise)  # these make a reading's distribution a mixture
 TIME_DEPENDENT_EFFECTS = (Forcing, ChangingDrift)  # these make the time an argument of the drift
 # Each class by its name, in the order in which a model lists its effects.

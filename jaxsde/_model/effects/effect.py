@@ -14,7 +14,7 @@ from jaxsde._support.arrays import is_traced
 class Effect:
     """An effect is a way in which a record differs from a directly observed diffusion.
 
-    Each is a frozen dataclass whose fields are its parameters. A parameter that is None is learned.
+    Each is a frozen dataclass whose fields are the parameters that a user may fix. One that is None is learned.
 
     Attributes:
         name: What the effect is called in `effects=`, on the command line and in `Fit.effects`.
