@@ -32,8 +32,8 @@ FAINT_EFFECTS = {
 def is_given_an_effect(path):
     """Return whether `auto` adds any effect to a path. Only the choice is made, with no sampling after it."""
     with jax.enable_x64(True):
-        choice = select(as_series(path, DT), jaxsde.Model.default(), False)[1]
-        return bool(choice.gains)
+        selection = select(as_series(path, DT), jaxsde.Model.default(), False)[1]
+        return bool(selection.gains)  # there is a gain in log-likelihood for each effect that was added
 
 
 def count_false_alarms(system, count):

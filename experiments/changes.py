@@ -121,7 +121,7 @@ def case_row(name, case, results):
     error_ratios = [median_error(name, drift) / median_error(BASELINE, drift) for drift in DRIFTS]
     return [
         name,
-        case.about,
+        case.description,
         "" if name == BASELINE else share("found"),
         f"{np.mean([bool(scores['false_effects']) for scores in fits]):.0%}",
         f"{geometric_mean(error_ratios):.1f}",
@@ -191,14 +191,18 @@ def jumpdiff_table(run):
     count = run.repeats(SERIES_PER_DRIFT)
     cases = [Case(f"rate {rate}, sd {sd}", jumps=(rate, 0.0, sd)) for rate, sd in ((0.3, 1.0), (1.5, 0.8))]
     results = run.measure(
-        {(case.about, drift): partial(measure_jump_estimates, case, drift, count) for case in cases for drift in DRIFTS}
+        {
+            (case.description, drift): partial(measure_jump_estimates, case, drift, count)
+            for case in cases
+            for drift in DRIFTS
+        }
     )
     rows = []
     for case in cases:
         rate, _, _ = case.jumps
-        estimates = np.concatenate([results[case.about, drift] for drift in DRIFTS])
+        estimates = np.concatenate([results[case.description, drift] for drift in DRIFTS])
         errors = np.median(np.abs(estimates / [1, 1, rate, rate] - 1), axis=0)
-        rows.append([case.about, *(f"{error:.0%}" for error in errors)])
+        rows.append([case.description, *(f"{error:.0%}" for error in errors)])
     return table(["Jumps", "σ², jaxsde", "σ², jumpdiff", "Rate, jaxsde", "Rate, jumpdiff"], rows)
 
 

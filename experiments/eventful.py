@@ -27,7 +27,7 @@ def wandering(random, shape, steps):
     return lfilter([1], [1, -correlation], innovations)
 
 
-class Made(NamedTuple):
+class SimulatedSeries(NamedTuple):
     """One simulated series, of one or more paths, with the truth behind it.
 
     Attributes:
@@ -49,10 +49,10 @@ class Case(NamedTuple):
     """A set of true effects, which can be simulated with any of the drifts in `faults.DRIFTS`.
 
     Attributes:
-        about: Its description in the table. It also seeds the simulation, so new words give new series.
+        description: Its description in the table. It also seeds the simulation, so new words give new series.
         jumps: The rate of jumps, and the mean and sd of their normal sizes.
         outliers: The share of readings that are outliers, and the sd of their errors.
-        level: The logarithm of the volatility, as a function of a random generator and the times (paths, n).
+        log_volatility: The logarithm of the volatility, as a function of a random generator and the times (paths, n).
         forcing: The period of a term added to the drift, and that term as a function of the phase.
         change: The drift, as a function of the unchanged drift, the state and the share of the record that has passed.
         driver: What the first input adds to the drift, as a function of that input.
@@ -62,10 +62,10 @@ class Case(NamedTuple):
         steps: The number of steps in a series, over all its paths.
     """
 
-    about: str
+    description: str
     jumps: tuple | None = None
     outliers: tuple | None = None
-    level: Callable | None = None
+    log_volatility: Callable | None = None
     forcing: tuple | None = None
     change: Callable | None = None
     driver: Callable | None = None
@@ -82,7 +82,7 @@ class Case(NamedTuple):
             "blur": self.blurred,
             "jumps": self.jumps,
             "outliers": self.outliers,
-            "changing_noise": self.level,
+            "changing_noise": self.log_volatility,
             "forcing": self.forcing,
             "changing_drift": self.change,
         }
@@ -104,13 +104,13 @@ class Case(NamedTuple):
 
     def make(self, drift, count, seed=0):
         """Simulate `count` series with the drift of this name, and return a list of `SimulatedSeries`."""
-        random = np.random.default_rng([seed, zlib.crc32(f"{self.about}; {self.effects}; {drift}".encode())])
+        random = np.random.default_rng([seed, zlib.crc32(f"{self.description}; {self.effects}; {drift}".encode())])
         readings_per_path = self.steps // self.paths + 1
         shape = (count * self.paths, BURN_IN + readings_per_path)  # the paths of all series are simulated together
         times = np.broadcast_to(DT * (np.arange(shape[1]) - BURN_IN), shape)
         inputs = np.stack([wandering(random, shape, INPUT_CORRELATION_STEPS) for _ in range(2)], axis=-1)
 
-        volatility = np.exp(self.level(random, times)) if self.level else np.ones(shape)
+        volatility = np.exp(self.log_volatility(random, times)) if self.log_volatility else np.ones(shape)
         volatility_by_series = volatility[:, BURN_IN:].reshape(count, -1)
         variances = volatility / np.repeat(volatility_by_series.mean(axis=1), self.paths)[:, None]
 
@@ -122,7 +122,7 @@ class Case(NamedTuple):
         for k in range(count):
             window = np.s_[k * self.paths : (k + 1) * self.paths, BURN_IN:]
             truth = self._true_parameters(volatility_by_series[k])
-            series.append(Made(readings[window], states[window], times[window], inputs[window], truth))
+            series.append(SimulatedSeries(readings[window], states[window], times[window], inputs[window], truth))
         return series
 
     def _integrate(self, random, base_drift, times, inputs, variances):
@@ -205,21 +205,21 @@ NO_EFFECT = Case("no effect")
 CASES = {
     "jumps": Case("rate 0.3, mean 0.3, sd 1", jumps=JUMPS),
     "outliers": Case("2% of readings, sd 2", outliers=OUTLIERS),
-    "bursts": Case("log level of sd 0.8, over 100 steps", level=bursts),
-    "noise breaks": Case("σ² triples at 40%", level=tripling),
-    "season": Case("log level sin(2πt/1.2)", level=season),
-    "slow and fast paths": Case("80 paths, log level of sd 0.9", level=constant_in_each_path, paths=80),
+    "bursts": Case("log level of sd 0.8, over 100 steps", log_volatility=bursts),
+    "noise breaks": Case("σ² triples at 40%", log_volatility=tripling),
+    "season": Case("log level sin(2πt/1.2)", log_volatility=season),
+    "slow and fast paths": Case("80 paths, log level of sd 0.9", log_volatility=constant_in_each_path, paths=80),
     "sine": Case("1.5 sin(2πt/13)", forcing=SINE),
     "pulses": Case("4 exp(3 cos(2πt/4.7) - 3)", forcing=(4.7, lambda phase: 4 * np.exp(3 * np.cos(phase) - 3))),
     "ramp": Case("a push from -1.5 to 1.5", change=ramp),
     "drift breaks": Case("b(x - 0.8) from 60% on", change=sudden_shift),
     "input": Case("1.5 tanh u, beside an idle input", driver=lambda u: 1.5 * np.tanh(u)),
     "jumps, outliers": Case("both as above", jumps=JUMPS, outliers=OUTLIERS),
-    "jumps, bursts": Case("both as above", jumps=JUMPS, level=bursts),
+    "jumps, bursts": Case("both as above", jumps=JUMPS, log_volatility=bursts),
     "jumps, noise": Case("noise of sd 0.15", jumps=JUMPS, noise=0.15),
     "outliers, noise": Case("noise of sd 0.15", outliers=OUTLIERS, noise=0.15),
-    "bursts, blur": Case("exposure 1", level=bursts, blurred=True),
+    "bursts, blur": Case("exposure 1", log_volatility=bursts, blurred=True),
     "sine, noise": Case("noise of sd 0.15", forcing=SINE, noise=0.15),
-    "sine, bursts": Case("both as above", forcing=SINE, level=bursts),
+    "sine, bursts": Case("both as above", forcing=SINE, log_volatility=bursts),
     "ramp, jumps": Case("both as above", change=ramp, jumps=JUMPS),
 }

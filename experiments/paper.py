@@ -1,6 +1,7 @@
 """Reproduce every table and figure of Ganguly, Mitra and Zhou's paper, with its hyperparameters, over many paths.
 
-A *cell* is a setting (T, Δ) of the paper's tables: the length of a path, and the time between its readings.
+A *cell* is a setting (T, Δ) of the paper's tables: the length of a path, and the time between its readings. Throughout,
+`paper` is one of the paper's examples, a `PaperModel`.
 """
 
 from functools import partial

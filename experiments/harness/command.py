@@ -25,7 +25,7 @@ from jaxsde import InputError
 from jaxsde._support.files import exclusive
 
 ROOT = Path(__file__).parents[2]
-KEPT_FOLDER = Path("out", "studies")
+RESULTS_FOLDER = Path("out", "studies")
 # A new version of one of these can move a result or a time. Those of Python and JAX are in the line on the hardware.
 LIBRARIES = ("jaxlib", "numpy", "scipy", "numpyro", "optax", "pandas", "pyarrow")
 ALL_ROWS = "*"
@@ -85,12 +85,12 @@ def list_tables(root, studies):
         print("  ".join(map(str.ljust, line, widths)).rstrip())
 
 
-def kept_folder(root, study, code_fingerprint, hardware, repeats):
+def rows_folder(root, study, code_fingerprint, hardware, repeats):
     """Return the folder for a study's rows, which is named by a hash of all that they depend on."""
     libraries = [*LIBRARIES, *(peer.distribution for peer in study.peers)]
     versions = [installed_version(library) for library in libraries]
     conditions = [study.module, study.function, code_fingerprint, hardware, versions, repeats]
-    return root / KEPT_FOLDER / study.name / short_hash(repr(conditions).encode())
+    return root / RESULTS_FOLDER / study.name / short_hash(repr(conditions).encode())
 
 
 def run_study(root, study, hardware, options):
@@ -103,7 +103,7 @@ def run_study(root, study, hardware, options):
     paths = measured_paths(root, study)
     code_fingerprint = fingerprint(root, paths)
     origin = current_origin(root, paths, hardware)
-    folder = kept_folder(root, study, code_fingerprint, hardware, options.repeats)
+    folder = rows_folder(root, study, code_fingerprint, hardware, options.repeats)
     if options.afresh and folder.exists():
         shutil.rmtree(folder)
 
@@ -166,7 +166,7 @@ def main(arguments, studies, *, root=ROOT, hardware=None):
         list_tables(root, options.studies)
         return 0
     try:
-        with exclusive(root / KEPT_FOLDER):  # two runs at once would spoil each other's times
+        with exclusive(root / RESULTS_FOLDER):  # two runs at once would spoil each other's times
             return run_studies(root, hardware or describe_hardware_in_new_process(root), options)
     except (StudyError, InputError) as error:
         print(error, file=sys.stderr)

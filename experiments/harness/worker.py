@@ -104,7 +104,7 @@ class Run:
             file = self.folder / f"{short_hash(repr([key, self._data_hashes]).encode())}.json"
             if not file.exists() and fnmatchcase(name, self._assignment.row_pattern):
                 print(f"  measuring {name}", flush=True)
-                self._keep(file, name, measure_row())
+                self._save_row(file, name, measure_row())
             if file.exists():
                 results[key] = json.loads(file.read_text("utf-8"))["result"]
             else:
@@ -124,7 +124,7 @@ class Run:
         if fingerprint(Path.cwd(), self._assignment.measured_paths) != self._assignment.fingerprint:
             raise StudyError("The measured code changed while the study ran. Run it again, and edit in another clone.")
 
-    def _keep(self, file, name, result):
+    def _save_row(self, file, name, result):
         """Write a row's result to its file, whole or not at all."""
         self.require_unchanged_code()
         text = json.dumps({"row": name, "result": result}, default=lambda array: array.tolist())

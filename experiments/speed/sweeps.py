@@ -65,7 +65,7 @@ def time_both_sweeps(path, dt, model, matrix_scales):
         "dense": partial(dense_sweep_seconds, path, dt, matrix_scales=matrix_scales),
     }
     times = best_in_turn(timers)
-    rank = plan.method.split()[-1]
+    rank = plan.method.split()[-1]  # the sentence on the method ends with the rank
     return rank, times["jaxsde"], times["dense"]
 
 
@@ -104,6 +104,7 @@ class FloorSampler:
     Attributes:
         variates: Whether a sweep draws the 3m random variates.
         products: Whether a sweep takes the three products with a factor of m rows.
+        brief: Whether compiling a sweep takes much of a run's time, which every sampler must say.
     """
 
     variates: bool

@@ -231,7 +231,7 @@ def test_a_bad_input_names_its_cause(x, options, message):
 
 @pytest.mark.study
 def test_a_changing_noise_does_not_collapse_on_rounded_steps():
-    case = Case("rounded", level=lambda random, times: 1.8 * wandering(random, times.shape, 150))
+    case = Case("rounded", log_volatility=lambda random, times: 1.8 * wandering(random, times.shape, 150))
     (record,) = case.make("linear", 1)
     readings = (record.readings[0] / 0.1).round() * 0.1
     assert np.mean(np.diff(readings) == 0) > 0.25
