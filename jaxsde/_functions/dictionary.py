@@ -1,8 +1,8 @@
 """The basis functions that the adaptive prior builds from: monomials, local shapes, and sections of kernels.
 
 A `Dictionary` evaluates them, each as one column of a design matrix. Its `Catalogue` says how the prior treats those
-columns: an *atom* enters a regression singly, and the sections of a kernel enter together, as a Gaussian process of low
-rank. `menu` decides which functions there are.
+columns: an *atom* enters a regression singly, and the *sections* κ(·, c) of a kernel, one for each centre c, enter
+together, as a Gaussian process of low rank. `menu` decides which functions there are.
 """
 
 from dataclasses import dataclass
@@ -123,7 +123,8 @@ def without_unresolvable(dictionary: Dictionary, catalogue: Catalogue, state_sd:
     """Return the catalogue with negligible prior weight on the shapes and kernels that are too narrow to be learned.
 
     `state_sd` (s,) is the posterior sd of a hidden state. The data can hardly see a shape that is narrower than that,
-    and a few sigma points see it wrongly. Such shapes stay in the catalogue, so that no array changes its size.
+    and a quadrature with few nodes averages it wrongly. Such shapes stay in the catalogue, so that no array changes its
+    size.
     """
     axis_variances = (state_sd / dictionary.frame.scale)[dictionary.frame.axis_coordinates] ** 2
     num_axes = len(axis_variances)

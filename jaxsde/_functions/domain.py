@@ -17,8 +17,8 @@ _WILD_SHARE = 0.002  # of the velocities, in each tail: so few may be wild, and 
 class Domain:
     """The visited states, their range, and the values that the drivers had there.
 
-    A state has s coordinates: the positions, followed under inertia by the velocities. The p drivers are the other
-    arguments of the drift (see `Drive`).
+    A state has s coordinates: the positions, and then the velocities if the SDE is of second order. The p drivers are
+    the other arguments of the drift (see `Drive`).
 
     Attributes:
         states: (n, s), in time order.
@@ -103,7 +103,7 @@ class Domain:
     def padded_bounds(self) -> np.ndarray:
         """Return bounds (2, s) that lie a little beyond the data. Those of an angle are infinite.
 
-        A few wild velocities do not count, since the drift out there would rule them.
+        The most extreme velocities do not count, since a few wild ones would stretch the range.
         """
         bounds = self.bounds.copy()
         if self.num_velocities:

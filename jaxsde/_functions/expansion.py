@@ -1,4 +1,4 @@
-"""The paper's kernel expansion b = Σ_i κ(·, c_i) β_i: where its centres go, and its low-rank basis.
+"""The kernel expansion b = Σ_i κ(·, c_i) β_i of a drift: where its centres go, and its low-rank basis.
 
 The Gram matrix of the m centres is factorised as K = LLᵀ at a rank r. The expansion is then a combination of only r
 features, with the coefficients Lᵀβ.
@@ -19,7 +19,7 @@ from jaxsde._support.errors import InputError
 from jaxsde.kernels import Custom, Kernel, Separable
 from jaxsde.trends import Basis, Polynomial
 
-# Limits for an automatic choice of centres, each set where a sweep reaches some milliseconds.
+# Limits for an automatic choice of centres, each set where a sweep of the Gibbs sampler takes some milliseconds.
 _MAX_CENTERS = 10_000
 _MAX_WORK = 1.5e8  # m p², for m centres and p coefficients in one linear system
 _MAX_EXACT_SIZE = 600  # up to this many weights in one system, every point is a centre whatever the rank

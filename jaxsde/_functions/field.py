@@ -29,7 +29,7 @@ class FunctionBasis(Protocol):
 
 
 def blocks(points: np.ndarray, numbers_per_point: int) -> Iterator[np.ndarray]:
-    """Return the points in consecutive blocks, small enough for work that holds so many numbers for each point."""
+    """Return the points in consecutive blocks, small enough to hold `numbers_per_point` numbers for each point."""
     block_size = max(1, _BLOCK_NUMBERS // numbers_per_point)
     return (points[first : first + block_size] for first in range(0, max(len(points), 1), block_size))
 
@@ -122,7 +122,7 @@ class Field:
     def evaluate(self, coefficients: Array, points: Array) -> Array:
         """Return the function (k, outputs) at the points, for coefficients on every column.
 
-        The coefficients are (rows, Q), or (k, rows, Q) with a set for each point. Either kind of array will do.
+        The coefficients are (rows, Q), or (k, rows, Q) with a set for each point. The arrays may be NumPy or JAX.
         """
         xp = namespace(coefficients, points)
         features = self.basis(points)

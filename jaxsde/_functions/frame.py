@@ -98,7 +98,7 @@ class Monomials:
 
     Attributes:
         frame: The units, whose centre is the origin of the monomials.
-        powers: (q, axes), the exponents, in order of degree. The constant comes first.
+        powers: (q, axes), the exponents, in order of degree. The constant, if there is one, comes first.
         norms: (q,), the divisors.
     """
 

@@ -56,9 +56,9 @@ _RADIAL_WIDTH = 0.5  # a well in several coordinates at once needs data all roun
 _RADIAL_COVERAGE = 0.85  # the share of the data, from the middle out, on which those wells are placed
 
 _MAX_ORIGIN_DISTANCE = 6.0  # sds: from further off, the powers of x can hardly be told apart
-# If the data's mean was taken out, it may still miss 0 by this many sds:
-_ONE_ROW_SHIFT = 4.0  # over the number of rows, since one row may be left out
-_ROUNDING_SHIFT = 1e-4  # since the values may be rounded to a few digits
+# The mean of data that the user has centred may still miss 0, by the sum of these two:
+_ONE_ROW_SHIFT = 4.0  # sds divided by the number of rows, since one row may be left out
+_ROUNDING_SHIFT = 1e-4  # sds, since the values may be rounded to a few digits
 
 
 class KernelSpec(NamedTuple):
@@ -263,7 +263,8 @@ def _local_shapes(frame: Frame, states: np.ndarray, menu: Menu) -> dict[int, lis
 def _is_meaningful_origin(frame: Frame, origin: np.ndarray, states: np.ndarray) -> bool:
     """Return whether the user's origin may be a special point of the drift.
 
-    It is not if it is far from the data. Nor is it if it is their mean, where any record's drift averages to nothing.
+    It is not if it is far from the data. Nor is it if it is their mean: the data were then centred, and the drift of
+    any stationary record is about 0 there, since it averages to 0 over the data.
     """
     is_far = (np.abs(frame.center - origin) > _MAX_ORIGIN_DISTANCE * frame.scale) & (frame.periods == 0)
     tolerance = _ONE_ROW_SHIFT * frame.scale / len(states) + _ROUNDING_SHIFT * frame.scale

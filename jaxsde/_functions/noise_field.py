@@ -1,7 +1,7 @@
 """The two forms in which posterior draws of the noise's covariance σσᵀ are held.
 
-In `ShapedNoise` its dependence on the state is given by the user, and in `LearnedNoise` it is learned. They have the
-same methods, so most callers need not know which they have.
+In `ShapedNoise` its dependence on the state is given by the user, and in `LearnedNoise` it is learned. They share
+nearly all their methods, so most callers need not know which they have.
 """
 
 import math

@@ -5,6 +5,9 @@ drivers, or on average over them, a combination of such products is a function o
 
 A product is named by a *pair* of indices: a column of the state's dictionary, and one of the drivers'. Column 0 of each
 is the constant, so a pair with a 0 depends on the drivers alone or on the state alone.
+
+The state has s coordinates, and there are p drivers. A *break* is an abrupt change of the drift at one time. A *pilot*
+is a rough point estimate of the SDE, about which the likelihood is linearised.
 """
 
 from collections.abc import Iterator
@@ -41,7 +44,8 @@ _RANK = 24  # of a kernel: enough for the shortest of those lengthscales
 _RANK_IN_PRODUCT = 6  # enough for the longest
 
 _STATE_LENGTHSCALES = (1.0, 0.5)  # of the state's kernels that are joined with the drivers'
-_MIN_WIDTH_IN_PRODUCT = 0.45  # the narrowest shape of the state that a driver may multiply
+# The narrowest shape of the state that a driver may multiply. A drivers' kernel must be longer to vary the slopes.
+_MIN_WIDTH_IN_PRODUCT = 0.45
 _MIN_SMOOTH_WIDTH = 0.75 * _MIN_WIDTH_IN_PRODUCT  # the narrowest shape of a driver that a noise may follow
 _MAX_PILOT_INTERACTIONS = 8  # products of state and driver in a first pilot, which has to stay small
 # A group of products with at most this prior weight is dropped if it is larger than this, lest many coordinates crowd
@@ -237,7 +241,7 @@ def _product_atoms(state: Catalogue, drivers: DriverFunctions, is_allowed: np.nd
     shapes = np.setdiff1d(np.flatnonzero(driver_degrees < 0), drivers.breaks)
     is_wide = drivers.catalogue.width[shapes] >= _MIN_SMOOTH_WIDTH
 
-    # A driver most often pushes, and next most often stiffens or softens.
+    # A driver most often adds to the drift, and next most often changes its slope in the state.
     for state_columns, driver_columns, is_smooth, group_weight in [
         (constant, linear, True, 0.26),
         (constant, quadratic, True, 0.07),

@@ -1,7 +1,7 @@
 """A *sketch*: a close approximation to a function in a few columns, cheap enough to evaluate inside a filter.
 
-Its sizes depend only on the dimension, and it is a pytree, so one compiled filter serves every pilot and every series.
-The columns are chosen from a dictionary by forward selection, and their weights by least squares.
+Its sizes depend only on the dimension, and it is a pytree, so one compiled filter serves every estimate of the SDE and
+every series. The columns are chosen from a dictionary by forward selection, and their weights by least squares.
 """
 
 import math
@@ -40,8 +40,9 @@ _MAX_COUNTED_COORDINATES = 6  # further coordinates add no points, which bounds 
 _TYPICAL_PER_OUTLYING = 5
 _OUTLYING_WEIGHT = 0.1
 _MAX_LOG_WEIGHT = 1  # a weak or a strong noise changes a point's weight by at most a factor of e
-_MAX_GUIDING_FUNCTIONS = 6  # of many similar functions, so many are enough to choose the columns
-_TOLERANCE = 5e-4  # the root mean square error at which no more columns are added, in the sds of one step
+_MAX_GUIDING_FUNCTIONS = 6  # of many similar functions, this number are enough to choose the columns
+# The root mean square error at which no more columns are added, in units of the sd with which one step measures it.
+_TOLERANCE = 5e-4
 _MIN_INDEPENDENT_SHARE = 1e-9  # of its squared norm, that a column must add, or its weight would be all rounding
 # Gains within this share of the largest count as tied. Ties go to the first column, not to rounding, so that a change
 # of units keeps the choice.
@@ -98,7 +99,10 @@ class Sketch:
         return np.clip(points, *bounds)
 
     def terms(self, points: np.ndarray, count: int) -> np.ndarray:
-        """Return the values (k, count) at the points of the first `count` columns, which are monomials in the state."""
+        """Return the values (k, count) of the first `count` columns at the points.
+
+        Each of those columns must be a monomial in the state, times its function of the drivers if there are any.
+        """
         indices = np.arange(count)
         state_dim = len(self.state.periods)
         state = self.state.take(indices)

@@ -130,6 +130,6 @@ jax.tree_util.register_dataclass(Terms, ["center", "scale", "columns", "bounds"]
 def driver_terms(dictionary: Dictionary, bounds: np.ndarray) -> Terms:
     """Return the terms for a dictionary of drivers.
 
-    It has all the cubics, so its monomials and steps keep their indices.
+    The dictionary's monomials are all those up to degree 3, so they and its steps keep their indices among the terms.
     """
     return Terms.of(dictionary.frame, dictionary_columns(dictionary, dictionary.monomials), bounds)

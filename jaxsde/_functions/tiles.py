@@ -207,7 +207,7 @@ class Tiles:
 class Averaged:
     """A dictionary's columns for up to `TILE_POINTS` rows, each averaged over that row's nodes of a quadrature rule.
 
-    Its methods return a list of one tile, which serves every equation of a regression.
+    It implements `_likelihood.regression.Features`. So its methods return a list, whose one tile serves every equation.
     """
 
     def __init__(self, tiles: Tiles, nodes: np.ndarray, weights: np.ndarray) -> None:
