@@ -1,7 +1,8 @@
 """Sufficient statistics for a kernel expansion, by a running QR factorisation.
 
 The increments are a regression of responses Y on features Z. One pass, a chunk at a time, turns any number of them into
-a small upper triangle R, with ‖Y - Zw‖ = ‖R (-w, 1)‖ for all weights w. The noise is σ₀(x) ς, where σ₀ is given.
+a small upper triangle R, with ‖Y - Zw‖ = ‖R (-w, 1)‖ for all weights w. The noise is σ₀(x) ς, where the function σ₀
+is given and the constant matrix ς is unknown.
 """
 
 from collections.abc import Callable, Iterable, Iterator

@@ -1,6 +1,6 @@
 """The passes over a directly observed diffusion that give the adaptive sampler its sums, a chunk at a time.
 
-A[f] is the mean of f along the path of a step, as in `transport`.
+A[f] is the mean of f along the path of a step, as in `finite_step`. A *pilot* is a rough point estimate of the SDE.
 """
 
 from collections.abc import Callable
@@ -18,7 +18,7 @@ from jaxsde._likelihood.regression import Batch, CandidateColumns, Features, Sum
 from jaxsde._likelihood.scoring import local_variance_factors, scores
 from jaxsde._likelihood.sharding import sum_across_processes
 
-_MAX_NUMPY_ROWS = 20_000  # rows of one coordinate, which NumPy is done with before anything could be compiled
+_MAX_NUMPY_ROWS = 20_000  # for a scalar state: NumPy finishes this many rows before any code could be compiled
 _NUMPY_CHUNK_ROWS = 4_000  # NumPy is not tied to the size of a tile
 _MAX_CACHED_ROWS = 50_000  # up to this many rows, the chunks are kept from the drift's pass for the noise's
 
@@ -99,8 +99,8 @@ class LinearisedIncrements:
             self._cached_chunks[row_range.start] = chunk
         return chunk
 
-    def drift_sums(self, offer: CandidateColumns, is_noise_constant: bool) -> Sums:
-        """Return the sums for the regression of the velocities on the offered columns.
+    def drift_sums(self, candidates: CandidateColumns, is_noise_constant: bool) -> Sums:
+        """Return the sums for the regression of the velocities on the candidate columns.
 
         If the pilot's noise is constant, the weights leave it out, and all the equations share them.
         """
@@ -110,19 +110,19 @@ class LinearisedIncrements:
             chunk = self._chunk(row_range)
             durations = (chunk.steps.rows.dt * chunk.steps.rows.count)[:, None]
             weights = durations if is_noise_constant else durations / np.einsum("nkk->nk", chunk.covariance)
-            return batch_sums(Batch(chunk.features, chunk.velocity, weights), offer, np.zeros(1))
+            return batch_sums(Batch(chunk.features, chunk.velocity, weights), candidates, np.zeros(1))
 
         return sum_across_processes(chunk_sums, self._row_ranges)
 
-    def noise_sums(self, offer: CandidateColumns, offset: np.ndarray, drift: Field) -> Sums:
-        """Return the sums for the regression of the noise's parameters, less `offset`, on the offered columns.
+    def noise_sums(self, candidates: CandidateColumns, offset: np.ndarray, drift: Field) -> Sums:
+        """Return the sums for the regression of the noise's parameters, less `offset`, on the candidate columns.
 
         The residuals are those from the posterior mean of `drift`.
         """
 
         def chunk_sums(row_range: slice) -> Sums:
             """Return the sums over one chunk."""
-            return batch_sums(self._noise_batch(self._chunk(row_range), drift), offer, offset)
+            return batch_sums(self._noise_batch(self._chunk(row_range), drift), candidates, offset)
 
         return sum_across_processes(chunk_sums, self._row_ranges)
 

@@ -21,13 +21,15 @@ from jaxsde._support.progress_bars import counted
 
 Function = Callable[[np.ndarray], np.ndarray]
 
-# Lengths of a step, in relaxation times, which is |J|Δ.
+# Lengths of a step in relaxation times. That length, |J|Δ, is called the step's *rate*.
 SHORT_STEP = 0.12  # below this, its square can be neglected
 COARSE_STEP = 0.7  # from this on, the correction falls short
 _MAX_RATE = 2.0  # beyond this a step has forgotten its start, and a larger correction would only amplify noise
-_BLURRING_RATE = 0.5  # a step that spans the drift's bends blurs them, and the median rate then stays near 0.6
+# A step that spans the drift's bends blurs them, and the median rate then stays near 0.6. So where the median is above
+# `_BLURRING_RATE`, a high quantile of the rates is reported in its place.
+_BLURRING_RATE = 0.5
+_FAST_QUANTILE = 0.9
 
-_FAST_QUANTILE = 0.9  # of the rates, which is reported in place of such a median
 _MAX_RATE_SAMPLE = 1_000  # steps: enough for two quantiles of the rate
 # An Euler slope exp(λΔ) - 1 near -1 cannot be inverted for λ, so exp(λΔ) counts as at least this.
 _MIN_RETAINED_SHARE = 0.05
@@ -169,15 +171,15 @@ def as_steps(rows: Increments, pilot: Pilot | None, *, paired: bool = False) -> 
     rule = _paired_rule if paired else _full_rule
     nodes, weights = rule(means, root, whitened_rate)
 
-    undo = root @ np.linalg.solve(_root_correction(whitened_rate), _exponential(-whitened_rate / 2)) @ root_inverse
+    transform = root @ np.linalg.solve(_root_correction(whitened_rate), _exponential(-whitened_rate / 2)) @ root_inverse
     expected = Steps(rows, nodes, weights).average(pilot.drift)
-    velocity = expected + _apply(undo, rows.velocity - expected)
-    scatter = None if rows.spread is None else undo @ rows.spread @ transposed(undo)
-    return Steps(rows._replace(velocity=velocity, spread=scatter), nodes, weights, rate, undo)
+    velocity = expected + _apply(transform, rows.velocity - expected)
+    scatter = None if rows.spread is None else transform @ rows.spread @ transposed(transform)
+    return Steps(rows._replace(velocity=velocity, spread=scatter), nodes, weights, rate, transform)
 
 
 def in_chunks(rows: Increments, pilot: Pilot | None, numbers_per_row: int) -> Iterator[Steps]:
-    """Yield `as_steps` a chunk at a time, so that the memory for so many numbers a row stays bounded."""
+    """Yield `as_steps` of the rows, in chunks small enough to hold `numbers_per_row` numbers a row."""
     chunk_size = max(2 * numbers_per_row, _CHUNK_NUMBERS // numbers_per_row)
     num_chunks = -(-len(rows.dt) // chunk_size)
     for first in counted(range(0, len(rows.dt), chunk_size), num_chunks):

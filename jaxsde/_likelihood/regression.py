@@ -1,8 +1,9 @@
 """Sufficient statistics for the adaptive sampler: weighted inner products of a dictionary's columns over the data.
 
-Each equation is a regression on P *atoms*, which are single columns, and on the r features of one of C kernels. A
-kernel's features are combinations of its *sections*, which are columns too. `batch_sums` gives the inner products over
-some rows. Those add up over the batches, and `orthogonal` turns their total into the form that the sampler takes.
+An *equation* is one coordinate of the drift, or one parameter of the noise. Each is a regression on P *atoms*, which
+are single columns, and on the r features of one of C kernels. A kernel's features are combinations of its *sections*
+κ(·, c), which are columns too. `batch_sums` gives the inner products over some rows. Those add up over the batches, and
+`orthogonalise` turns their total into the form that the sampler takes.
 """
 
 from collections.abc import Callable
@@ -142,7 +143,7 @@ class Batch(NamedTuple):
         response: (n, equations).
         weights: The inverse variances of the errors: (n, equations), or (n, 1) if they differ only by a factor.
         nuisance: (n, equations, p), the regressors of other parameters, which are to be integrated out.
-        pilot: (n, equations), the fitted values at which those parameters are at their best.
+        pilot: (n, equations), the fitted values of the point estimate under which those parameters were optimised.
     """
 
     features: Features
@@ -179,7 +180,7 @@ def _inner_products(left: Array, right: Array) -> Array:
 
 
 def _terms_and_gram(atoms: Array, slab: Array, other_terms: Array, root_weights: Array) -> tuple[Array, Array]:
-    """Return the weighted terms (T, n), with the atoms scaled by their slabs, and their Gram matrix."""
+    """Return the weighted terms (T, n), with the atoms scaled by their prior scales, and their Gram matrix."""
     terms = namespace(atoms).concatenate([atoms * slab[:, None], other_terms]) * root_weights[None]
     return terms, _inner_products(terms, terms)
 
@@ -191,9 +192,9 @@ def _block_sums(terms: Array, sections: Array, whitening: Array, root_weights: A
     return _inner_products(terms, features), _inner_products(features, features)
 
 
-def batch_sums(batch: Batch, offer: CandidateColumns, offset: np.ndarray) -> Sums:
+def batch_sums(batch: Batch, candidates: CandidateColumns, offset: np.ndarray) -> Sums:
     """Return the inner products over one batch, with `offset` subtracted from each equation's response."""
-    atoms = batch.features.atoms(offer.atoms)
+    atoms = batch.features.atoms(candidates.atoms)
     num_groups = batch.weights.shape[1]
     other_terms = (batch.response - offset).T.reshape(num_groups, -1, len(batch.response))
     if batch.nuisance is not None and batch.pilot is not None:
@@ -216,11 +217,11 @@ def batch_sums(batch: Batch, offer: CandidateColumns, offset: np.ndarray) -> Sum
     terms = []
     grams = []
     for g in range(num_groups):
-        group_terms, gram = run(_terms_and_gram, for_group(atoms, g), offer.slab, other_terms[g], root_weights[g])
+        group_terms, gram = run(_terms_and_gram, for_group(atoms, g), candidates.slab, other_terms[g], root_weights[g])
         terms.append(group_terms)
         grams.append(gram)
 
-    packed = offer.packed_kernels
+    packed = candidates.packed_kernels
     num_blocks, block_size = packed.columns.shape
     cross = np.empty((num_groups, num_blocks, len(grams[0]), block_size))
     within = np.empty((num_groups, num_blocks, block_size, block_size))
@@ -234,7 +235,8 @@ def batch_sums(batch: Batch, offer: CandidateColumns, offset: np.ndarray) -> Sum
 class Equation(NamedTuple):
     """The sufficient statistics of one regression, as `adaptive.Design` takes them.
 
-    The regressors are scaled by the equation's unit. The terms are the P atoms, an empty atom, and the response.
+    The regressors are multiplied by the typical size of the function. The terms are the P atoms, the *empty* atom,
+    which is 0, and the response.
 
     Attributes:
         gram: (P + 2, P + 2), the inner products of the terms.
@@ -278,16 +280,16 @@ def _without_nuisance(sums: Sums, num_atoms: int, precision: np.ndarray) -> Sums
 class OrthogonalSums:
     """The sums of one group of equations, on features that are orthogonal within each kernel."""
 
-    def __init__(self, sums: Sums, offer: CandidateColumns) -> None:
+    def __init__(self, sums: Sums, candidates: CandidateColumns) -> None:
         """Rotate each kernel's features to the eigenvectors of their Gram matrix. `sums` has no axis for the group."""
         self._gram = sums.gram
         self._num_rows = float(sums.rows)
-        self._num_atoms = len(offer.atoms)
-        num_kernels, max_rank = offer.columns.shape
+        self._num_atoms = len(candidates.atoms)
+        num_kernels, max_rank = candidates.columns.shape
         self._cross = np.zeros((num_kernels, len(sums.gram), max_rank))
         self._squared_norms = np.zeros((num_kernels, max_rank))
-        self._to_columns = np.zeros(offer.whitening.shape)
-        for c, (block, features, mixing) in enumerate(offer.packed_kernels.locations):
+        self._to_columns = np.zeros(candidates.whitening.shape)
+        for c, (block, features, mixing) in enumerate(candidates.packed_kernels.locations):
             within = sums.within[block, features, features]
             cross = sums.cross[block, :, features]
             if mixing is not None:
@@ -300,7 +302,7 @@ class OrthogonalSums:
             rank = len(eigenvalues)
             self._squared_norms[c, :rank] = np.maximum(eigenvalues, 0) + _MIN_EIGENVALUE * eigenvalues[-1]
             self._cross[c, :, :rank] = cross @ rotation
-            self._to_columns[c, :, :rank] = offer.whitening[c][:, offer.has_feature[c]] @ rotation
+            self._to_columns[c, :, :rank] = candidates.whitening[c][:, candidates.has_feature[c]] @ rotation
 
     def equation(self, member: int, unit: float, weight_factor: float) -> Equation:
         """Return the statistics of one equation of the group.
@@ -317,12 +319,14 @@ class OrthogonalSums:
         return Equation(gram, cross, self._squared_norms * weight_factor * unit**2, self._to_columns, self._num_rows)
 
 
-def orthogonalise(sums: Sums, offer: CandidateColumns, precision: np.ndarray | None = None) -> list[OrthogonalSums]:
+def orthogonalise(
+    sums: Sums, candidates: CandidateColumns, precision: np.ndarray | None = None
+) -> list[OrthogonalSums]:
     """Return the sums of each group of equations on orthogonal features, with any nuisance parameters integrated out.
 
     `precision` is that of the nuisance parameters, from these rows and from all else.
     """
     groups = [Sums(*group_arrays) for group_arrays in zip(*sums, strict=True)]
     if precision is not None:
-        groups = [_without_nuisance(group, len(offer.atoms), precision) for group in groups]
-    return [OrthogonalSums(group, offer) for group in groups]
+        groups = [_without_nuisance(group, len(candidates.atoms), precision) for group in groups]
+    return [OrthogonalSums(group, candidates) for group in groups]

@@ -1,7 +1,7 @@
 """A regression of one coordinate's steps that a few wild ones cannot bend, and two quick tests of its errors.
 
-It is on flexible functions of the state and the inputs, and on the last few steps, which stand in for whatever effects
-hide the state. The caller makes it robust, by giving the wild steps little weight and fitting again.
+It is on flexible functions of the state and the inputs, and on the last few steps, which stand in for whatever hides
+the state, such as measurement noise. The caller makes it robust, by giving the wild steps little weight and refitting.
 """
 
 import numpy as np
@@ -20,7 +20,7 @@ _NUM_SLOPE_BINS = 12  # of the position, between which the drift's slope is meas
 _SCORING_STEPS = 3  # of Fisher scoring, which is enough for a screening
 _MIN_SQUARE, _MAX_SQUARE = 0.05, 12.0  # a squared standardised error is clipped to these, so that none has much pull
 _TERM_QUANTILES = (0.003, 0.997)  # and each regressor to these, so that no row has much leverage
-_RIDGE = 30.0  # the penalty on its coefficients, in readings for each term
+_RIDGE = 30.0  # the penalty on its coefficients, in rows' worth, which is divided by the number of terms
 
 # The mixtures that are tried: the share of the errors that are wide, and how many times the others' variance they have.
 _MIXTURES = ((0.15, 6), (0.03, 9), (0.03, 60), (0.003, 12), (0.003, 200))
@@ -42,7 +42,8 @@ class RobustRegression:
     Each method takes `weights` (n,), which are near 0 for the steps that should not count.
 
     Attributes:
-        column: The steps, and the functions of the state and the inputs that they are regressed on.
+        column: The steps (`change`), their durations (`length`), how many come before each without a gap (`place`),
+            and the functions of the state and the inputs that they are regressed on (`terms`).
         lags: (n, lags), the steps before each, with 0 for any that is wild or lies across a gap.
         signals: (n, q), further regressors that the caller may set, for signals in time. There are none at first.
         errors: (n,), the residuals.

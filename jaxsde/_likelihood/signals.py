@@ -1,7 +1,8 @@
 """Search a regression's errors for a part of the drift that depends on the time: a periodic signal, or a slow one.
 
-A signal's *gain* is the log-likelihood that it adds. Its *odds* are that gain less a penalty for its parameters and for
-the search. They are rough log odds, so a signal is plausible where they are above 0.
+A signal's *gain* is the log-likelihood that it adds. Its *log odds* are that gain less a penalty for its parameters and
+for the search. They are rough, but a signal is plausible where they are above 0. A *push* is a term of the drift that
+does not depend on the state, and a *break* is an abrupt change at one time.
 """
 
 from collections.abc import Sequence
@@ -138,7 +139,7 @@ class PeriodicSignal(NamedTuple):
 
 
 def _highest_odds(signals: Sequence[PeriodicSignal]) -> PeriodicSignal:
-    """Return the signal with the highest odds, or the last of those that tie."""
+    """Return the signal with the highest log odds, or the last of those that tie."""
     return sorted(signals, key=lambda signal: signal.log_odds)[-1]
 
 
@@ -183,10 +184,10 @@ class _PeriodSearch:
         terms = _fourier_terms((self.times - self.middle) * frequency, max_harmonics)
         gains = np.array([errors.gains(terms)[1::2] for errors in self.errors])  # after each cosine and sine
         net_gains = _net_gain(gains, _HARMONIC_PENALTY * np.arange(1, max_harmonics + 1))
-        odds = net_gains - _PERIODIC_PENALTY - (_KNOWN_PERIOD_PENALTY if is_known else self.search_penalty)
-        best = harmonics or int(np.argmax(odds)) + 1
+        log_odds = net_gains - _PERIODIC_PENALTY - (_KNOWN_PERIOD_PENALTY if is_known else self.search_penalty)
+        best = harmonics or int(np.argmax(log_odds)) + 1
         return PeriodicSignal(
-            frequency, self.middle, best, is_known, float(gains[:, best - 1].sum()), float(odds[best - 1])
+            frequency, self.middle, best, is_known, float(gains[:, best - 1].sum()), float(log_odds[best - 1])
         )
 
     def refine(self, signal: PeriodicSignal) -> PeriodicSignal:
@@ -302,7 +303,7 @@ def periodic_signal(
     signal = search.best_period(natural) if period is None else search.fit(2 * np.pi / period, is_known=True)
     if signal is None:
         return None
-    terms = signal.terms(times, times)
+    terms = signal.terms(times, times)  # the second argument is not read
     strongest = search.strongest_coordinate(terms)
     anchor = search.rising_time(strongest, terms, signal.frequency)
 
@@ -310,10 +311,10 @@ def periodic_signal(
     background = search.background_power(strongest.regress_out(terms), signal.frequency)
     penalty = search.search_penalty + _PERIODIC_PENALTY + _HARMONIC_PENALTY
     if background * penalty > signal.gain:
-        odds = signal.log_odds - signal.gain * (1 - 1 / background)
+        log_odds = signal.log_odds - signal.gain * (1 - 1 / background)
     else:
-        odds = signal.log_odds / background
-    return signal._replace(anchor=anchor, gain=signal.gain / background, log_odds=odds)
+        log_odds = signal.log_odds / background
+    return signal._replace(anchor=anchor, gain=signal.gain / background, log_odds=log_odds)
 
 
 def _powers(axis: np.ndarray, degree: int) -> np.ndarray:
@@ -394,10 +395,10 @@ def _break_signals(errors: Sequence[Errors], times: np.ndarray, dt: float) -> li
 
     span = np.array([times.min(), times.max() + dt])
     best_gains = gains.sum(axis=0).max(axis=1)
-    mean_odds = np.logaddexp.reduce(net_gains, axis=1) - np.log(len(cuts))
+    mean_log_odds = np.logaddexp.reduce(net_gains, axis=1) - np.log(len(cuts))
     return [
-        SlowSignal(span, 0, degree, breaks, gain, odds)
-        for degree, gain, odds in zip(_DEGREES, best_gains, mean_odds, strict=True)
+        SlowSignal(span, 0, degree, breaks, gain, log_odds)
+        for degree, gain, log_odds in zip(_DEGREES, best_gains, mean_log_odds, strict=True)
     ]
 
 
@@ -411,8 +412,8 @@ def _smooth_signals(
     gains = np.array([coordinate.gains(largest.terms(times, coordinate.axis))[num_terms - 1] for coordinate in errors])
     net_gains = _net_gain(gains, _TERM_PENALTY * num_terms)
     return [
-        template._replace(waves=count, gain=gain, log_odds=odds)
-        for count, gain, odds in zip(counts, gains.sum(axis=0), net_gains, strict=True)
+        template._replace(waves=count, gain=gain, log_odds=log_odds)
+        for count, gain, log_odds in zip(counts, gains.sum(axis=0), net_gains, strict=True)
     ]
 
 
