@@ -47,7 +47,7 @@ class Anchor(NamedTuple):
         atoms: (P,), each column at the origin: g_j there, and 0 for the empty atom and for y.
         features: (C, r), φ_{c,i} at the origin.
         variance: The variance of the anchor's row.
-        log_weight: The logarithm of the anchor's weight.
+        log_weight: The logarithm of the factor on that normal density.
     """
 
     atoms: Array

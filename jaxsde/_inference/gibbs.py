@@ -18,7 +18,7 @@ integrated out,
 
     ℓ     `draw_lengthscale`         not in the paper
     γ     `draw_inclusion`           not in the paper
-    τ²    `draw_tau2`                Algorithm 2, but with β and θ⁰ integrated out
+    τ²    `draw_tau2`                Algorithm 2, but with β and the auxiliary variable θ⁰ of τ² integrated out
     β, α  `draw_weights`             both algorithms
     ςςᵀ   `draw_noise`               both algorithms
     Λ_i   `draw_t_scales`            Algorithm 1

@@ -232,6 +232,7 @@ def _minimise_smooth(problem: Problem, penalty: penalties.Penalty, optimizer: An
         w, weights = whitening.unwhiten(arrays, descent.parameters["kernel"])
         return descent, quadratic.theta(w, descent.parameters["free"]), weights
 
+    # "free" is the whitened departure of the unpenalised α from its best.
     start = {"kernel": whitening.start, "free": quadratic.no_departure(), "extra": problem.extra}
     descent, theta, weights = jax.tree.map(np.array, run(problem.data, whitening.arrays, start))
     if weights is None and np.isfinite(theta).all():

@@ -29,7 +29,10 @@ class Transition(Protocol[DesignT, StateT, DrawT]):
 
     @property
     def brief(self) -> bool:
-        """Return whether a sweep is so many small operations that compiling it takes much of a run's time."""
+        """Return whether a sweep is so many small operations that compiling it takes much of a run's time.
+
+        The runner then accepts slower code for a quicker compilation.
+        """
 
     def init(self, key: Array, design: DesignT, start: StateT) -> StateT:
         """Return a chain's first state: `start`, perturbed at random so that chains begin apart."""

@@ -2,8 +2,8 @@
 
 They are most of a sweep's cost. On a CPU, `jax.random` runs its generator, Threefry, as a loop, takes float64
 logarithms and cosines one at a time, and draws gamma variates in a scalar loop. Here the same Threefry bits go through
-rational functions that are accurate to rounding. Each ends on its division, because XLA stores a quotient, while it
-would compute anything cheaper again for every use, Threefry and all.
+rational functions that are accurate to rounding. Each does its division last, because XLA stores the result of a
+division. After a cheaper last operation it would repeat the whole computation, Threefry included, at every use.
 
 The samplers use `Random`, `categorical` and `log`.
 """
@@ -206,7 +206,7 @@ class Random:
         return jnp.maximum(variates, jnp.finfo(self.dtype).tiny)
 
     def _gamma_by_summing(self, alpha: float, shape: tuple[int, ...]) -> Array:
-        """Draw Gamma(alpha, 1) for a multiple of 1/2: a sum of exponentials, and half a squared normal for a half."""
+        """Draw Gamma(alpha, 1) for a multiple of 1/2: a sum of exponentials, plus z²/2 if a half is left over."""
         total: Any = 0.0
         if alpha % 1:
             total = 0.5 * self.normal(*shape) ** 2
