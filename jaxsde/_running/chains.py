@@ -171,7 +171,7 @@ class Chains:
         Args:
             states: The state of each job, with arrays (chain, ...).
             first_sweep: The index of the chunk's first sweep in the whole run.
-            sweep_counts: The number of sweeps before each draw, for at most `MAX_CHUNK_DRAWS` draws.
+            sweep_counts: The number of sweeps before each draw, for at most `SLOTS` draws.
 
         Returns:
             For each job, the new states and the draws of all its chains, as NumPy arrays.

@@ -92,7 +92,7 @@ def run_chunk(
 
 
 def open_chunk(sampler: Transition, design: Any, states: Any, keys: Array, first_sweep: Array) -> Chunk:
-    """Return a chunk with `MAX_CHUNK_DRAWS` empty slots, for `run_block` to fill. The arguments are `run_chunk`'s."""
+    """Return a chunk with `SLOTS` empty slots, for `run_block` to fill. The arguments are `run_chunk`'s."""
 
     def open_chain(state: Any, key: Array) -> Chunk:
         """Open the chunk for one chain."""
@@ -114,7 +114,7 @@ def run_block(sampler: Transition, design: Any, chunk: Chunk, keys: Array, first
         chunk: The chunk so far, from `open_chunk` or from the block before.
         keys: (chain, 2), the chains' random keys.
         first_sweep: The index of the block's first sweep in the whole run.
-        slots: (BLOCK_SWEEPS,). A later sweep overwrites an earlier one in the same slot. A slot of -1 changes nothing.
+        slots: (BLOCK,). A later sweep overwrites an earlier one in the same slot. A slot of -1 changes nothing.
     """
 
     def run_chain(chunk: Chunk, key: Array) -> Chunk:
@@ -142,7 +142,7 @@ def run_block(sampler: Transition, design: Any, chunk: Chunk, keys: Array, first
 
 
 def block_slots(sweep_counts: np.ndarray) -> np.ndarray:
-    """Return the slot of each sweep as (block, BLOCK_SWEEPS), given that slot k has `sweep_counts[k]` sweeps."""
+    """Return the slot of each sweep as (block, BLOCK), given that slot k has `sweep_counts[k]` sweeps."""
     slots = np.repeat(np.arange(len(sweep_counts), dtype=np.int32), sweep_counts)
     padding = -len(slots) % BLOCK
     return np.pad(slots, (0, padding), constant_values=_NO_SWEEP).reshape(-1, BLOCK)

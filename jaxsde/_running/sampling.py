@@ -22,7 +22,7 @@ from jaxsde._support import free_memory, validate
 from jaxsde._support.arrays import namespace
 from jaxsde._support.errors import InputError, NumericalError
 
-CHUNK_SECONDS = 1.0  # the time that a chunk should take, where its fixed cost is small
+CHUNK_SECONDS = 1.0  # the time that a chunk should take, if its fixed cost (the time apart from its sweeps) is small
 _LONGEST_CHUNK_SECONDS = 3.0  # the most that it should take, however large that cost
 _CHUNK_TO_FIXED_COST = 4  # between those two, a chunk should take this many times its fixed cost
 _MAX_CHUNK_GROWTH = 50  # a chunk has at most this many times the sweeps of the one before
