@@ -1,6 +1,7 @@
 """Find columns that are only a finite difference of another, such as a velocity that was computed from a position.
 
-Such a column is no measurement of its own. The user is told to leave it out, and to model inertia instead.
+Such a column is no measurement of its own. The user is told to leave it out, and to model inertia instead: a
+second-order equation, in which the velocity is inferred from the positions.
 """
 
 import itertools

@@ -24,7 +24,7 @@ def given_inputs(inputs: Any, x: Any, order: np.ndarray | None) -> tuple[np.ndar
     Args:
         inputs: Arrays or pandas objects in the form of `x`. A single one serves every path, if all are as long as it.
         x: The data, as the user gave them.
-        order: The row order that `series_and_row_order` returned for `x`.
+        order: The row order that `objects.arranged` returned for `x`.
 
     Raises:
         InputError: If the inputs do not line up with the paths of `x`.
@@ -37,7 +37,7 @@ def given_inputs(inputs: Any, x: Any, order: np.ndarray | None) -> tuple[np.ndar
     if len(input_paths) == len(data_paths):
         _require_aligned(input_paths, data_paths)
     elif len(input_paths) == 1 and all(len(path) == len(arrays[0]) for path in data_paths):
-        arrays = arrays * len(data_paths)  # one protocol, run many times
+        arrays = arrays * len(data_paths)  # every path was driven by the same inputs
     num_inputs = arrays[0].shape[1]
     if any(array.shape[1] != num_inputs for array in arrays):
         raise InputError("The paths have different numbers of inputs. Give each the same.")
@@ -74,7 +74,7 @@ def _input_names(inputs: Any, num_inputs: int) -> tuple[str, ...]:
 def in_order_of(values: np.ndarray, order: np.ndarray | None, x: Any) -> np.ndarray:
     """Put `values`, which has a row for each row of the user's data `x`, in the order of the series made from `x`.
 
-    `order` is what `series_and_row_order` returned for `x`. If `values` has any other number of rows it is returned as
+    `order` is what `objects.arranged` returned for `x`. If `values` has any other number of rows it is returned as
     it is, so that a later check can say so.
     """
     if order is None:

@@ -2,8 +2,9 @@
 
 A series has N *rows*, each a reading of d coordinates. It holds one or more *paths*, which are separate records of one
 system, laid end to end. An *increment* is the change from one row to the next. None starts at the last row of a path,
-nor at a *gap*: a step that touches a missing value, or that is too long. Increments are numbered from 0 in the order of
-the rows, so the number of an increment is in general less than the row at which it starts.
+nor at a *gap*, which is a step that touches a missing value or is a *hole*: so long that rows must be absent there.
+Increments are numbered from 0 in the order of the rows, so the number of an increment is in general less than the row
+at which it starts.
 
 A series may be mapped from a file that is larger than the memory, so whole columns are scanned in chunks of rows.
 """
@@ -15,7 +16,7 @@ from typing import NamedTuple, cast
 
 import numpy as np
 
-from jaxsde._data.angles import unwrapped as unwrapped
+from jaxsde._data.angles import unwrapped as unwrapped  # for the modules that import it from here
 from jaxsde._data.angles import wrap
 from jaxsde._data.even import EvenSteps
 from jaxsde._support.errors import InputError
@@ -30,7 +31,7 @@ _FIRST_INCREMENTS = 99  # a column that moves within so many increments need not
 _SECONDS_PER_DAY = 86_400
 _CALENDAR_PERIODS_IN_DAYS = (1, 7, 365.2425)
 # A week of five weekdays and a year of twelve months are whole numbers of steps, though the seconds in them do not say
-# so exactly. So a period of fewer steps than the first number is rounded, if that moves it by less than the share.
+# so exactly. So a short period is rounded to whole steps, if that changes it by only a small share.
 _ROUNDED_BELOW_STEPS = 13
 _ROUNDING_SHARE = 0.01
 
@@ -50,7 +51,7 @@ class Increments(NamedTuple):
     velocity: np.ndarray
     dt: np.ndarray
     count: np.ndarray  # type: ignore[assignment]
-    spread: np.ndarray | None = None
+    scatter: np.ndarray | None = None
 
     @property
     def size(self) -> int:
@@ -59,7 +60,7 @@ class Increments(NamedTuple):
 
     def take(self, rows: slice | np.ndarray) -> "Increments":
         """Return a table of the selected rows only."""
-        scatter = None if self.spread is None else self.spread[rows]
+        scatter = None if self.scatter is None else self.scatter[rows]
         return Increments(self.start[rows], self.velocity[rows], self.dt[rows], self.count[rows], scatter)
 
 
@@ -130,7 +131,7 @@ class Series:
         """Return all the increments, or of a very long series, an evenly spaced sample of them."""
         stride = math.ceil(self.num_increments / _MAX_KEPT_INCREMENTS)
         if stride % 2 == 0:
-            stride += 1  # an even stride would see only every other step of a clock that alternates
+            stride += 1  # where long and short steps alternate, an even stride would see only one kind
         return increments(self, slice(None, None, stride))
 
     @cached_property
@@ -211,24 +212,24 @@ def describe(series: Series) -> str:
 # Its increments.
 
 
-def increment_rows(series: Series, chosen: slice | np.ndarray | None = None) -> np.ndarray:
+def increment_rows(series: Series, selection: slice | np.ndarray | None = None) -> np.ndarray:
     """Return the row at which each increment starts: of all of them, or of those whose numbers are in `selection`.
 
     Where two of the returned rows are consecutive, their increments are consecutive in time.
     """
-    if isinstance(chosen, np.ndarray):
-        numbers = chosen
+    if isinstance(selection, np.ndarray):
+        numbers = selection
     else:
-        number_range = slice(None) if chosen is None else chosen
+        number_range = slice(None) if selection is None else selection
         numbers = np.arange(*number_range.indices(series.num_increments))
     return numbers + np.searchsorted(series._increments_before_breaks, numbers, side="right")
 
 
-def increments(series: Series, chosen: slice | np.ndarray | None = None) -> Increments:
+def increments(series: Series, selection: slice | np.ndarray | None = None) -> Increments:
     """Return all the increments, or those whose numbers are in `selection`. An angle moves the shortest way round."""
-    if chosen is None and series.num_increments <= _MAX_KEPT_INCREMENTS:
+    if selection is None and series.num_increments <= _MAX_KEPT_INCREMENTS:
         return series._survey
-    rows = increment_rows(series, chosen)
+    rows = increment_rows(series, selection)
     start = series.values.take(rows, axis=0)
     dt = series.steps[rows]
     velocity = wrap(series.values.take(rows + 1, axis=0) - start, series.periods) / dt[:, None]
@@ -298,7 +299,7 @@ def row_inputs(series: Series) -> np.ndarray:
     return np.zeros((len(series.values), 0)) if series.inputs is None else series.inputs
 
 
-def time_a_second(series: Series) -> float | None:
+def time_units_per_second(series: Series) -> float | None:
     """Return the length of a second in the series' unit of time, or None if the series has no dates.
 
     On a calendar of weekdays or of months, this is an average over the record.
@@ -310,7 +311,7 @@ def time_a_second(series: Series) -> float | None:
 
 def natural_periods(series: Series) -> list[float]:
     """Return the day, the week and the year in the series' unit of time, or an empty list if it has no dates."""
-    second = time_a_second(series)
+    second = time_units_per_second(series)
     if second is None:
         return []
     in_steps = _SECONDS_PER_DAY * np.array(_CALENDAR_PERIODS_IN_DAYS) * second / series.dt
@@ -322,22 +323,22 @@ def natural_periods(series: Series) -> list[float]:
 # One series from another.
 
 
-def only_steps(series: Series, kept: np.ndarray) -> Series:
+def only_steps(series: Series, kept_rows: np.ndarray) -> Series:
     """Return the series with only the increments that start at `kept_rows`. The other steps become gaps."""
     steps = np.full(len(series.steps), np.nan)
-    steps[kept] = series.steps[kept]
+    steps[kept_rows] = series.steps[kept_rows]
     return replace(series, steps=steps, spans=spans(series))
 
 
-def stretch(series: Series, first: int, last: int) -> Series:
-    """Return a copy of the rows from `first` up to but not including `last`. Its `origins` say when they were."""
-    starts_inside = series.path_starts[(series.path_starts > first) & (series.path_starts < last)]
+def stretch(series: Series, first: int, stop: int) -> Series:
+    """Return a copy of the rows from `first` up to but not including `stop`. Its `origins` say when they were."""
+    starts_inside = series.path_starts[(series.path_starts > first) & (series.path_starts < stop)]
     path_starts = np.unique(np.append(first, starts_inside))
     row_fields = {}
     for name in ("values", "steps", "spans", "errors", "dates", "inputs"):
         array = getattr(series, name)
         if array is not None:
-            row_fields[name] = array[first:last].copy()
+            row_fields[name] = array[first:stop].copy()
     for name in ("steps", "spans"):
         if name in row_fields:
             row_fields[name][-1] = np.nan  # no row follows the last

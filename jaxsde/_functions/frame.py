@@ -173,7 +173,7 @@ def linear_fit(frame: Frame, rows: Increments) -> tuple[np.ndarray, np.ndarray, 
     coefficients = np.linalg.lstsq(terms * root_weights, rows.velocity * root_weights, rcond=1e-10)[0]
     fitted = terms @ coefficients
     residuals = (rows.velocity - fitted) * root_weights
-    scatter_within_rows = 0 if rows.spread is None else rows.spread.sum(axis=0)
+    scatter_within_rows = 0 if rows.scatter is None else rows.scatter.sum(axis=0)
     scatter = residuals.T @ residuals + scatter_within_rows
     return coefficients[1:], np.sqrt(np.mean(fitted**2, axis=0)), scatter / rows.count.sum()
 

@@ -135,8 +135,8 @@ class LinearisedIncrements:
         else:
             residuals = chunk.velocity - chunk.table @ drift.mean_coefficients.T
         squares = rows.dt[:, None, None] * residuals[:, :, None] * residuals[:, None, :]
-        if rows.spread is not None:
-            squares = squares + rows.spread / rows.count[:, None, None]
+        if rows.scatter is not None:
+            squares = squares + rows.scatter / rows.count[:, None, None]
 
         # Scoring starts from the pilot, with its variances rescaled where they are far off.
         ratios = np.einsum("nkk->nk", squares) / np.einsum("nkk->nk", chunk.covariance)

@@ -174,8 +174,8 @@ def as_steps(rows: Increments, pilot: Pilot | None, *, paired: bool = False) -> 
     transform = root @ np.linalg.solve(_root_correction(whitened_rate), _exponential(-whitened_rate / 2)) @ root_inverse
     expected = Steps(rows, nodes, weights).average(pilot.drift)
     velocity = expected + _apply(transform, rows.velocity - expected)
-    scatter = None if rows.spread is None else transform @ rows.spread @ transposed(transform)
-    return Steps(rows._replace(velocity=velocity, spread=scatter), nodes, weights, rate, transform)
+    scatter = None if rows.scatter is None else transform @ rows.scatter @ transposed(transform)
+    return Steps(rows._replace(velocity=velocity, scatter=scatter), nodes, weights, rate, transform)
 
 
 def in_chunks(rows: Increments, pilot: Pilot | None, numbers_per_row: int) -> Iterator[Steps]:

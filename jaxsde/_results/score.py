@@ -4,7 +4,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from jaxsde._data.series import Series, increments, row_times, time_a_second
+from jaxsde._data.series import Series, increments, row_times, time_units_per_second
 from jaxsde._likelihood.finite_step import in_chunks
 from jaxsde._likelihood.hidden.passes import filtered, joined
 from jaxsde._likelihood.hidden.tape import make_tape
@@ -23,7 +23,7 @@ def _start_time(fitted: Series, new: Series) -> float:
     it; and if several were, it starts at 0, as a further path would.
     """
     if fitted.dates is not None and new.dates is not None:
-        return float((new.dates[0] - fitted.dates[0]) * time_a_second(fitted))  # type: ignore[operator]
+        return float((new.dates[0] - fitted.dates[0]) * time_units_per_second(fitted))  # type: ignore[operator]
     if fitted.origins is not None and new.origins is not None:
         return float(new.origins[0] - fitted.origins[0])
     if len(fitted.path_starts) > 1:

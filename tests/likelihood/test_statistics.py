@@ -36,7 +36,7 @@ def test_pooling_keeps_the_sums_that_the_likelihood_needs():
             rows.count.sum(),
             time @ x**2,
             time @ (v * np.sin(2 * x)),
-            time @ v**2 + np.sum(rows.spread if rows.spread is not None else 0),
+            time @ v**2 + np.sum(rows.scatter if rows.scatter is not None else 0),
         ]
 
     assert len(cells.dt) < len(rows.dt) / 2
