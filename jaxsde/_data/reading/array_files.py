@@ -16,7 +16,7 @@ _BYTES_PER_NUMBER = 8
 
 
 def _attribute_text(value: Any) -> str:
-    """Return an HDF5 attribute as text, or "" if it is none."""
+    """Return an HDF5 attribute as text, or "" if it is not text."""
     if isinstance(value, bytes):
         return value.decode(errors="replace")
     return value if isinstance(value, str) else ""
@@ -75,7 +75,10 @@ def from_hdf5(raw: bytes, time_along_rows: bool) -> Table:
 
 
 def _matlab_arrays(name: str, value: Any) -> Iterator[tuple[str, np.ndarray]]:
-    """Yield each array of numbers in a MATLAB value with its name. Structs are groups, and cells numbered ones."""
+    """Yield each array of numbers in a MATLAB value with its name, such as s/x for the field x of a struct s.
+
+    The elements of a cell array c are named as if they were the structs c1, c2 and so on.
+    """
     if isinstance(value, dict):
         for key, member in value.items():
             if not key.startswith("__"):  # SciPy's entries for the file's header

@@ -25,12 +25,12 @@ _MAX_EXACT_STEP_CHANGE = 1e-3  # relative: a typical change of step above this i
 # Rounding an even clock leaves only a few distinct differences, none of them much above the others.
 _MAX_ROUNDED_DIFFERENCES = 16
 _MAX_ROUNDED_DIFFERENCE_RATIO = 1.8  # to the upper decile of the differences; anything longer is a hole
-# It either repeats times, and then more than a stray two, or it changes the differences by a fraction of a step.
+# Rounding either makes times repeat, in more than two rows, or changes the differences by a fraction of a step.
 _MIN_REPEAT_SHARE = 0.02
 _MIN_REPEAT_COUNT = 2.5
 _MAX_RESOLUTION_IN_STEPS = 0.4
-_STAIRCASE_REPEAT_SHARE = 0.3  # with more repeats than this, the times form a staircase
-# Its errors span one unit of the last digit. The margins allow for the error of the fitted line, and of floats.
+_STAIRCASE_REPEAT_SHARE = 0.3  # with more repeats than this, the times rise like a staircase against the row number
+# Rounding errors span one resolution: a unit of the last digit. The margins allow for the fitted line, and for floats.
 _MAX_RESIDUAL_IN_RESOLUTIONS = 1.2
 _MAX_RESIDUAL_IN_STEPS = 2e-6
 
@@ -115,7 +115,7 @@ def _step_before_rounding(times: np.ndarray, differences: np.ndarray) -> tuple[f
     time_advances = np.append(False, is_step & (differences > 0))
     weights = np.ones(len(times))
     if np.mean(steps == 0) > _STAIRCASE_REPEAT_SHARE and np.bincount(segments, time_advances).max() > 1:
-        # A line through all the treads of a short staircase would be too flat, so only the first row of each counts.
+        # A line through every row of a short staircase would be too flat, so only the first row of each time counts.
         weights = time_advances.astype(float)
     step, residual_range = _fit_even_clock(times, segments, weights)
 

@@ -72,7 +72,7 @@ def holds_dates(column: pd.Series) -> bool:
 def holds_numbers(column: pd.Series) -> bool:
     """Return whether a column is meant as numbers.
 
-    A column with units or other text after its digits is, so that converting it fails with a message.
+    Cells with text after their digits count too. If that text is no unit, converting the column fails with a message.
     """
     if not has_text_dtype(column):
         return has_number_dtype(column) and bool(column.notna().any())

@@ -102,24 +102,26 @@ def _read_coordinates(table: Table, selection: Selection, options: Options) -> t
     return _Coordinates(values, error_sds, _coordinate_names(table, state), units, periods), timing
 
 
-def _stack_paths(table: Table, state: list[int], columns: _Coordinates, timing: Timing) -> tuple[_Coordinates, Timing]:
-    """Return the coordinates and the timing of a wide table, whose paths stand side by side, with them end to end."""
+def _stack_paths(
+    table: Table, state: list[int], side_by_side: _Coordinates, timing: Timing
+) -> tuple[_Coordinates, Timing]:
+    """Lay the paths of a wide table, which stand side by side, end to end. Return their coordinates and timing."""
     positions, names = wide.group_by_path(table, state)
     num_paths = len(positions)
     if num_paths > 1:
         table.notes.append(f"{num_paths:,} paths were read side by side")
-    periods_by_path = [tuple(columns.periods[path]) for path in positions]
-    units_by_path = [tuple(columns.units[position] for position in path) for path in positions]
+    periods_by_path = [tuple(side_by_side.periods[path]) for path in positions]
+    units_by_path = [tuple(side_by_side.units[position] for position in path) for path in positions]
     if len(set(periods_by_path)) > 1 or len(set(units_by_path)) > 1:
         raise InputError(
             "The columns differ in units or periods, so they are not paths of one coordinate. Leave --paths out."
         )
     coordinates = _Coordinates(
-        values=wide.stack_paths(columns.values, positions),
-        error_sds=None if columns.error_sds is None else wide.stack_paths(columns.error_sds, positions),
+        values=wide.stack_paths(side_by_side.values, positions),
+        error_sds=None if side_by_side.error_sds is None else wide.stack_paths(side_by_side.error_sds, positions),
         names=tuple(names),
         units=units_by_path[0],
-        periods=columns.periods[positions[0]],
+        periods=side_by_side.periods[positions[0]],
     )
     return coordinates, timing.repeated(num_paths)
 

@@ -1,4 +1,8 @@
-"""What the text files of PLUMED, Grace (as GROMACS writes them), TrackMate and DeepLabCut say about their columns."""
+"""What the text files of PLUMED, Grace (as GROMACS writes them), TrackMate and DeepLabCut say about their columns.
+
+PLUMED and GROMACS run molecular simulations, and Grace is the plotting program whose xvg format GROMACS writes.
+TrackMate and DeepLabCut follow particles and animals in videos.
+"""
 
 import re
 
@@ -10,7 +14,7 @@ from jaxsde._data.reading.table import Table
 from jaxsde._support.errors import InputError
 
 _PLUMED_HEADER = "#! FIELDS"
-# The names under which PLUMED writes a bias and the quantities that go with it.
+# The names under which PLUMED writes a bias, the potential that it adds to a simulation, and related quantities.
 _PLUMED_BIAS = re.compile(r"(?:.*[._])?(?:r?bias|rct|work|force2|zed|neff|nker|acc)")
 # For each type of Grace data set with error bars, the column that holds those of y.
 _GRACE_ERROR_COLUMN = {"xydy": 2, "xydxdy": 3}
@@ -77,7 +81,7 @@ def _plumed_periods(comments: list[str], names: list[str]) -> dict[int, float]:
 
 
 def _declare_plumed(table: Table, comments: list[str]) -> None:
-    """Record the time, the periods and the biases of a COLVAR file, which may hold restarts."""
+    """Record the time, the periods and the biases of PLUMED's output (a COLVAR file), which may hold restarts."""
     table.time = 0 if table.names[0] == "time" else None
     table.periods = _plumed_periods(comments, table.names)
     table.restarts = True
@@ -112,7 +116,7 @@ def _declare_trackmate(table: Table) -> None:
 def _declare_deeplabcut(table: Table) -> None:
     """Name each column, such as nose_x, from DeepLabCut's rows of names.
 
-    They hold the scorer, perhaps the animal, the body part and the coordinate. Their captions stand above the frames.
+    They hold the scorer, perhaps the animal, the body part and the coordinate. The first column holds the frames.
     """
     words_by_column = list(zip(*table.aliases, strict=True))[1:]
     table.names = ["frame", *("_".join(words) for words in words_by_column)]

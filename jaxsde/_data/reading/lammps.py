@@ -9,7 +9,7 @@ from jaxsde._support.errors import InputError
 
 _SEARCHED_BYTES = 200_000  # a log shows what it is this early
 _LINES_BEFORE_HEADER = ("Per MPI rank memory", "Memory usage per")
-_CLOCK_COLUMNS = ("Step", "Elapsed", "Elaplong", "Dt", "CPU", "T/CPU", "S/CPU", "CPULeft")
+_CLOCK_COLUMNS = ("Step", "Elapsed", "Elaplong", "Dt", "CPU", "T/CPU", "S/CPU", "CPULeft")  # simulated or CPU time
 
 
 def is_lammps_log(data: bytes) -> bool:

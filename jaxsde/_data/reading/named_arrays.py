@@ -145,7 +145,8 @@ def from_arrays(arrays: Arrays, time_along_rows: bool = False, units: dict[str, 
     """Return a table whose columns come from the longest of the arrays.
 
     Args:
-        arrays: The arrays by name. One of three axes is (paths, rows, columns), and a number named dt is the time step.
+        arrays: The arrays by name. An array with three axes is (paths, rows, columns), and a single number named dt is
+            the time step.
         time_along_rows: Whether each row of a matrix is a path.
         units: The unit of each array that has one.
     """

@@ -1,6 +1,7 @@
 """From the rows of a table to paths: their order, their restarts, and the rows that share a time.
 
-A track is the set of rows that have one label, such as a particle's id. It is one path, unless it has to be cut.
+A track is the set of rows that have one label, such as a particle's id. It is one path, unless it has to be cut. A
+run is a block of rows that the file sets apart, or over which the time goes on without turning back.
 """
 
 from typing import NamedTuple, NoReturn
@@ -201,9 +202,9 @@ class TimedRows:
         return paths._replace(is_start=paths.is_start | goes_back)
 
     def _join_restarts(self, paths: Paths) -> Paths:
-        """Return the paths with each run that takes up an earlier one at some time in place of the rest of that one.
+        """Return the paths with each restart joined to the run that it continues, in place of the rows that it repeats.
 
-        A simulation writes such runs when it is restarted from a checkpoint.
+        A restart is a run that begins partway through an earlier one, as when a simulation goes on from a checkpoint.
         """
         times = self.times[paths.rows]
         is_start = paths.is_start.copy()
@@ -222,7 +223,7 @@ class TimedRows:
                 is_superseded[overlap] = True
                 is_start[start] = False
             elif self.table.restarts:
-                # A run that overlaps goes on from another state, so that no increment may join the two.
+                # If it overlaps, this run goes on from a different state, so no increment may join the two.
                 is_superseded[overlap[1:] if shares_first_time else overlap] = True
                 is_start[start] = len(overlap) > 0
             else:

@@ -22,8 +22,8 @@ UNMISTAKABLE_LENGTH = 12  # numbers of so many digits are not all valid dates by
 _SAMPLE_SIZE = 2000  # a layout is tried on this many numbers before it is tried on all
 _EVENNESS_SAMPLE_SIZE = 20_000
 _MAX_JITTER = 0.02  # a step this close to the median, relatively, counts as equal to it
-# By chance, a third of all two-digit endings would be no minute or second. So many distinct valid ones, over a range
-# of several hundreds, are no accident.
+# Two fifths of all two-digit endings are no minute or second. So this many distinct valid ones, over a range of several
+# hundreds, are no accident.
 _MAX_ENDINGS_BY_CHANCE = 20
 _MAX_RANGE_BY_CHANCE = 500
 

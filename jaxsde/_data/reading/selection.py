@@ -88,7 +88,7 @@ def select_columns(table: Table, options: Options) -> Selection:
         if track_columns:
             table.notes.append(f"{' with '.join(map(table.label, track_columns))} names the paths")
     tracks = track_numbers(table, track_columns)
-    # A number for each pair of a track and a run. The tracks go from -1 to their maximum.
+    # A number for each pair of a track and a run. The tracks go from -1 up, so they take max + 2 values.
     paths = tracks if table.run_numbers is None else tracks + (tracks.max() + 2) * table.run_numbers
 
     if options.time is None:

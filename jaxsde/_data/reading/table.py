@@ -75,10 +75,12 @@ class Table:
         separator: What separates the cells of a text file. None is any run of whitespace.
         aliases: Further rows of names, by which a column can be asked for too.
         units: The unit of each column that has one.
-        run_numbers: A number for each row, which changes where the file begins a new run, as by repeating its header.
-        section_numbers: A number for each row, which changes where a remark or a double blank line parts two rows.
+        run_numbers: A number for each row, which changes where the file begins a new run: a block of rows that it sets
+            apart as a path, as by repeating its header.
+        section_numbers: A number for each row, which changes where a line of words or a double blank line parts two
+            rows. That begins a new path only in a table without times.
         missing_markers: Words or numbers that mark a missing value, besides the usual ones.
-        time: The column of times, if the format declares it. The attributes below also come from the format.
+        time: The column of times, if the format declares it. So too for the attributes down to `restarts`.
         tracks: The columns that say which path a row belongs to.
         dt: The time step.
         periods: The period of each column that is an angle.
@@ -86,7 +88,7 @@ class Table:
         errors: For each column that has error bars, the column that holds them.
         non_state_columns: The columns outside the state, each with words for what it is, such as "the index".
         restarts: Whether a run that goes back in time takes up an earlier state, as a restarted simulation does.
-        wide: Whether each column is a path.
+        wide: Whether the paths stand side by side, each in a column or a group of columns.
     """
 
     columns: list[pd.Series]
@@ -216,14 +218,17 @@ class Table:
             entries.append("...")
         return ", ".join(entries)
 
-    def _find_by_name(self, wanted: str) -> int | None:
+    def _find_by_name(self, sought_name: str) -> int | None:
         """Return the column of this name, or None. Names come before aliases, and the exact case before any other."""
         for names in (self.names, *self.aliases):
             for normalise in (str, str.casefold):
-                matches = [index for index, name in enumerate(names) if name and normalise(name) == normalise(wanted)]
+                matches = [
+                    index for index, name in enumerate(names) if name and normalise(name) == normalise(sought_name)
+                ]
                 if len(matches) > 1:
                     raise InputError(
-                        f"Columns {matches[0] + 1} and {matches[1] + 1} are both named {wanted!r}. Give a position."
+                        f"Columns {matches[0] + 1} and {matches[1] + 1} are both named {sought_name!r}. "
+                        "Give a position."
                     )
                 if matches:
                     return matches[0]
@@ -231,14 +236,14 @@ class Table:
 
     def find(self, key: str | int) -> int:
         """Return the index of a column from its name, in any letter case, or from its position counted from 1."""
-        wanted = _tidy_name(key)
-        index = self._find_by_name(wanted) if isinstance(key, str) else None
+        sought_name = _tidy_name(key)
+        index = self._find_by_name(sought_name) if isinstance(key, str) else None
         if index is not None:
             return index
-        if wanted.isdecimal() and 1 <= int(wanted) <= len(self.names):
-            return int(wanted) - 1
+        if sought_name.isdecimal() and 1 <= int(sought_name) <= len(self.names):
+            return int(sought_name) - 1
         raise InputError(
-            f"There is no column {wanted!r}. The columns are {self.column_listing()}; positions count from 1."
+            f"There is no column {sought_name!r}. The columns are {self.column_listing()}; positions count from 1."
         )
 
     def find_all(self, keys: Any) -> list[int]:

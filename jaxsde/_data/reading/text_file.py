@@ -1,4 +1,8 @@
-"""A text file whose lines are narrowed down, step by step, to those that hold data."""
+"""A text file whose lines are narrowed down, step by step, to those that hold data.
+
+A comment is a line that begins with a mark such as #. A remark is a line of words among the data that has no such mark.
+A run is a block of rows that the file sets apart as a path, as by repeating its header.
+"""
 
 import re
 import string
@@ -153,15 +157,21 @@ class TextFile:
     def read_comments(self) -> list[str]:
         """Return the comments above the data, and begin a new run wherever one comes again but for its numbers."""
         comment_lines = self._comment_lines
-        above = [self.lines[index].strip() for index in comment_lines[comment_lines < self.data_lines[0]]]
-        later = {index: self.lines[index].strip() for index in comment_lines[comment_lines > self.data_lines[0]]}
-        plumed_headers = {comment for comment in (*above, *later.values()) if comment.startswith("#! FIELDS")}
+        comments_above = [self.lines[index].strip() for index in comment_lines[comment_lines < self.data_lines[0]]]
+        later_comments = {
+            index: self.lines[index].strip() for index in comment_lines[comment_lines > self.data_lines[0]]
+        }
+        plumed_headers = {
+            comment for comment in (*comments_above, *later_comments.values()) if comment.startswith("#! FIELDS")
+        }
         if len(plumed_headers) > 1:
             raise InputError("The file has several FIELDS lines that differ. Split it where the columns change.")
-        run_headings = {_without_digits(comment) for comment in above if re.search(r"[^\W\d]", comment)}
+        run_headings = {_without_digits(comment) for comment in comments_above if re.search(r"[^\W\d]", comment)}
         run_headings.add("&")  # as Grace parts its data sets
-        self._run_breaks += [index for index, comment in later.items() if _without_digits(comment) in run_headings]
-        return above
+        self._run_breaks += [
+            index for index, comment in later_comments.items() if _without_digits(comment) in run_headings
+        ]
+        return comments_above
 
     def resolve_blank_lines(self, width: int) -> None:
         """Take blank lines among the data for missing values if there is one column, and otherwise pass over them."""

@@ -53,9 +53,8 @@ def stack_months(table: Table) -> Table:
     if not _are_consecutive_years(years):
         return table
 
-    rows = np.argsort(table.numbers_or_empty(year_column), kind="stable")[
-        : len(years)
-    ]  # those without a year sort last
+    # The rows without a year sort last, and are cut off.
+    rows = np.argsort(table.numbers_or_empty(year_column), kind="stable")[: len(years)]
     values = np.column_stack([table.numbers(index) for index in month_columns])[rows].ravel()
     columns = [
         pd.Series(np.repeat(np.sort(years), 12)),
