@@ -1,7 +1,7 @@
 """These helpers let one formula serve both NumPy and JAX arrays.
 
-A sampler's inputs are built once from a series of any length, where NumPy needs no compilation. The same kernels and
-bases also run under the caller's `jit` and `grad`.
+Kernels and basis functions are evaluated with NumPy while a fit is set up, since JAX would compile them anew for each
+length of series. The same formulas must also run under a caller's `jit` and `grad`.
 """
 
 from collections.abc import Callable

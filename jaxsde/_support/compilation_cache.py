@@ -37,12 +37,12 @@ def use_compilation_cache() -> None:
         default_folder = _default_folder()
         if jax.config.values["jax_compilation_cache_dir"] is None:
             _turn_on(default_folder)
-        chosen = jax.config.values["jax_compilation_cache_dir"]
-        if not chosen or not os.access(chosen, os.W_OK):
+        cache_folder = jax.config.values["jax_compilation_cache_dir"]
+        if not cache_folder or not os.access(cache_folder, os.W_OK):
             return
-        if Path(chosen) == default_folder and not _jax_limits_the_size():
+        if Path(cache_folder) == default_folder and not _jax_limits_the_size():
             remove_least_recently_used(default_folder, MAX_BYTES)
-        remove_damaged_entries(Path(chosen))
+        remove_damaged_entries(Path(cache_folder))
 
 
 def _jax_limits_the_size() -> bool:

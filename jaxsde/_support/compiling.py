@@ -11,29 +11,29 @@ import jax
 def tuned_jit(
     function: Callable[..., Any],
     platform: str,
-    brief: bool,
+    compile_quickly: bool,
     static_argnums: int | None = None,
     donated: int | None = None,
 ) -> Any:
     """Return `function` under `jax.jit`. The same arguments give the same object, so nothing is compiled twice.
 
     Args:
-        function: the function to compile.
-        platform: where it will run, such as "cpu". Only a CPU gets options of its own.
-        brief: whether compiling is much of the program's run, so that slower code is worth a quicker compilation.
-        static_argnums: the position of an argument that is a constant of the program.
-        donated: the position of an argument whose memory the result may reuse.
+        function: The function to compile.
+        platform: Where it will run, such as "cpu". Only a CPU gets options of its own.
+        compile_quickly: Whether to accept slower code for a quicker compilation, as where compiling is much of a run.
+        static_argnums: The position of an argument that is a constant of the program.
+        donated: The position of an argument whose memory the result may reuse.
     """
     # Wide vectors, and no threads inside an operation, since our own threads already fill the cores.
-    wanted: dict[str, Any] = {
+    cpu_options: dict[str, Any] = {
         "xla_cpu_prefer_vector_width": 512,
         "xla_cpu_multi_thread_eigen": False,
         "xla_disable_hlo_passes": "cpu-parallel-task-assigner",
         "xla_cpu_copy_insertion_use_region_analysis": True,
     }
-    if brief:
-        wanted["xla_cpu_use_fusion_emitters"] = False
-    options = {name: value for name, value in wanted.items() if platform == "cpu" and _is_option(name, value)}
+    if compile_quickly:
+        cpu_options["xla_cpu_use_fusion_emitters"] = False
+    options = {name: value for name, value in cpu_options.items() if platform == "cpu" and _is_option(name, value)}
     return jax.jit(function, static_argnums=static_argnums, donate_argnums=donated, compiler_options=options or None)
 
 

@@ -75,7 +75,7 @@ def atomic(path: PathLike) -> Iterator[Path]:
 
 
 def remove_leftovers(folder: Path, name: str = "*") -> None:
-    """Delete the scratch files that processes killed inside `atomic_write` left in `folder`.
+    """Delete the scratch files that processes killed inside `atomic` left in `folder`.
 
     `name` is the name, or a pattern for the names, of the files that they were writing.
     """

@@ -1,7 +1,7 @@
 """This module chooses between code written for a CPU and code written for an accelerator (a GPU or a TPU).
 
-They differ because, on an accelerator, a loop whose length is not static copies its predicate to the host and waits, on
-every turn.
+They differ because, on an accelerator, a loop whose length is not known at compilation must wait on every turn while
+its stopping condition is copied to the CPU.
 """
 
 from collections.abc import Callable
@@ -9,7 +9,7 @@ from typing import Any
 
 from jax import lax
 
-AS_ACCELERATOR = False  # tests set this, to prove the accelerator's path on a CPU
+AS_ACCELERATOR = False  # tests set this, to run the accelerator's code on a CPU
 
 
 def is_accelerator(device: Any) -> bool:

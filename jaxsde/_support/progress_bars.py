@@ -1,7 +1,7 @@
 """This module shows the progress of passes over the data, and of other long loops.
 
-Such a loop runs far below the call that knows whether progress is wanted. So that call opens a `progress_scope`, and
-the loop finds the scope through a context variable.
+Such a loop runs far below the call that knows whether progress is wanted. So that call opens a scope with
+`showing`, and the loop finds the scope through a context variable.
 """
 
 import time
@@ -36,9 +36,9 @@ _DISPLAY: ContextVar[_Display | None] = ContextVar("display", default=None)
 
 
 @contextmanager
-def showing(wanted: bool) -> Iterator[None]:
-    """Open a scope in which loops show progress bars if `wanted`, and show none otherwise."""
-    token = _DISPLAY.set(_Display(time.monotonic()) if wanted else None)
+def showing(enabled: bool) -> Iterator[None]:
+    """Open a scope in which loops show progress bars if `enabled`, and show none otherwise."""
+    token = _DISPLAY.set(_Display(time.monotonic()) if enabled else None)
     try:
         yield
     finally:

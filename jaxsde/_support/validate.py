@@ -21,7 +21,7 @@ _EIGENVALUE_TOLERANCE = 1e-12
 
 def positive(name: str, value: Any, *, allow_zero: bool = False) -> float:
     """Return `value` as a float, if it is a single finite number above 0, or is 0 and `allow_zero` is set."""
-    # A list may be ragged, which NumPy would refuse in its own words. None fails the test below instead.
+    # A list may be ragged, which NumPy would refuse in its own words. So it becomes None, and is refused below.
     number = np.asarray(None if isinstance(value, list | tuple) else value)
     is_real_scalar = number.ndim == 0 and number.dtype.kind in "iuf"
     if not is_real_scalar or not np.isfinite(number) or number < 0:
@@ -73,7 +73,7 @@ def finite(name: str, value: Any) -> np.ndarray:
 def error_bars(value: Any) -> np.ndarray:
     """Return the standard deviations of n readings as a new array, (n, 1) or (n, d).
 
-    None may be negative or infinite. NaN passes, since it may stand where the reading is missing too.
+    A negative or infinite one is refused. NaN passes, since it may stand where the reading is missing too.
     """
     try:
         bars = np.array(value, dtype=float)
