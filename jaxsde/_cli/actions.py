@@ -53,7 +53,7 @@ def _describe_source(files: tuple[str, ...]) -> str:
 
 
 def _choose_effects(effects_flag: str | None, config: Config, read_options: dict[str, Any]) -> Effects | None:
-    """Return the effects to fit, or None to leave them to the model.
+    """Return the effects to fit, such as measurement noise or jumps, or None to leave them to the model.
 
     --effects names them, and the config may still fix their parameters. --errors implies measurement noise.
     """

@@ -47,7 +47,7 @@ class Config(NamedTuple):
         model: The model, or None if the file describes no part of one.
         sampler_options: Keyword arguments for `fit`, such as `chains` and `draws`.
         penalty: The penalty for `fit_map`, or None if the file has none.
-        effects: The effects, or None if the file has no such section.
+        effects: How the data depart from a plain diffusion, such as by jumps. None if the file has no [effects].
     """
 
     model: Model | None
@@ -130,7 +130,7 @@ def parse_config(tables: dict[str, Any]) -> Config:
     model = None
     model_arguments = components | tables.get("model", {})
     if model_arguments:
-        # What the file leaves out comes from the default model under the adaptive prior, and otherwise from `Model()`.
+        # What the file leaves out comes from `Model.default()` if its prior is adaptive, and otherwise from `Model()`.
         is_adaptive = isinstance(model_arguments.get("prior"), priors.Adaptive)
         base_model = Model.default() if is_adaptive else Model()
         model = dataclasses.replace(base_model, **model_arguments)

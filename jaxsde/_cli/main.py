@@ -19,7 +19,7 @@ from jaxsde._version import __version__
 _FIT_FLAGS = ("chains", "warmup", "draws", "thin", "seed", "dtype", "checkpoint_seconds", "effects")
 
 # Exit statuses. Click has its own, 2, for a mistyped command.
-_STATUS_REFUSED = 1
+_STATUS_REFUSED = 1  # bad input, a numerical failure, or a lack of memory or of access to a file
 _STATUS_INTERRUPTED = 130  # the shell's convention for Ctrl-C
 
 
@@ -173,7 +173,7 @@ def _show_warning(message: Warning | str, *args: Any, **kwargs: Any) -> None:
 
 
 def main(arguments: list[str] | None = None) -> int:
-    """Run a command, and return its exit status. A refusal is one message and a non-zero status, never a traceback.
+    """Run a command, and return its exit status. A foreseen failure gives one message, and no traceback.
 
     Args:
         arguments: The words after `jaxsde`. None takes those of this process.

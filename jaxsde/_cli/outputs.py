@@ -43,7 +43,7 @@ def checkpoint_folder(out: Path, *, force: bool, resume: bool) -> Iterator[Path]
     """Give the `with` block the folder in `out` where its run is to be saved.
 
     With `force`, an older run is set aside. It is deleted once the block has succeeded, and comes back if the new run
-    is refused.
+    fails numerically, or is refused before it has saved its chains.
 
     Raises:
         InputError: If `out` holds a result or a run that may be neither resumed nor replaced, or is in use.
@@ -55,7 +55,7 @@ def checkpoint_folder(out: Path, *, force: bool, resume: bool) -> Iterator[Path]
         with exclusive(folder):
             pass
 
-    has_older_run = (folder / "plan.npz").exists()
+    has_older_run = (folder / "plan.npz").exists()  # the first file that a run saves
     is_resuming = resume and has_older_run
     require_writable(result_paths(out), force or is_resuming)
     if has_older_run and not is_resuming:
@@ -71,7 +71,7 @@ def checkpoint_folder(out: Path, *, force: bool, resume: bool) -> Iterator[Path]
     except FolderInUse:  # the folder is now another run's, so it must not be touched
         raise
     except (InputError, NumericalError) as error:
-        # After a numerical failure, resuming would only fail again.
+        # state.npz exists once the chains have been saved. After a numerical failure, resuming would only fail again.
         has_usable_draws = isinstance(error, InputError) and (folder / "state.npz").exists()
         if not is_resuming and not has_usable_draws:
             _discard_run(folder, set_aside)

@@ -29,7 +29,7 @@ _DOTS_PER_INCH = 130
 
 # Some plots are shown for only the first few columns, so that the page stays short and is soon drawn.
 _MAX_COLUMNS = 3
-_MAX_HIDDEN_PATHS = 2
+_MAX_HIDDEN_PATHS = 2  # a hidden path is the state that is inferred behind noisy or blurred readings
 _MAX_PHASE_PORTRAITS = 3
 
 

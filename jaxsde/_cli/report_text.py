@@ -92,7 +92,7 @@ def _transition_lines(summary: Summary) -> list[str]:
 
 
 def main_results(summary: Summary) -> list[str]:
-    """Return what a fit found, in sentences: its stable states, the transitions, the noise, and any current."""
+    """Return sentences on a fit's stable states, their transitions, its noise, and any probability current."""
     lines = _stable_state_lines(summary) + _transition_lines(summary)
     for noise in summary.noise:
         subject = f"the velocity of {noise.name}" if summary.inertia else noise.name

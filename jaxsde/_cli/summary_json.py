@@ -1,6 +1,7 @@
 """This module makes `summary.json`, which holds the numbers of a fit's report.
 
-The fields of the summary's classes, and of a finding, become its keys. So renaming one of those changes the file.
+The fields of the summary's classes, and of the findings of `fit.check()`, become its keys. So renaming one of those
+changes the file.
 """
 
 import dataclasses
