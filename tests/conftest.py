@@ -1,78 +1,96 @@
+"""Settings and shared fixtures. JAX is imported only inside functions, since xdist's controller has no use for it."""
+
 import gc
 import os
+import sys
+from importlib import metadata
 from pathlib import Path
 
-# Each worker has one core, on which BLAS's idle threads would only spin. This must come before NumPy is imported.
-os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
-os.environ.setdefault("MPLBACKEND", "agg")
-
-import jax
 import pytest
 
-import jaxsde
-from tests import fits
-from tests.support import paper_model
+# The README's command leaves it to the first import to compile a library, which must then not be done again.
+sys.dont_write_bytecode = False
+os.environ.pop("PYTHONDONTWRITEBYTECODE", None)
 
-
-def pytest_configure():
-    """The tests compile many programs and run each briefly, so quick compilation is worth slower code."""
-    flags = [
-        "--xla_backend_optimization_level=1",
-        "--xla_llvm_disable_expensive_passes=true",
-        "--xla_cpu_parallel_codegen_split_count=1",
-    ]
-    if jax.__version_info__ < (0, 11):  # later releases lack the flag
-        flags.append("--xla_cpu_use_fusion_emitters=false")
-    os.environ.setdefault("XLA_FLAGS", " ".join(flags))
-    jax.config.update("jax_traceback_in_locations_limit", 0)
-    gc.set_threshold(100_000, 20, 100)  # tracing makes millions of objects, and next to no garbage in cycles
+# The tests compile many programs and run most of them briefly, so quick compilation is worth slower code.
+XLA_FLAGS = "--xla_backend_optimization_level=0 --xla_cpu_parallel_codegen_split_count=1"
+if metadata.version("jaxlib").startswith("0.10."):  # later releases lack this flag
+    XLA_FLAGS += " --xla_cpu_use_fusion_emitters=false"
+os.environ.setdefault("XLA_FLAGS", XLA_FLAGS)
+os.environ.setdefault("JAX_TRACEBACK_IN_LOCATIONS_LIMIT", "0")
+os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")  # each worker has one core, on which idle threads would only spin
+os.environ.setdefault("MPLBACKEND", "agg")
+gc.set_threshold(100_000, 20, 100)  # tracing makes millions of objects, and next to no garbage in cycles
 
 
 @pytest.fixture(scope="session", autouse=True)
-def compilation_cache(tmp_path_factory):
-    """Shared by the workers and the commands that they start, and kept out of the user's own cache."""
+def compilation(tmp_path_factory):
+    """Share compiled code between the workers and the commands that they start, and keep it out of the user's cache.
+
+    A folder in JAX_COMPILATION_CACHE_DIR shares it between runs too.
+    """
+    import jax
+
+    from tests.support import optimise_the_long_loops
+
     base = tmp_path_factory.getbasetemp()
     if "PYTEST_XDIST_WORKER" in os.environ:
         base = base.parent
-    folder = str(base / "compiled")
-    os.environ["JAX_COMPILATION_CACHE_DIR"] = folder
+    folder = os.environ.setdefault("JAX_COMPILATION_CACHE_DIR", str(base / "compiled"))
+    os.environ["JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS"] = "0.1"
     jax.config.update("jax_compilation_cache_dir", folder)
     jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.1)
+    optimise_the_long_loops()
+
+
+@pytest.fixture(autouse=True)
+def few_paths_in_a_plot_of_a_forecast(monkeypatch):
+    """They would be most of the time of a report."""
+    monkeypatch.setattr("jaxsde._plots.record._NUM_FORECAST_PATHS", 40)
 
 
 @pytest.fixture
 def x64():
+    import jax
+
     with jax.enable_x64(True):
         yield
 
 
 @pytest.fixture(scope="session")
-def well():
+def fits():
+    from tests import fits
+
+    return fits
+
+
+@pytest.fixture(scope="session")
+def well(fits):
     return fits.well_path()
 
 
 @pytest.fixture(scope="session")
-def plane():
+def plane(fits):
     return fits.plane_path()
 
 
 @pytest.fixture(scope="session")
-def default_fit(well):
-    return jaxsde.fit(well, dt=0.05, progress=False)
+def default_fit(fits):
+    return fits.default_fit_of_the_well()
 
 
 @pytest.fixture(scope="session")
-def horseshoe_fit(well):
-    return jaxsde.fit(well, dt=0.05, model=paper_model(jaxsde.priors.Horseshoe()), progress=False)
+def horseshoe_fit(fits):
+    return fits.horseshoe_fit_of_the_well()
 
 
 @pytest.fixture(scope="session")
-def plane_fit():
+def plane_fit(fits):
     return fits.stored("plane")
 
 
 @pytest.fixture(params=["stored", pytest.param("fresh", marks=pytest.mark.study)])
-def fit_of(request):
+def fit_of(fits, request):
     """A function from the name of a recipe in `tests.fits` to its fit."""
     return getattr(fits, request.param)
 

@@ -17,7 +17,7 @@ import jaxsde
 from experiments.changes import toward_a_fold
 from experiments.eventful import CASES, Case, wandering
 from experiments.records import RECORDS
-from tests.support import QUICK, double_well
+from tests.support import QUICK, double_well, paper_model
 
 DT = 0.05
 STORED = Path(__file__).parent / "stored" / "fits"
@@ -73,6 +73,14 @@ def tipping_path():
     return toward_a_fold(lambda share: -0.3 + 0.685 * share, 0)
 
 
+def default_fit_of_the_well():
+    return jaxsde.fit(well_path(), DT, progress=False)
+
+
+def horseshoe_fit_of_the_well():
+    return jaxsde.fit(well_path(), DT, model=paper_model(jaxsde.priors.Horseshoe()), progress=False)
+
+
 def fit_plane(run):
     run = run | {"draws": 300, "thin": None}  # as the examples in the docstrings have it
     return jaxsde.fit(pd.DataFrame(plane_path(), columns=["u", "v"]), DT, **run)
@@ -106,6 +114,18 @@ def fit_driven(run):
     return jaxsde.fit(x, DT, inputs=inputs, **run)
 
 
+def fit_tilted(run):
+    """A double well that an input tilts for half of the time, so far that one well vanishes."""
+    random = np.random.default_rng(0)
+    tilt = np.repeat(np.tile([0.0, 4.0], 4), 750)
+    x = np.ones(len(tilt))
+    for row in range(1, len(x)):
+        x[row] = x[row - 1]
+        for normal in random.normal(size=5):
+            x[row] += 0.01 * (4 * x[row] * (1 - x[row] ** 2) + tilt[row - 1]) + 0.1 * normal
+    return jaxsde.fit(x, DT, inputs=tilt, effects=[], **run)
+
+
 RECIPES = {
     "plane": fit_plane,
     "equilibrium": fit_equilibrium,
@@ -119,7 +139,9 @@ RECIPES = {
     "wild": lambda run: jaxsde.fit(wild_record().readings[0], DT, **run),
     "populations": lambda run: jaxsde.fit(read_case("two_populations", track="particle", dt=0.01), **run),
     "tipping": lambda run: jaxsde.fit(tipping_path(), 0.1, **run),
+    "breaking": lambda run: jaxsde.fit(CASES["noise breaks"].make("linear", 1)[0].readings[0], DT, **run),
     "driven": fit_driven,
+    "tilted": fit_tilted,
 }
 
 

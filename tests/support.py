@@ -4,8 +4,14 @@ from scipy.signal import lfilter
 
 import jaxsde
 from jaxsde._checks.convergence import bulk_ess
+from jaxsde._support import compiling
 
 QUICK = {"chains": 2, "warmup": 100, "draws": 300, "progress": False}
+
+
+def optimise_the_long_loops():
+    """Have the samplers, the filter and the simulator optimised, although `conftest` turns that off for all else."""
+    compiling.CPU_OPTIONS["xla_backend_optimization_level"] = 1
 
 
 def as_study(*values, id=None):

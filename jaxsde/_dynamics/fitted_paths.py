@@ -139,7 +139,7 @@ class Simulator:
         self._max_sigma = data_range[None, estimate.layout.driven] / np.sqrt(estimate.series.dt)
 
         # This goes round the cache of `tuned_jit`, so that the program is not kept beyond this object.
-        self._compiled_paths = tuned_jit.__wrapped__(self._paths, jax.default_backend(), brief=True)
+        self._compiled_paths = tuned_jit.__wrapped__(self._paths, jax.default_backend(), compile_quickly=True)
 
     def full_states(self, states: np.ndarray, random: np.random.Generator) -> np.ndarray:
         """Return the full state of each path. A hidden force that `states` lack is drawn from its stationary law."""

@@ -25,6 +25,7 @@ from jaxsde._plots.canvas import (
     state_coordinate,
     visited_values,
 )
+from jaxsde._support import validate
 from jaxsde._support.errors import InputError
 
 _DIFFUSION_HEADROOM = 1.25  # leaves room for the legend above a flat curve
@@ -130,7 +131,7 @@ def potential(fit: BaseFit, *, prob: float = 0.9, ax: Axes | None = None) -> Axe
         The axes.
 
     Raises:
-        InputError: If the series has more than one column.
+        InputError: If the series has more than one column, or `prob` is not between 0 and 1.
 
     Example:
         With `fit` a fit of one coordinate:
@@ -140,6 +141,7 @@ def potential(fit: BaseFit, *, prob: float = 0.9, ax: Axes | None = None) -> Axe
     """
     if len(fit.names) > 1:
         raise InputError("A potential exists in general only in one dimension. Use phase_portrait.")
+    prob = validate.probability(prob)
     _, name = state_coordinate(fit, 0)
     values = visited_values(fit, 0)
     line = slice_through_data(fit, 0)

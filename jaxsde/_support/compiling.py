@@ -6,6 +6,14 @@ from typing import Any
 
 import jax
 
+# Wide vectors, and no threads inside an operation, since our own threads already fill the cores.
+CPU_OPTIONS: dict[str, Any] = {
+    "xla_cpu_prefer_vector_width": 512,
+    "xla_cpu_multi_thread_eigen": False,
+    "xla_disable_hlo_passes": "cpu-parallel-task-assigner",
+    "xla_cpu_copy_insertion_use_region_analysis": True,
+}
+
 
 @cache
 def tuned_jit(
@@ -24,13 +32,7 @@ def tuned_jit(
         static_argnums: The position of an argument that is a constant of the program.
         donated: The position of an argument whose memory the result may reuse.
     """
-    # Wide vectors, and no threads inside an operation, since our own threads already fill the cores.
-    cpu_options: dict[str, Any] = {
-        "xla_cpu_prefer_vector_width": 512,
-        "xla_cpu_multi_thread_eigen": False,
-        "xla_disable_hlo_passes": "cpu-parallel-task-assigner",
-        "xla_cpu_copy_insertion_use_region_analysis": True,
-    }
+    cpu_options = dict(CPU_OPTIONS)
     if compile_quickly:
         cpu_options["xla_cpu_use_fusion_emitters"] = False
     options = {name: value for name, value in cpu_options.items() if platform == "cpu" and _is_option(name, value)}

@@ -385,3 +385,9 @@ def test_what_is_data_and_what_is_not(read, content, flags, right):
 def test_a_row_of_words_near_the_top_is_no_header(read):
     with pytest.raises(jaxsde.InputError, match="line 4 holds 'again'|line 4 holds 'paused'"):
         read("t,x\n" + rows(T[:2], X) + "\npaused,again\n" + rows(T[2:], X))
+
+
+@pytest.mark.parametrize(("marker", "missing"), [("-9.99D2", 1), ("-999.", 1), ("-999,0", 1), ("1.5.", 0)])
+def test_a_marker_of_missing_values_may_be_written_as_any_number_in_a_file(tmp_path, marker, missing):
+    (tmp_path / "x.csv").write_text(csv(time=T, x=[*X[:-1], -999]))
+    assert np.isnan(jaxsde.read(tmp_path / "x.csv", missing=[marker]).values).sum() == missing

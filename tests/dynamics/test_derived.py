@@ -12,6 +12,7 @@ from scipy.special import erfi, i0
 import jaxsde
 from jaxsde._api.base_fit import estimate_of
 from jaxsde._functions.noise_field import ShapedNoise
+from tests.fits import stored
 from tests.support import as_study, double_well
 
 
@@ -148,13 +149,7 @@ def test_refusals(default_fit, plane_fit):
 
 @pytest.mark.study
 def test_wells_that_come_and_go_are_timed_as_the_record_was_driven():
-    random, tilt = np.random.default_rng(0), np.repeat(np.tile([0.0, 4.0], 4), 750)
-    x = np.ones(len(tilt))
-    for row in range(1, len(x)):
-        x[row] = x[row - 1]
-        for kick in random.normal(size=5):
-            x[row] += 0.01 * (4 * x[row] * (1 - x[row] ** 2) + tilt[row - 1]) + 0.1 * kick
-    summary = jaxsde.fit(x, 0.05, inputs=tilt, effects=[], chains=2, draws=200, progress=False).summary()
+    summary = stored("tilted").summary()
     assert [point.kind for point in summary.fixed_points] == ["stable"]
     there, back = summary.transitions
     assert there.start + there.end == pytest.approx((-1, 1), abs=0.15) and there.share == 0.5

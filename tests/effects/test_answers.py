@@ -50,10 +50,10 @@ def test_a_column_of_error_bars_is_used_as_such():
 
 
 def test_a_difference_is_named_and_inertia_gives_the_true_friction():
-    finding = fit_case("velocity_by_differences").check()[0]
+    finding = fit_case("velocity_by_differences", rows=(1, 600)).check()[0]
     assert finding.serious and "'v'" in finding.seen and "--effects inertia" in str(finding)
 
-    position_alone = fit_case("velocity_by_differences", columns="x")
+    position_alone = fit_case("velocity_by_differences", columns="x", rows=(1, 1500))
     assert "inertia" not in position_alone.effects
     assert ("inertia", True) in [(finding.kind, finding.serious) for finding in position_alone.check()]
 

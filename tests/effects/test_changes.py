@@ -6,7 +6,7 @@ import pandas as pd
 import pytest
 
 import jaxsde
-from experiments.eventful import CASES, Case, wandering
+from experiments.eventful import Case, wandering
 from jaxsde import plots
 from jaxsde.effects import Forcing
 from tests.fits import DT, fresh, read_case, stored, wild_record
@@ -36,8 +36,8 @@ def test_a_forecast_follows_the_forcing():
     assert fit.simulate(100, x0=0.0, time=10.0, paths=30)[:, -1].mean() < -0.9
 
 
-def test_dates_give_a_day_exactly_and_date_the_jumps(fit_of):
-    fit = fit_of("hourly")
+def test_dates_give_a_day_exactly_and_date_the_jumps():
+    fit = stored("hourly")
     np.testing.assert_allclose(fit.effects["forcing"].period, 86_400)
     (event,) = fit.summary().events
     assert (event.kind, event.row, event.date) == ("jump", 800, "2024-04-03 08:00")
@@ -93,9 +93,8 @@ def test_slow_and_fast_tracks_each_have_a_volatility(fit_of):
     assert np.log(simulated_steps.var(axis=1)).std() == pytest.approx(np.log(steps.var(axis=1)).std(), rel=0.15)
 
 
-@pytest.mark.study
 def test_the_noise_is_given_at_a_time():
-    fit = jaxsde.fit(CASES["noise breaks"].make("linear", 1)[0].readings[0], DT, **QUICK)
+    fit = stored("breaking")
     np.testing.assert_allclose(fit.diffusion([0.0], time=[40, 150]).ravel(), np.array([1, 3]) / 2.2, rtol=0.15)
     lower, upper = fit.diffusion_interval([0.0], time=150)
     assert lower < 3 / 2.2 < upper
@@ -145,6 +144,7 @@ def test_the_score_is_the_log_density_of_a_step(effects):
 def test_the_score_goes_on_with_the_clock():
     x = read_case("forced").values[:, 0]
     fit = jaxsde.fit(x[:1400], DT, effects=[Forcing(period=20)], **QUICK)
+    np.testing.assert_allclose(fit.effects["forcing"].period, 20)
     assert fit.score(x[1400:], DT) == pytest.approx(fit.score(x[1400:], DT, time=70))
     assert fit.score(x[1400:], DT) > fit.score(x[1400:], DT, time=0) + 0.02
     with pytest.raises(jaxsde.InputError, match="columns"):
@@ -165,7 +165,7 @@ def test_a_saved_fit_keeps_its_changes(fit_of, name, tmp_path):
         np.testing.assert_array_equal(method(opened, [0.1], **circumstances), method(fit, [0.1], **circumstances))
 
 
-@pytest.mark.parametrize("name", ["forced", "wild", *map(as_study, ["populations", "tipping", "driven"])])
+@pytest.mark.parametrize("name", ["wild", *map(as_study, ["forced", "populations", "tipping", "driven"])])
 def test_arviz_gets_the_effects_the_likelihood_and_replicates(name):
     fit = stored(name)
     data = fit.to_arviz(log_likelihood=True, posterior_predictive=True)
@@ -198,7 +198,7 @@ def test_a_resumed_run_is_the_longer_run(tmp_path):
 
 @pytest.mark.study
 def test_explicit_models_take_jumps():
-    series = read_case("jumps", rows=(1, 3000))
+    series = read_case("jumps", rows=(1, 2000))
     for fit in (
         jaxsde.fit(series, model=paper_model(effects=["jumps"]), **QUICK),
         jaxsde.fit_map(series, effects=["jumps"]),

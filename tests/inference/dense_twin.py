@@ -21,7 +21,15 @@ def dense_chain(path, dt, points, prior, *, shape, noise_df, noise_scale, sweeps
     at_points, diagonal = blocks(points, start), np.arange(count)
     local = np.tile(prior[1] if prior[0] == "normal" else np.eye(dim), (count, 1, 1))
     noise, tau2, theta, theta0, draws = np.eye(dim), 1.0, np.ones(count), 1.0, []
-    for _ in range(sweeps):
+
+    def standard_inverse_wisharts(df, number):
+        """Draws with the identity for a scale. For another scale LLᵀ, the draw is L times one of these times Lᵀ."""
+        return invwishart.rvs(df, np.eye(dim), size=sweeps * number, random_state=random).reshape(sweeps, -1, dim, dim)
+
+    for_noise = standard_inverse_wisharts(noise_df + count, 1)
+    for_scales = standard_inverse_wisharts(prior[1] + dim, count) if prior[0] == "t" else None
+    lower = np.tril_indices(dim)
+    for sweep in range(sweeps):
         weighted = (np.linalg.inv(noise) @ design).reshape(count * dim, -1)
         precision = (weighted.T @ design.reshape(count * dim, -1)).reshape(count, dim, count, dim)
         precision[diagonal, :, diagonal] += np.linalg.inv(tau2 * local)
@@ -30,16 +38,12 @@ def dense_chain(path, dt, points, prior, *, shape, noise_df, noise_scale, sweeps
             root.T, np.linalg.solve(root, weighted.T @ response.ravel()) + random.normal(size=count * dim)
         )
         residuals = response - design @ beta
-        noise = np.atleast_2d(
-            invwishart.rvs(noise_df + count, noise_scale + residuals.T @ residuals, random_state=random)
-        )
+        noise_factor = np.linalg.cholesky(noise_scale + residuals.T @ residuals)
+        noise = noise_factor @ for_noise[sweep, 0] @ noise_factor.T
         weights = beta.reshape(count, dim)
         if prior[0] == "t":
-            standard = invwishart.rvs(prior[1] + dim, np.eye(dim), size=count, random_state=random).reshape(
-                count, dim, dim
-            )
             factor = np.linalg.cholesky(prior[2] + weights[:, :, None] * weights[:, None, :])
-            local = factor @ standard @ factor.swapaxes(1, 2)
+            local = factor @ for_scales[sweep] @ factor.swapaxes(1, 2)
         elif prior[0] == "horseshoe":
             squares = np.sum(weights**2, axis=1)
             scales = (squares / (2 * tau2) + theta) / random.gamma(dim / 2 + prior[1], size=count)
@@ -47,5 +51,5 @@ def dense_chain(path, dt, points, prior, *, shape, noise_df, noise_scale, sweeps
             theta = random.gamma(prior[1] + 0.5, size=count) / (1 + 1 / scales)
             theta0 = random.gamma(1.0) / (1 + 1 / tau2)
             local = scales[:, None, None] * np.eye(dim)
-        draws.append([*(at_points @ beta), *noise[np.tril_indices(dim)], np.log(tau2)])
+        draws.append([*(at_points @ beta), *noise[lower], np.log(tau2)])
     return np.array(draws)[sweeps // 10 :]

@@ -59,7 +59,7 @@ def test_series_of_similar_length_share_their_compiled_sampler(well, model):
 
 @pytest.mark.parametrize("model", [HORSESHOE, None], ids=["horseshoe", "default"])
 def test_ctrl_c_keeps_the_draws_and_the_run_resumes_and_extends(well, tmp_path, monkeypatch, model):
-    unbroken, advance = run(well, model, draws=300).drift_draws(GRID), chains.Chains.advance
+    unbroken, advance = run(well, model, draws=900).drift_draws(GRID), chains.Chains.advance
 
     def interrupt(self, states, first, counts):
         if first > 0 and list(tmp_path.glob("draws*")):
@@ -68,12 +68,12 @@ def test_ctrl_c_keeps_the_draws_and_the_run_resumes_and_extends(well, tmp_path, 
 
     with monkeypatch.context() as patch, pytest.warns(jaxsde.ConvergenceWarning, match="Interrupted"):
         patch.setattr(chains.Chains, "advance", interrupt)
-        partial = run(well, model, draws=200, checkpoint=tmp_path, checkpoint_seconds=0).drift_draws(GRID)
-    assert 0 < partial.shape[1] < 200
+        partial = run(well, model, draws=600, checkpoint=tmp_path, checkpoint_seconds=0).drift_draws(GRID)
+    assert 0 < partial.shape[1] < 600
     np.testing.assert_allclose(partial, unbroken[:, : partial.shape[1]], rtol=1e-9)
-    run(well, model, draws=200, checkpoint=tmp_path, resume=True)
+    run(well, model, draws=600, checkpoint=tmp_path, resume=True)
     np.testing.assert_array_equal(
-        run(well, model, draws=300, checkpoint=tmp_path, resume=True).drift_draws(GRID), unbroken
+        run(well, model, draws=900, checkpoint=tmp_path, resume=True).drift_draws(GRID), unbroken
     )
 
 
@@ -139,7 +139,8 @@ def test_a_full_disk_spoils_nothing(well, tmp_path, monkeypatch):
     assert contents(tmp_path) == before
 
 
-@pytest.mark.parametrize("name", ["horseshoe_fit", as_study("default_fit")])
+@pytest.mark.parametrize("name", ["horseshoe_fit", "default_fit"])
+@pytest.mark.study
 def test_float32_agrees_with_float64(well, request, name):
     double = request.getfixturevalue(name)
     single = run(well, double.model, dtype="float32", warmup=100, draws=1000)

@@ -8,7 +8,7 @@ import jax
 import numpy as np
 
 import jaxsde
-from tests.support import linear_path
+from tests.support import linear_path, optimise_the_long_loops
 
 
 def drawn(draws=300, **options):
@@ -26,6 +26,7 @@ def by_default():
 
 
 if __name__ == "__main__":
+    optimise_the_long_loops()
     jax.config.update("jax_platforms", "cpu")
     jax.config.update("jax_num_cpu_devices", int(sys.argv[2]))
     if len(sys.argv) > 3:

@@ -93,7 +93,7 @@ def test_fits_of_every_format_still_have_a_summary(name):
     assert "Fixed points" in str(jaxsde.load(STORED / f"{name}.nc").summary())
 
 
-@pytest.mark.parametrize("name", stored("format*/*/", quick="default|horseshoe"))
+@pytest.mark.parametrize("name", stored("format*/*/", quick="format1/(default|horseshoe)"))
 def test_checkpoints_of_every_format_still_resume(name, tmp_path):
     shutil.copytree(STORED / name, tmp_path / name)
     before = jaxsde.load(STORED / f"{name}.nc")

@@ -145,7 +145,7 @@ def to_numbers(column: pd.Series, decimal: str, missing_markers: Iterable[str], 
     else:
         values = _parse_numbers(column, decimal, missing_markers, label_cell)
     for marker in missing_markers:
-        if re.fullmatch(rf"[+-]?\d*[.,]?\d+\.?{cells.EXPONENT}", marker):
-            marker_value = float(marker.replace(",", "."))
+        if re.fullmatch(rf"[+-]?(?:\d+[.,]?\d*|[.,]\d+){cells.EXPONENT}", marker):
+            marker_value = float(marker.replace(",", ".").lower().replace("d", "e"))  # Fortran writes 1D2 for 1E2
             values[np.isclose(values, marker_value, rtol=_MARKER_TOLERANCE, atol=0)] = np.nan
     return values
