@@ -43,10 +43,12 @@ def compilation(tmp_path_factory):
     optimise_the_long_loops()
 
 
-@pytest.fixture(autouse=True)
-def few_paths_in_a_plot_of_a_forecast(monkeypatch):
+@pytest.fixture(scope="session", autouse=True)
+def few_paths_in_a_plot_of_a_forecast():
     """They would be most of the time of a report."""
-    monkeypatch.setattr("jaxsde._plots.record._NUM_FORECAST_PATHS", 40)
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setattr("jaxsde._plots.record._NUM_FORECAST_PATHS", 40)
+        yield
 
 
 @pytest.fixture

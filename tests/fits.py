@@ -86,10 +86,6 @@ def fit_plane(run):
     return jaxsde.fit(pd.DataFrame(plane_path(), columns=["u", "v"]), DT, **run)
 
 
-def fit_equilibrium(run):
-    return jaxsde.fit(jaxsde.simulate(jnp.negative, 1.0, [0.0, 0.0], dt=DT, steps=2000), DT, **run)
-
-
 def fit_noisy_angle(run):
     angle = jaxsde.simulate(lambda x: 1.5 - jnp.sin(x), 0.5, 0.0, dt=DT, steps=1500)
     readings = angle[1:] + 0.1 * np.random.default_rng(0).normal(size=(1500, 1))
@@ -128,7 +124,6 @@ def fit_tilted(run):
 
 RECIPES = {
     "plane": fit_plane,
-    "equilibrium": fit_equilibrium,
     "rounded": lambda run: jaxsde.fit(pd.Series(well_path().round(1), name="φ₁"), DT, effects=[], **run),
     "noisy": lambda run: jaxsde.fit(noisy_well().readings, DT, **run),
     "spring": lambda run: jaxsde.fit(spring_record().readings, DT, effects="inertia,auto", **run),

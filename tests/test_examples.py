@@ -47,6 +47,7 @@ def example_names(well, default_fit, horseshoe_fit):
     }
 
 
+@pytest.mark.study
 @pytest.mark.parametrize("test", list(docstring_tests()), ids=lambda test: test.name.removeprefix("jaxsde."))
 def test_the_example_runs(test, example_names, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)

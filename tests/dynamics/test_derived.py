@@ -13,7 +13,7 @@ import jaxsde
 from jaxsde._api.base_fit import estimate_of
 from jaxsde._functions.noise_field import ShapedNoise
 from tests.fits import stored
-from tests.support import as_study, double_well
+from tests.support import QUICK, as_study, double_well
 
 
 def true_fit(drift, sigma, start, steps=20_000, **options):
@@ -126,8 +126,9 @@ def test_a_fit_of_a_rotating_flow(plane_fit):
     assert np.quantile(rates, 0.01) < exact < np.quantile(rates, 0.99) and "show a current" in str(plane_fit)
 
 
-def test_equilibrium_shows_no_current(fit_of):
-    fit = fit_of("equilibrium")
+@pytest.mark.study
+def test_equilibrium_shows_no_current():
+    fit = jaxsde.fit(jaxsde.simulate(jnp.negative, 1.0, [0.0, 0.0], dt=0.05, steps=2000), 0.05, **QUICK)
     assert np.median(fit.entropy_production()) < 0.03 * 8 and "show no current" in str(fit)
 
 

@@ -93,8 +93,8 @@ def test_slow_and_fast_tracks_each_have_a_volatility(fit_of):
     assert np.log(simulated_steps.var(axis=1)).std() == pytest.approx(np.log(steps.var(axis=1)).std(), rel=0.15)
 
 
-def test_the_noise_is_given_at_a_time():
-    fit = stored("breaking")
+def test_the_noise_is_given_at_a_time(fit_of):
+    fit = fit_of("breaking")
     np.testing.assert_allclose(fit.diffusion([0.0], time=[40, 150]).ravel(), np.array([1, 3]) / 2.2, rtol=0.15)
     lower, upper = fit.diffusion_interval([0.0], time=150)
     assert lower < 3 / 2.2 < upper

@@ -66,8 +66,8 @@ def test_an_oscillator_has_its_stationary_law():
     assert fit.stationary_density([0.0], coordinate=0).item() == pytest.approx(normal_peak, rel=0.15)
 
 
-def test_a_hidden_force_enters_simulations():
-    fit = stored("memory")
+def test_a_hidden_force_enters_simulations(fit_of):
+    fit = fit_of("memory")
     variance = fit.series.values.var()
     assert fit.simulate(400, paths=50)[:, 100:].var() == pytest.approx(variance, rel=0.25)
     assert fit.stationary_density([0.0]).item() == pytest.approx((2 * np.pi * variance) ** -0.5, rel=0.2)

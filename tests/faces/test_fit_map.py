@@ -12,6 +12,10 @@ from tests.support import QUICK, as_study, paper_model
 GRID = np.linspace(-1.4, 1.4, 15)
 
 
+def second_derivatives(drift):
+    return jax.vmap(jax.hessian(drift))(jnp.linspace(-1, 1, 9)[:, None])
+
+
 def likelihood_gradient(best, path):
     """Minus the gradient of the negative log-likelihood in the weights, from the dense Gram matrix."""
     start = path.reshape(len(path), -1)[:-1]
@@ -52,12 +56,12 @@ def test_the_lasso_meets_its_optimality_conditions(well, plane, penalty, dim):
 @pytest.mark.parametrize(
     "penalty",
     [
-        penalties.StudentT(),
+        as_study(penalties.StudentT()),
         penalties.Ridge(2.0),
         penalties.Seminorm(2.0, free=[-1.0, 1.0]),
-        penalties.Seminorm(0.1, operator=lambda b: jax.vmap(jax.hessian(b))(jnp.linspace(-1, 1, 9)[:, None])),
+        as_study(penalties.Seminorm(0.1, operator=second_derivatives)),
         penalties.Custom(lambda weights: jnp.sum(jnp.sqrt(1 + weights**2))),
-        penalties.Custom(jnp.sqrt, of="squared_norm"),
+        as_study(penalties.Custom(jnp.sqrt, of="squared_norm")),
     ],
     ids=["t", "ridge", "free", "operator", "custom", "custom norm"],
 )

@@ -5,6 +5,7 @@ import pytest
 import jaxsde
 from jaxsde import functionals, kernels, penalties
 from tests.inference.dense_twin import gaussian_blocks
+from tests.support import as_study
 
 GRID = np.linspace(0.05, 0.95, 19)
 
@@ -17,7 +18,7 @@ def test_values_give_kernel_ridge_regression():
     np.testing.assert_allclose(learned(GRID), gaussian_blocks(GRID[:, None], x, 0.3) @ weights, atol=1e-7)
 
 
-@pytest.mark.parametrize("kernel", [kernels.Gaussian(0.3), kernels.Matern(0.8, nu=2.5)])
+@pytest.mark.parametrize("kernel", [kernels.Gaussian(0.3), as_study(kernels.Matern(0.8, nu=2.5))])
 def test_derivatives_and_averages_together_recover_a_function(kernel):
     x, edges = np.linspace(0, 1, 15), np.linspace(0, 1, 4)
     observed = [functionals.derivatives(x), functionals.averages(edges[:-1], edges[1:])]
@@ -27,6 +28,7 @@ def test_derivatives_and_averages_together_recover_a_function(kernel):
     np.testing.assert_allclose(learned.apply(functionals.derivatives(x)), y[:15], atol=1e-3)
 
 
+@pytest.mark.study
 def test_a_fredholm_solution_improves_with_the_data():
     """∫₀¹ exp(-|x - u|) sin πu du has a closed form."""
     errors = []
@@ -40,6 +42,7 @@ def test_a_fredholm_solution_improves_with_the_data():
     assert errors[0] > errors[1] > errors[2] and errors[2] < 0.015
 
 
+@pytest.mark.study
 def test_a_robust_loss_and_an_unpenalised_basis():
     x = np.linspace(0, 1, 60)
     y = 2 + 3 * x + 30 * (np.arange(60) % 20 == 7)

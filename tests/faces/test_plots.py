@@ -31,5 +31,5 @@ def test_a_plot_that_does_not_apply_names_the_one_that_does(default_fit, plane_f
 @pytest.mark.parametrize("prob", [-0.1, 90])
 @pytest.mark.parametrize("name", ["drift", "diffusion", "potential", "stationary", "stability", "states", "forecast"])
 def test_a_bands_probability_is_checked(default_fit, name, prob):
-    with pytest.raises(jaxsde.InputError, match="between 0 and 1"):
+    with pytest.raises(jaxsde.InputError, match="prob must"):
         getattr(plots, name)(default_fit, prob=prob, ax=Figure().subplots())
