@@ -27,11 +27,11 @@ TRACKMATE = "--track TRACK_ID --columns POSITION_X,POSITION_Y"
 
 
 def options(flags):
-    words, found = [*shlex.split(flags), "--"], {}
+    words, by_name = [*shlex.split(flags), "--"], {}
     for word, after in zip(words, words[1:], strict=False):
         if word.startswith("--"):
-            found[word[2:].replace("-", "_")] = after.startswith("--") or (float(after) if word == "--dt" else after)
-    return found
+            by_name[word[2:].replace("-", "_")] = after.startswith("--") or (float(after) if word == "--dt" else after)
+    return by_name
 
 
 def csv(**columns):
@@ -43,7 +43,7 @@ def facts(series):
 
 
 @pytest.mark.parametrize(
-    ("name", "flags", "right", "said"),
+    ("name", "flags", "expected", "phrase"),
     [
         ("packed_stamps.csv", "", ("x", 1, 29, 1800), "yyyymmddhhmm"),
         ("remark.csv", "", ("x", 1, 29, 1), "'comment' holds no numbers"),
@@ -77,9 +77,9 @@ def facts(series):
         ("series.h5", "--dt 0.1", ("x", 1, 99, 0.1), ""),
     ],
 )
-def test_each_file(name, flags, right, said):
+def test_each_file(name, flags, expected, phrase):
     series = jaxsde.read(FILES / name, **options(flags))
-    assert facts(series) == right and said in str(series)
+    assert facts(series) == expected and phrase in str(series)
 
 
 def test_where_restarts_overlap_the_later_rows_stand(read):
@@ -171,8 +171,8 @@ def test_many_files(tmp_path, monkeypatch):
 
 
 def test_dated_files_share_one_clock(tmp_path):
-    for name, part in (("a", slice(24)), ("b", slice(24, None))):
-        (tmp_path / name).write_text(csv(time=HOURS[part], x=X[part]))
+    for name, row_range in (("a", slice(24)), ("b", slice(24, None))):
+        (tmp_path / name).write_text(csv(time=HOURS[row_range], x=X[row_range]))
     np.testing.assert_allclose(row_times(jaxsde.read(tmp_path / "?")), 3600 * np.arange(48))
 
 
@@ -288,7 +288,7 @@ def test_a_file_that_unpacks_past_the_limit_is_not_held(read, monkeypatch):
 
 
 SHUFFLED = np.random.default_rng(0).permutation(48)
-BOTH = np.column_stack([X, Y + 90]).ravel()
+TWO_COLUMNS = np.column_stack([X, Y + 90]).ravel()
 
 
 @pytest.mark.parametrize(
@@ -297,8 +297,8 @@ BOTH = np.column_stack([X, Y + 90]).ravel()
         (csv(x=X), "", "--dt", "--dt 2", X),
         (csv(age=T, x=X[::-1]), "", "--age", "", X),
         (csv(time=T, year=T**2, x=X), "", "--time", "--time time", X),
-        (csv(time=T.repeat(2), who=["a", "b"] * 48, x=BOTH), "", "--track who", "", [*X, *Y + 90]),
-        (csv(time=T.repeat(2), k=[1, 2] * 48, x=BOTH), "", "--track k", "", [*X, *Y + 90]),
+        (csv(time=T.repeat(2), who=["a", "b"] * 48, x=TWO_COLUMNS), "", "--track who", "", [*X, *Y + 90]),
+        (csv(time=T.repeat(2), k=[1, 2] * 48, x=TWO_COLUMNS), "", "--track k", "", [*X, *Y + 90]),
         (csv(time=np.sort([*T[:36], *T[:12]]), x=X), "", "--time none with --dt", "--time none --dt 1 --columns x", X),
         (csv(time=T**2, x=X), "--dt 1", "Leave --dt out", None, X),
         (csv(time=MONTHS.strftime("%d/%m/%Y"), x=X), "", "--day-first", "", X),

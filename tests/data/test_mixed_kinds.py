@@ -23,7 +23,7 @@ CLOCKS = [
     ({"time": pd.date_range("2024-01-01 23:59:50", periods=COUNT, freq="s").strftime("%H:%M:%S")}, 1),
     ({}, 2),
 ]
-EXTRAS = {
+OTHER_COLUMNS = {
     "frame": np.arange(COUNT) + 7,
     "likelihood": np.linspace(0.7, 0.99, COUNT)[np.random.default_rng(0).permutation(COUNT)],
     "site": ["A"] * COUNT,
@@ -36,7 +36,7 @@ FOOTERS = [[], [[], ["Source: lab book 3", "page 4"]], [["Total", "400.5", "3.2"
 @given(
     layout=st.sampled_from([(",", "."), (";", ","), ("\t", "."), ("\t", ","), ("|", ".")]),
     clock=st.sampled_from(CLOCKS),
-    extras=st.sets(st.sampled_from(sorted(EXTRAS))),
+    other_columns=st.sets(st.sampled_from(sorted(OTHER_COLUMNS))),
     runs=st.sampled_from(["one", "header", "id", "restart"]),
     title=st.sampled_from([[], [["Rig 4: bead in a trap"]], [["Gain", "20"], []]]),
     footer=st.sampled_from(FOOTERS),
@@ -45,18 +45,22 @@ FOOTERS = [[], [[], ["Source: lab book 3", "page 4"]], [["Total", "400.5", "3.2"
     twice=st.none() | st.integers(0, COUNT - 1),
     units=st.booleans(),
 )
-def test_mixed_kinds(read, layout, clock, extras, runs, title, footer, gap, word, twice, units):
+def test_mixed_kinds(read, layout, clock, other_columns, runs, title, footer, gap, word, twice, units):
     (separator, decimal), (times, step) = layout, clock
     runs = "header" if runs == "restart" and not times else runs
     right, rows = VALUES[: 1 + (runs != "one")].copy(), list(title)
     for k, values in enumerate(right):
-        columns = times | {"x": values[:, 0], "y": values[:, 1]} | {name: EXTRAS[name] for name in sorted(extras)}
+        columns = (
+            times
+            | {"x": values[:, 0], "y": values[:, 1]}
+            | {name: OTHER_COLUMNS[name] for name in sorted(other_columns)}
+        )
         columns |= {"id": [k] * COUNT} if runs == "id" else {}
         if not k or runs == "header":
             rows += [list(columns), *[["nm" if name in ("x", "y") else "" for name in columns]] * units]
-        each = zip(*columns.values(), strict=True)
+        raw_rows = zip(*columns.values(), strict=True)
         path_rows = [
-            [str(cell).replace(".", decimal) if isinstance(cell, float) else cell for cell in row] for row in each
+            [str(cell).replace(".", decimal) if isinstance(cell, float) else cell for cell in row] for row in raw_rows
         ]
         if gap is not None:
             path_rows[gap][len(times)], values[gap, 0] = word, np.nan

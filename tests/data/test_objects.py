@@ -17,7 +17,7 @@ COLUMNS = {"time": np.arange(30.0), "x": X}
 
 
 @pytest.mark.parametrize(
-    "given",
+    "argument",
     [
         DATED,
         DATED[::-1],
@@ -33,17 +33,17 @@ COLUMNS = {"time": np.arange(30.0), "x": X}
     ],
     ids=lambda value: type(value).__name__,
 )
-def test_an_object_means_what_a_file_would(given):
-    series = as_series(given)
+def test_an_object_means_what_a_file_would(argument):
+    series = as_series(argument)
     assert (series.names, series.dt, series.num_increments) == (("x",), 1, 29)
     np.testing.assert_array_equal(series.values[:, 0], X)
 
 
 @pytest.mark.parametrize(
-    "given", [polars.DataFrame(COLUMNS), polars.Series("x", X), pyarrow.array(X), xarray.Dataset({"x": ("row", X)})]
+    "argument", [polars.DataFrame(COLUMNS), polars.Series("x", X), pyarrow.array(X), xarray.Dataset({"x": ("row", X)})]
 )
-def test_a_step_may_be_given(given):
-    np.testing.assert_allclose(increments(as_series(given, 0.5)).velocity[:, 0], 2 * np.diff(X))
+def test_a_step_may_be_given(argument):
+    np.testing.assert_allclose(increments(as_series(argument, 0.5)).velocity[:, 0], 2 * np.diff(X))
 
 
 def test_holes_and_paths_in_an_index():
@@ -53,12 +53,12 @@ def test_holes_and_paths_in_an_index():
         np.testing.assert_array_equal(as_series(both, dt).values[:, 0], [*X, *X + 100])
 
 
-@pytest.mark.parametrize(("given", "fault"), [(DATED[::-1], "runs backward"), (DATED.drop(DAYS[7]), "has holes")])
-def test_dt_overrides_an_index_with_a_warning(given, fault, recwarn):
+@pytest.mark.parametrize(("argument", "fault"), [(DATED[::-1], "runs backward"), (DATED.drop(DAYS[7]), "has holes")])
+def test_dt_overrides_an_index_with_a_warning(argument, fault, recwarn):
     as_series(DATED, 0.5)
     assert not recwarn
     with pytest.warns(jaxsde.DataWarning, match=fault):
-        np.testing.assert_array_equal(as_series(given, 0.5).values[:, 0], given)
+        np.testing.assert_array_equal(as_series(argument, 0.5).values[:, 0], argument)
 
 
 def test_inputs_and_error_bars_follow_their_rows():

@@ -141,8 +141,8 @@ def test_a_planted_error_shows_against_both_references(monkeypatch):
     honest = loss.log_density
 
     def with_sd_for_variance(system, rows):
-        knobs = system.knobs._replace(reading_variance=jnp.sqrt(system.knobs.reading_variance))
-        return honest(replace(system, knobs=knobs), rows)
+        parameters = system.knobs._replace(reading_variance=jnp.sqrt(system.knobs.reading_variance))
+        return honest(replace(system, knobs=parameters), rows)
 
     monkeypatch.setattr(loss, "log_density", with_sd_for_variance)
     assert linear_gap("noise") > 0.1 and grid_gap("well") > 0.1

@@ -19,7 +19,7 @@ from jaxsde._likelihood.hidden.tape import make_tape
 
 DT, ERROR = 0.05, 0.1
 EVENTS = {"rate": 0.4, "jump_mean": [0.3], "jump_sd": [1.2], "share": 0.03, "outlier_scale": [2.0]}
-LEVEL = {"spread": 0.9, "wander": 0.05, "renewal": 0.02}
+VOLATILITY = {"spread": 0.9, "wander": 0.05, "renewal": 0.02}
 # An outlier at the third reading, and a jump before the sixth.
 WILD = np.array([0.0, 0.2, 3.1, 0.1, 0.35, 2.4, 2.2, 2.5])
 
@@ -29,10 +29,12 @@ def free(points):
 
 
 def system_and_grid(y, error=0.0, **parameters):
-    shocks = Shocks.none(1)._replace(**{name: np.array(value, float) for name, value in parameters.items()})
-    knobs = Knobs.off(1, DT)._replace(reading_variance=np.array([error**2]))
+    events = Shocks.none(1)._replace(**{name: np.array(value, float) for name, value in parameters.items()})
+    reading_parameters = Knobs.off(1, DT)._replace(reading_variance=np.array([error**2]))
     surroundings = Surroundings(np.zeros(1), np.full(1, 3.0), np.zeros(1))
-    system = HiddenSde(Partial(free), knobs, surroundings, Layout(1, outliers=True), np.zeros(1), shocks=shocks)
+    system = HiddenSde(
+        Partial(free), reading_parameters, surroundings, Layout(1, outliers=True), np.zeros(1), shocks=events
+    )
     return system, make_tape(as_series(y, DT), DT, False)
 
 
@@ -76,7 +78,7 @@ def test_a_changing_level_agrees_with_the_sum_over_its_paths():
     steps, (chances, moves) = np.array([0.1, -0.9, 0.6, 0.02]), level_chain()
     densities = norm.pdf(steps[:, None], scale=np.sqrt(DT * np.exp(0.9 * GRID)))
     joint = np.einsum("a,ab,bc,cd,a,b,c,d->abcd", chances, moves, moves, moves, *densities)
-    system, time_grid = system_and_grid(np.cumsum([0, *steps]), **LEVEL)
+    system, time_grid = system_and_grid(np.cumsum([0, *steps]), **VOLATILITY)
     assert total_log_density(system, time_grid) == pytest.approx(np.log(joint.sum()), abs=1e-4)
     switching = Switching(readings(system, time_grid))
     np.testing.assert_allclose(
@@ -85,7 +87,7 @@ def test_a_changing_level_agrees_with_the_sum_over_its_paths():
     random = np.random.default_rng(0)
     paths = np.array([switching.log_levels(system.shocks, random) for _ in range(150)]) / 0.9
     assert paths[:, 1].mean() == pytest.approx(joint.sum((0, 2, 3)) @ GRID / joint.sum(), abs=0.15)
-    planted = total_log_density(*system_and_grid(np.cumsum([0, *steps]), **LEVEL | {"wander": 0.1}))
+    planted = total_log_density(*system_and_grid(np.cumsum([0, *steps]), **VOLATILITY | {"wander": 0.1}))
     assert abs(planted - np.log(joint.sum())) > 0.01
 
 
@@ -106,5 +108,5 @@ def test_the_ranks_of_readings_are_normal_under_the_truth_and_not_otherwise():
         ).normal_scores()[:, 0]
         return ranks.var(), np.mean(ranks**4) / ranks.var() ** 2, np.corrcoef(ranks[1:] ** 2, ranks[:-1] ** 2)[0, 1]
 
-    np.testing.assert_allclose(np.subtract(moments(**EVENTS, **LEVEL), [1, 3, 0]) / [0.02, 0.07, 0.014], 0, atol=3)
+    np.testing.assert_allclose(np.subtract(moments(**EVENTS, **VOLATILITY), [1, 3, 0]) / [0.02, 0.07, 0.014], 0, atol=3)
     assert moments(**EVENTS)[2] > 0.07

@@ -126,6 +126,6 @@ def test_the_map_step_lowers_for_cuda(x64, plane, noise):
     problem = map_plan(series, jaxsde.Model(noise=noise), 1.0).plan.problem
 
     def run(data, theta, extra):
-        return descend(lambda both: problem.loss(data, *both) + both[0] @ both[0], (theta, extra), None, 5).parameters
+        return descend(lambda pair: problem.loss(data, *pair) + pair[0] @ pair[0], (theta, extra), None, 5).parameters
 
     assert_lowers_for_cuda(run, problem.data, jnp.zeros(len(problem.pull)), problem.extra)
