@@ -3,9 +3,10 @@
 A test of what comes after fitting loads the `stored` result of a recipe, which takes no time. A test of the answer
 takes the fixture `fit_of`: in the quick suite that gives the stored fit too, and among the studies a `fresh` one.
 
-`python -m tests.fits` writes the stored fits that are missing. Delete one to have it made again.
+`python -m tests.fits NAME` writes a stored fit.
 """
 
+import sys
 from functools import cache
 from pathlib import Path
 
@@ -151,8 +152,5 @@ def fresh(name):
 
 
 if __name__ == "__main__":
-    STORED.mkdir(exist_ok=True)
-    for name, recipe in RECIPES.items():
-        if not (STORED / f"{name}.nc").exists():
-            recipe(STORED_RUN).save(STORED / f"{name}.nc")
-            print(name, flush=True)
+    for name in sys.argv[1:]:
+        RECIPES[name](STORED_RUN).save(STORED / f"{name}.nc")

@@ -3,7 +3,7 @@
 import re
 import shlex
 import tomllib
-from functools import partial
+from functools import partial, partialmethod
 from pathlib import Path
 
 import pytest
@@ -23,6 +23,7 @@ def test_the_examples_run(name, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     monkeypatch.delenv("SLURM_JOB_ID", raising=False)
     monkeypatch.setattr(jaxsde, "fit", partial(jaxsde.fit, warmup=50, draws=200))  # unless an example sets them
+    monkeypatch.setattr(jaxsde.Fit, "forecast", partialmethod(jaxsde.Fit.forecast, paths=50))
     scope = {}
     for language, code in EXAMPLE.findall(PAGES[name]):
         if language == "python":

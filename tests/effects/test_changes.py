@@ -36,6 +36,7 @@ def test_a_forecast_follows_the_forcing():
     assert fit.simulate(100, x0=0.0, time=10.0, paths=30)[:, -1].mean() < -0.9
 
 
+@pytest.mark.study
 def test_dates_give_a_day_exactly_and_date_the_jumps():
     fit = stored("hourly")
     np.testing.assert_allclose(fit.effects["forcing"].period, 86_400)
@@ -83,8 +84,9 @@ def test_one_enormous_reading_is_an_outlier():
     assert fit.diffusion([0.0]).item() == pytest.approx(1, rel=0.07)
 
 
-def test_slow_and_fast_tracks_each_have_a_volatility(fit_of):
-    fit = fit_of("populations")
+@pytest.mark.study
+def test_slow_and_fast_tracks_each_have_a_volatility():
+    fit = fresh("populations")
     assert list(fit.effects) == ["changing_noise"] and not fit.check()
     assert fit.effects["changing_noise"].spread.mean() == pytest.approx(np.log(30) / 2, rel=0.1)
     steps = np.diff(fit.series.values[:, 0].reshape(-1, 10))
@@ -93,15 +95,17 @@ def test_slow_and_fast_tracks_each_have_a_volatility(fit_of):
     assert np.log(simulated_steps.var(axis=1)).std() == pytest.approx(np.log(steps.var(axis=1)).std(), rel=0.15)
 
 
-def test_the_noise_is_given_at_a_time(fit_of):
-    fit = fit_of("breaking")
+@pytest.mark.study
+def test_the_noise_is_given_at_a_time():
+    fit = fresh("breaking")
     np.testing.assert_allclose(fit.diffusion([0.0], time=[40, 150]).ravel(), np.array([1, 3]) / 2.2, rtol=0.15)
     lower, upper = fit.diffusion_interval([0.0], time=150)
     assert lower < 3 / 2.2 < upper
 
 
-def test_stability_falls_toward_a_fold(fit_of):
-    fit = fit_of("tipping")
+@pytest.mark.study
+def test_stability_falls_toward_a_fold():
+    fit = fresh("tipping")
     assert "changing_drift" in fit.effects and fit.summary().falling > 0.9
     times = [40, 300]
     for time, rate in zip(times, fit.stability(times).mean(axis=(0, 1)), strict=True):
@@ -151,12 +155,17 @@ def test_the_score_goes_on_with_the_clock():
         fit.score(np.random.default_rng(0).normal(size=(50, 2)), DT)
 
 
-CHANGING = ["forced", "wild", "populations", "tipping", "driven"]
+# Each recipe, and where its fit comes from. The studies have made their fresh fits by now, for the tests above.
+CHANGING = [
+    pytest.param(stored, "forced", id="stored-forced"),
+    pytest.param(stored, "wild", id="stored-wild"),
+    *(as_study(fresh, name, id=name) for name in ("forced", "wild", "populations", "tipping", "driven")),
+]
 
 
-@pytest.mark.parametrize("name", CHANGING)
-def test_a_saved_fit_keeps_its_changes(fit_of, name, tmp_path):
-    fit = fit_of(name)
+@pytest.mark.parametrize(("source", "name"), CHANGING)
+def test_a_saved_fit_keeps_its_changes(source, name, tmp_path):
+    fit = source(name)
     fit.save(tmp_path / "fit.nc")
     opened = jaxsde.load(tmp_path / "fit.nc")
     circumstances = {"time": 3.0, "inputs": [1, 1, 1] if name == "driven" else None}
@@ -165,9 +174,10 @@ def test_a_saved_fit_keeps_its_changes(fit_of, name, tmp_path):
         np.testing.assert_array_equal(method(opened, [0.1], **circumstances), method(fit, [0.1], **circumstances))
 
 
-@pytest.mark.parametrize("name", ["wild", *map(as_study, ["forced", "populations", "tipping", "driven"])])
+@pytest.mark.parametrize("name", ["forced", "wild", "populations", "tipping", "driven"])
+@pytest.mark.study
 def test_arviz_gets_the_effects_the_likelihood_and_replicates(name):
-    fit = stored(name)
+    fit = fresh(name)
     data = fit.to_arviz(log_likelihood=True, posterior_predictive=True)
     for effect, parameters in fit.effects.items():
         for parameter, draws in parameters.items():
@@ -177,13 +187,13 @@ def test_arviz_gets_the_effects_the_likelihood_and_replicates(name):
     np.testing.assert_allclose(np.quantile(replicated, [0.5, 0.95]), np.quantile(real, [0.5, 0.95]), rtol=0.15)
 
 
-@pytest.mark.parametrize("name", CHANGING)
-def test_the_plots_over_time_take_every_change(name):
-    drawn = [plots.series, plots.noise_level, plots.stability]
+@pytest.mark.parametrize(("source", "name"), CHANGING)
+def test_the_plots_over_time_take_every_change(source, name):
+    functions = [plots.series, plots.noise_level, plots.stability]
     if name == "forced":
-        drawn.append(plots.forcing)
-    for plot in drawn:
-        assert plot(stored(name)).has_data()
+        functions.append(plots.forcing)
+    for plot in functions:
+        assert plot(source(name)).has_data()
         plt.close("all")
 
 

@@ -11,7 +11,7 @@ import jaxsde
 from jaxsde import plots
 from jaxsde._planning.hidden import rounds
 from jaxsde.numpyro import GibbsKernel
-from tests.fits import noisy_well, spring_record, stored
+from tests.fits import fresh, noisy_well, spring_record, stored
 from tests.support import QUICK, as_study, double_well, linear_path, paper_model
 
 
@@ -36,6 +36,7 @@ def test_a_forecast_starts_from_the_filtered_state():
     np.testing.assert_allclose([forecast.median[0], forecast.lower[0]], [states.mean[-1], states.lower[-1]], atol=0.02)
 
 
+@pytest.mark.study
 def test_an_angle_is_forecast_across_its_seam_and_drawn_over_one_turn():
     fit = stored("angle")
     forecast = fit.forecast(200, paths=200)
@@ -46,8 +47,9 @@ def test_an_angle_is_forecast_across_its_seam_and_drawn_over_one_turn():
     assert np.ptp(plots.stationary(fit).lines[0].get_xdata()) == pytest.approx(2 * np.pi)
 
 
-def test_an_oscillator_has_its_frequency_and_damping(fit_of):
-    fit, states = fit_of("spring"), spring_record().states
+@pytest.mark.study
+def test_an_oscillator_has_its_frequency_and_damping():
+    fit, states = fresh("spring"), spring_record().states
     (point,) = fit.summary().fixed_points
     assert list(fit.effects) == ["inertia", "measurement_noise"] and fit.states().mean.shape == (4001, 2)
     # Least squares on the true states is as much as this path can say.
@@ -66,16 +68,17 @@ def test_an_oscillator_has_its_stationary_law():
     assert fit.stationary_density([0.0], coordinate=0).item() == pytest.approx(normal_peak, rel=0.15)
 
 
-def test_a_hidden_force_enters_simulations(fit_of):
-    fit = fit_of("memory")
+@pytest.mark.study
+def test_a_hidden_force_enters_simulations():
+    fit = fresh("memory")
     variance = fit.series.values.var()
     assert fit.simulate(400, paths=50)[:, 100:].var() == pytest.approx(variance, rel=0.25)
     assert fit.stationary_density([0.0]).item() == pytest.approx((2 * np.pi * variance) ** -0.5, rel=0.2)
 
 
-@pytest.mark.parametrize("name", ["noisy", "spring"])
-def test_a_saved_fit_keeps_its_effects(fit_of, name, tmp_path):
-    fit = fit_of(name)
+@pytest.mark.parametrize(("source", "name"), [(stored, "noisy"), as_study(fresh, "noisy"), as_study(fresh, "spring")])
+def test_a_saved_fit_keeps_its_effects(source, name, tmp_path):
+    fit = source(name)
     fit.save(tmp_path / "fit.nc")
     opened = jaxsde.load(tmp_path / "fit.nc")
     assert str(opened) == str(fit)

@@ -67,7 +67,7 @@ def test_a_shift_matters_only_while_0_is_near_and_is_not_the_mean(default_fit, w
 
 
 @pytest.mark.parametrize(
-    "model", [None, paper_model(priors.Normal(50.0), finite_step=True)], ids=["default", "explicit"]
+    "model", [None, as_study(paper_model(priors.Normal(50.0), finite_step=True))], ids=["default", "explicit"]
 )
 def test_the_finite_step_correction_gives_the_sdes_rate_and_noise(model):
     """At θΔ = 0.5 the Euler chain's rate is 21% low and its variance 37%."""

@@ -5,7 +5,6 @@ import pytest
 import jaxsde
 from jaxsde import functionals, kernels, penalties
 from tests.inference.dense_twin import gaussian_blocks
-from tests.support import as_study
 
 GRID = np.linspace(0.05, 0.95, 19)
 
@@ -18,7 +17,8 @@ def test_values_give_kernel_ridge_regression():
     np.testing.assert_allclose(learned(GRID), gaussian_blocks(GRID[:, None], x, 0.3) @ weights, atol=1e-7)
 
 
-@pytest.mark.parametrize("kernel", [kernels.Gaussian(0.3), as_study(kernels.Matern(0.8, nu=2.5))])
+@pytest.mark.parametrize("kernel", [kernels.Gaussian(0.3), kernels.Matern(0.8, nu=2.5)])
+@pytest.mark.study
 def test_derivatives_and_averages_together_recover_a_function(kernel):
     x, edges = np.linspace(0, 1, 15), np.linspace(0, 1, 4)
     observed = [functionals.derivatives(x), functionals.averages(edges[:-1], edges[1:])]

@@ -60,6 +60,7 @@ def test_discrete_parts_are_refused(well):
         model_function(well, 0.05, model=paper_model(trend=jaxsde.trends.Polynomial()))
 
 
+@pytest.mark.study
 def test_a_failed_chain_never_looks_like_an_answer(well):
     kernel = GibbsKernel(well, 0.05, model=paper_model(jaxsde.priors.StudentT(df=5, scale=1e8)), points=POINTS)
     with pytest.warns(jaxsde.ConvergenceWarning, match="enable_x64"):

@@ -1,6 +1,5 @@
 """`fit` against the dense twin, from the raw path on."""
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
@@ -91,11 +90,10 @@ def test_fails_with_the_papers_inverse_scale(monkeypatch):
         return correct(random, prior, jnp.linalg.inv(root).T, weights, local)
 
     monkeypatch.setattr(gibbs, "draw_t_scales", with_inverse)
-    jax.clear_caches()
-    try:
-        assert gap_to_twin("t") > 8
-    finally:
-        jax.clear_caches()
+    # No other test has this prior, so the faulty sampler is compiled anew and is never used again.
+    df = 3.001
+    monkeypatch.setitem(CASES, "faulty", (1, priors.StudentT(df, 4.0), ("t", df, np.eye(1) * 4), *CASES["t"][3:]))
+    assert gap_to_twin("faulty") > 8
 
 
 @pytest.mark.study

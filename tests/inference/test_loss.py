@@ -8,6 +8,7 @@ from scipy.stats import multivariate_normal
 import jaxsde
 from jaxsde import kernels, penalties
 from tests.inference.dense_twin import gaussian_blocks
+from tests.support import as_study
 
 RANDOM = np.random.default_rng(0)
 PATH, WEIGHTS = RANDOM.normal(size=(13, 2)), RANDOM.normal(size=(12, 2))
@@ -37,8 +38,8 @@ def test_the_likelihood_is_the_product_of_euler_densities(x64):
     [
         (kernels.Gaussian((0.8, 1.3)), penalties.Ridge(0.7)),
         (kernels.Matern(0.9, nu=1.5), penalties.StudentT()),
-        (kernels.Matern(0.9, nu=0.5), penalties.GroupLasso()),
-        (kernels.Separable(kernels.Matern(1.1), (1.0, 2.0)), penalties.Seminorm(free=np.zeros((1, 2)))),
+        as_study(kernels.Matern(0.9, nu=0.5), penalties.GroupLasso()),
+        as_study(kernels.Separable(kernels.Matern(1.1), (1.0, 2.0)), penalties.Seminorm(free=np.zeros((1, 2)))),
     ],
 )
 def test_gradients_match_finite_differences_in_every_input(x64, kernel, penalty):

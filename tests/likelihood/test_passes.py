@@ -22,7 +22,7 @@ from jaxsde._likelihood.regression import Batch, batch_sums, orthogonalise
 from jaxsde._planning.adaptive_job import AdaptiveJobBuilder, is_constant_function
 from jaxsde._planning.adaptive_prior import adaptive_drift_prior
 from jaxsde._planning.plan import make_plan
-from tests.support import as_study, linear_path
+from tests.support import linear_path
 
 RANDOM = np.random.default_rng(0)
 PLAIN = replace(jaxsde.Model.default(), effects=[])
@@ -115,7 +115,8 @@ def test_even_steps_are_indexed_as_their_array(rows):
     np.testing.assert_array_equal(EvenSteps(0.5, 9)[rows], np.append([0.5] * 8, np.nan)[rows], strict=True)
 
 
-@pytest.mark.parametrize("noise", [0, as_study(0.2)])
+@pytest.mark.parametrize("noise", [0, 0.2])
+@pytest.mark.study
 def test_even_steps_change_no_result(tmp_path, monkeypatch, noise):
     y = linear_path(1_500, 0)
     y, quick = y + noise * np.random.default_rng(0).normal(size=y.shape), {"chains": 2, "draws": 100, "warmup": 50}

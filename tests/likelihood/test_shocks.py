@@ -47,12 +47,12 @@ def every_sequence(y):
         covariance = np.minimum.outer(variances, variances) + ERROR**2 * np.eye(len(events))
         sound, total = events != 2, np.log([1 - jump - 0.03, jump, 0.03])[events].sum()
         if sound.any():
-            total += multivariate_normal(mean[sound], covariance[np.ix_(sound, sound)]).logpdf(y[1:][sound])
+            total += multivariate_normal.logpdf(y[1:][sound], mean[sound], covariance[np.ix_(sound, sound)])
         for k in np.flatnonzero(~sound):  # an outlier is a t about what the sound readings before it predict
             before = sound & (np.arange(len(events)) < k)
             weights = np.linalg.solve(covariance[np.ix_(before, before)], covariance[before, k])
             scale = np.sqrt(covariance[k, k] - weights @ covariance[before, k] + 4)
-            total += t(4, mean[k] + weights @ (y[1:] - mean)[before], scale).logpdf(y[k + 1])
+            total += t.logpdf(y[k + 1], 4, mean[k] + weights @ (y[1:] - mean)[before], scale)
         terms.append(total)
     return sequences, np.array(terms)
 

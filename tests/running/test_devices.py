@@ -98,7 +98,8 @@ def test_a_loop_with_no_static_bound_is_seen(x64, well, plane, monkeypatch):
             assert unbounded_loops(assert_lowers_for_cuda(*flattened(job, programs.run_block)))
 
 
-@pytest.mark.parametrize("name", [as_study("heavy horseshoe"), "moments", as_study("default")])
+@pytest.mark.parametrize("name", ["heavy horseshoe", "moments", "default"])
+@pytest.mark.study
 def test_the_accelerators_path_gives_the_draws_of_the_cpus(well, plane, name, monkeypatch):
     jobs, settings = jobs_of(name, well, plane), Settings(chains=3, warmup=5, draws=12, thin=3)
     on_cpu = sample(jobs, settings)

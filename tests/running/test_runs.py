@@ -16,7 +16,7 @@ from jaxsde._running.programs import run_chunk
 from jaxsde._storage import checkpoint
 from jaxsde._support import progress_bars
 from jaxsde._support.compiling import tuned_jit
-from tests.support import QUICK, as_study, largest_z, paper_model
+from tests.support import QUICK, largest_z, paper_model
 
 GRID = np.array([-1.0, 0.0, 0.9])
 HORSESHOE = paper_model(jaxsde.priors.Horseshoe())
@@ -150,8 +150,9 @@ def test_float32_agrees_with_float64(well, request, name):
 
 
 @pytest.mark.parametrize(
-    "model", [paper_model(noise=jaxsde.noise.Parametric(scale=1e-14)), as_study(None)], ids=["explicit", "default"]
+    "model", [paper_model(noise=jaxsde.noise.Parametric(scale=1e-14)), None], ids=["explicit", "default"]
 )
+@pytest.mark.study
 def test_float32_refuses_what_it_cannot_resolve(model):
     starts = np.linspace(-1.5, 1.5, 40)[:, None]
     paths = list(jaxsde.simulate(jax.numpy.sin, 1e-5, starts, dt=0.05, steps=40, substeps=1))

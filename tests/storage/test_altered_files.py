@@ -78,9 +78,9 @@ def alter(tree, arrays, random):
 
 
 def sample_parameter(file):
-    """The summary of a fit with jumps or a forcing takes seconds, so those files are left to the studies."""
+    """A summary under jumps or a forcing takes seconds. Those files, and the older formats, are studies."""
     name = f"{file.parent.name}/{file.name}"
-    return as_study(name) if file.stem in ("changes", "shocks") else name
+    return name if file.parent == FITS[-1].parent and file.stem not in ("changes", "shocks") else as_study(name)
 
 
 @pytest.mark.filterwarnings("ignore::RuntimeWarning")

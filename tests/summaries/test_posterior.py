@@ -58,6 +58,7 @@ def test_the_pointwise_likelihood_and_the_weights_are_those_of_the_draw(well):
     assert data.sample_stats["total_log_likelihood"].values[1, 7] == pytest.approx(expected.sum())
 
 
+@pytest.mark.study
 def test_shrinkage_factors_match_the_dense_formula(well):
     model = paper_model(jaxsde.priors.Normal(2.0), noise=jaxsde.noise.Parametric(df=1e12, scale=0.8e12))
     factors = jaxsde.fit(well[:101], 0.05, model=model, **QUICK).shrinkage_factors()
@@ -109,6 +110,7 @@ def test_summaries_of_a_long_run_do_not_tabulate_every_draw(horseshoe_fit):
 
 
 @pytest.mark.filterwarnings("ignore")
+@pytest.mark.study
 def test_the_replicated_increments_are_like_the_data(default_fit, well):
     import matplotlib.pyplot as plt
 
