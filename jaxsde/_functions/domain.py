@@ -114,4 +114,6 @@ class Domain:
     def wrap_angles(self, states: np.ndarray) -> np.ndarray:
         """Return the states with each angle wrapped into the turn that starts at its lowest value in the data."""
         low = self.bounds[0]
-        return np.where(self.periods > 0, low + (states - low) % np.maximum(self.periods, 1e-300), states)
+        is_angle = self.periods > 0
+        divisors = np.where(is_angle, self.periods, 1.0)  # a tiny stand-in would make each remainder a long division
+        return np.where(is_angle, low + (states - low) % divisors, states)

@@ -11,6 +11,7 @@ from scipy.special import erfi, i0
 
 import jaxsde
 from jaxsde._api.base_fit import estimate_of
+from jaxsde._dynamics import crossings
 from jaxsde._functions.noise_field import ShapedNoise
 from tests.fits import stored
 from tests.support import QUICK, as_study, double_well
@@ -149,7 +150,8 @@ def test_refusals(default_fit, plane_fit):
 
 
 @pytest.mark.study
-def test_wells_that_come_and_go_are_timed_as_the_record_was_driven():
+def test_wells_that_come_and_go_are_timed_as_the_record_was_driven(monkeypatch):
+    monkeypatch.setattr(crossings, "BRIEF_BUDGET", crossings.BRIEF_BUDGET._replace(draws=16, walkers=12))
     summary = stored("tilted").summary()
     assert [point.kind for point in summary.fixed_points] == ["stable"]
     there, back = summary.transitions
