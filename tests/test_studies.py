@@ -80,7 +80,7 @@ def test_rows_of_other_code_are_not_used(repository, capsys):
     run(repository, "--list")
     assert "unchanged" in capsys.readouterr().out
 
-    (repository / "toys/squares.py").write_text(SQUARES_SOURCE.replace("**2", "**3"))
+    (repository / "toys/squares.py").write_text(SQUARES_SOURCE.replace("**2", " ** 3"))
     run(repository, "--list")
     assert "changed since" in capsys.readouterr().out
     assert run(repository) == 0
