@@ -70,4 +70,5 @@ def test_no_face_reaches_into_a_fit():
 
 
 def test_every_public_name_resolves():
-    assert all(getattr(jaxsde, name) is not None for name in jaxsde.__all__)
+    assert all(getattr(jaxsde, name) is not None for name in dir(jaxsde))
+    assert set(dir(jaxsde)) == set(jaxsde.__all__)

@@ -7,6 +7,7 @@ import pickle
 import re
 import shlex
 import tracemalloc
+import zipfile
 from pathlib import Path
 
 import h5py
@@ -391,3 +392,41 @@ def test_a_row_of_words_near_the_top_is_no_header(read):
 def test_a_marker_of_missing_values_may_be_written_as_any_number_in_a_file(tmp_path, marker, missing):
     (tmp_path / "x.csv").write_text(csv(time=T, x=[*X[:-1], -999]))
     assert np.isnan(jaxsde.read(tmp_path / "x.csv", missing=[marker]).values).sum() == missing
+
+
+@pytest.mark.parametrize(
+    ("members", "message"),
+    [(["a.csv"], None), (["a.csv", "b.csv"], "several files"), (["mimetype", "a"], "xlsx or CSV")],
+)
+def test_a_zip_archive_is_read_if_it_holds_one_file(tmp_path, members, message):
+    with zipfile.ZipFile(tmp_path / "x.zip", "w") as archive:
+        for member in members:
+            archive.writestr(member, csv(time=T, x=X))
+    if message is None:
+        np.testing.assert_array_equal(jaxsde.read(tmp_path / "x.zip").values[:, 0], X)
+        return
+    with pytest.raises(jaxsde.InputError, match=message):
+        jaxsde.read(tmp_path / "x.zip")
+
+
+def test_an_array_of_several_paths_shares_one_vector_of_times(tmp_path):
+    paths = np.stack([np.column_stack([X, Y]), np.column_stack([Y, X])])
+    np.savez(tmp_path / "x.npz", time=T, state=paths)
+    series = jaxsde.read(tmp_path / "x.npz")
+    assert series.path_starts.tolist() == [0, 48] and series.dt == 0.5
+    np.testing.assert_array_equal(series.values, paths.reshape(96, 2))
+
+
+def test_a_matrix_whose_rows_are_as_long_as_the_times_is_transposed(tmp_path):
+    np.savez(tmp_path / "x.npz", time=T, state=np.stack([X, Y]))
+    series = jaxsde.read(tmp_path / "x.npz")
+    assert "time runs along the rows" in str(series)
+    np.testing.assert_array_equal(series.values, np.column_stack([X, Y]))
+
+
+def test_a_long_file_of_columns_padded_with_spaces(tmp_path):
+    x = np.random.default_rng(0).normal(size=60_000).cumsum().round(3)
+    np.savetxt(tmp_path / "x.dat", np.column_stack([0.5 * np.arange(len(x)), x]), "%14.3f", header="time x")
+    series = jaxsde.read(tmp_path / "x.dat")
+    assert series.dt == 0.5
+    np.testing.assert_array_equal(series.values[:, 0], x)

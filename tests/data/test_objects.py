@@ -7,6 +7,7 @@ import xarray
 
 import jaxsde
 from jaxsde._api.arguments import series_and_model
+from jaxsde._data.inputs import with_inputs
 from jaxsde._data.objects import as_series
 from jaxsde._data.series import increments
 
@@ -72,3 +73,18 @@ def test_a_list_of_series():
     assert series.num_increments == 58 and series.path_starts.tolist() == [0, 30]
     with pytest.raises(jaxsde.InputError, match="Series 2 has the columns u"):
         as_series([series, as_series(pd.Series(U, name="u"), 1)])
+
+
+def test_periods_may_be_given_by_the_name_of_a_column():
+    frame = pd.DataFrame({"x": X, "angle": X[::-1]})
+    assert as_series(frame, 0.5, periods={"angle": 40.0}).periods.tolist() == [0, 40]
+    for periods, message in [({"phi": 1.0}, "names 'phi'"), ([1.0] * 3, "3 entries")]:
+        with pytest.raises(jaxsde.InputError, match=message):
+            as_series(frame, 0.5, periods=periods)
+
+
+def test_a_reading_without_its_input_counts_as_missing():
+    x, heat = np.random.default_rng(0).normal(size=(2, 100)).cumsum(axis=1)
+    heat[50] = np.nan
+    series = with_inputs(as_series(x, 0.5), heat[:, None], ("heat",))
+    assert series.num_increments == 97 and "1 reading(s) lack an input" in str(series)

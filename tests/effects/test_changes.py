@@ -42,6 +42,8 @@ def test_dates_give_a_day_exactly_and_date_the_jumps():
     np.testing.assert_allclose(fit.effects["forcing"].period, 86_400)
     (event,) = fit.summary().events
     assert (event.kind, event.row, event.date) == ("jump", 800, "2024-04-03 08:00")
+    assert plots.series(fit).get_xlabel() == "date"
+    plt.close("all")
 
 
 @pytest.mark.study

@@ -45,6 +45,8 @@ def test_an_angle_is_forecast_across_its_seam_and_drawn_over_one_turn():
     record, median = (line.get_ydata() for line in plots.forecast(fit).lines)
     assert record[-1] == pytest.approx(median[0], abs=0.4) and np.abs(np.diff(record)).max() < 1
     assert np.ptp(plots.stationary(fit).lines[0].get_xdata()) == pytest.approx(2 * np.pi)
+    (equation,) = fit.summary().equations
+    assert any("sin(" in term.label for term in equation.terms)
 
 
 @pytest.mark.study
