@@ -11,6 +11,7 @@ from jaxsde._results.pointwise import observed_steps, pointwise_log_likelihood, 
 from jaxsde._results.variables import state_axis_name
 from jaxsde._summaries.notation import monomial_labels
 from jaxsde._support import free_memory
+from jaxsde._support.arviz_import import import_arviz
 from jaxsde._version import __version__
 
 # A noise that depends on the state is reported as its mean over this many states of the record.
@@ -107,9 +108,9 @@ def to_arviz(estimate: Estimate, points: np.ndarray, log_likelihood: bool, poste
         log_likelihood: Whether to add the log density of each increment under each draw.
         posterior_predictive: Whether to add a replicate of each increment under each draw.
     """
-    import arviz
     import xarray
 
+    arviz = import_arviz()
     steps = observed_steps(estimate)
     groups = draw_groups(estimate, points)
     labels = _axis_labels(estimate, points)

@@ -1,6 +1,5 @@
 """What a fit with a hidden state can do, and the other ways to get one."""
 
-import arviz as az
 import jax
 import matplotlib.pyplot as plt
 import numpy as np
@@ -10,9 +9,12 @@ from numpyro.infer import MCMC
 import jaxsde
 from jaxsde import plots
 from jaxsde._planning.hidden import rounds
+from jaxsde._support.arviz_import import import_arviz
 from jaxsde.numpyro import GibbsKernel
 from tests.fits import fresh, noisy_well, spring_record, stored
 from tests.support import QUICK, as_study, double_well, linear_path, paper_model
+
+az = import_arviz()
 
 
 def drift_error(fit):

@@ -8,6 +8,7 @@ import pytest
 from numpyro.infer import MCMC, NUTS, SVI, Trace_ELBO, autoguide
 
 import jaxsde
+from jaxsde._support.arviz_import import import_arviz
 from jaxsde.numpyro import GibbsKernel, model_function
 from tests.support import largest_z, paper_model
 
@@ -115,8 +116,7 @@ def test_each_increment_has_its_own_term(x64, plane, shape):
 @pytest.mark.study
 @pytest.mark.filterwarnings("ignore")
 def test_loo_sees_every_increment(x64, well):
-    import arviz as az
-
+    az = import_arviz()
     model = model_function(well[:41], 0.05, model=paper_model(jaxsde.priors.Normal(0.5)))
     mcmc = MCMC(NUTS(model), num_warmup=100, num_samples=200, progress_bar=False)
     mcmc.run(jax.random.key(0))

@@ -4,7 +4,6 @@ import tracemalloc
 from dataclasses import replace
 from functools import partial
 
-import arviz as az
 import jax
 import numpy as np
 import pytest
@@ -13,9 +12,12 @@ from scipy.stats import norm
 import jaxsde
 from jaxsde._checks import convergence
 from jaxsde._summaries import notation
+from jaxsde._support.arviz_import import import_arviz
 from tests.fits import stored
 from tests.inference.dense_twin import gaussian_blocks
 from tests.support import QUICK, double_well, paper_model
+
+az = import_arviz()
 
 
 @pytest.mark.parametrize("prior", [jaxsde.priors.StudentT(), jaxsde.priors.Horseshoe()], ids=["t", "horseshoe"])
@@ -168,3 +170,16 @@ def test_free_diffusion_has_no_equation_and_no_stable_state():
     summary = jaxsde.fit(list(paths), 1.0, progress=False).summary()
     assert summary.equations[0].formula == "0" and "cannot tell this drift from 0" in str(summary)
     assert summary.function(np.ones(1)) == 0 and all(point.probability < 0.9 for point in summary.fixed_points)
+
+
+def test_arviz_is_imported_although_another_process_took_its_scratch_file(monkeypatch):
+    failures = [FileNotFoundError("daily_warning.tmp")]
+
+    def import_module(name):
+        if failures:
+            raise failures.pop()
+        return az
+
+    monkeypatch.setattr("jaxsde._support.arviz_import.import_module", import_module)
+    assert import_arviz() is az
+    assert not failures
