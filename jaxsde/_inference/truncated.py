@@ -4,7 +4,6 @@ A normal density is written by its natural parameters, as exp(precision_mean · 
 the lower bounds of the p parameters θ, and then their upper bounds.
 """
 
-from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
@@ -13,7 +12,7 @@ from scipy.special import log_ndtr, ndtri_exp
 from jaxsde._functions.lowrank import inverse_root
 
 _PROPAGATION_PASSES = 6  # few bounds are felt at once, so expectation propagation settles quickly
-_GIBBS_SWEEPS = 12  # along whitened axes, only the bounds tie one Gibbs sweep to the last
+_NUM_CANDIDATES = 16  # for each draw: their weights differ only where several bounds are felt at once
 _MIDPOINTS = (np.arange(400) + 0.5) / 400  # the nodes of the midpoint rule on (0, 1)
 _INTEGRATION_REACH = 8.0  # standard deviations, or decay lengths, on either side of the mode
 # These floors keep precisions positive. Each is a share of the precision of the uniform prior itself.
@@ -74,7 +73,7 @@ def box_sites(precision: np.ndarray, precision_mean: np.ndarray, box: np.ndarray
     return sites
 
 
-def _truncated_standard_normal(u: np.ndarray, low: np.ndarray, high: np.ndarray) -> np.ndarray:
+def truncated_standard_normal(u: np.ndarray, low: np.ndarray, high: np.ndarray) -> np.ndarray:
     """Turn uniforms into standard normals that are cut to intervals, however far out the intervals lie."""
     # Each interval is reflected toward the lower tail, where the logarithm of the distribution function is accurate.
     sign = np.where(low > -high, -1, 1)
@@ -83,45 +82,28 @@ def _truncated_standard_normal(u: np.ndarray, low: np.ndarray, high: np.ndarray)
     return np.clip(sign * ndtri_exp(log_cdf), low, high)
 
 
-@dataclass(frozen=True, eq=False)
-class Truncated:
-    """This is the law of θ = mean + root z for a standard normal z, given that θ lies in the box.
+def truncated_normal_draws(
+    random: np.random.Generator, means: np.ndarray, root: np.ndarray, box: np.ndarray
+) -> np.ndarray:
+    """Draw once from each of n normal laws that are cut to a box, and return the draws (n, p).
 
-    Attributes:
-        mean: (p,), the mean before truncation.
-        root: (p, q), a square root of the covariance before truncation.
+    A candidate takes its coordinates in turn, each cut to its range given those before. That is nearly the right law,
+    and one of several candidates is then picked by its importance weight (Geweke, Hajivassiliou and Keane's method).
+
+    Args:
+        random: The source of random numbers. With more means, the first draws stay as they were.
+        means: (n, p), the means before the cut.
+        root: (p, p), the lower Cholesky factor of the covariance before the cut.
         box: (2, p), the lower and the upper bounds.
-        start: (q,), a value of z whose θ is inside the box.
     """
-
-    mean: np.ndarray
-    root: np.ndarray
-    box: np.ndarray
-    start: np.ndarray
-
-    def draws(self, seed: int, chains: int, draws: int) -> np.ndarray:
-        """Return independent draws of θ, (chain, draw, p), each the end of a short Gibbs run on z from `start`.
-
-        Asking for more chains or draws leaves the first ones as they were.
-        """
-        num_axes = len(self.start)
-        num_updates = _GIBBS_SWEEPS * num_axes
-        generators = (np.random.default_rng([seed, chain]) for chain in range(chains))
-        uniforms = np.concatenate([generator.random((draws, num_updates)) for generator in generators])
-        z = np.tile(self.start, (len(uniforms), 1))
-        theta = self.mean + np.tile(self.root @ self.start, (len(uniforms), 1))
-        for update in range(num_updates):
-            k = update % num_axes
-            axis = self.root[:, k]
-            most_down, most_up = self._room_along(axis, theta)
-            u = np.maximum(uniforms[:, update], 1e-300)
-            new_z = _truncated_standard_normal(u, low=z[:, k] + most_down, high=z[:, k] + most_up)
-            theta = theta + np.outer(new_z - z[:, k], axis)
-            z[:, k] = new_z
-        return np.clip(theta, *self.box).reshape(chains, draws, -1)
-
-    def _room_along(self, axis: np.ndarray, theta: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """Return the least t ≤ 0 and the greatest t ≥ 0 that keep θ + t axis in the box, for each row θ of `theta`."""
-        moves = axis != 0
-        lower, upper = np.sort((self.box[:, None, moves] - theta[:, moves]) / axis[moves], axis=0)
-        return lower.max(axis=1).clip(max=0), upper.min(axis=1).clip(min=0)
+    count, size = means.shape
+    uniforms = np.maximum(random.random((count, _NUM_CANDIDATES, size + 1)), 1e-300)
+    candidates = np.repeat(means[:, None], _NUM_CANDIDATES, axis=1)
+    log_weights = np.zeros((count, _NUM_CANDIDATES))
+    for k in range(size):
+        low, high = (box[:, k, None, None] - candidates[..., k]) / root[k, k]
+        candidates += truncated_standard_normal(uniforms[..., k], low, high)[..., None] * root[:, k]
+        log_cdf_low, log_cdf_high = log_ndtr(np.where(low > -high, [-high, -low], [low, high]))
+        log_weights += log_cdf_high + np.log1p(1e-16 - np.exp(log_cdf_low - log_cdf_high))
+    gumbels = -np.log(-np.log(uniforms[..., -1]))
+    return np.clip(candidates[np.arange(count), np.argmax(log_weights + gumbels, axis=1)], *box)

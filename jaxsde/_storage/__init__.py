@@ -7,4 +7,6 @@ each node of the tree. Read in this order:
 2. `trees` and `migrations`: from a value to its tree and back, and from an older format's tree to the present one.
 3. `schema`, `rules` and `fit_file`: what a saved fit holds, how its fields must agree, and the netCDF file.
 4. `checkpoint_schema`, `checkpoint_rules` and `checkpoint`: the same for the folder from which a run resumes.
+5. `effect_rules`: the checks of the effects' parameters in both, which follow from what each effect declares.
+6. `legacy`: the flat vectors in which formats 2 to 4 kept those parameters.
 """

@@ -38,6 +38,7 @@ from jaxsde._storage.checkpoint_schema import (
     StoredState,
 )
 from jaxsde._storage.kinds import Kind, expect
+from jaxsde._storage.legacy import attach_to_run
 from jaxsde._storage.migrations import format_version, require_readable
 from jaxsde._storage.schema import MODEL
 from jaxsde._storage.trees import DAMAGED_FILE_ERRORS, check_declared_size, decode, digest, encode
@@ -150,6 +151,7 @@ class Checkpoint(ExitStack):
 
         with self._reporting_damage("plan.npz"):
             check_plan_suits_run(self._plan, self._series, identity.model)
+            self._plan = attach_to_run(self._plan, self._series)
         if _is_first_process():
             remove_leftovers(self.folder)
         return self._plan, identity.model

@@ -15,6 +15,7 @@ import numpy as np
 from jaxsde._data.series import Series
 from jaxsde._functions.products import Products
 from jaxsde._inference import adaptive, gibbs
+from jaxsde._inference.joint import JointPosterior
 from jaxsde._inference.protocol import Job
 from jaxsde._model.model import Model
 from jaxsde._planning.adaptive_decoder import AdaptiveDecoder
@@ -23,7 +24,7 @@ from jaxsde._planning.function_job import FunctionJob
 from jaxsde._planning.gibbs_job import GibbsDecoder
 from jaxsde._planning.plan import Plan
 from jaxsde._running.chains import draw_shapes
-from jaxsde._storage import rules
+from jaxsde._storage import effect_rules, rules
 from jaxsde._storage.kinds import expect
 from jaxsde.noise import Learned
 from jaxsde.priors import Adaptive
@@ -110,28 +111,32 @@ def check_plan(plan: Plan) -> None:
         _check_job_and_decoder(job_and_decoder)
 
 
+def _check_posterior_suits_plan(posterior: JointPosterior, plan: Plan, dim: int) -> None:
+    """Check that a joint posterior is that of a plan's effects and noise, at points that the plan's functions take."""
+    filter_setup = plan.filter_setup
+    assert filter_setup is not None
+    parameters = posterior.parameters
+    effect_names = {effect.name for effect in filter_setup.effects}
+    expect(set(parameters.values) == effect_names, "the posterior is not that of the effects")
+    num_drivers = 0 if filter_setup.drive is None else filter_setup.drive.size
+    expect(
+        parameters.dim == dim and posterior.points.shape[1] == filter_setup.states.shape[1] + num_drivers,
+        "the posterior does not match the series",
+    )
+    # A parametric noise has no job, and is drawn from this posterior.
+    expect((posterior.noise_root is None) == (plan.noise is not None), "the posterior is not that of the noise")
+
+
 def check_plan_suits_run(plan: Plan, series: Series, model: Model) -> None:
     """Check that a stored plan has the filter, drivers, noise and prior that a series and model call for."""
     filter_setup = plan.filter_setup
     expect(
         (filter_setup is None) == (plan.effect_posterior is None), "the filter and its parameters do not go together"
     )
-    if filter_setup is not None and plan.effect_posterior is not None:
-        rules.check_filter(filter_setup, series, model)
-        num_event_parameters = None if plan.event_posterior is None else len(plan.event_posterior.mean)
-        rules.check_events_and_drivers(filter_setup, series, num_event_parameters)
-        expect(
-            plan.event_posterior is None or plan.event_posterior.root.any(axis=0).all(),
-            "the effects' posterior is amiss",
-        )
-
-        num_parameters = rules.num_filter_parameters(series.dim)
-        if plan.noise is None:  # a parametric noise has no job, and is drawn along with the effects' parameters
-            num_parameters += rules.num_covariance_parameters(series.dim)
-        expect(
-            len(plan.effect_posterior.mean) == num_parameters and plan.effect_posterior.root.any(axis=0).all(),
-            "the effects' posterior is amiss",
-        )
+    if filter_setup is not None:
+        effect_rules.check_filter(filter_setup, series, model)
+        if isinstance(plan.effect_posterior, JointPosterior):
+            _check_posterior_suits_plan(plan.effect_posterior, plan, series.dim)
 
     has_drivers = filter_setup is not None and filter_setup.drive is not None
     for _, decoder in plan.function_jobs:

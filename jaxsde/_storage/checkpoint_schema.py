@@ -13,21 +13,24 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from jaxsde._inference import adaptive, gibbs, systems
+from jaxsde._inference.joint import JointPosterior
 from jaxsde._inference.moments import Moments
 from jaxsde._inference.protocol import Job
-from jaxsde._inference.truncated import Truncated
+from jaxsde._model.effects.vector import EffectParameters
 from jaxsde._model.model import Model
 from jaxsde._planning.adaptive_decoder import AdaptiveDecoder
 from jaxsde._planning.function_job import Decoder, FunctionJob
 from jaxsde._planning.gibbs_job import GibbsDecoder
 from jaxsde._planning.plan import Plan
-from jaxsde._storage import checkpoint_rules
+from jaxsde._storage import checkpoint_rules, effect_rules, legacy
 from jaxsde._storage.kinds import (
     FLAG,
     NON_NEGATIVE_INT,
     NUMBER,
     POSITIVE_INT,
     TEXT,
+    DictOf,
+    FloatArray,
     Kind,
     NumberArray,
     OneOf,
@@ -43,6 +46,8 @@ from jaxsde._storage.kinds import (
 from jaxsde._storage.schema import (
     DICTIONARY,
     DTYPE,
+    EFFECT,
+    EFFECT_VALUES,
     FUNCTION_VALUES,
     HIDDEN,
     KERNEL_BASIS,
@@ -231,16 +236,32 @@ def _plan_from_fields(jobs: list[Job], drift: Decoder, noise: Decoder | None, **
     return Plan(pairs[0], noise_pair, **other_fields)
 
 
-# A normal distribution that is truncated to a box: the approximate posterior of the effects' parameters.
-TRUNCATED_NORMAL = Record(
-    "Truncated",
-    Truncated,
+EFFECT_PARAMETERS = Record(
+    "EffectParameters",
+    EffectParameters,
+    {"effects": TupleOf(EFFECT), "dim": POSITIVE_INT, "values": EFFECT_VALUES, "learned": DictOf(TupleOf(TEXT))},
+    effect_rules.check_effect_parameters,
+)
+# The laws of the noise and of the effects' parameters, given the drift. "Noise" counts the parameters of σσᵀ, and
+# "Learned" the entries of the effects' parameters that are learned.
+JOINT_POSTERIOR = Record(
+    "JointPosterior",
+    JointPosterior,
     {
-        "mean": NumberArray("Parameters"),
-        "root": NumberArray("Parameters Rank"),
-        "box": non_nan_array("2 Parameters"),
-        "start": NumberArray("Rank"),
+        "parameters": EFFECT_PARAMETERS,
+        "points": NumberArray("Points Arguments"),
+        "noise_mean": NumberArray("Noise"),
+        "noise_on_drift": NumberArray("Noise Points d"),
+        "noise_root": or_none(NumberArray("Noise Noise")),
+        "mean": NumberArray("Learned"),
+        "on_drift": NumberArray("Learned Points d"),
+        "on_noise": NumberArray("Learned Points Noise"),
+        "root": NumberArray("Learned Learned"),
+        "box": NumberArray("2 Learned"),
+        "volatility": FloatArray("", lambda volatility: np.isfinite(volatility) & (volatility > 0)),
+        "reference_variance": non_negative_array("d"),
     },
+    effect_rules.check_joint_posterior,
 )
 PLAN = Record(
     "Plan",
@@ -253,12 +274,11 @@ PLAN = Record(
         "sweeps_a_draw": POSITIVE_INT,
         "selection": SELECTION,
         "hidden": HIDDEN,
-        "knobs": TRUNCATED_NORMAL,
-        "extras": TRUNCATED_NORMAL,
+        "effect_posterior": or_none(OneOf(JOINT_POSTERIOR, legacy.FLAT_POSTERIOR)),
     },
     checkpoint_rules.check_plan,
-    optional=("selection", "hidden", "knobs", "extras"),
-    attributes={"hidden": "filter_setup", "knobs": "effect_posterior", "extras": "event_posterior"},
+    optional=("selection", "hidden"),
+    attributes={"hidden": "filter_setup"},
     to_fields=_plan_to_fields,
     from_fields=_plan_from_fields,
 )

@@ -204,6 +204,15 @@ class NumberArray(Tagged):
         return array
 
 
+@dataclass(frozen=True)
+class FloatArray(NumberArray):
+    """This kind is a `NumberArray` that is written in float64, from a plain number or from any library's array."""
+
+    def write(self, value: Any, collector: ArrayCollector) -> Node:
+        """Write the value as a NumPy array."""
+        return super().write(np.asarray(value, float), collector)
+
+
 def _check_axis_sizes(axes: list[str], shape: list[int], context: ReadContext, location: str) -> None:
     """Check a shape against the words for its axes. The first axis that has a name sets that name's size."""
     expect(len(shape) == len(axes), f"{location} has {len(shape)} axes")

@@ -6,6 +6,7 @@ To change what a file holds, add a function to `MIGRATIONS`. That also raises th
 from collections.abc import Callable
 
 from jaxsde._storage.kinds import Node, expect
+from jaxsde._storage.legacy import gather_flat_parameters
 from jaxsde._support.errors import InputError
 
 
@@ -34,8 +35,13 @@ def _to_format_4(node: Node) -> Node:
     return node
 
 
+def _to_format_5(node: Node) -> Node:
+    """Gather the flat vectors of the effects' parameters into one record. Format 5 keeps such parameters by name."""
+    return gather_flat_parameters(node)
+
+
 # Entry k takes any file's tree from format k + 1 to format k + 2.
-MIGRATIONS: tuple[Callable[[Node], Node], ...] = (_to_format_2, _to_format_3, _to_format_4)
+MIGRATIONS: tuple[Callable[[Node], Node], ...] = (_to_format_2, _to_format_3, _to_format_4, _to_format_5)
 
 
 def format_version() -> int:

@@ -11,37 +11,17 @@ from jaxsde._functions.dictionary import Dictionary
 from jaxsde._functions.expansion import KernelBasis, KernelFeatures, UserTerms
 from jaxsde._functions.field import Field, FunctionBasis
 from jaxsde._functions.frame import Monomials
-from jaxsde._functions.noise_field import LearnedNoise, ShapedNoise
+from jaxsde._functions.noise_field import LearnedNoise, ShapedNoise, num_covariance_parameters
 from jaxsde._functions.products import Products
-from jaxsde._likelihood.hidden.system import Knobs, Layout
-from jaxsde._model.effects.changing_drift import ChangingDrift
-from jaxsde._model.effects.choice import MIXTURE_EFFECTS, as_effects, effects_among, find_effect
-from jaxsde._model.effects.forcing import Forcing
-from jaxsde._model.effects.inertia import Inertia
-from jaxsde._model.model import Model
-from jaxsde._planning.hidden.extras import Extras
-from jaxsde._planning.hidden.knobs import MOST_ROWS_A_STEP
-from jaxsde._planning.plan import FilterSetup
+from jaxsde._model.effects.composition import structure_of
 from jaxsde._results.estimate import Estimate, MapRun
+from jaxsde._storage.effect_rules import check_effect_draws, check_filter
 from jaxsde._storage.kinds import expect
 from jaxsde.kernels import Custom
 from jaxsde.priors import Adaptive, Horseshoe
 from jaxsde.trends import MAX_DEGREE
 
 _VARIABLE_AXES = {"coordinate", "argument", "center", "term"}  # those that may follow a variable's chain and draw
-
-
-def num_covariance_parameters(dim: int) -> int:
-    """Return the number of free entries in a covariance matrix of `dim` rows."""
-    return dim * (dim + 1) // 2
-
-
-def num_filter_parameters(dim: int) -> int:
-    """Return how many parameters measurement noise, blur and memory have together, in a series of `dim` columns.
-
-    Each column has a measurement variance, a memory time and a memory variance. All share one exposure.
-    """
-    return 3 * dim + 1
 
 
 def check_series(series: Series) -> None:
@@ -149,61 +129,15 @@ def check_learned_noise(noise: LearnedNoise) -> None:
     )
 
 
-def check_filter(filter_setup: FilterSetup, series: Series, model: Model) -> None:
-    """Check that what was saved of the filter for the hidden state goes with the series and the model."""
-    layout = Layout.of(series.dim, as_effects(filter_setup.effects))
-    expect(layout.inertia == (Inertia() in model.effects), "inertia is not the model's")
-    expect(
-        len(filter_setup.states) > 1 and filter_setup.states.shape[1] == layout.arguments,
-        "the hidden states are misshapen",
-    )
-    expect(
-        series.dt / MOST_ROWS_A_STEP <= filter_setup.longest_substep <= series.dt,
-        "the filter's substep is out of range",
-    )
-
-
-def check_events_and_drivers(filter_setup: FilterSetup, series: Series, num_parameters: int | None) -> None:
-    """Check that the filter has jumps, outliers, a changing noise and drivers exactly where its effects call for them.
-
-    A driver is what the equation depends on besides the state: a measured input, the time, or a forcing's phase.
-
-    Args:
-        filter_setup: What was saved of the filter.
-        series: The series.
-        num_parameters: How many parameters were saved for jumps, outliers, a changing noise and a forcing's period, or
-            None if there are none.
-    """
-    has_events = filter_setup.shocks is not None
-    expect(
-        bool(effects_among(filter_setup.effects, MIXTURE_EFFECTS)) == has_events,
-        "the shocks are not those of the effects",
-    )
-
-    drive = filter_setup.drive
-    is_periodic = find_effect(filter_setup.effects, Forcing) is not None
-    expected_drivers = (len(series.input_names), ChangingDrift() in filter_setup.effects, is_periodic)
-    saved_drivers = (0, False, False) if drive is None else (drive.inputs, drive.changing, drive.periodic)
-    expect(expected_drivers == saved_drivers, "the drivers are not those of the effects")
-
-    num_drivers = None if drive is None else drive.size
-    num_driver_columns = None if filter_setup.drivers is None else filter_setup.drivers.shape[1]
-    expect(num_drivers == num_driver_columns, "the drivers are misshapen")
-    if drive is not None:
-        expect(drive.span[0] < drive.span[1] and (drive.frequency > 0) == is_periodic, "the clock is amiss")
-
-    expected_num_parameters = Extras.size(series.dim) if has_events or is_periodic else None
-    expect(num_parameters == expected_num_parameters, "the effects' parameters are amiss")
-
-
 def check_estimate(estimate: Estimate) -> None:
     """Check that a fit's drift, noise, effects and variables go with its series, its model and one another."""
     dim = estimate.series.dim
+    _check_effects(estimate)
+    num_arguments = structure_of(estimate.effects, dim).num_arguments
     expect(
-        _num_outputs(estimate.drift) == dim and _num_arguments(estimate.drift.basis) == estimate.layout.arguments,
+        _num_outputs(estimate.drift) == dim and _num_arguments(estimate.drift.basis) == num_arguments,
         "the drift does not match the series",
     )
-    _check_effects(estimate)
     if estimate.driven is not None:
         output_counts = [_num_outputs(function) for function in estimate.driven]
         expect(output_counts == [dim, num_covariance_parameters(dim)], "the driven functions are misshapen")
@@ -241,22 +175,12 @@ def _check_effects(estimate: Estimate) -> None:
     )
     if filter_setup is not None and estimate.effect_parameters is not None:
         check_filter(filter_setup, series, estimate.model)
-        num_event_parameters = None if estimate.event_parameters is None else estimate.event_parameters.shape[2]
-        check_events_and_drivers(filter_setup, series, num_event_parameters)
-
-        parameter_draws = Knobs.of(estimate.effect_parameters)
-        has_right_size = estimate.effect_parameters.shape[2] == num_filter_parameters(series.dim)
-        expect(has_right_size and parameter_draws.exposure.max() <= 1, "the effects' parameters are amiss")
-        smallest = min(
-            parameter_draws.reading_variance.min(),
-            parameter_draws.exposure.min(),
-            parameter_draws.memory_variance.min(),
-        )
-        expect(smallest >= 0, "a size is negative")
+        chains_and_draws = estimate.drift.coefficients.shape[:2]
+        check_effect_draws(filter_setup.effects, estimate.effect_parameters, series.dim, chains_and_draws)
 
     expect((estimate.driven is None) == (estimate.drive is None), "the drivers and their functions do not go together")
     if filter_setup is None:
-        expect(series.inputs is None and estimate.event_parameters is None, "the filter is missing")
+        expect(series.inputs is None, "the filter is missing")
 
 
 def _check_variable_shapes(estimate: Estimate) -> None:
@@ -264,7 +188,7 @@ def _check_variable_shapes(estimate: Estimate) -> None:
     axis_sizes = {
         "coordinate": estimate.series.dim,
         "center": 0 if estimate.centers is None else len(estimate.centers),
-        "argument": estimate.layout.arguments,
+        "argument": _num_arguments(estimate.drift.basis),
     }
     if estimate.monomials is not None:
         axis_sizes["term"] = len(estimate.monomials.norms)

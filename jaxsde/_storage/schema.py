@@ -1,7 +1,7 @@
 """The schema of a saved fit: every record that it may hold, with the fields, shapes and ranges of each.
 
 `kinds` explains the building blocks, and `FIT`, at the end, describes the whole file. Nothing but the classes named
-here is ever built, so a file runs no code.
+here, in `legacy` and in the registry of the effects is ever built, so a file runs no code.
 
 The names in quotes belong to the files, and the classes beside them to the code. So a class can be renamed freely. To
 rename one of its fields, add it to the record's `attributes`; to reshape it, give the record `to_fields` and
@@ -17,11 +17,13 @@ An axis that is named with a capital has one size within its record. These have 
     chain, draw: The chains, and the draws of each.
 """
 
+import dataclasses
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 
-from jaxsde import effects, kernels, noise, penalties, priors, trends
+from jaxsde import kernels, noise, penalties, priors, trends
 from jaxsde._data.series import Series
 from jaxsde._functions.dictionary import Dictionary
 from jaxsde._functions.drive import Drive
@@ -30,12 +32,12 @@ from jaxsde._functions.field import Field
 from jaxsde._functions.frame import Frame, Monomials
 from jaxsde._functions.noise_field import LearnedNoise, ShapedNoise
 from jaxsde._functions.products import Products
-from jaxsde._likelihood.hidden.shocks import Shocks
+from jaxsde._model.effects.choice import EFFECT_KINDS
+from jaxsde._model.effects.effect import Effect
 from jaxsde._model.model import Model
-from jaxsde._planning.hidden.selection import Selection
-from jaxsde._planning.plan import FilterSetup
+from jaxsde._planning.statespace.setup import FilterSetup, Selection
 from jaxsde._results.estimate import Driven, Estimate, MapRun, SamplerRun, Variable
-from jaxsde._storage import rules
+from jaxsde._storage import legacy, rules
 from jaxsde._storage.kinds import (
     FLAG,
     NON_NEGATIVE_INT,
@@ -43,6 +45,7 @@ from jaxsde._storage.kinds import (
     POSITIVE_INT,
     TEXT,
     DictOf,
+    FloatArray,
     NumberArray,
     OneOf,
     PositionalRecord,
@@ -93,17 +96,23 @@ TREND = OneOf(
 )
 # An effect's parameter: None if it is to be learned, or else one number, or one for each column.
 COLUMN_PARAMETER = or_none(OneOf(NUMBER, TupleOf(NUMBER)))
-EFFECT = OneOf(
-    Record("effects.MeasurementNoise", effects.MeasurementNoise, {"sd": COLUMN_PARAMETER}),
-    Record("effects.Blur", effects.Blur, {"exposure": or_none(NUMBER)}),
-    Record("effects.Memory", effects.Memory, {"time": COLUMN_PARAMETER, "sd": COLUMN_PARAMETER}),
-    Record("effects.Inertia", effects.Inertia, {}),
-    Record("effects.Jumps", effects.Jumps, {}),
-    Record("effects.Outliers", effects.Outliers, {}),
-    Record("effects.ChangingNoise", effects.ChangingNoise, {}),
-    Record("effects.Forcing", effects.Forcing, {"period": or_none(NUMBER)}),
-    Record("effects.ChangingDrift", effects.ChangingDrift, {}),
-)
+
+
+def _effect_record(kind: type[Effect]) -> Record:
+    """Return the record of one class of effects, under its public name.
+
+    A parameter that is to be learned is left out, so a class can gain one with no change to the format.
+    """
+    parameters = dataclasses.fields(kind)
+    fields = {parameter.name: COLUMN_PARAMETER for parameter in parameters}
+    optional = tuple(parameter.name for parameter in parameters if parameter.default is None)
+    return Record(f"effects.{kind.__name__}", kind, fields, optional=optional)
+
+
+EFFECT = OneOf(*map(_effect_record, EFFECT_KINDS.values()))
+EFFECT_NAME = literal(*EFFECT_KINDS)
+# Values or draws of the effects' parameters, by the effect's name and then the parameter's.
+EFFECT_VALUES = DictOf(DictOf(FloatArray(None)))
 MODEL = Record(
     "Model",
     Model,
@@ -241,9 +250,6 @@ NOISE_FIELD = OneOf(
 # The series, the effects, and the fit as a whole.
 
 _MAX_DATE_SECONDS = 1e15  # from 1970: tens of millions of years, which still fit in 64 bits as milliseconds
-# Bounds on the logarithm of a changing noise's variance, far beyond any fit, so that its exponential stays finite.
-_MAX_LOG_VARIANCE_CENTER = 50
-_MAX_LOG_VARIANCE_SWING = 10
 
 # The time from each row to the next, with NaN where there is none.
 TIME_STEPS = NumberArray("n", lambda steps: ~np.isinf(steps) & ~(steps <= 0))
@@ -270,26 +276,11 @@ SERIES = Record(
     optional=("spans", "errors", "origins", "dates", "inputs", "input_names", "units"),
 )
 # The evidence on which effects="auto" chose.
-SELECTION = Record("Selection", Selection, {"gains": DictOf(NUMBER), "rivals": TupleOf(TEXT), "inertia_odds": NUMBER})
-FRACTION = NumberArray("", lambda value: (value >= 0) & (value < 1))
-# The parameters of jumps (rate, jump_mean, jump_sd), of outliers (share, outlier_scale), and of the logarithm of a
-# changing noise's variance (all the others).
-SHOCKS = Record(
-    "Shocks",
-    Shocks,
-    {
-        "rate": non_negative_array(""),
-        "season_frequency": non_negative_array(""),
-        "share": FRACTION,
-        "wander": FRACTION,
-        "renewal": FRACTION,
-        "jump_sd": positive_array("d"),
-        "outlier_scale": positive_array("d"),
-        "jump_mean": NumberArray("d"),
-        "center": NumberArray("", lambda center: np.abs(center) < _MAX_LOG_VARIANCE_CENTER),
-        "spread": NumberArray("", lambda sd: (sd >= 0) & (sd < _MAX_LOG_VARIANCE_SWING)),
-        "season": NumberArray("4", lambda amplitudes: np.abs(amplitudes) < _MAX_LOG_VARIANCE_SWING),
-    },
+SELECTION = Record(
+    "Selection",
+    Selection,
+    {"gains": DictOf(NUMBER), "rivals": TupleOf(TEXT), "inertia_odds": NUMBER, "failed": TupleOf(TEXT)},
+    optional=("failed",),
 )
 # Which drivers there are, and how the time and a forcing's phase are measured.
 DRIVE = Record(
@@ -315,12 +306,11 @@ HIDDEN = Record(
         "scale": positive_array("s"),
         "settled": FLAG,
         "following": FLAG,
-        "shocks": SHOCKS,
         "drive": DRIVE,
         "drivers": NumberArray("States p"),
-        "unsupported": TupleOf(literal("forcing", "changing_drift")),
+        "unsupported": TupleOf(EFFECT_NAME),
     },
-    optional=("shocks", "drive", "drivers", "unsupported"),
+    optional=("drive", "drivers", "unsupported"),
     attributes={"longest": "longest_substep", "following": "variances_follow_noise"},
 )
 DTYPE = literal("float64", "float32")
@@ -355,6 +345,15 @@ MAP_RUN = Record(
     },
     optional=("source", "command"),
 )
+
+
+def _estimate_from_fields(effect_parameters: Any, **other_fields: Any) -> Estimate:
+    """Return the estimate that has these fields in the file, with the flat draws of an older format put under names."""
+    if isinstance(effect_parameters, legacy.FlatDraws):
+        effect_parameters = effect_parameters.by_name(other_fields.get("filter_setup"), other_fields["series"])
+    return Estimate(effect_parameters=effect_parameters, **other_fields)
+
+
 FIT = Record(
     None,
     Estimate,
@@ -371,11 +370,11 @@ FIT = Record(
         "function_values": FUNCTION_VALUES,
         "selection": SELECTION,
         "hidden": HIDDEN,
-        "knobs": NumberArray("chain draw FilterParameters"),
-        "extras": NumberArray("chain draw EventParameters"),
+        "effect_parameters": or_none(OneOf(EFFECT_VALUES, legacy.FLAT_DRAWS)),
         "driven": Record("Driven", Driven, {"drift": DRIVEN_FIELD, "noise": DRIVEN_FIELD}),
     },
     rules.check_estimate,
-    optional=("selection", "hidden", "knobs", "extras", "driven"),
-    attributes={"hidden": "filter_setup", "knobs": "effect_parameters", "extras": "event_parameters"},
+    optional=("selection", "hidden", "driven"),
+    from_fields=_estimate_from_fields,
+    attributes={"hidden": "filter_setup"},
 )

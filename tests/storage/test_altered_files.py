@@ -80,7 +80,11 @@ def alter(tree, arrays, random):
 def sample_parameter(file):
     """A summary under jumps or a forcing takes seconds. Those files, and the older formats, are studies."""
     name = f"{file.parent.name}/{file.name}"
-    return name if file.parent == FITS[-1].parent and file.stem not in ("changes", "shocks") else as_study(name)
+    return (
+        name
+        if file.parent == FITS[-1].parent and file.stem not in ("changes", "shocks", "events", "heavy")
+        else as_study(name)
+    )
 
 
 @pytest.mark.filterwarnings("ignore::RuntimeWarning")
@@ -104,10 +108,16 @@ def test_an_altered_fit_is_refused_or_works(name, tmp_path):
 
 
 @pytest.mark.filterwarnings("ignore::RuntimeWarning")
-@pytest.mark.parametrize("name", ["plan.npz", "state.npz", "draws-000000000000.npz"])
+@pytest.mark.parametrize(
+    "file",
+    [
+        *(f"format1/horseshoe/{name}.npz" for name in ("plan", "state", "draws-000000000000")),
+        *(f"{folder.parent.name}/events/plan.npz" for folder in sorted(STORED.glob("format*/events/"))),
+    ],
+)
 @pytest.mark.study
-def test_an_altered_checkpoint_is_refused_or_resumes(name, tmp_path):
-    sample, refused = STORED / "format1" / "horseshoe", 0
+def test_an_altered_checkpoint_is_refused_or_resumes(file, tmp_path):
+    sample, name, refused = (STORED / file).parent, (STORED / file).name, 0
     before = jaxsde.load(sample.with_suffix(".nc"))
     for seed in range(15):
         folder, arrays = shutil.copytree(sample, tmp_path / str(seed)), dict(np.load(sample / name))

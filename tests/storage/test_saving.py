@@ -13,6 +13,11 @@ from tests.support import QUICK, as_study, linear_path, paper_model
 
 GRID = np.linspace(-2, 2, 7)
 STORED = Path(make.__file__).parent
+WITH_FLAT_PARAMETERS = [
+    "format2/effects",
+    *(f"format{version}/{name}" for version in (3, 4) for name in ("effects", "changes", "shocks")),
+    "format4/events",
+]
 
 
 @pytest.mark.parametrize("name", ["default_fit", "horseshoe_fit", "plane_fit"])
@@ -101,6 +106,47 @@ def test_checkpoints_of_every_format_still_resume(name, tmp_path):
         before.series, model=before.model, checkpoint=tmp_path / name, resume=True, **make.RUN | {"draws": 20}
     )
     np.testing.assert_allclose(longer.drift_draws(GRID)[:, :10], before.drift_draws(GRID), rtol=1e-7)
+
+
+def effect_draws(fit):
+    return {
+        f"{effect}/{parameter}": draws
+        for effect, parameters in fit.effects.items()
+        for parameter, draws in parameters.items()
+    }
+
+
+def assert_released_draws(fit, name, num_draws):
+    """Compare with the draws that the last release of format 4 gave. It extended each checkpoint to 20 draws."""
+    with np.load(STORED / "effects-1cb9aa9.npz") as file:
+        released = {key.removeprefix(f"{name}/"): file[key] for key in file if key.startswith(f"{name}/")}
+    present = effect_draws(fit)
+    assert released and present.keys() == released.keys()
+    for key, draws in released.items():  # the tolerance allows for another machine's arithmetic
+        np.testing.assert_allclose(present[key], draws[:, :num_draws], rtol=1e-9, err_msg=key)
+
+
+@pytest.mark.parametrize("name", WITH_FLAT_PARAMETERS)
+def test_fits_with_flat_parameters_keep_their_draws_when_opened_and_saved_again(name, tmp_path):
+    fit = jaxsde.load(STORED / f"{name}.nc")
+    assert_released_draws(fit, name, num_draws=10)
+    fit.save(tmp_path / "fit.nc")
+    np.testing.assert_equal(effect_draws(jaxsde.load(tmp_path / "fit.nc")), effect_draws(fit))
+
+
+@pytest.mark.parametrize(
+    "name", [as_study("format2/effects"), as_study("format3/shocks"), as_study("format4/shocks"), "format4/events"]
+)
+def test_checkpoints_with_flat_parameters_extend_twice_with_the_released_draws(name, tmp_path):
+    folder = shutil.copytree(STORED / name, tmp_path / "run")
+    before = jaxsde.load(STORED / f"{name}.nc")
+    for num_draws in (15, 20):
+        run = make.RUN | {"draws": num_draws}
+        longer = jaxsde.fit(before.series, model=before.model, checkpoint=folder, resume=True, **run)
+        assert_released_draws(longer, name, num_draws)
+    np.testing.assert_allclose(
+        longer._estimate.noise.draws(GRID[:, None])[:, :10], before._estimate.noise.draws(GRID[:, None])
+    )
 
 
 def test_a_released_call_resumes_its_checkpoint_although_the_default_now_has_effects(tmp_path):

@@ -1,5 +1,6 @@
-"""Writes the samples that the present format lacks: python -m tests.stored.make. None is ever rewritten."""
+"""Writes the samples that the present format lacks: python -m tests.stored.make [FOLDER]. None is ever rewritten."""
 
+import sys
 from pathlib import Path
 
 import numpy as np
@@ -20,6 +21,10 @@ def sampled(model, steps=60):
     return lambda folder: jaxsde.fit(linear_path(steps, 0), 0.05, model=model, checkpoint=folder, **RUN)
 
 
+def heavy_readings():
+    return linear_path(120, 0) + 0.2 * np.random.default_rng(1).standard_t(3, size=121)
+
+
 # The default model's plan takes 1 MB, so it has a checkpoint only in the formats that changed it much.
 SAMPLES = {
     "default": sampled(None, steps=1200),
@@ -32,12 +37,16 @@ SAMPLES = {
         linear_path(120, 0), 0.05, inputs=linear_path(120, 1), effects="jumps,changing_noise,forcing", **RUN
     ),
     "shocks": sampled(paper_model(effects="outliers")),
+    "events": sampled(paper_model(effects="memory,jumps,changing_noise"), steps=120),
+    "heavy": lambda folder: jaxsde.fit(
+        heavy_readings(), 0.05, model=paper_model(effects="measurement_noise,heavy_errors"), checkpoint=folder, **RUN
+    ),
     "map": lambda _: jaxsde.fit_map(linear_path(60, 0), 0.05, model=paper_model(noise=jaxsde.noise.Learned())),
 }
 
 if __name__ == "__main__":
-    folder = Path(__file__).parent / f"format{format_version()}"
-    folder.mkdir(exist_ok=True)
+    folder = Path(sys.argv[1]) if sys.argv[1:] else Path(__file__).parent / f"format{format_version()}"
+    folder.mkdir(parents=True, exist_ok=True)
     for name, make in SAMPLES.items():
         if (folder / f"{name}.nc").exists():
             continue
