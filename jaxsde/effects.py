@@ -8,24 +8,17 @@ Example:
     (MeasurementNoise(sd=0.2), Blur(exposure=None), 'auto')
 """
 
-from jaxsde._model.effects.blur import Blur
-from jaxsde._model.effects.changing_drift import ChangingDrift
-from jaxsde._model.effects.changing_noise import ChangingNoise
-from jaxsde._model.effects.forcing import Forcing
-from jaxsde._model.effects.inertia import Inertia
-from jaxsde._model.effects.jumps import Jumps
-from jaxsde._model.effects.measurement_noise import MeasurementNoise
-from jaxsde._model.effects.memory import Memory
-from jaxsde._model.effects.outliers import Outliers
+# These lines are the registry of the effects. A model lists its effects in this order, and builds its form in it.
+# isort: off
+from jaxsde._model.effects.inertia import Inertia as Inertia
+from jaxsde._model.effects.measurement_noise import MeasurementNoise as MeasurementNoise
+from jaxsde._model.effects.heavy_errors import HeavyErrors as HeavyErrors
+from jaxsde._model.effects.blur import Blur as Blur
+from jaxsde._model.effects.memory import Memory as Memory
+from jaxsde._model.effects.jumps import Jumps as Jumps
+from jaxsde._model.effects.outliers import Outliers as Outliers
+from jaxsde._model.effects.changing_noise import ChangingNoise as ChangingNoise
+from jaxsde._model.effects.forcing import Forcing as Forcing
+from jaxsde._model.effects.changing_drift import ChangingDrift as ChangingDrift
 
-__all__ = [
-    "Blur",
-    "ChangingDrift",
-    "ChangingNoise",
-    "Forcing",
-    "Inertia",
-    "Jumps",
-    "MeasurementNoise",
-    "Memory",
-    "Outliers",
-]
+__all__ = [name for name in list(globals()) if not name.startswith("_")]

@@ -103,7 +103,7 @@ def fit_map(
 
 def _as_estimate(series: Series, setup: MapSetup, solution: Solution, run: MapRun) -> Estimate:
     """Return the minimiser in the form of a posterior, as one chain of one draw: hence each `[None, None]`."""
-    plan, model, selection, filter_setup, event_parameters = setup
+    plan, model, selection, filter_setup = setup
     basis = plan.expansion.basis
     centers = plan.expansion.centers
     variables: Variables = {"beta": Variable(("center", "coordinate"), solution.weights[None, None])}
@@ -112,7 +112,7 @@ def _as_estimate(series: Series, setup: MapSetup, solution: Solution, run: MapRu
         variables |= trend_variable(trend_coefficients, basis.trend, series.dim, centers[:1])
     drift = Field(basis, solution.theta[None, None, None], None, model.known_drift)
     user_function_values = function_values(model, series)
-    effect_parameters = None if plan.effect_parameters is None else plan.effect_parameters(solution)[None, None]
+    effect_parameters = None if plan.effect_parameters is None else plan.effect_parameters(solution)
     return Estimate(
         series=series,
         model=model,
@@ -127,5 +127,4 @@ def _as_estimate(series: Series, setup: MapSetup, solution: Solution, run: MapRu
         selection=selection,
         filter_setup=filter_setup,
         effect_parameters=effect_parameters,
-        event_parameters=event_parameters,
     )

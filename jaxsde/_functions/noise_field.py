@@ -108,27 +108,35 @@ class ShapedNoise:
         return self.evaluate(self.noise_cov[:, :, None], points)
 
 
-def covariance_root(parameters: Array) -> Array:
+def num_covariance_parameters(dim: int) -> int:
+    """Return the number of free entries in a covariance matrix of `dim` rows."""
+    return dim * (dim + 1) // 2
+
+
+def covariance_root(parameters: Array, *, leading: bool = False) -> Array:
     """Return the lower Cholesky factor (..., d, d) of the covariance that has these d (d + 1) / 2 parameters.
 
     They are the d log variances and then, row by row, atanh of the canonical partial correlations. Any real numbers
-    give a positive definite covariance, and the correlations are free of units.
+    give a positive definite covariance, and the correlations are free of units. With `leading`, the parameters run
+    along the first axis and not the last, and the factor is (d, d, ...).
     """
     xp = namespace(parameters)
-    dim = math.isqrt(2 * parameters.shape[-1])
-    correlations = xp.tanh(xp.clip(parameters[..., dim:], -_MAX_ATANH_CORRELATION, _MAX_ATANH_CORRELATION))
+    if not leading:
+        parameters = xp.moveaxis(parameters, -1, 0)
+    dim = math.isqrt(2 * len(parameters))
+    correlations = xp.tanh(xp.clip(parameters[dim:], -_MAX_ATANH_CORRELATION, _MAX_ATANH_CORRELATION))
     rows = []
     for k in range(dim):
         # The sd of coordinate k, given none of those before it at first, and then one more in each turn.
-        conditional_sd = xp.exp(xp.clip(parameters[..., k], -_MAX_LOG_VARIANCE, _MAX_LOG_VARIANCE) / 2)
+        conditional_sd = xp.exp(xp.clip(parameters[k], -_MAX_LOG_VARIANCE, _MAX_LOG_VARIANCE) / 2)
         below_diagonal = []
         for j in range(k):
-            correlation = correlations[..., k * (k - 1) // 2 + j]
+            correlation = correlations[k * (k - 1) // 2 + j]
             below_diagonal.append(conditional_sd * correlation)
             conditional_sd = conditional_sd * xp.sqrt(1 - correlation**2)
         above_diagonal = [xp.zeros_like(conditional_sd)] * (dim - k - 1)
-        rows.append(xp.stack([*below_diagonal, conditional_sd, *above_diagonal], axis=-1))
-    return xp.stack(rows, axis=-2)
+        rows.append(xp.stack([*below_diagonal, conditional_sd, *above_diagonal], axis=0 if leading else -1))
+    return xp.stack(rows, axis=0 if leading else -2)
 
 
 def covariance_parameters(covariance: Array) -> Array:

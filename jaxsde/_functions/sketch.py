@@ -76,8 +76,10 @@ class Sketch:
         pairs: np.ndarray,
         weights: np.ndarray,
         limits: np.ndarray | None = None,
+        *,
+        padded: bool = True,
     ) -> "Sketch":
-        """Return the sketch on some products of terms, padded with zero weights to the standard number of columns.
+        """Return the sketch on some products of terms.
 
         Args:
             state: Functions of the state to choose from.
@@ -85,10 +87,11 @@ class Sketch:
             pairs: (2, m), the term of `state` and the term of `driver` in each product.
             weights: (m, outputs), the weights of the products.
             limits: (2, outputs). The default is no limits.
+            padded: Whether to add zero weights up to the standard number of columns.
         """
         if limits is None:
             limits = unbounded(weights.shape[1])
-        padding = max(0, _num_sketch_columns(state, driver) - len(weights))
+        padding = max(0, _num_sketch_columns(state, driver) - len(weights)) if padded else 0
         state_indices, driver_indices = np.pad(pairs, ((0, 0), (0, padding)))
         chosen_driver = None if driver is None else driver.take(driver_indices)
         return cls(state.take(state_indices), chosen_driver, np.pad(weights, ((0, padding), (0, 0))), limits)
@@ -97,19 +100,6 @@ class Sketch:
         """Return the points, clipped to the range beyond which the sketch is constant."""
         bounds = np.hstack([terms.bounds for terms in (self.state, self.driver) if terms is not None])
         return np.clip(points, *bounds)
-
-    def terms(self, points: np.ndarray, count: int) -> np.ndarray:
-        """Return the values (k, count) of the first `count` columns at the points.
-
-        Each of those columns must be a monomial in the state, times its function of the drivers if there are any.
-        """
-        indices = np.arange(count)
-        state_dim = len(self.state.periods)
-        state = self.state.take(indices)
-        a, b, c = np.column_stack([state.embed(points[:, :state_dim]), np.ones(len(points))]) @ state.columns.factors
-        if self.driver is None:
-            return a * b * c
-        return a * b * c * self.driver.take(indices)(points[:, state_dim:])
 
     def _evaluate_in_tiles(self, points: np.ndarray) -> np.ndarray:
         """Return the values (k, outputs) at many points, from compiled calls of a fixed size."""
@@ -127,11 +117,22 @@ class Sketch:
             tiles.append(run_compiled(_tile_values, columns, self.weights, tile_axes))
         return np.clip(np.hstack(tiles).T[: len(points)], *self.limits)
 
+    def by_coordinate(self, points: Array) -> Array:
+        """Return the values (outputs, k) at points (coordinates, k). In this layout compiled code runs fastest."""
+        state_dim = len(self.state.periods)
+        columns = [self.state.columns]
+        axes = [self.state.embed(points[:state_dim].T).T]
+        if self.driver is not None:
+            columns.append(self.driver.columns)
+            axes.append(self.driver.embed(points[state_dim:].T).T)
+        axes = jax.lax.optimization_barrier(axes)  # or they would be computed anew for each column
+        return jnp.clip(_tile_values(columns, self.weights, axes), self.limits[0, :, None], self.limits[1, :, None])
+
     def __call__(self, points: Array) -> Array:
         """Return the function's values at the points: (k, outputs)."""
         if namespace(self, points) is np and len(points) >= _TILE_POINTS // 2:
             return self._evaluate_in_tiles(points)
-        values = product(_product_features(self.state, self.driver, points), self.weights)
+        values = product(product_features(self.state, self.driver, points), self.weights)
         return namespace(values).clip(values, self.limits[:1], self.limits[1:])
 
 
@@ -158,7 +159,7 @@ def stacked_values(sketches: Sketch, points: Array) -> Array:
     return jnp.clip(values, sketches.limits[:, :1], sketches.limits[:, 1:]).reshape(len(points), -1)
 
 
-def _product_features(state: Terms, driver: Terms | None, points: Array) -> Array:
+def product_features(state: Terms, driver: Terms | None, points: Array) -> Array:
     """Return each term of the state times the same term of the drivers, if there are any, at the points: (k, K)."""
     if driver is None:
         return state(points)
@@ -283,7 +284,7 @@ class SketchDesign:
         self._point_weights = np.where(np.arange(len(self.points)) < num_typical, 1.0, _OUTLYING_WEIGHT)[:, None]
 
         driver_factors = None if self._driver is None else self._driver.take(self._pairs[1])
-        self._features = _product_features(self._state.take(self._pairs[0]), driver_factors, self.points)
+        self._features = product_features(self._state.take(self._pairs[0]), driver_factors, self.points)
 
     def __call__(self, targets: np.ndarray, shape: Any = 1.0) -> Sketch:
         """Return the sketch of the function that has the values `targets` (n, outputs) at the points.

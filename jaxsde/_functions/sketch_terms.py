@@ -51,7 +51,7 @@ class Columns(NamedTuple):
         return Columns(*(array[..., indices] for array in self))
 
 
-def _concatenate(*groups: Columns) -> Columns:
+def concatenate_columns(*groups: Columns) -> Columns:
     """Return the columns of all the groups, in order."""
     return Columns(*(np.concatenate(arrays, axis=-1) for arrays in zip(*groups, strict=True)))
 
@@ -84,7 +84,7 @@ def dictionary_columns(dictionary: Dictionary, cubics: Monomials) -> Columns:
     section_factors[:, -1] = 1
     section_factors[0, :, : dictionary.wells.shape[1]] = dictionary.wells
     sections = Columns(section_factors, dictionary.sections, np.zeros(num_sections))
-    return _concatenate(monomial_columns(cubics), steps, sections)
+    return concatenate_columns(monomial_columns(cubics), steps, sections)
 
 
 @dataclass(frozen=True)

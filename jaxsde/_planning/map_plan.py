@@ -12,13 +12,12 @@ from jaxsde._data.series import Series, increments
 from jaxsde._functions.expansion import build_expansion
 from jaxsde._functions.frame import Frame, drift_unit
 from jaxsde._model.model import Model
-from jaxsde._planning.hidden.extras import extras_law
-from jaxsde._planning.hidden.map_problem import filtered_plan
-from jaxsde._planning.hidden.rounds import HiddenRounds
-from jaxsde._planning.hidden.selection import Selection
 from jaxsde._planning.map_problem import MapPlan, learned_noise_plan, parametric_noise_plan
-from jaxsde._planning.plan import FilterSetup, find_pilot
+from jaxsde._planning.plan import find_pilot
 from jaxsde._planning.regression import filtered_regression
+from jaxsde._planning.statespace.map_problem import filtered_plan
+from jaxsde._planning.statespace.rounds import FilterRounds
+from jaxsde._planning.statespace.setup import FilterSetup, Selection
 from jaxsde._support.errors import InputError
 from jaxsde.kernels import Gaussian, Separable
 from jaxsde.noise import Parametric
@@ -36,15 +35,12 @@ class MapSetup(NamedTuple):
         model: The model, with any kernel and trend that were taken from the data.
         selection: What "auto" made of the series, or None if it was not asked for.
         filter_setup: The filter's settings, or None if there is no filter.
-        event_parameters: The parameters of jumps, outliers and a changing noise, as one chain of one draw, or None.
-            They are the pilot's, which the penalised problem leaves as they are.
     """
 
     plan: MapPlan
     model: Model
     selection: Selection | None
     filter_setup: FilterSetup | None
-    event_parameters: np.ndarray | None
 
 
 def _scaled_to_data(model: Model, frame: Frame, unit: np.ndarray) -> Model:
@@ -77,14 +73,9 @@ def map_plan(series: Series, model: Model, noise_strength: float, *, scaled: boo
     rounds, selection = find_pilot(series, pilot_model, needs_pilot=model.finite_step, constant_effect_variances=True)
     rows = increments(series)
     filter_setup = None
-    event_parameters = None
-    if isinstance(rounds, HiddenRounds):
-        last_round = rounds.finish()
-        regression = filtered_regression(rounds, last_round)
-        filter_setup = FilterSetup.of(rounds, last_round)
-        event_posterior = extras_law(rounds, last_round)
-        if event_posterior is not None:
-            event_parameters = event_posterior.mean[None, None]
+    if isinstance(rounds, FilterRounds):
+        regression = filtered_regression(rounds)
+        filter_setup = rounds.filter_setup
         frame = regression.frame
         states = regression.states
         unit = regression.unit
@@ -99,12 +90,12 @@ def map_plan(series: Series, model: Model, noise_strength: float, *, scaled: boo
     if expansion.lengthscales is not None:
         raise InputError("lengthscale='learn' needs fit. Give fit_map a number, or leave its model out.")
 
-    if isinstance(rounds, HiddenRounds):
-        plan = filtered_plan(rounds, last_round, model, regression, expansion, noise_strength)
+    if isinstance(rounds, FilterRounds):
+        plan = filtered_plan(rounds, model, regression, expansion, noise_strength)
     else:
         pilot = rounds.pilot if rounds else None
         if isinstance(model.noise, Parametric):
             plan = parametric_noise_plan(rows, model, expansion, pilot)
         else:
             plan = learned_noise_plan(series, model, frame, expansion, pilot, noise_strength)
-    return MapSetup(plan, model, selection, filter_setup, event_parameters)
+    return MapSetup(plan, model, selection, filter_setup)

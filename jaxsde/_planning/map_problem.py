@@ -22,6 +22,7 @@ from jaxsde._inference.loss import gaussian_log_density
 from jaxsde._inference.penalised import Problem, Solution
 from jaxsde._likelihood.collapse import by_output, collapse, user_shape, whitened_steps
 from jaxsde._likelihood.finite_step import Pilot, as_steps
+from jaxsde._model.effects.parameter import EffectValues
 from jaxsde._model.model import Model
 from jaxsde._support import free_memory
 from jaxsde._support.errors import InputError
@@ -42,14 +43,14 @@ class MapPlan(NamedTuple):
         problem: The loss, with all that is needed to minimise it.
         expansion: The drift's centres and basis.
         noise: The function from a solution to the noise.
-        effect_parameters: Under a filter, the function from a solution to the parameters of measurement noise, blur and
-            memory, as one flat array. Otherwise None.
+        effect_parameters: Under a filter, the function from a solution to the effects' parameters, as one chain of one
+            draw. Otherwise None.
     """
 
     problem: Problem
     expansion: Expansion
     noise: Callable[[Solution], NoiseField]
-    effect_parameters: Callable[[Solution], np.ndarray] | None = None
+    effect_parameters: Callable[[Solution], EffectValues] | None = None
 
 
 def map_problem(

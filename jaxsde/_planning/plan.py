@@ -16,24 +16,21 @@ import numpy as np
 
 from jaxsde._data.derived import derived_columns
 from jaxsde._data.series import Series, increments, survey
-from jaxsde._functions.domain import Domain
-from jaxsde._functions.drive import Drive
 from jaxsde._functions.frame import Frame
 from jaxsde._inference.gibbs import Gibbs
+from jaxsde._inference.joint import EffectPosterior
 from jaxsde._inference.protocol import Job
-from jaxsde._inference.truncated import Truncated
-from jaxsde._likelihood.hidden.shocks import Shocks
-from jaxsde._model.effects.effect import Effect
-from jaxsde._model.effects.outliers import Outliers
 from jaxsde._model.model import Model
 from jaxsde._planning.adaptive_job import is_constant_function
 from jaxsde._planning.function_job import FunctionJob
 from jaxsde._planning.gibbs_job import gibbs_job
-from jaxsde._planning.hidden.extras import extras_law
-from jaxsde._planning.hidden.rounds import HiddenRounds, Round
-from jaxsde._planning.hidden.selection import Selection, for_long_steps, select
 from jaxsde._planning.regression import Regression, direct_regression, filtered_regression
 from jaxsde._planning.rounds import AMPLE_INCREMENTS, Rounds, catalogue_method, run_rounds
+from jaxsde._planning.statespace.coupling import joint_posterior
+from jaxsde._planning.statespace.rounds import FilterRounds, run_filter_rounds
+from jaxsde._planning.statespace.selection import for_long_steps, select
+from jaxsde._support.errors import NumericalError
+from jaxsde._planning.statespace.setup import FilterSetup, Selection
 from jaxsde._support.progress_bars import announce
 from jaxsde.noise import Learned
 from jaxsde.priors import Adaptive, Horseshoe
@@ -58,61 +55,6 @@ _ROUNDING_ALLOWANCE = 1e-6  # keeps a ratio that should be a whole number from b
 
 
 @dataclass(frozen=True, eq=False)
-class FilterSetup:
-    """This holds what it takes to run a fit's filter again. The drift takes s coordinates: d, or 2d under inertia.
-
-    Attributes:
-        effects: The effects that the filter models.
-        longest_substep: The length of the filter's longest substep.
-        states: (k, s), the estimated hidden states of the record, or of some of it.
-        scale: (s,), the typical size of each of those coordinates.
-        settled: Whether the rounds that found the pilot converged.
-        variances_follow_noise: Whether the effects' variances go in proportion with σ².
-        shocks: The pilot's parameters of jumps, outliers and a changing noise, or None if there are none.
-        drive: The map from a time and the inputs to the p *drivers*, the drift's arguments other than the state. None
-            if there are none.
-        drivers: (k, p), the drivers beside `states`, or None.
-        unsupported: The names of the dependences on time that were asked for, and that "auto" would not have kept.
-    """
-
-    effects: tuple[Effect, ...]
-    longest_substep: float
-    states: np.ndarray
-    scale: np.ndarray
-    settled: bool
-    variances_follow_noise: bool
-    shocks: Shocks | None = None
-    drive: Drive | None = None
-    drivers: np.ndarray | None = None
-    unsupported: tuple[str, ...] = ()
-
-    @classmethod
-    def of(cls, rounds: HiddenRounds, last_round: Round) -> "FilterSetup":
-        """Collect the filter's settings from rounds that have finished."""
-        pilot = last_round.posterior.system
-        return cls(
-            effects=rounds.effects,
-            longest_substep=rounds.longest,
-            states=rounds.domain.states,
-            scale=rounds.system.surroundings.scale,
-            settled=rounds.settled,
-            variances_follow_noise=rounds.system.following,
-            shocks=pilot.shocks,
-            drive=pilot.drive,
-            drivers=rounds.domain.drivers if pilot.drive else None,
-            unsupported=tuple(name for name, signal in rounds.look.signals.items() if signal.log_odds < 0),
-        )
-
-
-def domain_of(series: Series, filter_setup: FilterSetup | None) -> Domain:
-    """Return the region that the states cover: that of the readings, or under a filter that of the hidden states."""
-    if filter_setup is None:
-        return Domain.of(series)
-    domain = Domain.of(series, filter_setup.states, outliers=Outliers() in filter_setup.effects)
-    return domain.with_drivers(filter_setup.drive, filter_setup.drivers)
-
-
-@dataclass(frozen=True, eq=False)
 class Plan:
     """A plan holds the jobs that sample a posterior, and all else that is needed to make a fit of their draws.
 
@@ -123,10 +65,7 @@ class Plan:
         sweeps_a_draw: The number of sweeps for each draw, unless the user sets `thin`.
         selection: What "auto" made of the series, or None if it was not asked for.
         filter_setup: The filter's settings, or None if there is no filter.
-        effect_posterior: Under a filter, the posterior of the parameters of measurement noise, blur and memory,
-            followed by those of a parametric noise. Otherwise None.
-        event_posterior: The posterior of the parameters of jumps, outliers, a changing noise and a forcing, or None if
-            there are none of those.
+        effect_posterior: Under a filter, the laws of the noise and of the effects' parameters, given the drift.
     """
 
     drift: FunctionJob
@@ -135,8 +74,7 @@ class Plan:
     sweeps_a_draw: int
     selection: Selection | None = None
     filter_setup: FilterSetup | None = None
-    effect_posterior: Truncated | None = None
-    event_posterior: Truncated | None = None
+    effect_posterior: EffectPosterior | None = None
 
     @property
     def function_jobs(self) -> list[FunctionJob]:
@@ -211,7 +149,7 @@ def _frame_of(series: Series) -> Frame:
 
 def find_pilot(
     series: Series, model: Model, *, needs_pilot: bool, constant_effect_variances: bool = False
-) -> tuple[HiddenRounds | Rounds | None, Selection | None]:
+) -> tuple[FilterRounds | Rounds | None, Selection | None]:
     """Choose the effects, and run the rounds that find a pilot.
 
     Args:
@@ -222,17 +160,22 @@ def find_pilot(
 
     Returns:
         The rounds, and what "auto" found if it was asked for. If the series needs the filter, the rounds are the
-        filter's, and have yet to be finished. If not, they are the direct ones, or None if no pilot is needed.
+        filter's. If not, they are the direct ones, or None if no pilot is needed.
     """
-    filter_rounds, selection = select(series, model, constant_effect_variances)
-    if filter_rounds is not None or not needs_pilot:
-        return filter_rounds, selection
+    choice, selection = select(series, model, constant_variances=constant_effect_variances)
+    if choice is not None:
+        return run_filter_rounds(choice), selection
+    if not needs_pilot:
+        return None, selection
     direct_rounds = run_rounds(series, _pilot_model(model), _frame_of(series))
     # The filter is no cure for inertia that the model lacks, or for a column that was computed from another.
-    is_misspecified = selection is not None and (selection.inertia_odds or derived_columns(series))
-    if not is_misspecified:
-        filter_rounds = for_long_steps(series, model, direct_rounds.pilot)
-    return filter_rounds or direct_rounds, selection
+    if selection is not None and (selection.inertia_odds or derived_columns(series)):
+        return direct_rounds, selection
+    try:
+        choice = for_long_steps(series, model, direct_rounds.pilot)
+        return direct_rounds if choice is None else run_filter_rounds(choice), selection
+    except NumericalError:  # the correction then stands, and the checks say that the step is too coarse for it
+        return direct_rounds, selection
 
 
 def _explicit_drift_job(regression: Regression, model: Model, pad: bool) -> tuple[FunctionJob, str, int]:
@@ -258,26 +201,24 @@ def _direct_plan(
 
 
 def _filter_plan(
-    series: Series, model: Model, rounds: HiddenRounds, selection: Selection | None, pad: bool
+    series: Series, model: Model, rounds: FilterRounds, selection: Selection | None, pad: bool
 ) -> tuple[Plan, Regression | None]:
-    """Finish the filter's rounds, and return `plan_and_regression` for a series that needs the filter."""
-    last_round = rounds.finish()
-    filter_setup = FilterSetup.of(rounds, last_round)
-    effect_posterior = last_round.posterior.law()
-    event_posterior = extras_law(rounds, last_round)
-    num_substeps = math.ceil(series.dt / rounds.longest - _ROUNDING_ALLOWANCE)
+    """Return `plan_and_regression` for a series that needs the filter."""
+    last_round = rounds.last
+    filter_setup = rounds.filter_setup
+    num_substeps = math.ceil(series.dt / filter_setup.longest_substep - _ROUNDING_ALLOWANCE)
     noise = last_round.noise if isinstance(model.noise, Learned) else None
     if isinstance(model.prior, Adaptive):
         regression = None
         drift = last_round.drift
-        method = catalogue_method(rounds.catalogue)
+        method = catalogue_method(rounds.workshop.drift.catalogue)
         sweeps = _adaptive_sweeps_per_draw(series, filter_setup, noise)
     else:
         announce("Reducing the data")
-        regression = filtered_regression(rounds, last_round)
+        regression = filtered_regression(rounds)
         drift, method, sweeps = _explicit_drift_job(regression, model, pad)
     method += f"; the likelihood is that of a filter at {num_substeps} substep(s) a step"
-    plan = Plan(drift, noise, method, sweeps, selection, filter_setup, effect_posterior, event_posterior)
+    plan = Plan(drift, noise, method, sweeps, selection, filter_setup, joint_posterior(rounds))
     return plan, regression
 
 
@@ -285,7 +226,7 @@ def plan_and_regression(series: Series, model: Model, *, pad: bool) -> tuple[Pla
     """Return `make_plan`, and the regression that an explicit model is fitted to, or None for the adaptive prior."""
     needs_pilot = model.finite_step or isinstance(model.noise, Learned)
     rounds, selection = find_pilot(series, model, needs_pilot=needs_pilot)
-    if isinstance(rounds, HiddenRounds):
+    if isinstance(rounds, FilterRounds):
         return _filter_plan(series, model, rounds, selection, pad)
     return _direct_plan(series, model, rounds, selection, pad)
 

@@ -16,10 +16,10 @@ from jaxsde._functions.frame import Frame, drift_unit
 from jaxsde._functions.noise_field import covariance_root
 from jaxsde._likelihood.collapse import Shape, Whitened, user_shape, whitened_steps
 from jaxsde._likelihood.finite_step import Pilot, as_steps
-from jaxsde._likelihood.hidden.regressions import whitened_readings
-from jaxsde._likelihood.hidden.smoother import smoothed
+from jaxsde._likelihood.statespace.regressions import whitened_readings
+from jaxsde._likelihood.statespace.smoother import smoothed
 from jaxsde._model.model import Model
-from jaxsde._planning.hidden.rounds import HiddenRounds, Round
+from jaxsde._planning.statespace.rounds import FilterRounds
 from jaxsde.noise import Parametric
 
 
@@ -81,31 +81,27 @@ def direct_regression(rows: Increments, model: Model, frame: Frame, pilot: Pilot
     )
 
 
-def filtered_regression(rounds: HiddenRounds, last_round: Round) -> Regression:
+def filtered_regression(rounds: FilterRounds) -> Regression:
     """Return the regression of a diffusion with effects: the filter's innovations, linearised about the pilot.
 
     The noise has been learned by the filter, so the rows' errors are given the pilot's covariance; or the identity, if
     the noise is a function of the state.
     """
-    dim = rounds.series.dim
-    linearised = last_round.linear
-    posterior = last_round.posterior
-    nuisance = last_round.nuisance  # the parameters of the effects and of the noise, which are integrated out
+    last_round, setting = rounds.last, rounds.workshop.setting
+    dim, domain = setting.series.dim, setting.domain
+    linear, pilot = last_round.linear, last_round.pilot.sketch
     noise_is_learned = last_round.noise is not None
-    root = np.eye(dim) if noise_is_learned else covariance_root(posterior.noise_constants(linearised.system))
+    root = np.eye(dim) if noise_is_learned else covariance_root(pilot(domain.states[:1])[0, dim:])
 
     def steps(basis: KernelBasis) -> list[Whitened]:
         """Return all the rows on this basis, as one chunk."""
-        nuisance_shift = posterior.step(nuisance)
-        nuisance_precision = posterior.precision(nuisance)
-        return [whitened_readings(linearised, basis, nuisance_shift, nuisance, nuisance_precision, root)]
+        return [whitened_readings(linear, basis, pilot, last_round.drift_nuisance, root)]
 
-    smoothed_states = smoothed(linearised.system, linearised.tape).mean[:, : rounds.domain.dim]
     return Regression(
-        states=rounds.domain.wrap_angles(smoothed_states),
-        frame=rounds.domain.frame,
-        unit=rounds.setting.unit,
-        num_rows=linearised.readings,
+        states=domain.wrap_angles(smoothed(linear.model, linear.grid).mean[:, : domain.dim]),
+        frame=domain.frame,
+        unit=setting.drift_unit,
+        num_rows=linear.num_readings,
         mixes_outputs=dim > 1,
         steps=steps,
         noise=Parametric(scale=tuple(np.sum(root**2, axis=1))),

@@ -10,11 +10,12 @@ from jaxsde._functions.field import Field, blocks
 from jaxsde._functions.fingerprint import function_values
 from jaxsde._functions.noise_field import LearnedNoise, NoiseField, ShapedNoise, covariance_root
 from jaxsde._functions.products import Products, average_over_drivers
-from jaxsde._likelihood.hidden.system import Knobs
+from jaxsde._inference.joint import EffectPosterior, JointDraws
 from jaxsde._model.model import Model
 from jaxsde._planning.adaptive_decoder import AdaptiveDecoder
 from jaxsde._planning.gibbs_job import GibbsDecoder
-from jaxsde._planning.plan import Plan, domain_of
+from jaxsde._planning.plan import Plan
+from jaxsde._planning.statespace.setup import domain_of
 from jaxsde._results.estimate import Driven, Estimate, SamplerRun
 from jaxsde._results.variables import adaptive_variables, gibbs_variables
 from jaxsde._running.sampling import Draws, Settings
@@ -54,6 +55,19 @@ def _noise_averaged_over_drivers(noise_parameters: Field, domain: Domain) -> Fie
     return replace(averaged, coefficients=coefficients)
 
 
+def _completed(posterior: EffectPosterior, drift: Field, learned_noise: Field | None, seed: int) -> JointDraws:
+    """Finish each sweep: draw the noise given the drift, and the effects' parameters given both."""
+    noise_values = None if learned_noise is None else learned_noise.draws(posterior.points)
+    return posterior.draws(seed, replace(drift, known=None).draws(posterior.points), noise_values)
+
+
+def _shifted(noise_parameters: Field, shifts: np.ndarray) -> Field:
+    """Return draws of the noise's parameters, each with a constant (chain, draw, q) added."""
+    coefficients = noise_parameters.coefficients.copy()
+    coefficients[..., 0] += shifts  # the first slot is the constant
+    return replace(noise_parameters, coefficients=coefficients)
+
+
 def assemble(series: Series, model: Model, plan: Plan, draws: Draws, settings: Settings) -> Estimate:
     """Return the estimate that a finished or interrupted run gives.
 
@@ -67,33 +81,28 @@ def assemble(series: Series, model: Model, plan: Plan, draws: Draws, settings: S
     drift_draws = draws[0]
     drift = plan.drift.field(drift_draws, model.known_drift)
     domain = domain_of(series, plan.filter_setup)
-    chains_and_draws = drift.coefficients.shape[:2]
-
-    # The effects' parameters are not in the chains. They are drawn here, from the posterior that the plan holds.
-    event_and_forcing_parameters = None
-    if plan.event_posterior:
-        event_and_forcing_parameters = plan.event_posterior.draws(settings.seed + 1, *chains_and_draws)
-    effect_parameters = None
+    learned_noise = None if plan.noise is None else plan.noise.field(draws[1])
+    joint = None
     if plan.effect_posterior is not None:
-        joint_draws = plan.effect_posterior.draws(settings.seed, *chains_and_draws)
-        num_effect_parameters = len(Knobs.off(series.dim, 1.0).flat)
-        effect_parameters, noise_parameters = np.split(joint_draws, [num_effect_parameters], axis=-1)
+        joint = _completed(plan.effect_posterior, drift, learned_noise, settings.seed)
 
     noise: NoiseField
     driven = None
-    if plan.noise is not None and isinstance(drift.basis, Products):
-        driven = Driven(drift, plan.noise.field(draws[1]))
-        drift = average_over_drivers(drift, domain.drivers)
-        noise = LearnedNoise(_noise_averaged_over_drivers(driven.noise, domain), domain.clip_bounds)
-    elif plan.noise is not None:
-        noise = LearnedNoise(plan.noise.field(draws[1]), domain.clip_bounds)
-    else:
+    if learned_noise is None:
         assert isinstance(model.noise, Parametric)
-        if effect_parameters is None:
+        if joint is None:
             noise_cov = drift_draws.noise_cov.astype(float)
-        else:  # under a filter, a parametric noise is drawn together with the effects' parameters
-            noise_cov = covariance_root(noise_parameters) @ transposed(covariance_root(noise_parameters))
+        else:
+            noise_cov = covariance_root(joint.noise) @ transposed(covariance_root(joint.noise))
         noise = ShapedNoise(noise_cov, model.noise.shape)
+    else:
+        if joint is not None:
+            learned_noise = _shifted(learned_noise, joint.noise)
+        if isinstance(drift.basis, Products):
+            driven = Driven(drift, learned_noise)
+            drift = average_over_drivers(drift, domain.drivers)
+            learned_noise = _noise_averaged_over_drivers(learned_noise, domain)
+        noise = LearnedNoise(learned_noise, domain.clip_bounds)
 
     decoder = plan.drift.decoder
     if isinstance(decoder, GibbsDecoder):
@@ -126,7 +135,6 @@ def assemble(series: Series, model: Model, plan: Plan, draws: Draws, settings: S
         function_values=function_values(model, series),
         selection=plan.selection,
         filter_setup=plan.filter_setup,
-        effect_parameters=effect_parameters,
-        event_parameters=event_and_forcing_parameters,
+        effect_parameters=None if joint is None else joint.effect_parameters,
         driven=driven,
     )

@@ -14,6 +14,7 @@ from functools import cached_property
 from typing import Any, NamedTuple
 
 import numpy as np
+from jax.tree_util import Partial
 
 from jaxsde._data.series import Series
 from jaxsde._functions.dictionary import Dictionary
@@ -26,30 +27,20 @@ from jaxsde._functions.lowrank import farthest_points
 from jaxsde._functions.menu import build_dictionary
 from jaxsde._functions.noise_field import LearnedNoise, NoiseField, ShapedNoise
 from jaxsde._functions.products import Products, average_over_states
-from jaxsde._functions.sketch import SketchDesign
+from jaxsde._functions.sketch import Sketch, SketchDesign
 from jaxsde._functions.tables import constant_beyond, tabulated, widened
 from jaxsde._likelihood.finite_step import Pilot
-from jaxsde._likelihood.hidden.shocks import Shocks
-from jaxsde._likelihood.hidden.system import (
-    USUAL_STATES,
-    HiddenSde,
-    Knobs,
-    Layout,
-    Surroundings,
-    recentred,
-    shape_sizes,
-)
-from jaxsde._likelihood.hidden.tape import Tape, bridged_steps, make_tape
-from jaxsde._model.effects.choice import find_effect
+from jaxsde._likelihood.statespace.grid import TimeGrid, bridged_steps, time_grid
+from jaxsde._likelihood.statespace.history import History, history_of
+from jaxsde._likelihood.statespace.model import NUM_REFERENCE_STATES, StateSpaceModel, shape_sizes
+from jaxsde._model.effects.component import component_of
+from jaxsde._model.effects.composition import declared_parameters, form_of
 from jaxsde._model.effects.effect import Effect
-from jaxsde._model.effects.forcing import Forcing
-from jaxsde._model.effects.measurement_noise import MeasurementNoise
+from jaxsde._model.effects.form import Form
+from jaxsde._model.effects.parameter import EffectValues
+from jaxsde._model.effects.vector import mean_values
 from jaxsde._model.model import Model
-from jaxsde._planning.hidden.extras import Extras, extra_parameters
-from jaxsde._planning.hidden.knobs import knob_parameters, read_under
-from jaxsde._planning.hidden.selection import Selection
-from jaxsde._planning.plan import FilterSetup, domain_of
-from jaxsde._results.history import History
+from jaxsde._planning.statespace.setup import FilterSetup, Selection, domain_of, read_under
 from jaxsde.penalties import Penalty
 
 # About how often the finite-step correction evaluates the point estimate, for each coordinate of each increment.
@@ -173,10 +164,8 @@ class Estimate:
         function_values: Values of the user's functions in the model, by which `load` recognises them again.
         selection: The evidence on which the effects were chosen, if they were.
         filter_setup: What it takes to run the filter again. None if the likelihood needed no filter.
-        effect_parameters: (chain, draw, parameters), draws of the parameters of measurement noise, blur and memory, in
-            the flat form that `Knobs.of` reads. None if there is no filter.
-        event_parameters: (chain, draw, parameters), draws of the parameters of jumps, outliers, a changing noise and a
-            forcing, in the flat form that `Extras.of` reads. None without any of those effects.
+        effect_parameters: Draws (chain, draw, ...) of every parameter that the effects declare, by the effect's name and
+            then its own. None if there is no filter.
         driven: The drift and the noise as functions of the drivers too. None if there are no drivers.
     """
 
@@ -192,8 +181,7 @@ class Estimate:
     function_values: dict[str, np.ndarray]
     selection: Selection | None = None
     filter_setup: FilterSetup | None = None
-    effect_parameters: np.ndarray | None = None
-    event_parameters: np.ndarray | None = None
+    effect_parameters: EffectValues | None = None
     driven: Driven | None = None
 
     @cached_property
@@ -216,10 +204,15 @@ class Estimate:
         """Whether the variances of the effects vary with the state, in proportion to σ²."""
         return self.filter_setup is not None and self.filter_setup.variances_follow_noise
 
-    @property
-    def event_model(self) -> Shocks | None:
-        """The point estimate of the parameters of jumps, outliers and a changing noise, if there is any of them."""
-        return self.filter_setup.shocks if self.filter_setup else None
+    @cached_property
+    def effect_values(self) -> EffectValues:
+        """The posterior mean of each parameter of each effect."""
+        return mean_values(self.effects, self.effect_parameters or {}, self.series.dim)
+
+    @cached_property
+    def form(self) -> Form:
+        """What the point estimate has beside its drift and its noise."""
+        return form_of(self.effects, self.effect_values, self.series.dim)
 
     @property
     def drive(self) -> Drive | None:
@@ -228,8 +221,8 @@ class Estimate:
 
     @cached_property
     def history(self) -> History:
-        """The jumps, the outliers and the volatility along the record. The fit must have one of those effects."""
-        return History.of(self.system, self.time_grid())
+        """The events and the volatility along the record. The form must make each reading a mixture."""
+        return history_of(self.state_space_model, self.time_grid())
 
     @property
     def fields(self) -> tuple[Field, NoiseField]:
@@ -237,11 +230,6 @@ class Estimate:
         if self.driven is None:
             return self.drift, self.noise
         return self.driven.drift, LearnedNoise(self.driven.noise, self.domain.clip_bounds_with_drivers)
-
-    @property
-    def layout(self) -> Layout:
-        """The arrangement of the filter's state: positions, then any velocities, then any hidden force."""
-        return Layout.of(self.series.dim, self.effects)
 
     @cached_property
     def num_steps(self) -> int:
@@ -252,26 +240,35 @@ class Estimate:
         return len(first_rows)
 
     @cached_property
-    def effect_draws(self) -> dict[str, dict[str, np.ndarray]]:
-        """The draws of each parameter of each effect, as (chain, draw, ...), by the names that users see.
+    def effect_draws(self) -> EffectValues:
+        """The draws (chain, draw, ...) that users see of each effect, by its name and then theirs."""
+        reported = {}
+        for effect in self.effects:
+            assert self.effect_parameters is not None
+            parameters = declared_parameters(effect, self.series.dim).values()
+            draws = {p.name: self.effect_parameters[effect.name][p.name] for p in parameters if p.is_reported}
+            reported[effect.name] = component_of(effect).reported(draws, self)
+        return reported
 
-        The sd of the measurement noise includes any error bars, by their root mean square.
-        """
-        if self.effect_parameters is None:
-            return {}
-        parameters = Knobs.of(self.effect_parameters)
-        error_bars = self.series.errors
-        if error_bars is not None and find_effect(self.effects, MeasurementNoise):
-            mean_square = np.mean(error_bars**2, axis=0, where=np.isfinite(self.series.values))
-            parameters = parameters._replace(reading_variance=parameters.reading_variance + mean_square)
-        by_effect = knob_parameters(parameters)
-        if self.event_parameters is not None:
-            by_effect = by_effect | extra_parameters(Extras.of(self.event_parameters))
-        if find_effect(self.effects, Forcing):
-            by_effect[Forcing.name]["amplitude"] = np.ptp(self.forcing_draws(), axis=2) / 2
-        return {effect.name: by_effect.get(effect.name, {}) for effect in self.effects}
+    # These and `effects` make an estimate the `FittedRecord` that an effect's component asks for.
 
-    def forcing_draws(self) -> np.ndarray:
+    @property
+    def time_unit(self) -> str:
+        """The name of the series' unit of time, or "" if it has none."""
+        return self.series.time_unit
+
+    @property
+    def error_bar_variance(self) -> np.ndarray | None:
+        """The mean square (d,) of the error bars, or None if there are none."""
+        if self.series.errors is None:
+            return None
+        return np.asarray(np.mean(self.series.errors**2, axis=0, where=np.isfinite(self.series.values)))
+
+    def volatility(self) -> np.ndarray:
+        """Return the posterior mean of the volatility at each step, which averages 1."""
+        return self.history.volatility
+
+    def periodic_drift(self) -> np.ndarray:
         """Return draws of the periodic part of the drift over one period from phase 0, (chain, draw, phase, d).
 
         It is the drift, averaged over the states and over the other drivers, less its mean over the period.
@@ -352,44 +349,48 @@ class Estimate:
         return SketchDesign(domain, dictionary, np.vstack([points, jittered]), constant_term, self.series.dt)
 
     @cached_property
-    def system(self) -> HiddenSde:
-        """The point estimate, as the state-space model that the filter takes."""
-        domain = self.domain
-        dim = self.series.dim
-        drift, noise = self.fields
-        noise_shape = noise.shape if isinstance(noise, ShapedNoise) else None
+    def sketch(self) -> Sketch:
+        """An approximation to the point estimate of the drift and of the noise's parameters.
 
-        # The filter evaluates a known drift and a noise's shape exactly, so the approximation leaves them out.
+        The filter evaluates a known drift and a noise's shape exactly, so this leaves them out.
+        """
+        drift, noise = self.fields
         points = self.sketcher.points
         values = np.hstack([replace(drift, known=None).mean(points), noise.mean_parameters(points)])
-        approximation = self.sketcher(values, shape_sizes(noise_shape, points, dim))
+        return self.sketcher(values, shape_sizes(self._noise_shape, points, self.series.dim))
 
-        if self.effect_parameters is None:
-            effect_parameters = Knobs.off(dim, self.series.dt)
-        else:
-            effect_parameters = Knobs.of(self.effect_parameters.mean(axis=(0, 1)))
-        scale = domain.frame.scale if self.filter_setup is None else self.filter_setup.scale
-        # Any positive value says that the effects' variances follow σ². `recentred` then puts in the mean of σ².
-        reference_variance = np.ones(dim) if self.variances_follow_noise else np.zeros(dim)
-        system = HiddenSde(
-            approximation,
-            effect_parameters,
-            Surroundings(domain.frame.center, scale, self.series.periods),
-            self.layout,
-            reference_variance,
-            drift.known,
-            noise_shape,
-            self.drive,
-            self.event_model,
+    @property
+    def _noise_shape(self) -> Any:
+        """The user's factor σ₀ on the noise, or None."""
+        return self.noise.shape if isinstance(self.noise, ShapedNoise) else None
+
+    @cached_property
+    def state_space_model(self) -> StateSpaceModel:
+        """The point estimate, as the filter takes it."""
+        dim = self.series.dim
+        reference_variance = np.zeros(dim)
+        if self.variances_follow_noise:
+            reference_variance = np.exp(self.sketch(self.domain.points(NUM_REFERENCE_STATES))[:, dim : 2 * dim]).mean(
+                axis=0
+            )
+        return StateSpaceModel(
+            functions=Partial(Sketch.by_coordinate, self.sketch),
+            form=self.form,
+            center=self.frame.center,
+            scale=self.frame.scale if self.filter_setup is None else self.filter_setup.scale,
+            periods=self.series.periods,
+            reference_variance=reference_variance,
+            drive=self.drive,
+            known=self.drift.known,
+            shape=self._noise_shape,
         )
-        return recentred(system, domain.points(USUAL_STATES))
 
-    def time_grid(self, segment: Series | None = None, **options: Any) -> Tape:
-        """Return the filter's time grid, with its observations, for the series or for a `segment` of it.
+    def time_grid(self, segment: Series | None = None, **options: Any) -> TimeGrid:
+        """Return the filter's time grid for the series, or for a `segment` of it.
 
-        The options are those of `make_tape`: `most` and `tail` keep only some steps, and `every_row` stops at empty
+        The options are those of `time_grid`: `most` and `tail` keep only some steps, and `every_row` stops at empty
         rows too.
         """
         longest_substep = self.series.dt if self.filter_setup is None else self.filter_setup.longest_substep
         series = read_under(segment or self.series, self.effects)
-        return make_tape(series, longest_substep, self.layout.inertia, **options)
+        return time_grid(series, longest_substep, self.form.order, **options)

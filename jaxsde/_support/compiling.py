@@ -6,11 +6,12 @@ from typing import Any
 
 import jax
 
-# Wide vectors, and no threads inside an operation, since our own threads already fill the cores.
+# Wide vectors, and no threads inside an operation, since our own threads already fill the cores. An
+# optimisation barrier is left in place, since it is there to keep an operand from being computed anew for each use.
 CPU_OPTIONS: dict[str, Any] = {
     "xla_cpu_prefer_vector_width": 512,
     "xla_cpu_multi_thread_eigen": False,
-    "xla_disable_hlo_passes": "cpu-parallel-task-assigner",
+    "xla_disable_hlo_passes": "cpu-parallel-task-assigner,cse_barrier_expander",
     "xla_cpu_copy_insertion_use_region_analysis": True,
 }
 

@@ -1,10 +1,15 @@
 """The effect of readings that take time, as a camera's do."""
 
-from collections.abc import Mapping
-from dataclasses import dataclass
+from collections.abc import Iterator, Mapping
+from dataclasses import dataclass, replace
 from typing import Any, ClassVar
 
+from jaxsde._model.effects.component import Component, FittedRecord, describes
 from jaxsde._model.effects.effect import Effect
+from jaxsde._model.effects.form import Form
+from jaxsde._model.effects.measurement_noise import OFFSETS_BLUR, MeasurementNoise
+from jaxsde._model.effects.parameter import LINEAR, Parameter, RecordScales, Values
+from jaxsde._model.effects.screening import Proposal, Screening
 from jaxsde._support import validate
 from jaxsde._support.arrays import is_traced
 from jaxsde._support.errors import InputError
@@ -54,3 +59,31 @@ class Blur(Effect):
 
 
 register_pytree(Blur, "exposure")
+
+
+@describes(Blur)
+class BlurComponent(Component[Blur]):
+    """Blur gives each reading an exposure."""
+
+    log_odds_against = 3.2
+    hides_state = True
+
+    def parameters(self, scales: RecordScales) -> tuple[Parameter, ...]:
+        """Declare the exposure."""
+        return (Parameter("exposure", LINEAR, 0.0, 1.0, off=0.0),)
+
+    def extend(self, form: Form, values: Values) -> Form:
+        """Set the exposure."""
+        return replace(form, exposure=values["exposure"])
+
+    def propose(self, screening: Screening) -> Proposal:
+        """Propose it where a step tends to go on from the one before, and no further."""
+        form, gains = screening.correlations
+        exposure = 0.5 if form.exposure is None else form.exposure
+        return Proposal(gains.get("exposure", 0.0), {"exposure": exposure})
+
+    def caveats(self, record: FittedRecord, *, is_supported: bool) -> Iterator[str]:
+        """Say that an unknown measurement noise would hide some of a learned exposure."""
+        knows_noise = any(isinstance(effect, MeasurementNoise) and effect.sd is not None for effect in record.effects)
+        if self.effect.exposure is None and not knows_noise:
+            yield OFFSETS_BLUR

@@ -1,10 +1,14 @@
 """The effect of a drift that is not the same all along the record."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import ClassVar
 
+from jaxsde._model.effects.component import Component, describes
 from jaxsde._model.effects.effect import Effect
+from jaxsde._model.effects.form import Form
+from jaxsde._model.effects.parameter import Values
+from jaxsde._model.effects.screening import Proposal, Screening
 from jaxsde._support.pytrees import register_pytree
 
 
@@ -38,3 +42,22 @@ class ChangingDrift(Effect):
 
 
 register_pytree(ChangingDrift)
+
+
+@describes(ChangingDrift)
+class ChangingDriftComponent(Component[ChangingDrift]):
+    """A changing drift makes the time an argument of the drift."""
+
+    def extend(self, form: Form, values: Values) -> Form:
+        """Let the drift take the time."""
+        return replace(form, changing=True)
+
+    def propose(self, screening: Screening) -> Proposal:
+        """Propose it where the steps have a trend or a break."""
+        if screening.slow is None:
+            return Proposal(0.0, {})
+        return Proposal(screening.slow.gain, {}, signal=screening.slow)
+
+    def price(self, values: Values, screening: Screening, num_steps: int) -> float:
+        """Add to the usual price those of the terms that the change takes."""
+        return screening.price_of(screening.slow, num_steps) + super().price(values, screening, num_steps)

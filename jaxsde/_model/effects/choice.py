@@ -3,25 +3,15 @@
 import difflib
 from typing import Any, Literal, TypeVar
 
-from jaxsde._model.effects.blur import Blur
-from jaxsde._model.effects.changing_drift import ChangingDrift
-from jaxsde._model.effects.changing_noise import ChangingNoise
+from jaxsde import effects as registry
+from jaxsde._model.effects.component import component_of
 from jaxsde._model.effects.effect import Effect
-from jaxsde._model.effects.forcing import Forcing
-from jaxsde._model.effects.inertia import Inertia
-from jaxsde._model.effects.jumps import Jumps
-from jaxsde._model.effects.measurement_noise import MeasurementNoise
-from jaxsde._model.effects.memory import Memory
-from jaxsde._model.effects.outliers import Outliers
 from jaxsde._support.errors import InputError
 
 AUTO: Literal["auto"] = "auto"  # asks for whichever effects the data call for
-STATE_HIDING_EFFECTS = (Inertia, MeasurementNoise, Blur, Memory)  # these hide the state, or add hidden coordinates
-MIXTURE_EFFECTS = (Jumps, Outliers, ChangingNoise)  # these make a reading's distribution a mixture
-TIME_DEPENDENT_EFFECTS = (Forcing, ChangingDrift)  # these make the time an argument of the drift
-# Each class by its name, in the order in which a model lists its effects.
+# Each class by the effect's name, in the order in which a model lists its effects.
 EFFECT_KINDS: dict[str, type[Effect]] = {
-    kind.name: kind for kind in (*STATE_HIDING_EFFECTS, *MIXTURE_EFFECTS, *TIME_DEPENDENT_EFFECTS)
+    kind.name: kind for kind in (getattr(registry, class_name) for class_name in registry.__all__)
 }
 Effects = tuple[Effect | Literal["auto"], ...]
 EffectT = TypeVar("EffectT", bound=Effect)
@@ -81,3 +71,9 @@ def find_effect(effects: Effects, kind: type[EffectT]) -> EffectT | None:
 def effects_among(effects: Effects, kinds: tuple[type[Effect], ...]) -> tuple[Effect, ...]:
     """Return the effects that are of any of the classes `kinds`."""
     return tuple(effect for effect in effects if isinstance(effect, kinds))
+
+
+def with_requirements(effects: Effects) -> Effects:
+    """Return the effects in their standard form, with any others that they require."""
+    required = {kind for effect in explicit_effects(effects) for kind in component_of(effect).requires}
+    return as_effects([*effects, *(kind() for kind in required if find_effect(effects, kind) is None)])

@@ -1,11 +1,18 @@
 """The effect of a periodic force."""
 
-from collections.abc import Mapping
-from dataclasses import dataclass
+from collections.abc import Iterator, Mapping
+from dataclasses import dataclass, replace
 from typing import Any, ClassVar
 
+import numpy as np
+
+from jaxsde._model.effects.component import Component, FittedRecord, describes
 from jaxsde._model.effects.effect import Effect
+from jaxsde._model.effects.form import Form
+from jaxsde._model.effects.parameter import LOGARITHM, Parameter, RecordScales, Values
+from jaxsde._model.effects.screening import Proposal, Screening
 from jaxsde._support import validate
+from jaxsde._support.arrays import is_traced
 from jaxsde._support.pytrees import register_pytree
 
 
@@ -33,8 +40,8 @@ class Forcing(Effect):
     name: ClassVar[str] = "forcing"
 
     def __post_init__(self) -> None:
-        """Check the period, unless it is to be learned."""
-        if self.period is not None:
+        """Check the period, unless it is to be learned or is being traced."""
+        if self.period is not None and not is_traced(self.period):
             validate.store(self, period=validate.positive("The forcing's period", self.period))
 
     def sentence(self, values: Mapping[str, str], time_unit: str) -> str:
@@ -51,4 +58,43 @@ class Forcing(Effect):
         return f"the drift swings by {values['amplitude']} either way, every {values['period']} {time_unit}".rstrip()
 
 
-register_pytree(Forcing)
+register_pytree(Forcing, "period")
+
+
+@describes(Forcing)
+class ForcingComponent(Component[Forcing]):
+    """A forcing makes the phase of a period an argument of the drift."""
+
+    def parameters(self, scales: RecordScales) -> tuple[Parameter, ...]:
+        """Declare the period. Over a long record, a tiny change of it moves the phase a long way."""
+        return (Parameter("period", LOGARITHM, scales.dt, scales.span, unit=scales.dt / scales.span),)
+
+    def extend(self, form: Form, values: Values) -> Form:
+        """Set the frequency of the phase."""
+        return replace(form, frequency=2 * np.pi / values["period"])
+
+    def propose(self, screening: Screening) -> Proposal:
+        """Propose it where the steps have a spectral line."""
+        cycle = screening.periodic
+        if cycle is None:
+            return Proposal(0.0, {})
+        period = 2 * np.pi / cycle.frequency
+        if cycle.is_period_known:
+            return Proposal(cycle.gain, {}, fixed={"period": period}, signal=cycle)
+        # The likelihood has a peak for every whole number of cycles in the record. The period stays on this one.
+        factor = np.exp(period / screening.scales.span / 2)
+        limits = {"period": (period / factor, period * factor)}
+        return Proposal(cycle.gain, {"period": period}, limits=limits, signal=cycle)
+
+    def price(self, values: Values, screening: Screening, num_steps: int) -> float:
+        """Add to the usual price those of the harmonics, and of the search for the period."""
+        return screening.price_of(screening.periodic, num_steps) + super().price(values, screening, num_steps)
+
+    def reported(self, draws: Values, record: FittedRecord) -> Values:
+        """Add the amplitude."""
+        return draws | {"amplitude": np.ptp(record.periodic_drift(), axis=2) / 2}
+
+    def caveats(self, record: FittedRecord, *, is_supported: bool) -> Iterator[str]:
+        """Say that the period of a forcing that is not there means nothing."""
+        for caveat in super().caveats(record, is_supported=is_supported):
+            yield caveat if self.effect.period else f"{caveat}; its period is only the best of many that were tried"

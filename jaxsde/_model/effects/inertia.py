@@ -1,10 +1,13 @@
 """The effect of inertia, which makes the equation one of second order."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import ClassVar
 
+from jaxsde._model.effects.component import Component, describes
 from jaxsde._model.effects.effect import Effect
+from jaxsde._model.effects.form import Form
+from jaxsde._model.effects.parameter import Values
 from jaxsde._support.pytrees import register_pytree
 
 
@@ -38,3 +41,14 @@ class Inertia(Effect):
 
 
 register_pytree(Inertia)
+
+
+@describes(Inertia)
+class InertiaComponent(Component[Inertia]):
+    """Inertia makes the form one of second order. It is never proposed, since it changes what the drift means."""
+
+    hides_state = True
+
+    def extend(self, form: Form, values: Values) -> Form:
+        """Give the state a velocity."""
+        return replace(form, order=2)

@@ -1,16 +1,26 @@
 """The effect of errors of measurement."""
 
-from collections.abc import Mapping
-from dataclasses import dataclass
+from collections.abc import Iterator, Mapping
+from dataclasses import dataclass, replace
 from typing import Any, ClassVar
 
 import numpy as np
 
 from jaxsde._data.series import MAX_DIM
+from jaxsde._model.effects.component import Component, FittedRecord, Rescaling, describes
 from jaxsde._model.effects.effect import Effect, per_coordinate
+from jaxsde._model.effects.form import Form
+from jaxsde._model.effects.parameter import SQUARE, Parameter, RecordScales, Values
+from jaxsde._model.effects.screening import Proposal, Screening
 from jaxsde._support import validate
 from jaxsde._support.arrays import is_traced
 from jaxsde._support.pytrees import register_pytree
+
+OFFSETS_BLUR = (
+    "measurement noise and blur offset each other, and the data show little more than what is left of the two; "
+    "if you know the exposure, give it"
+)
+_LEAST_FIRST_SD = 0.1  # in sds of a step: at 0, the law of the errors would have no say in the likelihood
 
 
 @dataclass(frozen=True, eq=False)
@@ -77,3 +87,64 @@ class MeasurementNoise(Effect):
 
 
 register_pytree(MeasurementNoise, "sd")
+
+
+@describes(MeasurementNoise)
+class MeasurementNoiseComponent(Component[MeasurementNoise]):
+    """Measurement noise gives each reading an error."""
+
+    log_odds_against = 3.2
+    hides_state = True
+
+    def parameters(self, scales: RecordScales) -> tuple[Parameter, ...]:
+        """Declare the sd, and the part of its square that rounding accounts for."""
+        rounding = scales.rounding_variance if self.effect.sd is None else np.zeros(scales.dim)
+        return (
+            Parameter("sd", SQUARE, np.sqrt(rounding), np.sqrt(scales.state_variance), unit=scales.step_sd**2, off=0.0),
+            Parameter.constant("rounding_variance", rounding, off=0.0),
+        )
+
+    def extend(self, form: Form, values: Values) -> Form:
+        """Set the variance of a reading's error."""
+        return replace(form, error_variance=values["sd"] ** 2, error_floor=values["rounding_variance"])
+
+    def rescaled(self, values: Values, rescaling: Rescaling) -> Values:
+        """Scale all of the variance but that of rounding."""
+        rounding = values["rounding_variance"]
+        beyond_rounding = np.maximum(values["sd"] ** 2 - rounding, 0)
+        return values | {"sd": np.sqrt(rounding + beyond_rounding * rescaling.of_sizes)}
+
+    def propose(self, screening: Screening) -> Proposal:
+        """Propose it where a step tends to undo the one before."""
+        form, gains = screening.correlations
+        sd = np.maximum(np.sqrt(form.error_variance), _LEAST_FIRST_SD * screening.scales.step_sd)
+        return Proposal(gains.get("error_variance", 0.0), {"sd": sd})
+
+    def reported(self, draws: Values, record: FittedRecord) -> Values:
+        """Include any error bars in the sd, by their root mean square."""
+        if record.error_bar_variance is None:
+            return draws
+        return {"sd": np.sqrt(draws["sd"] ** 2 + record.error_bar_variance)}
+
+    def caveats(self, record: FittedRecord, *, is_supported: bool) -> Iterator[str]:
+        """Say what the sd means beside error bars, and that an unknown blur would hide some of it."""
+        if record.error_bar_variance is not None:
+            yield "the sd is the root mean square of the error bars"
+        if self.effect.sd is None and not any(effect.name == "blur" for effect in record.effects):
+            yield OFFSETS_BLUR
+
+
+def uses_error_bars(effects: tuple[Any, ...]) -> bool:
+    """Return whether a series' error bars count under these effects."""
+    return any(isinstance(effect, MeasurementNoise) for effect in effects)
+
+
+def with_only_error_bars(effects: tuple[Any, ...]) -> tuple[Any, ...]:
+    """Return the effects of a series that has error bars: its measurement noise is theirs alone, unless an sd is given."""
+    others = tuple(effect for effect in effects if effect != MeasurementNoise())
+    return others if uses_error_bars(others) else (*others, MeasurementNoise(0.0))
+
+
+def with_error_bars(effects: tuple[Any, ...]) -> tuple[Any, ...]:
+    """Return the effects with measurement noise among them, without which a series' error bars are not used."""
+    return effects if uses_error_bars(effects) else (*effects, MeasurementNoise())

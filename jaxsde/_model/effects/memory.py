@@ -1,12 +1,20 @@
 """The effect of a hidden force that is correlated in time: a coloured noise."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, ClassVar
 
+import numpy as np
+
+from jaxsde._model.effects.component import Component, Rescaling, describes
 from jaxsde._model.effects.effect import Effect, per_coordinate
+from jaxsde._model.effects.form import SHORTEST_FORCE, Form, HiddenForce
+from jaxsde._model.effects.parameter import LOGARITHM, SQUARE, Parameter, RecordScales, Values
+from jaxsde._model.effects.screening import Proposal, Screening
 from jaxsde._support import validate
 from jaxsde._support.pytrees import register_pytree
+
+_TYPICAL_MOVE = 0.3  # by a hidden force over one step, in sds of a step
 
 
 @dataclass(frozen=True)
@@ -57,3 +65,38 @@ class Memory(Effect):
 
 
 register_pytree(Memory, "time", "sd")
+
+
+@describes(Memory)
+class MemoryComponent(Component[Memory]):
+    """Memory gives the state a hidden force."""
+
+    log_odds_against = 6.0
+    hides_state = True
+
+    def parameters(self, scales: RecordScales) -> tuple[Parameter, ...]:
+        """Declare the force's time and sd. The strongest force would carry the state across the data in one step."""
+        shortest = np.full(scales.dim, SHORTEST_FORCE * scales.dt)
+        longest = np.full(scales.dim, max(scales.duration, 2 * scales.dt))
+        force_per_move = scales.dt**-scales.order
+        strongest = 2 * np.sqrt(scales.state_variance) * force_per_move
+        typical_variance = (_TYPICAL_MOVE * scales.step_sd * force_per_move) ** 2
+        return (
+            Parameter("time", LOGARITHM, shortest, longest),
+            Parameter("sd", SQUARE, np.zeros(scales.dim), strongest, unit=typical_variance, off=0.0),
+        )
+
+    def extend(self, form: Form, values: Values) -> Form:
+        """Add the hidden force."""
+        return replace(form, force=HiddenForce(rate=1 / values["time"], variance=values["sd"] ** 2))
+
+    def rescaled(self, values: Values, rescaling: Rescaling) -> Values:
+        """Scale the force's variance, which the volatility multiplies too."""
+        return values | {"sd": values["sd"] * np.sqrt(rescaling.of_forces)}
+
+    def propose(self, screening: Screening) -> Proposal:
+        """Propose it where the steps are correlated beyond their neighbours."""
+        form, gains = screening.correlations
+        if form.force is None:
+            return Proposal(0.0, {})
+        return Proposal(gains.get("force", 0.0), {"time": 1 / form.force.rate, "sd": np.sqrt(form.force.variance)})

@@ -1,1 +1,0 @@
-"""The likelihood of a diffusion that is seen through its effects: a filter, and its linearisation."""

@@ -1,0 +1,290 @@
+"""All the screens, run in turn on one record."""
+
+from collections.abc import Callable
+from functools import partial
+from typing import NamedTuple
+
+import numpy as np
+
+from jaxsde._data.derived import derived_columns
+from jaxsde._data.series import Series, increments, natural_periods, only_steps, row_times
+from jaxsde._functions.frame import Frame
+from jaxsde._likelihood.rounding import rounding_of
+from jaxsde._likelihood.screens.columns import columns_of
+from jaxsde._likelihood.screens.correlations import FORCE, NO_PARTS, WORTH_A_SEARCH, CorrelationScreen, LinearGuess
+from jaxsde._likelihood.screens.robust import WILD_SDS, RobustRegression
+from jaxsde._likelihood.screens.signals import Errors, PeriodicSignal, SlowSignal, has_duration, periodic_signal, slow_signal
+from jaxsde._likelihood.screens.step_sizes import clustering_z_score, large_steps, local_variance
+from jaxsde._model.effects.component import price_of
+from jaxsde._model.effects.events import WORTH_WEIGHING
+from jaxsde._model.effects.form import Form
+from jaxsde._model.effects.parameter import RecordScales
+from jaxsde._model.effects.screening import Clustering, LargeSteps, Screening
+
+MIN_PAIRS = 30  # of consecutive steps, to see a correlation at all
+_MIN_STEPS = 100  # to look for events, a volatility or a signal without being asked
+_MAX_VALUES, _RUN_LENGTH = 60_000, 2_000  # of a longer series so many values are screened, in runs of so many steps
+# The correlations are first tested on the most of these steps, which show any that is large enough to matter. The
+# search then takes only as many as give this squared z-score, and no fewer than the least.
+_CORRELATION_STEPS, _PLAIN_SCORE, _CORRELATION_RUN = (4_000, 24_000), 100.0, 500
+_CLUSTERED = 3.3  # a z-score, from which the steps are weighted by their local variance
+_SIGNAL = 3.0  # standard errors of the correlation between one reading and the next
+_MAX_SIZE = 3.0  # sds, at which a step's size is clipped in the test for clustering
+
+
+class Wishes(NamedTuple):
+    """What the user asked for.
+
+    Attributes:
+        form: The form of the effects that were named, with NaN for what is to be learned.
+        has_error: Whether it has an error of measurement, if only one of size 0.
+        searches: Whether to look for other effects too.
+        takes_time: Whether the model can have a drift that depends on the time.
+    """
+
+    form: Form
+    has_error: bool
+    searches: bool
+    takes_time: bool
+
+
+class Findings(NamedTuple):
+    """The outcome of the screens.
+
+    Attributes:
+        screening: What the effects need in order to propose themselves.
+        guess: A first guess at the model.
+        calm: The series without any steps that seem to be events.
+        has_duration: Whether the times span enough steps for a signal to show.
+        with_force: A function that returns the findings, had a hidden force to be among them.
+    """
+
+    screening: Screening
+    guess: LinearGuess
+    calm: Series
+    has_duration: bool
+    with_force: Callable[[], "Findings"]
+
+
+class _Steps:
+    """A robust regression for each coordinate's steps, with a weight and a local variance for each step."""
+
+    def __init__(self, series: Series) -> None:
+        """Fit the regressions, with next to no weight on the wild steps and on those that follow them."""
+        self.series = series
+        self.regressions = [RobustRegression(c) for c in columns_of(series, _MAX_VALUES // series.dim, _RUN_LENGTH)]
+        self.column = self.regressions[0].column
+        self.times = row_times(series, self.column.rows) + self.column.length * series.dt / 2
+        self.weights, self.local_variance = np.ones((2, len(self.times)))
+        for wild_sds in (2 * WILD_SDS, WILD_SDS, WILD_SDS):
+            self.refit(wild_sds)
+
+    @property
+    def errors(self) -> np.ndarray:
+        """The errors (n, d), standardised by the variance that the state gives each, and not by the local one."""
+        return np.column_stack([regression.errors / np.sqrt(regression.variance) for regression in self.regressions])
+
+    @property
+    def squares(self) -> np.ndarray:
+        """Their squared lengths, (n,)."""
+        return np.sum(self.errors**2, axis=1)
+
+    def refit(self, wild_sds: float = WILD_SDS) -> None:
+        """Weigh the steps anew, and fit the means and the variances again."""
+        is_wild = self.squares / self.local_variance > wild_sds**2 + 3 * (self.series.dim - 1)
+        self.weights = np.where(is_wild | np.roll(is_wild, 1) & (self.column.place > 0), 1e-9, 1.0)
+        for regression in self.regressions:
+            regression.fit(self.weights / self.local_variance)
+            regression.fit_variance(self.weights, self.local_variance)
+
+    def signals(self, wishes: Wishes) -> tuple[PeriodicSignal | None, SlowSignal | None]:
+        """Look for a periodic signal and a slow one, each with the other taken out, and add them to the regressions."""
+        series, times, form = self.series, self.times, wishes.form
+        searches = wishes.searches and wishes.takes_time and has_duration(times, series.dt)
+        price = price_of(0.0, 0, len(times))
+        if not (searches or form.changing or form.frequency is not None):
+            return None, None
+        errors = [regression.standardised(self.weights / self.local_variance) for regression in self.regressions]
+
+        def beside(signal: PeriodicSignal | SlowSignal | None) -> list[Errors]:
+            """Return the errors with a signal taken out."""
+            return errors if signal is None else [e.regress_out(signal.terms(times, e.axis)) for e in errors]
+
+        def slow_beside(periodic: PeriodicSignal | None) -> SlowSignal | None:
+            """Return the likeliest slow signal, if it is asked for or plausible."""
+            slow = slow_signal(beside(periodic), times, series.dt) if form.changing or searches else None
+            return slow if slow and (form.changing or slow.log_odds > price) else None
+
+        periodic, slow = None, slow_beside(None)
+        if form.frequency is not None or searches:
+            period = None if form.frequency is None or np.isnan(form.frequency) else float(2 * np.pi / form.frequency)
+            rival = slow and slow._replace(waves=min(slow.waves, 2))  # many cosines could stand in for a periodic signal
+            cycle = periodic_signal(beside(rival), times, series.dt, natural_periods(series), period)
+            if cycle and (form.frequency is not None or cycle.log_odds > price):
+                slow_with_cycle = slow_beside(cycle)
+                odds_together = cycle.log_odds + (max(slow_with_cycle.log_odds, 0) if slow_with_cycle else 0)
+                if form.frequency is not None or slow is None or slow.log_odds <= odds_together:
+                    periodic, slow = cycle, slow_with_cycle
+        for regression in self.regressions:
+            terms = [signal.terms(times, regression.column.axis) for signal in (periodic, slow) if signal]
+            regression.signals = np.hstack([regression.signals[:, :0], *terms]) * regression.column.length[:, None]
+        if periodic or slow:
+            self.refit()
+        return periodic, slow
+
+    def clustering(self, *, is_asked_for: bool) -> Clustering:
+        """Return how the large steps cluster. If they do, weigh the steps by their local variance from now on."""
+        series = self.series
+        sizes = np.minimum(np.sqrt(self.squares / series.dim), _MAX_SIZE)
+        sizes = sizes - sizes.mean()
+        z_score = clustering_z_score(sizes)
+        season_frequency = 0.0
+        if has_duration(self.times, series.dt):
+            ones = np.ones(len(sizes))
+            season = periodic_signal([Errors.of(sizes, ones[:, None], ones, sizes)], self.times, series.dt, natural_periods(series))
+            season_frequency = season.frequency if season and season.log_odds > 0 else 0.0
+        if not (is_asked_for or season_frequency or z_score > _CLUSTERED):
+            return Clustering(z_score, 0.0, series.dt, 0.0)
+        path = np.searchsorted(series.path_starts, self.column.rows, side="right")
+        for _ in range(2):
+            local = local_variance(self.squares, series.dim, path)
+            self.local_variance = local.factors
+            self.refit()
+        return Clustering(z_score, local.log_sd, 4 * local.window * series.dt, season_frequency)
+
+    def variances(self) -> np.ndarray:
+        """Return the variance (n, d) of each step, in the data's units."""
+        return np.column_stack([r.variance * r.column.unit**2 * self.local_variance for r in self.regressions])
+
+
+def has_signal(series: Series) -> bool:
+    """Return whether every coordinate's readings have anything to do with the ones before."""
+    steps = increments(series, slice(None, None, -(-series.num_increments // 100_000)))
+    frame = Frame.of(steps.start, series.periods)
+    before, after = frame.embed(steps.start), frame.embed(steps.start + steps.velocity * steps.dt[:, None])
+    before, after = before - before.mean(axis=0), after - after.mean(axis=0)
+    z_scores = before.T @ after / np.sqrt(np.maximum(before.T**2 @ after**2, 1e-300))
+    return bool(len(before) < MIN_PAIRS or (np.abs(z_scores).max(axis=0)[: series.dim] > _SIGNAL).all())
+
+
+def _scales(series: Series, calm: Series, steps: _Steps, order: int) -> RecordScales:
+    """Return the sizes of things in a record."""
+    state_variance = Frame.of(increments(calm, slice(None, None, -(-calm.num_increments // _MAX_VALUES))).start, series.periods).scale ** 2
+    rounding_variance = np.minimum(rounding_of(calm).variance, state_variance / 2)
+    return RecordScales(
+        dt=series.dt,
+        duration=float(np.nansum(series.steps)),
+        span=float(max(np.ptp(row_times(series)), 2 * series.dt)),
+        order=order,
+        state_variance=state_variance,
+        step_sd=np.sqrt(np.maximum(np.median(steps.variances(), axis=0), rounding_variance)),
+        rounding_variance=rounding_variance,
+    )
+
+
+def _correlation_screen(
+    series: Series, wishes: Wishes, variances: np.ndarray | None, signals: list[PeriodicSignal | SlowSignal], max_steps: int
+) -> CorrelationScreen:
+    """Return the screen of the correlations, with any signals among the terms, and any changing variances (rows, d) out."""
+    columns = []
+    for k, column in enumerate(columns_of(series, max_steps, _CORRELATION_RUN)):
+        times = row_times(series, column.rows) + column.length * series.dt / 2
+        signal_terms = [signal.terms(times, column.axis) * column.length[:, None] for signal in signals]
+        column = column._replace(terms=np.hstack([column.terms, *signal_terms]))
+        columns.append(column if variances is None else column.at_steady_variance(variances[column.rows, k]))
+    return CorrelationScreen(columns, series.dt, wishes.form, has_error=wishes.has_error)
+
+
+def _on_whole_record(guess: LinearGuess, factor: float) -> LinearGuess:
+    """Return the guess with its gains multiplied by a factor, from the steps that it took to all that were screened."""
+    gains = {part: gain * factor for part, gain in guess.correlations.gains.items()}
+    return guess._replace(correlations=guess.correlations._replace(gains=gains))
+
+
+def screen(series: Series, wishes: Wishes) -> Findings:
+    """Run the screens on a series."""
+    form = wishes.form
+    # A column that is computed from another makes any effect seem to be there.
+    wishes = wishes._replace(searches=wishes.searches and not derived_columns(series))
+    of_sizes = wishes._replace(searches=wishes.searches and series.num_increments >= _MIN_STEPS)
+    steps = _Steps(series)
+    periodic, slow = steps.signals(of_sizes)
+    had_wild_steps = (steps.weights < 0.5).any()
+    clustering = Clustering(0.0, 0.0, series.dt, 0.0)
+    if of_sizes.searches or form.volatility is not None:
+        clustering = steps.clustering(is_asked_for=form.volatility is not None)
+    lasting, undone = large_steps(steps.errors / np.sqrt(steps.local_variance)[:, None], steps.column.place)
+    has_tails = form.has_events or form.error_mixture is not None
+    has_tails |= of_sizes.searches and max(lasting.gain, undone.gain) > WORTH_WEIGHING
+    if clustering.log_sd or has_tails or had_wild_steps and (periodic or slow):
+        periodic, slow = steps.signals(of_sizes)
+
+    calm = only_steps(series, steps.column.rows[steps.weights > 0.5]) if has_tails else series
+    variances = None
+    if clustering.log_sd or has_tails:
+        variances = np.ones(series.values.shape)
+        per_unit_time = steps.variances() / steps.column.length[:, None]
+        variances[steps.column.rows] = per_unit_time / np.exp(np.log(per_unit_time).mean(axis=0))
+    screening = Screening(
+        scales=_scales(series, calm, steps, form.order),
+        correlations=None,  # type: ignore[arg-type]
+        lasting_steps=lasting if of_sizes.searches else lasting._replace(gain=0.0),
+        undone_steps=undone if of_sizes.searches else undone._replace(gain=0.0),
+        clustering=clustering,
+        periodic=periodic,
+        slow=slow,
+        relaxation_per_step=max(regression.reversion_per_step(steps.weights) for regression in steps.regressions),
+        num_steps=len(steps.times),
+    )
+    has_pairs = np.sum(steps.column.place > 0) >= MIN_PAIRS
+    findings = _with_correlations(calm, wishes._replace(searches=wishes.searches and has_pairs), variances, screening)
+    if findings.guess.second_order_odds and not (form.is_mixture or form.changing or form.frequency is not None):
+        # Events and signals that were found in the errors of the wrong equation mean little.
+        no_events = LargeSteps(0.0, *lasting[1:])
+        screening = findings.screening._replace(
+            lasting_steps=no_events, undone_steps=no_events, clustering=Clustering(0.0, 0.0, series.dt, 0.0), periodic=None, slow=None
+        )
+        findings = findings._replace(screening=screening, calm=series)
+    return findings._replace(has_duration=has_duration(steps.times, series.dt))
+
+
+def _with_correlations(calm: Series, wishes: Wishes, variances: np.ndarray | None, screening: Screening) -> Findings:
+    """Return the findings, once the correlations between the steps have been screened too."""
+    form = wishes.form
+    fewest, most = _CORRELATION_STEPS[0], _CORRELATION_STEPS[1] // max(1, calm.dim - 1)
+
+    def signals_of(screening: Screening) -> list[PeriodicSignal | SlowSignal]:
+        """Return the signals that there are."""
+        return [signal for signal in (screening.periodic, screening.slow) if isinstance(signal, PeriodicSignal | SlowSignal)]
+
+    correlations = _correlation_screen(calm, wishes, variances, signals_of(screening), most)
+    num_steps = min(most, calm.num_increments)
+    has_parts = len(correlations.options) < 3 or form.order == 2
+    searches = wishes.searches and (has_parts or (correlations.score >= WORTH_A_SEARCH and has_signal(calm)))
+    needed = max(fewest, int(num_steps * _PLAIN_SCORE / max(correlations.score, 1e-300))) if searches else fewest
+    if needed < num_steps:
+        num_steps = needed
+        correlations = _correlation_screen(calm, wishes, variances, signals_of(screening), num_steps)
+
+    # A signal must beat the parts that could pass for it, as a slow force does for a slow change.
+    for name, is_asked_for in (("periodic", form.frequency is not None), ("slow", form.changing)):
+        signal = getattr(screening, name)
+        if wishes.searches and signal is not None and not is_asked_for:
+            without = screening._replace(**{name: None})
+            rival = _correlation_screen(calm, wishes, variances, signals_of(without), num_steps)
+            if rival.score > WORTH_A_SEARCH:
+                gain = correlations.best_log_odds(correlations.inflation) - rival.best_log_odds(correlations.inflation)
+                if gain < screening.price_of(signal, num_steps):
+                    correlations, screening, searches = rival, without, has_parts or has_signal(calm)
+
+    def findings_with(guess: LinearGuess) -> Findings:
+        """Return the findings with this guess."""
+        guess = _on_whole_record(guess, screening.num_steps / num_steps)
+        return Findings(screening._replace(correlations=guess.correlations), guess, calm, True, partial(with_force, guess))
+
+    def with_force(earlier: LinearGuess) -> Findings:
+        """Return the findings with a force. It is far larger than a step's noise, so a changing variance is left in."""
+        unweighted = _correlation_screen(calm, wishes, None, signals_of(screening), num_steps)
+        return findings_with(unweighted.guess(frozenset([*earlier.correlations.gains, FORCE])))
+
+    return findings_with(correlations.best_guess() if searches else correlations.guess(NO_PARTS))

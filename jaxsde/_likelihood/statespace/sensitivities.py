@@ -1,0 +1,330 @@
+"""The derivatives of a pass of the filter.
+
+Each reading that counts gives *residuals* of variance 1: d for its mean, which for a normal reading are its whitened
+innovation, and q = d (d + 1) / 2 for its covariance. Their derivatives in any parameters are regressors, and least
+squares on those is a step of Fisher scoring. A mixture's density also depends on its weights, which move neither moment.
+So there is one more residual, the *remainder*. It is 1, and its regressor is whatever of the score the others miss.
+
+The few parameters of the effects and the noise have their derivatives carried along the record by the filter. The drift
+has too many weights for that. Each substep gives its Jacobian instead, and `chain_rule` joins those.
+"""
+
+from collections.abc import Iterator, Sequence
+from dataclasses import replace
+from typing import NamedTuple
+
+import jax
+import numpy as np
+
+from jaxsde._functions.noise_field import num_covariance_parameters
+from jaxsde._likelihood.statespace.grid import TimeGrid
+from jaxsde._likelihood.statespace.matrices import Normal
+from jaxsde._likelihood.statespace.model import StateSpaceModel
+from jaxsde._likelihood.statespace.outputs import Filtered, distinct_entries, moment_entries
+from jaxsde._likelihood.statespace.passes import Stretch, Variant, filtered, filtered_stretches, suited
+from jaxsde._model.effects.form import Form
+from jaxsde._support.arrays import Array
+
+STEP = (
+    1e-5  # of a difference, in the typical size of what is changed: truncation and rounding then both cost about this
+)
+
+# In two dimensions, over more substeps than this, only the mean passes on a change of the drift.
+_MAX_SUBSTEPS_WITH_COVARIANCE = 1_000
+_LEAST_EFFICIENCY = 0.3  # of a mixture's score, against a normal's
+_TRUSTED = 1.5  # a residual's derivative in a log variance; that of a square is at most 0.71 where all is linear
+
+
+class Direction(NamedTuple):
+    """A parameter of the form.
+
+    Attributes:
+        form: The form once the parameter has been changed a little.
+        step: That change.
+    """
+
+    form: Form
+    step: float
+
+
+class Jacobians(NamedTuple):
+    """The derivatives of each of k substeps, taken alone.
+
+    Its outputs are the m moments that it hands on, and then the expected values of its reading's d + q residuals.
+
+    Attributes:
+        moments: (k, outputs, m), in the moments that are handed to it.
+        drift: (k, outputs, d, patterns), in some patterns of change of the drift over its sigma points.
+        pattern_weights: (patterns, J), which take a function's values at the sigma points to the size of each pattern.
+    """
+
+    moments: np.ndarray
+    drift: np.ndarray
+    pattern_weights: np.ndarray
+
+
+class Sensitivities(NamedTuple):
+    """The derivatives over a stretch of k substeps, of which n end in a reading that counts.
+
+    Attributes:
+        points: (k, J, s + p), the sigma points, each followed by its drivers.
+        is_counted: (k,).
+        jacobians: Those of each substep.
+        residuals: (n, d + q + 1).
+        of_form: (n, residuals, directions), the regressors of the form's parameters.
+        of_noise: (n, residuals, q), those of a change of the noise's parameters at every state.
+        of_local_noise: The same, were the volatility known. These serve for changes that differ from state to state.
+        log_density: (n,).
+        root: (n, d, d), the Cholesky factor of each reading's covariance in a quiet step.
+        reference_sd: (n, d), its sd in one, less any factor by which the form's variances follow the noise.
+        slopes: (k, d, s), the drift's slope in each substep.
+        warm_up: A warm-up that proved long enough.
+    """
+
+    points: np.ndarray
+    is_counted: np.ndarray
+    jacobians: Jacobians
+    residuals: np.ndarray
+    of_form: np.ndarray
+    of_noise: np.ndarray
+    of_local_noise: np.ndarray
+    log_density: np.ndarray
+    root: np.ndarray
+    reference_sd: np.ndarray
+    slopes: np.ndarray
+    warm_up: int
+
+
+def points_with_drivers(model: StateSpaceModel, grid: TimeGrid, rows: slice, points: np.ndarray) -> np.ndarray:
+    """Return the filter's sigma points (k, s, J) in some substeps as (k, J, s + p), each followed by its drivers."""
+    points = points.swapaxes(1, 2)
+    if model.drive is None:
+        return points
+    drive = model.drive if model.form.frequency is None else replace(model.drive, frequency=model.form.frequency)
+    drivers = drive(grid.substeps.time[rows], grid.substeps.inputs[rows])
+    return np.concatenate([points, np.repeat(drivers[:, None], points.shape[1], axis=1)], axis=2)
+
+
+class _Differences:
+    """The variants that a pass runs, in groups, and the step by which each differs from the base."""
+
+    def __init__(self, model: StateSpaceModel) -> None:
+        """Begin with the base alone."""
+        self.base = Variant.unchanged(model)
+        self.variants = [self.base]
+        self._steps: list[float] = []
+
+    def add(self, variants_and_steps: Sequence[tuple[Variant, float]]) -> slice:
+        """Add a group, and return its place among the derivatives."""
+        first = len(self._steps)
+        self.variants += [variant for variant, _ in variants_and_steps]
+        self._steps += [step for _, step in variants_and_steps]
+        return slice(first, len(self._steps))
+
+    def derivatives(self, changes: np.ndarray) -> np.ndarray:
+        """Return the derivatives, from the changes that the variants make."""
+        return changes / np.array(self._steps)
+
+    def of_noise(self, *, shares_volatility: bool) -> slice:
+        """Add a change of each parameter of the noise."""
+        variant = self.base._replace(shares_volatility=shares_volatility)
+        changes = STEP * np.eye(len(variant.shifts.noise))
+        return self.add([(variant._replace(shifts=variant.shifts._replace(noise=change)), STEP) for change in changes])
+
+    def of_moments(self, units: np.ndarray, *, with_covariance: bool) -> slice:
+        """Add a change of each moment of the state, whose coordinates have these typical sds, for one substep."""
+        variant = self.base._replace(restarts_from_base=True, shares_volatility=True)
+        no_mean, no_covariance = variant.state_change
+        axes = np.eye(len(units))
+        changes = [
+            (Normal(STEP * unit * axis, no_covariance), STEP * unit) for unit, axis in zip(units, axes, strict=True)
+        ]
+        for row, column in zip(*moment_entries(len(units) if with_covariance else 0), strict=True):
+            step = STEP * units[row] * units[column]
+            pattern = np.maximum(np.outer(axes[row], axes[column]), np.outer(axes[column], axes[row]))
+            changes.append((Normal(no_mean, step * pattern), step))
+        return self.add([(variant._replace(state_change=change), step) for change, step in changes])
+
+    def of_drift(self, units: np.ndarray, patterns: np.ndarray) -> slice:
+        """Add a change of each coordinate of the drift in each pattern over the sigma points, for one substep."""
+        variant = self.base._replace(restarts_from_base=True, shares_volatility=True)
+        return self.add(
+            [
+                (
+                    variant._replace(shifts=variant.shifts._replace(drift=STEP * unit * np.outer(axis, pattern))),
+                    STEP * unit,
+                )
+                for unit, axis in zip(units, np.eye(len(units)), strict=True)
+                for pattern in patterns
+            ]
+        )
+
+
+def _state_units(model: StateSpaceModel, step_sd: np.ndarray, dt: float) -> np.ndarray:
+    """Return, for each carried coordinate, the change that moves a reading by about one sd."""
+    form = model.form
+    blocks = [step_sd / dt**derivative for derivative in range(form.order)]
+    if form.force is not None:
+        blocks.append(step_sd / dt**form.order)
+    return np.concatenate([*blocks, step_sd])[: model.carried_size]
+
+
+def _follows_covariance(model: StateSpaceModel, grid: TimeGrid) -> bool:
+    """Return whether the drift's hold on the state's covariance is followed, and not only that on its mean.
+
+    It is weak over a short step, and costly in several dimensions. To leave it out loses a little information, and
+    makes no bias.
+    """
+    is_short = grid.size <= _MAX_SUBSTEPS_WITH_COVARIANCE and model.carried_size == 2
+    return len(moment_entries(model.carried_size)[0]) > 0 and (model.form.dim == 1 or is_short or grid.long_steps)
+
+
+def _moves_volatility(form: Form, changed: Form) -> bool:
+    """Return whether two forms differ in their volatility."""
+    pairs = zip(jax.tree.leaves(form.volatility), jax.tree.leaves(changed.volatility), strict=True)
+    return any(np.any(before != after) for before, after in pairs)
+
+
+def _efficiencies(residuals: np.ndarray, is_present: np.ndarray, dim: int) -> np.ndarray:
+    """Return the information in each of a mixture's d + q scores, against a normal's: their mean square."""
+    groups = (slice(dim), slice(dim, None))
+    mean_squares = [np.sum(residuals[:, group] ** 2) / max(is_present[:, group].sum(), 1) for group in groups]
+    return np.repeat(np.clip(mean_squares, _LEAST_EFFICIENCY, 1), [dim, residuals.shape[1] - dim])
+
+
+def _with_remainder(
+    residuals: np.ndarray, regressors: np.ndarray, scores: np.ndarray, is_present: np.ndarray
+) -> np.ndarray:
+    """Return the regressors (n, d + q, parameters) with one more row, so that they give the `scores` exactly.
+
+    What the residuals can predict of the remainder joins their own regressors. The rows are then uncorrelated, and the
+    sum of their squares is the information.
+    """
+    remainder = scores - np.einsum("nr,nrp->np", residuals, regressors)
+    ridge = np.eye(residuals.shape[1])  # one reading's worth, in case a coordinate is never read
+    slopes = np.linalg.solve(residuals.T @ residuals + ridge, residuals.T @ remainder)
+    return np.concatenate(
+        [regressors + slopes * is_present[..., None], (remainder - residuals @ slopes)[:, None]], axis=1
+    )
+
+
+def sensitivities(
+    model: StateSpaceModel,
+    grid: TimeGrid,
+    directions: Sequence[Direction],
+    step_sd: np.ndarray,
+    *,
+    volatility_is_known: bool,
+    warm_up: int | None = None,
+) -> Iterator[Sensitivities]:
+    """Run the filter with its derivatives, and yield those of each stretch in order.
+
+    Args:
+        model: The model.
+        grid: The grid.
+        directions: The parameters of the form.
+        step_sd: (d,), about the sd of a reading, given those before it.
+        volatility_is_known: Whether to hold the volatility where the filter found it, under a change of anything but
+            its own law. A change of the noise is then one of its mean over this record, and not over all time.
+        warm_up: The warm-up to try first.
+    """
+    model = suited(model, grid)
+    form, dim, dt = model.form, model.form.dim, float(np.median(grid.substeps.step))
+    if model.long_steps:  # simulating in every lane would cost too much, so the corrections are held as they are
+        grid = grid.with_substeps(correction=filtered(model, grid, lambda outputs: outputs.correction, warm_up))
+    with_covariance = _follows_covariance(model, grid)
+    num_points = len(model.rule.weights)
+    patterns = np.eye(num_points) if with_covariance else np.ones((1, num_points))
+    pattern_weights = patterns if with_covariance else model.rule.weights[None]
+
+    differences = _Differences(model)
+    of_form = differences.add(
+        [
+            (
+                differences.base._replace(
+                    form=changed, shares_volatility=volatility_is_known and not _moves_volatility(form, changed)
+                ),
+                step,
+            )
+            for changed, step in directions
+        ]
+    )
+    of_local_noise = of_noise = differences.of_noise(shares_volatility=True)
+    if form.volatility is not None and not volatility_is_known:
+        of_noise = differences.of_noise(shares_volatility=False)
+    of_moments = differences.of_moments(_state_units(model, step_sd, dt), with_covariance=with_covariance)
+    of_drift = differences.of_drift(step_sd / dt**form.order, patterns)
+    num_moments = of_moments.stop - of_moments.start
+    num_residuals = dim + num_covariance_parameters(dim)
+    is_mixture = form.is_mixture and _has_live_mixture(form)
+
+    def select(outputs: Filtered) -> tuple[Array, ...]:
+        """Pick what the residuals are made of."""
+        scores = outputs.location_score, outputs.scale_score
+        return outputs.points, outputs.slope, outputs.log_density, outputs.root, outputs.noise_ratio, *scores
+
+    def assembled(stretch: Stretch) -> Sensitivities:
+        """Return the residuals and the regressors of one stretch."""
+        assert stretch.changes is not None
+        rows = slice(stretch.rows.start, stretch.rows.stop)
+        points, slopes, *of_readings = stretch.outputs
+        is_counted = grid.substeps.is_counted[rows]
+        log_density, root, noise_ratio, location_score, scale_score = (array[is_counted] for array in of_readings)
+        row, column, factors = distinct_entries(dim)
+        residuals = np.hstack([(location_score[:, None] @ root)[:, 0], scale_score[:, row, column] * factors])
+        is_read = grid.substeps.is_read[rows][is_counted]
+        is_present = np.hstack([is_read, is_read[:, row] & is_read[:, column]])
+        root_efficiency = np.sqrt(_efficiencies(residuals, is_present, dim)) if is_mixture else np.ones(num_residuals)
+        residuals = residuals / root_efficiency
+
+        derivatives = differences.derivatives(stretch.changes)
+        of_residuals = derivatives[:, -1 - num_residuals : -1] * root_efficiency[:, None]
+        carried = slice(of_moments.start)
+        regressors = of_residuals[is_counted, :, carried]
+        # Just after a wild reading the derivatives are huge, and hold only for tiny changes.
+        largest = np.abs(regressors[:, :, of_local_noise][:, :, :dim]).max(axis=(1, 2), initial=0)
+        trust = 1 / np.maximum(largest / _TRUSTED, 1) ** 2
+        regressors, residuals = regressors * trust[:, None, None], residuals * trust[:, None]
+        scores = derivatives[is_counted, -1, carried] * trust[:, None] ** 2
+        if is_mixture:
+            regressors = _with_remainder(residuals, regressors, scores, is_present)
+        else:
+            regressors = np.pad(regressors, ((0, 0), (0, 1), (0, 0)))
+
+        weights = np.zeros(len(is_counted))
+        weights[is_counted] = trust
+        of_substep = np.concatenate(
+            [derivatives[:, :num_moments, carried.stop :], of_residuals[:, :, carried.stop :] * weights[:, None, None]],
+            axis=1,
+        )
+        drift_jacobians = of_substep[:, :, num_moments:].reshape(*of_substep.shape[:2], dim, len(patterns))
+        return Sensitivities(
+            points=points_with_drivers(model, grid, rows, points),
+            is_counted=is_counted,
+            jacobians=Jacobians(of_substep[:, :, :num_moments], drift_jacobians, pattern_weights),
+            residuals=np.column_stack([residuals, np.ones(len(residuals))]),
+            of_form=regressors[:, :, of_form],
+            of_noise=regressors[:, :, of_noise],
+            of_local_noise=regressors[:, :, of_local_noise],
+            log_density=log_density,
+            root=root,
+            reference_sd=np.sqrt(np.sum(root**2, axis=2) / noise_ratio),
+            slopes=slopes,
+            warm_up=stretch.warm_up,
+        )
+
+    assert of_drift.start == of_moments.stop
+    return map(assembled, filtered_stretches(model, grid, select, differences.variants, warm_up))
+
+
+def _has_live_mixture(form: Form) -> bool:
+    """Return whether a reading is far from normal: that is, whether some part that makes it a mixture is switched on."""
+    return has_heavy_tails(form) or (form.volatility is not None and bool(form.volatility.sd > 0))
+
+
+def has_heavy_tails(form: Form) -> bool:
+    """Return whether a part of the form that explains very large errors is there, and is switched on."""
+    has_kicks = form.kicks is not None and form.kicks.rate > 0
+    has_wild_readings = form.wild is not None and form.wild.share > 0
+    has_wide_errors = form.error_mixture is not None and form.error_mixture.factors.max() > 2
+    return bool(has_kicks or has_wild_readings or has_wide_errors)

@@ -1,0 +1,177 @@
+"""The *form* of a state-space model: all that it has beside its drift b and its noise σ.
+
+Each effect writes its part into the form. The filter integrates what it finds there and the simulator draws from it, so
+neither of them knows an effect by name. With every part present, the model is
+
+    dx = (b(x) + η) dt + √v σ(x) dW + dJ,        y = (the mean of x over an exposure) + ε,
+
+where η is a hidden force, v a volatility, J a compound Poisson process and ε the error of a reading. In a form of
+second order, the first equation is that of the velocity.
+
+The shapes given here are those of one form. Several forms side by side have further axes after those.
+"""
+
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import jax
+import numpy as np
+
+from jaxsde._support.arrays import Array, namespace
+
+WILD_DF = 4.0  # wild readings come in all sizes, so their law is Student's t with this many degrees of freedom
+SHORTEST_FORCE = 0.5  # in substeps: the filter cannot follow a faster force, and to the data it is white noise
+MAX_SUBSTEPS = 12  # of one step between readings: beyond this, the step has forgotten its start
+
+
+class HiddenForce(NamedTuple):
+    """A force η on each coordinate that is an Ornstein-Uhlenbeck process.
+
+    Attributes:
+        rate: (d,), the reciprocal of its correlation time.
+        variance: (d,), its stationary variance.
+    """
+
+    rate: Array
+    variance: Array
+
+
+class Kicks(NamedTuple):
+    """Sudden moves of the state, at the times of a Poisson process, by normal amounts.
+
+    Attributes:
+        rate: Their number per unit time.
+        mean: (d,), the mean of a move.
+        sd: (d,), its standard deviation.
+    """
+
+    rate: Array
+    mean: Array
+    sd: Array
+
+
+class WildReadings(NamedTuple):
+    """Readings that say nothing of the state. Their errors are Student's t, with `WILD_DF` degrees of freedom.
+
+    Attributes:
+        share: The probability that a reading is wild.
+        scale: (d,), the scale of such an error.
+    """
+
+    share: Array
+    scale: Array
+
+
+class ErrorMixture(NamedTuple):
+    """A random factor on the variance of each reading's error, which is drawn anew for every reading.
+
+    Attributes:
+        factors: (components,), its possible values.
+        probabilities: (components,), their probabilities.
+    """
+
+    factors: Array
+    probabilities: Array
+
+
+class Volatility(NamedTuple):
+    """A factor v(t) on all the noise that moves the state, with log v = center + a season + sd z.
+
+    z is a standard Ornstein-Uhlenbeck process, which is drawn afresh now and then, and at the start of each path.
+
+    Attributes:
+        center: The mean of log v.
+        sd: The factor on z.
+        relaxation_rate: The reciprocal of z's correlation time.
+        redraw_rate: How often z is drawn afresh, per unit time.
+        season: (4,), the coefficients of the sine and the cosine of the season's phase, and of twice that phase.
+        season_frequency: The season's angular frequency.
+    """
+
+    center: Array
+    sd: Array
+    relaxation_rate: Array
+    redraw_rate: Array
+    season: Array
+    season_frequency: Array
+
+    def mean_log(self, time: Array) -> Array:
+        """Return the mean of log v at some times, which is `center` plus the season."""
+        xp = namespace(self, time)
+        sine = xp.sin(time * self.season_frequency)
+        cosine = xp.cos(time * self.season_frequency)
+        harmonics = (sine, cosine, 2 * sine * cosine, cosine**2 - sine**2)
+        return self.center + sum(self.season[k] * harmonic for k, harmonic in enumerate(harmonics))
+
+
+@dataclass(frozen=True, eq=False)
+class Form:
+    """The parts of a state-space model beside its drift and its noise. A part that is None is absent.
+
+    Attributes:
+        error_variance: (d,), the variance of a reading's error, beside that of any error bars.
+        error_floor: (d,), the least of that variance, which comes from rounding. Nothing multiplies this part.
+        order: 1, or 2 if the drift and the noise act on a hidden velocity.
+        changing: Whether the drift takes the time as an argument.
+        exposure: The share of its step over which a reading averages the state.
+        force: A hidden force.
+        kicks: Sudden moves of the state.
+        wild: Wild readings.
+        error_mixture: A random factor on the error's variance.
+        volatility: A factor on the noise that changes with time.
+        frequency: The angular frequency of a phase that the drift takes as an argument.
+    """
+
+    error_variance: Array
+    error_floor: Array
+    order: int = 1
+    changing: bool = False
+    exposure: Array | None = None
+    force: HiddenForce | None = None
+    kicks: Kicks | None = None
+    wild: WildReadings | None = None
+    error_mixture: ErrorMixture | None = None
+    volatility: Volatility | None = None
+    frequency: Array | None = None
+
+    @classmethod
+    def plain(cls, dim: int) -> "Form":
+        """Return the form of a diffusion in `dim` dimensions that is read exactly."""
+        return cls(error_variance=np.zeros(dim), error_floor=np.zeros(dim))
+
+    @property
+    def dim(self) -> int:
+        """The number d of coordinates that are read."""
+        return len(self.error_variance)
+
+    @property
+    def num_arguments(self) -> int:
+        """The number s of coordinates that the drift and the noise take: the positions, and then any velocities."""
+        return self.order * self.dim
+
+    @property
+    def state_size(self) -> int:
+        """The number of coordinates that move: those that the drift takes, and then those of any hidden force."""
+        return self.num_arguments if self.force is None else self.num_arguments + self.dim
+
+    @property
+    def driven(self) -> slice:
+        """The d coordinates of the state on which the drift and the noise act."""
+        return slice(self.num_arguments - self.dim, self.num_arguments)
+
+    @property
+    def has_events(self) -> bool:
+        """Whether a step can have a kick, or end in a wild reading."""
+        return self.kicks is not None or self.wild is not None
+
+    @property
+    def is_mixture(self) -> bool:
+        """Whether the law of a reading, given those before it, is a mixture and not one normal."""
+        return self.has_events or self.error_mixture is not None or self.volatility is not None
+
+
+jax.tree_util.register_dataclass(
+    Form,
+    ["error_variance", "error_floor", "exposure", "force", "kicks", "wild", "error_mixture", "volatility", "frequency"],
+    ["order", "changing"],
+)

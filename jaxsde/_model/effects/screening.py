@@ -1,0 +1,130 @@
+"""What the cheap screens find in a record, from which each effect proposes itself.
+
+The screens look at a regression of a record's steps, and run no filter. They decide nothing: an effect that is proposed
+is then weighed by the filter's likelihood. A *gain* is a rise in log-likelihood.
+"""
+
+from typing import NamedTuple, Protocol
+
+import numpy as np
+
+from jaxsde._model.effects.form import Form
+from jaxsde._model.effects.parameter import RecordScales, Values
+
+
+class Signal(Protocol):
+    """A part of the drift that depends on the time."""
+
+    @property
+    def gain(self) -> float:
+        """The log-likelihood that it adds."""
+
+    @property
+    def log_odds(self) -> float:
+        """That gain, less a penalty for its parameters and for the search that found it."""
+
+    def terms(self, times: np.ndarray, axis: np.ndarray) -> np.ndarray:
+        """Return its regressors (n, m) at the times, where the coordinate that it moves is `axis`, in sds."""
+
+
+class Cycle(Signal, Protocol):
+    """A signal that repeats."""
+
+    @property
+    def frequency(self) -> float:
+        """Its angular frequency."""
+
+    @property
+    def is_period_known(self) -> bool:
+        """Whether its period is known, and is not an estimate."""
+
+
+class Correlations(NamedTuple):
+    """The linear model that best explains how the steps are correlated with each other.
+
+    Attributes:
+        form: Its error variance, exposure and hidden force. Those that do not pay for themselves are 0 or absent.
+        gains: What each of those parts adds, by the name of its field in the form.
+    """
+
+    form: Form
+    gains: dict[str, float]
+
+
+class LargeSteps(NamedTuple):
+    """The steps of one kind that are too large for a normal law.
+
+    Attributes:
+        gain: What a mixture of a narrow and a wide normal gains over one normal, or 0 if no step is of this kind.
+        share: Their share of all the steps.
+        size: Their typical size, in sds of an ordinary step.
+    """
+
+    gain: float
+    share: float
+    size: float
+
+
+class Clustering(NamedTuple):
+    """How large steps follow large ones.
+
+    Attributes:
+        z_score: The evidence that they do, in standard errors.
+        log_sd: The sd of the logarithm of the steps' local variance.
+        time: About how long that variance lasts.
+        season_frequency: The angular frequency with which it repeats, or 0 if it does not.
+    """
+
+    z_score: float
+    log_sd: float
+    time: float
+    season_frequency: float
+
+
+class Screening(NamedTuple):
+    """The findings of the screens on one record.
+
+    Attributes:
+        scales: The sizes of things in the record.
+        correlations: What the correlations of the steps suggest.
+        lasting_steps: The large steps after which the readings stay moved.
+        undone_steps: The large steps that the next step undoes.
+        clustering: How large steps follow large ones.
+        periodic: The likeliest periodic part of the drift, or None if none is plausible or asked for.
+        slow: Likewise, the likeliest slow change of the drift.
+        relaxation_per_step: The share of a displacement that one step undoes.
+        num_steps: The number of steps that were screened, over which all the gains are counted.
+    """
+
+    scales: RecordScales
+    correlations: Correlations
+    lasting_steps: LargeSteps
+    undone_steps: LargeSteps
+    clustering: Clustering
+    periodic: Cycle | None
+    slow: Signal | None
+    relaxation_per_step: float
+    num_steps: int
+
+    def price_of(self, signal: Signal | None, num_steps: int) -> float:
+        """Return the share of a signal's penalty that falls on so many of the steps."""
+        assert signal is not None
+        return (signal.gain - signal.log_odds) * min(num_steps / self.num_steps, 1)
+
+
+class Proposal(NamedTuple):
+    """What the screens make of one effect.
+
+    Attributes:
+        gain: About how much log-likelihood the effect would add. At 0 it is not proposed.
+        start: A first value for each parameter that is learned.
+        fixed: The value of any parameter that the screens settle for good.
+        limits: The least and the greatest value of any parameter that must stay near its first value.
+        signal: The part of the drift that the effect stands for, if it makes the drift depend on the time.
+    """
+
+    gain: float
+    start: Values
+    fixed: Values | None = None
+    limits: dict[str, tuple[float, float]] | None = None
+    signal: Signal | None = None

@@ -1,1 +1,0 @@
-"""Plans for a diffusion that is seen through its effects."""

@@ -1,0 +1,130 @@
+"""The laws that tie the noise and the effects' parameters to the drift, from the last round's linearised likelihood.
+
+That likelihood holds the cross terms between all the core parameters. A draw of a function enters by its projection on
+the small basis.
+"""
+
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+
+from jaxsde._functions.lowrank import inverse_root
+from jaxsde._functions.tables import unbounded
+from jaxsde._inference.joint import JointPosterior
+from jaxsde._likelihood.statespace.grid import time_grid
+from jaxsde._likelihood.statespace.history import history_of
+from jaxsde._model.effects.component import VolatilityPath, component_of
+from jaxsde._model.effects.vector import EffectParameters
+from jaxsde._planning.statespace.core_posterior import added
+from jaxsde._planning.statespace.rounds import FilterRounds, noise_given_drift
+
+_HISTORY_STEPS = 50_000  # of a longer series, the volatility's mean is taken over this many
+_TRACE_OF_RANGES = 1e-4  # of their stand-in stays beside the ranges themselves, in case the data say nothing at all
+_PROJECTION_RIDGE = 1e-4  # on each function's weight, against its mean square: the basis is far from orthogonal
+
+
+class RecordFacts(NamedTuple):
+    """What the pilot says of this record in particular.
+
+    Attributes:
+        volatility: The mean of the volatility over it.
+        parameters: The effects' parameters, among which those that describe the record are now learned, and come last
+            of each effect's.
+        sds: The posterior sd of each of those, by its effect's name and its own.
+    """
+
+    volatility: float
+    parameters: EffectParameters
+    sds: dict[tuple[str, str], float]
+
+
+def record_facts(rounds: FilterRounds) -> RecordFacts:
+    """Return what the last round's pilot says of this record."""
+    last, series = rounds.last, rounds.workshop.setting.series
+    state, core = last.pilot.state, last.linear.core
+    parameters, form = state.parameters, state.form
+    volatility, path = 1.0, None
+    if form.volatility is not None:
+        history = history_of(last.linear.model, time_grid(series, state.longest_substep, form.order, most=_HISTORY_STEPS))
+        volatility = history.record_volatility
+        path = VolatilityPath(history.log_volatility, history.log_volatility_sd**2, len(history.rows) * series.dim)
+
+    sd_vector = np.linalg.norm(inverse_root(added(last.posterior, last.ranges).curvature)[core.form], axis=1)
+    sds = {name: dict.fromkeys(values, np.zeros(())) for name, values in parameters.values.items()}
+    for effect_name, name, place in parameters.places():
+        sds[effect_name][name] = sd_vector[place].reshape(np.shape(parameters.values[effect_name][name]))
+    learned, described = dict(parameters.learned), {}
+    for effect in parameters.effects:
+        for name, mean_and_sd in component_of(effect).of_record(parameters.values[effect.name], sds[effect.name], path).items():
+            learned[effect.name] += (name,)
+            described[effect.name, name] = mean_and_sd
+    parameters = replace(parameters, learned=learned)
+    vector = parameters.vector
+    for effect_name, name, place in parameters.places():
+        if (effect_name, name) in described:
+            vector[place] = described[effect_name, name][0]
+    return RecordFacts(volatility, parameters.at(vector), {key: sd for key, (_, sd) in described.items()})
+
+
+def _projection(features: np.ndarray) -> np.ndarray:
+    """Return the matrix (T, k) that takes a function's values to its weights on some features (k, T), the first constant."""
+    gram = features.T @ features
+    return np.linalg.solve(gram + np.diag(_PROJECTION_RIDGE * np.append(0, np.diag(gram)[1:] + 1e-6 * len(features))), features.T)
+
+
+def joint_posterior(rounds: FilterRounds) -> JointPosterior:
+    """Return the laws of the noise given the drift, and of the effects' parameters given both."""
+    last, setting = rounds.last, rounds.workshop.setting
+    core, state, dim = last.linear.core, last.pilot.state, setting.series.dim
+    facts = record_facts(rounds)
+    points = setting.reference_points
+    features = setting.basis(points)
+    pilot_drift, pilot_noise = np.split(last.pilot.sketch(points), [dim], axis=1)
+    log_volatility = np.where(np.arange(len(core.noise)) < dim, np.log(facts.volatility), 0)
+
+    def on_values(slopes: np.ndarray, places: np.ndarray, terms: np.ndarray | slice) -> np.ndarray:
+        """Return slopes in a function's core parameters, as slopes (..., k, equations) in its values."""
+        return np.einsum("iet,tk->ike", slopes.reshape(len(slopes), *places.shape), _projection(features[:, terms]))
+
+    noise_law, noise_slopes = noise_given_drift(core, added(last.posterior, last.ranges))
+    noise_on_drift = on_values(noise_slopes, core.drift, slice(None))
+    noise_mean = log_volatility - np.tensordot(noise_on_drift, pilot_drift)
+    noise_root = None
+    if setting.noise_prior is not None:
+        noise_root = np.linalg.cholesky(np.linalg.inv(noise_law.curvature))
+        noise_mean = noise_mean + pilot_noise[0] + np.linalg.solve(*noise_law)
+
+    curvature = (last.posterior.curvature + _TRACE_OF_RANGES * last.ranges.curvature)[core.form]
+    gradient = (last.posterior.gradient + _TRACE_OF_RANGES * last.ranges.gradient)[core.form]
+    scale = np.diag(curvature[:, core.form]) ** -0.5
+    correlation_precision = curvature[:, core.form] * np.outer(scale, scale) + 1e-9 * np.eye(core.num_form)
+    covariance = np.linalg.inv(correlation_precision) * np.outer(scale, scale)
+    on_drift = on_values(-covariance @ curvature[:, core.drift.ravel()], core.drift, slice(None))
+    on_noise = on_values(-covariance @ curvature[:, core.noise.ravel()], core.noise, core.noise_terms)
+    change = covariance @ gradient - np.tensordot(on_drift, pilot_drift) - np.tensordot(on_noise, pilot_noise + log_volatility)
+
+    # The parameters that describe the record are independent of the others.
+    mean = facts.parameters.vector
+    is_core = np.ones(len(mean), bool)
+    variances = np.zeros(len(mean))
+    for effect_name, name, place in facts.parameters.places():
+        if (effect_name, name) in facts.sds:
+            is_core[place], variances[place] = False, facts.sds[effect_name, name] ** 2
+    embedding = np.eye(len(mean))[:, is_core]
+    box = unbounded(len(mean))
+    box[:, is_core] = setting.box(state.parameters)
+    return JointPosterior(
+        parameters=facts.parameters,
+        points=points,
+        noise_mean=noise_mean,
+        noise_on_drift=noise_on_drift,
+        noise_root=noise_root,
+        mean=mean + embedding @ change,
+        on_drift=np.tensordot(embedding, on_drift, axes=1),
+        on_noise=np.tensordot(embedding, on_noise, axes=1),
+        root=np.linalg.cholesky(embedding @ (covariance + covariance.T) @ embedding.T / 2 + np.diag(variances)),
+        box=box,
+        volatility=facts.volatility,
+        reference_variance=state.reference_variance,
+    )

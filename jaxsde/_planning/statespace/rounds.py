@@ -1,0 +1,347 @@
+"""The rounds that improve a pilot on the whole dictionary, until the posterior about it would be the same from anywhere near.
+
+A *round* linearises the filter's likelihood about a pilot, makes short runs of the samplers for the noise and the drift,
+and moves the pilot toward their means. The jobs of the last round are those that a fit samples.
+"""
+
+from collections.abc import Iterable
+from dataclasses import dataclass, replace
+from typing import NamedTuple
+
+import numpy as np
+from jax.tree_util import Partial
+
+from jaxsde._functions.sketch import Sketch
+from jaxsde._likelihood.regression import Batch, batch_sums
+from jaxsde._likelihood.scoring import score_units
+from jaxsde._likelihood.sharding import summed
+from jaxsde._likelihood.statespace.grid import TimeGrid, time_grid
+from jaxsde._likelihood.statespace.linearisation import Core, Linearisation, Quadratic
+from jaxsde._likelihood.statespace.model import StateSpaceModel
+from jaxsde._likelihood.statespace.passes import total_log_density
+from jaxsde._likelihood.statespace.regressions import Nuisance, drift_batches, noise_batches
+from jaxsde._planning.adaptive_job import AdaptiveJobBuilder, pilot_run
+from jaxsde._planning.function_job import FunctionJob
+from jaxsde._planning.statespace.core_posterior import (
+    FREE_DRIFT_SD,
+    NOISE_SHAPE_SD,
+    added,
+    best_change,
+    core_log_prior,
+    effects_log_prior,
+    marginal,
+    noise_level_log_prior,
+    nuisance_along,
+    range_stand_in,
+)
+from jaxsde._planning.statespace.first_round import Pilot, Workshop, first_pilot
+from jaxsde._planning.statespace.pilot import linearised, state_space_model, substep_for
+from jaxsde._planning.statespace.scoring import TRACE
+from jaxsde._planning.statespace.selection import Choice
+from jaxsde._planning.statespace.setup import FilterSetup
+from jaxsde._support.errors import NumericalError
+from jaxsde._support.progress_bars import announce
+
+_PART_STEPS = 6_000  # of a series over twice as long, the first rounds take this many
+_PART_GROWTH = 40  # and a later part takes so many times more, if the series is longer still
+_MAX_ROUNDS = 10
+_LOSING_ROUNDS, _LOST = 2, 0.02  # so many rounds in a row that are so far below the first, a reading, are running away
+
+# The pilot's move, in squared standard errors for each equation. A short run's mean wanders by about 1, and over many
+# terms by more, which shows as moves that no longer shrink, or that neither gain nor lose likelihood.
+_STILL, _SETTLED = 4.0, 25.0
+_WITHIN = 0.5  # of a posterior draw's squared distance from the mean
+_CLOSING = 0.8  # of the last move
+_IDLE = 4.0  # in log-likelihood, for each equation
+# The likelihood that a round may lose. A posterior mean fits less closely than a maximum, by about one for each core
+# parameter; and where the model is not quite right, the drift may have to move before the noise can follow.
+_SLACK, _SLACK_PER_READING = 10.0, 0.05
+_MISLED = 1.5  # times the first of those: a round that loses more has not settled
+_SHARES = (1.0, 0.5, 0.25, 0.1)  # of a move, which are tried in turn
+
+_STEADY_NOISE_SD = 0.03  # the least prior sd for the shape of a log variance that seems constant
+_BUMP_SHARE = 0.3  # of a monomial's prior sd, that a bump has as a nuisance
+_NEARLY_NORMAL = 1.5  # the dispersion of the squares up to which they inform the drift; a long step adds about 1
+_NUM_PRIOR_POINTS = 8
+
+
+class Round(NamedTuple):
+    """The outcome of a round.
+
+    Attributes:
+        pilot: The pilot that it began from.
+        linear: The likelihood about that.
+        posterior: That of the core parameters, without their ranges.
+        ranges: The normal factor that stands in for those.
+        noise_on_drift: (q, drift's core parameters), the slope of the noise's constants in them.
+        drift: The drift's job.
+        noise: The noise's, or None if that is parametric. It samples the noise less that slope times the drift.
+        targets: The mean that they ask of the pilot, as `Pilot.targets`.
+        strays: How far one of their draws is from that.
+    """
+
+    pilot: Pilot
+    linear: Linearisation
+    posterior: Quadratic
+    ranges: Quadratic
+    noise_on_drift: np.ndarray
+    drift: FunctionJob
+    noise: FunctionJob | None
+    targets: np.ndarray
+    strays: np.ndarray
+
+    @property
+    def drift_nuisance(self) -> Nuisance:
+        """The core parameters that the drift's regression integrates out."""
+        return _drift_nuisance(self.linear.core, added(self.posterior, self.ranges))
+
+
+@dataclass(frozen=True, eq=False)
+class FilterRounds:
+    """The outcome of all the rounds.
+
+    Attributes:
+        workshop: What they worked with.
+        last: The round that stands.
+        settled: Whether its pilot had stopped moving.
+    """
+
+    workshop: Workshop
+    last: Round
+    settled: bool
+
+    @property
+    def filter_setup(self) -> FilterSetup:
+        """What a fit needs in order to run the filter again."""
+        setting, state = self.workshop.setting, self.last.pilot.state
+        return FilterSetup(
+            effects=state.parameters.effects,
+            longest_substep=state.longest_substep,
+            states=setting.domain.states,
+            scale=setting.state_scale,
+            settled=self.settled,
+            variances_follow_noise=state.follows_noise,
+            drive=self.last.linear.model.drive,
+            drivers=setting.domain.drivers if setting.drive else None,
+            unsupported=self.workshop.unsupported,
+        )
+
+
+def _model_of(workshop: Workshop, pilot: Pilot) -> StateSpaceModel:
+    """Return a pilot as the filter takes it."""
+    drive, frequency = workshop.setting.drive, pilot.state.form.frequency
+    if drive is not None and frequency is not None:
+        drive = replace(drive, frequency=np.asarray(frequency))
+    return state_space_model(workshop.setting, pilot.state, Partial(Sketch.by_coordinate, pilot.sketch), drive)
+
+
+def _core_posterior(workshop: Workshop, pilot: Pilot, linear: Linearisation, noise_sds: np.ndarray) -> tuple[Quadratic, Quadratic]:
+    """Return the posterior of the core parameters' change without their ranges, and the stand-in for those.
+
+    The functions' weights stand for the uncertainty about the pilot, so their priors are centred on no change.
+    `noise_sds` (q,) are those of the monomials in the noise.
+    """
+    setting, core, parameters = workshop.setting, linear.core, pilot.state.parameters
+    shares = np.where(setting.basis.is_bump, _BUMP_SHARE, 1)
+    sds = np.full(core.size, np.inf)
+    sds[core.drift] = np.outer(setting.drift_unit, np.where(setting.basis.is_bump, _BUMP_SHARE, FREE_DRIFT_SD))
+    sds[core.noise[:, 1:]] = np.outer(noise_sds, shares[core.noise_terms[1:]])
+    constants = pilot.sketch(setting.reference_points[:1])[0, core.dim :]
+    of_level = noise_level_log_prior(setting.noise_prior, constants, core.dim)
+    prior = core_log_prior(core, effects_log_prior(setting, parameters), of_level, np.zeros(core.size), sds)
+    posterior = added(linear.robust, prior.near)
+    return posterior, range_stand_in(core, posterior, setting.box(parameters) - parameters.vector)
+
+
+def _drift_nuisance(core: Core, posterior: Quadratic) -> Nuisance:
+    """Return the effects' parameters and the noise, as a nuisance."""
+    return nuisance_along(np.eye(core.size)[:, : core.drift[0, 0]], posterior)
+
+
+def noise_given_drift(core: Core, posterior: Quadratic) -> tuple[Quadratic, np.ndarray]:
+    """Return the law of the change of the noise's constants were the drift the pilot's, and its slope in the drift."""
+    constants = core.noise[:, 0]
+    joint = marginal(posterior, np.append(constants, core.drift), np.append(core.form, core.noise[:, 1:]))
+    of_noise, of_drift = np.split(joint.curvature[: len(constants)], [len(constants)], axis=1)
+    return Quadratic(of_noise, joint.gradient[: len(constants)]), -np.linalg.solve(of_noise, of_drift)
+
+
+def _sampled(
+    builder: AdaptiveJobBuilder, batches: Iterable[Batch], nuisance: Nuisance, unit: np.ndarray, offset: np.ndarray, points: np.ndarray
+) -> tuple[FunctionJob, np.ndarray, np.ndarray]:
+    """Return the job of a regression, its mean at the points from a short run, and how far one draw strays from that."""
+    sums = summed(lambda batch: batch_sums(batch, builder.offer, offset), batches)
+    field, job = pilot_run(builder.build(sums, unit, offset, nuisance.precision))
+    mean = field.mean(points)
+    return job, mean, field.thinned(4).draws(points)[0, -1] - mean
+
+
+def run_round(workshop: Workshop, pilot: Pilot, grid: TimeGrid) -> Round:
+    """Linearise the likelihood about a pilot, and sample the noise and the drift briefly.
+
+    Raises:
+        NumericalError: If the filter loses the path.
+    """
+    setting, points = workshop.setting, workshop.sketcher.points
+    dim, basis = setting.series.dim, setting.basis
+    core = Core(dim, len(pilot.state.parameters.vector), basis, basis.size, basis.noise_terms)
+    linear = linearised(setting, pilot.state, _model_of(workshop, pilot), grid, core, volatility_is_known=True)
+    if not linear.is_finite:
+        raise NumericalError("The filter lost the path. Try fewer effects, or mark extreme outliers as NaN.")
+    pilot = pilot._replace(state=pilot.state._replace(warm_up=linear.warm_up))
+    targets = pilot.sketch(points)
+    strays = np.zeros(targets.shape)
+
+    noise_sds = np.clip(targets[:, dim:].std(axis=0), _STEADY_NOISE_SD, NOISE_SHAPE_SD)
+    posterior, ranges = _core_posterior(workshop, pilot, linear, noise_sds)
+    _, noise_on_drift = noise_given_drift(core, added(posterior, ranges))
+    noise = None
+    if setting.noise_prior is None:
+        directions = np.eye(core.size)[:, np.append(core.form, core.drift)]
+        directions[core.noise[:, 0], core.num_form :] = noise_on_drift
+        nuisance = nuisance_along(directions, added(posterior, ranges))
+        batches = noise_batches(linear, workshop.noise.dictionary, pilot.sketch, nuisance, setting.domain.points(_NUM_PRIOR_POINTS))
+        inside = np.clip(points, *setting.domain.clip_bounds_with_drivers)
+        offset = np.median(targets[:, dim:], axis=0)
+        noise, mean, strays[:, dim:] = _sampled(workshop.noise, batches, nuisance, score_units(dim), offset, inside)
+        rise = mean - targets[:, dim:]
+        # Scoring asks of a log variance the ratio less 1, and so overshoots wherever the variance is far too low.
+        rise[:, :dim] = np.minimum(rise[:, :dim], np.log1p(np.maximum(rise[:, :dim], 0)))
+        targets[:, dim:] += rise
+
+    nuisance = _drift_nuisance(core, added(posterior, ranges))
+    has_substeps = pilot.state.longest_substep < setting.series.dt
+    with_squares = dim == 1 and has_substeps and linear.dispersion < _NEARLY_NORMAL + (1 if grid.long_steps else 0)
+    batches = drift_batches(linear, workshop.drift.dictionary, pilot.sketch, nuisance, with_squares=with_squares)
+    drift, targets[:, :dim], strays[:, :dim] = _sampled(workshop.drift, batches, nuisance, setting.drift_unit, np.zeros(dim), points)
+    return Round(pilot, linear, posterior, ranges, noise_on_drift, drift, noise, targets, strays)
+
+
+class _Move(NamedTuple):
+    """The move that a round asks of its pilot.
+
+    Attributes:
+        targets: The new values of the functions, as `Pilot.targets`.
+        change: That of the effects' learned parameters.
+        distance: Its squared length, in standard errors, for each equation.
+        draw_distance: Likewise, that of a posterior draw from the mean.
+    """
+
+    targets: np.ndarray
+    change: np.ndarray
+    distance: float
+    draw_distance: float
+
+
+def _move_of(workshop: Workshop, last: Round) -> _Move:
+    """Return the move to a round's means. The noise's level and the effects' parameters follow, so that it hangs together."""
+    linear, pilot, core = last.linear, last.pilot, last.linear.core
+    sketches = workshop.sketch_together(np.stack([last.targets, last.targets + last.strays]))
+
+    def changes(points: np.ndarray) -> np.ndarray:
+        """Return the change from the pilot to the mean, and from the mean to a draw."""
+        at_pilot, at_mean, at_draw = (sketch(points) for sketch in (pilot.sketch, *sketches))
+        return np.stack([at_mean - at_pilot, at_draw - at_mean], axis=2)
+
+    gram, cross, _ = linear.moved_by(changes)
+    posterior = added(last.posterior, last.ranges)
+    change = best_change(posterior._replace(gradient=posterior.gradient - cross[:, 0]), np.append(core.form, core.noise[:, 0]))
+    distance = gram[0, 0] + change @ (linear.robust.curvature @ change + 2 * cross[:, 0])
+    targets = last.targets + np.pad(change[core.noise[:, 0]], (core.dim, 0))
+    num_equations = targets.shape[1]
+    return _Move(targets, change[core.form], float(distance) / num_equations, float(gram[1, 1]) / num_equations)
+
+
+def _slack(linear: Linearisation) -> float:
+    """Return the log-likelihood that a move may lose, for no reason but that it goes to a posterior mean."""
+    return (_SLACK + linear.core.size) * linear.dispersion
+
+
+def _moved(workshop: Workshop, last: Round, move: _Move, shares: Iterable[float]) -> tuple[Pilot, float | None]:
+    """Return the pilot after the largest share of a move that the likelihood allows, and its gain; or as it was, and None."""
+    pilot, linear, setting = last.pilot, last.linear, workshop.setting
+    dim = setting.series.dim
+    longest_moves = pilot.state.parameters.for_each_entry(setting.scales, lambda parameter: parameter.scale.longest_move)
+    for share in shares:
+        targets = pilot.targets + share * (move.targets - pilot.targets)
+        (sketch,) = workshop.sketch_together(targets[None])
+        change = np.clip(share * move.change, -longest_moves, longest_moves)
+        trial = Pilot(pilot.state.moved(setting, change, sketch(setting.reference_points)[:, dim : 2 * dim]), sketch, targets)
+        gain = total_log_density(_model_of(workshop, trial), linear.grid, linear.warm_up) - linear.log_density
+        if gain > -_slack(linear) - _SLACK_PER_READING * linear.num_readings:
+            return trial, gain
+    return pilot, None
+
+
+def _is_of_second_order(last: Round, move: _Move) -> bool:
+    """Return whether a move is so small a part of each reading's noise that the linearisation holds along it.
+
+    The error of a residual is about the square of its move. Over a long record that is nothing, even where the move is
+    many standard errors.
+    """
+    return move.distance**2 * last.targets.shape[1] / last.linear.num_readings < _STILL
+
+
+def _settle(workshop: Workshop, pilot: Pilot, num_steps: int | None, *, is_rough: bool, is_last: bool) -> tuple[Round, Pilot, bool]:
+    """Run rounds on so many steps, or on all, until the pilot stays put or is seen not to.
+
+    Args:
+        workshop: What the rounds work with.
+        pilot: The first pilot.
+        num_steps: How many steps to take, or None for all.
+        is_rough: Whether it is enough for a move to be of second order, as on a long series.
+        is_last: Whether no rounds follow these, so that the last move need not be made.
+
+    Returns:
+        The round that stands, which is the nearest if none settled; the pilot after it; and whether it settled.
+    """
+    series, order = workshop.setting.series, workshop.setting.scales.order
+    nearest: tuple[float, Round] | None = None
+    last_distance = np.inf
+    levels = []
+    for turn in range(_MAX_ROUNDS):
+        announce(f"Round {turn + 1}" + (" on part of the series" if num_steps else ""))
+        last = run_round(workshop, pilot, time_grid(series, pilot.state.longest_substep, order, most=num_steps))
+        linear, num_equations = last.linear, last.targets.shape[1]
+        move = _move_of(workshop, last)
+        longest = substep_for(linear.slopes, pilot.state.form, series.dt, pilot.state.longest_substep)
+        keeps_substep = longest == pilot.state.longest_substep
+        # Over many terms the posterior itself may be wider than the move, and further rounds would only wander.
+        is_still = move.distance < max(_STILL, _WITHIN * move.draw_distance) or (is_rough and _is_of_second_order(last, move))
+        is_settled = is_still or move.distance < _SETTLED * linear.dispersion
+        TRACE and print("round", linear.num_readings, f"ll {linear.log_density:.1f} dist {move.distance:.1f} draw {move.draw_distance:.1f} disp {linear.dispersion:.2f} w{linear.warm_up} sub {series.dt/longest:.0f}", np.round(pilot.state.parameters.vector, 4))
+        if is_still and keeps_substep and is_last:
+            return last, pilot, True
+
+        is_swinging = move.distance > _CLOSING * last_distance
+        pilot, gain = _moved(workshop, last, move, _SHARES[1:] if is_swinging else _SHARES)
+        pilot = pilot._replace(state=pilot.state._replace(longest_substep=longest))
+        last_distance = move.distance
+        if gain is not None and gain < -_MISLED * _slack(linear):
+            # Along a ridge, the linearisation can take a long move for a short one. The likelihood itself shows it.
+            last_distance, is_still, is_settled = -2 * gain / num_equations, False, False
+        elif gain is None or is_settled and (is_swinging or abs(gain) < _IDLE * num_equations * linear.dispersion):
+            is_still = True
+        if is_settled and is_still and (keeps_substep or turn == _MAX_ROUNDS - 1):
+            return last, pilot, True
+
+        linear.release()
+        if nearest is None or last_distance < nearest[0]:
+            nearest = last_distance, last
+        levels.append(linear.log_density / linear.num_readings)
+        if (is_still and keeps_substep) or (not is_settled and max(levels[-_LOSING_ROUNDS:]) < levels[0] - _LOST):
+            break
+    assert nearest is not None
+    return (last, pilot, True) if is_settled else (nearest[1], nearest[1].pilot, False)
+
+
+def run_filter_rounds(choice: Choice) -> FilterRounds:
+    """Run all the rounds. Those on a long series begin on parts of it."""
+    workshop, pilot = first_pilot(choice)
+    num_increments = workshop.setting.series.num_increments
+    num_steps = _PART_STEPS
+    while 2 * num_steps < num_increments:
+        _, pilot, _ = _settle(workshop, pilot, num_steps, is_rough=True, is_last=False)
+        num_steps *= _PART_GROWTH
+    last, _, is_settled = _settle(workshop, pilot, None, is_rough=num_steps > _PART_STEPS, is_last=True)
+    return FilterRounds(workshop, last, is_settled)

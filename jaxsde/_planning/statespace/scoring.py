@@ -1,0 +1,304 @@
+"""A model on the small basis, its fit by Fisher scoring, and the one score by which sets of effects are compared.
+
+The score is the Laplace approximation to the evidence: the functions' weights are integrated out, and the effects'
+parameters are at their best. A *signal* is a part of the drift that depends on the time. Here it has just the terms that
+the screens found for it.
+"""
+
+import itertools
+from dataclasses import replace
+from functools import partial
+from typing import NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jax.tree_util import Partial
+
+from jaxsde._functions.drive import Drive
+from jaxsde._functions.sketch import Sketch
+from jaxsde._likelihood.statespace.grid import TimeGrid
+from jaxsde._likelihood.statespace.linearisation import Core, Linearisation, Quadratic
+from jaxsde._likelihood.statespace.model import StateSpaceModel
+from jaxsde._model.effects.screening import Signal
+from jaxsde._planning.statespace.core_posterior import (
+    FREE_DRIFT_SD,
+    NOISE_SHAPE_SD,
+    LogPrior,
+    added,
+    best_change,
+    core_log_prior,
+    effects_log_prior,
+    marginal,
+    noise_level_log_prior,
+)
+from jaxsde._planning.statespace.pilot import EffectState, Setting, linearised, state_space_model
+from jaxsde._support.arrays import Array
+
+# The prior sds that the bumps' weights may have: in the drift, in units of what all the steps can show of a constant;
+# and in a parameter of the noise.
+_DRIFT_BUMP_SDS = (0.3, 2.0, 6.0, 20.0, 70.0)
+_NOISE_BUMP_SDS = (0.005, 0.05, 0.15, 0.5)
+_ABSENT = 1e-9  # a factor on the prior sd of a weight that is to stay at 0
+_LONGEST_NOISE_MOVE = 2.0  # of a log variance: scoring overshoots one that is far too low
+_NEAR = 5.0  # a predicted gain below which a step that fails shows only that the derivatives are not exact
+_SHARES = (1.0, 0.4, 0.15, 0.04)  # of a step, which are tried in turn
+_MAX_AXIS = 4.0  # sds, beyond which a signal's polynomial is held constant
+_POLYNOMIAL_NODES = np.array([-1.5, -0.5, 0.5, 1.5])  # at which a signal's values give its cubic in the coordinate
+# Where variances cannot be compared across coordinates, the padding that lets one program serve the rounds too costs
+# more to run than a second costs to compile, from this many steps.
+_MAX_PADDED_STEPS = 2_000
+
+
+class SmallModel(NamedTuple):
+    """A pilot on the small basis.
+
+    Attributes:
+        state: Its effects.
+        weights: (T, d + q), those of the drift and of the noise's parameters.
+        signals: The signals that it has room for, by the name of their effect.
+        signal_weights: For each of those that is switched on, the weights (terms, d) of its terms.
+    """
+
+    state: EffectState
+    weights: np.ndarray
+    signals: dict[str, Signal]
+    signal_weights: dict[str, np.ndarray]
+
+
+class Scored(NamedTuple):
+    """A small model, with how well it does.
+
+    Attributes:
+        model: The model.
+        score: Its log evidence, or -inf if the arithmetic failed.
+        linearisation: The likelihood about it.
+    """
+
+    model: SmallModel
+    score: float
+    linearisation: Linearisation
+
+
+def _axes(setting: Setting, points: np.ndarray) -> np.ndarray:
+    """Return the d positions of some points in sds, on which a signal's terms depend."""
+    axes = setting.domain.frame.embed(points[:, : setting.domain.dim])
+    return np.clip(axes[:, : setting.series.dim], -_MAX_AXIS, _MAX_AXIS)
+
+
+def signal_drift(setting: Setting, model: SmallModel, times: dict[str, np.ndarray], points: np.ndarray) -> np.ndarray:
+    """Return the signals' part of the drift (k, d) at some points, with each signal at its own times."""
+    drift = np.zeros((len(points), setting.series.dim))
+    for name, weights in model.signal_weights.items():
+        for k, axis in enumerate(_axes(setting, points).T):
+            drift[:, k] += model.signals[name].terms(times[name], axis) @ weights[:, k]
+    return drift
+
+
+def _with_signals(sketch: Sketch, dim_marker: Array, points: Array) -> Array:
+    """Return a sketch's values with the signals added to its drift.
+
+    The points end with the time, and then with the coefficients of each coordinate's cubic, from the constant up.
+    """
+    dim = len(dim_marker)
+    num_coefficients = len(_POLYNOMIAL_NODES) * dim
+    values = sketch.by_coordinate(points[: -num_coefficients - 1])
+    axes = jnp.clip(sketch.state.embed(points[: len(sketch.state.periods)].T).T[:dim], -_MAX_AXIS, _MAX_AXIS)
+    constant, linear, square, cube = points[-num_coefficients:].reshape(-1, dim, points.shape[1])
+    return values.at[:dim].add(constant + axes * (linear + axes * (square + axes * cube)))
+
+
+def filter_inputs(setting: Setting, model: SmallModel, grid: TimeGrid) -> tuple[StateSpaceModel, TimeGrid]:
+    """Return a small model as the filter takes it, and the grid with any signals among its inputs."""
+    series = setting.series
+    sketch = setting.basis.sketch(model.weights, padded=setting.domain.dim == 1 or series.num_increments < _MAX_PADDED_STEPS)
+    if not model.signals:
+        return state_space_model(setting, model.state, Partial(Sketch.by_coordinate, sketch), setting.drive), grid
+    times = grid.substeps.time
+    values = np.zeros((len(times), len(_POLYNOMIAL_NODES), series.dim))
+    for name, weights in model.signal_weights.items():
+        for j, node in enumerate(_POLYNOMIAL_NODES):
+            values[:, j] += model.signals[name].terms(times, np.full(len(times), node)) @ weights
+    coefficients = np.linalg.inv(np.vander(_POLYNOMIAL_NODES, increasing=True)) @ values
+    inputs = np.column_stack([grid.substeps.inputs, times, coefficients.reshape(len(times), -1)])
+    drive = Drive(np.zeros(2), np.zeros(()), np.zeros(()), inputs.shape[1], changing=False, periodic=False)
+    functions = Partial(_with_signals, sketch, np.zeros(series.dim))
+    return state_space_model(setting, model.state, functions, drive), grid.with_substeps(inputs=inputs)
+
+
+def _basis_with_signals(setting: Setting, signals: list[Signal], points: np.ndarray) -> np.ndarray:
+    """Return the small basis, followed by each signal's terms for each coordinate in turn."""
+    num_arguments = setting.domain.dim + setting.domain.drivers.shape[1]
+    terms = [signal.terms(points[:, num_arguments], axis) for signal in signals for axis in _axes(setting, points).T]
+    return np.hstack([setting.basis(points[:, :num_arguments]), *terms])
+
+
+class _Layout:
+    """The places of a small model's weights among the core parameters."""
+
+    def __init__(self, setting: Setting, model: SmallModel) -> None:
+        """Number the parameters. Each coordinate has a copy of a signal's terms, and uses only its own."""
+        basis, dim = setting.basis, setting.series.dim
+        self._setting = setting
+        sizes = [len(weights) for weights in model.signal_weights.values()]
+        functions = partial(_basis_with_signals, setting, [model.signals[name] for name in model.signal_weights])
+        num_form = len(model.state.parameters.vector)
+        self.core = Core(dim, num_form, functions, basis.size + dim * sum(sizes), basis.noise_terms)
+        firsts = basis.size + dim * np.cumsum([0, *sizes])
+        self._signals = {
+            name: np.column_stack([self.core.drift[k, first + k * size : first + (k + 1) * size] for k in range(dim)])
+            for name, first, size in zip(model.signal_weights, firsts, sizes, strict=False)
+        }
+
+    def weights(self, model: SmallModel) -> np.ndarray:
+        """Return the functions' weights, as a vector over the core parameters."""
+        core, basis = self.core, self._setting.basis
+        vector = np.zeros(core.size)
+        vector[core.drift[:, : basis.size]] = model.weights[:, : core.dim].T
+        vector[core.noise] = model.weights[basis.noise_terms, core.dim :].T
+        for name, places in self._signals.items():
+            vector[places] = model.signal_weights[name]
+        return vector
+
+    def sds(self, drift_bump_sd: np.ndarray, noise_bump_sd: float) -> np.ndarray:
+        """Return the prior sds of the functions' weights, as `core_log_prior` takes them."""
+        core, basis = self.core, self._setting.basis
+        free = FREE_DRIFT_SD * self._setting.drift_unit
+        sds = np.full(core.size, np.inf)
+        sds[core.drift] = _ABSENT * free[:, None]
+        sds[core.drift[:, : basis.size]] = np.where(basis.is_bump, drift_bump_sd[:, None], free[:, None])
+        sds[core.noise[:, 1:]] = np.where(basis.is_bump[basis.noise_terms[1:]], noise_bump_sd, NOISE_SHAPE_SD)
+        for places in self._signals.values():
+            sds[places] = free
+        return sds
+
+    @property
+    def integrated(self) -> np.ndarray:
+        """The places of the weights that the evidence integrates out. A signal's have their price instead."""
+        return np.append(self.core.noise[:, 1:], self.core.drift[:, : self._setting.basis.size])
+
+    def moved(self, model: SmallModel, change: np.ndarray) -> SmallModel:
+        """Return the model after a change of the core parameters."""
+        core, setting = self.core, self._setting
+        weights = model.weights.copy()
+        weights[:, : core.dim] += change[core.drift[:, : setting.basis.size]].T
+        weights[setting.basis.noise_terms, core.dim :] += change[core.noise].T
+        signal_weights = {name: model.signal_weights[name] + change[places] for name, places in self._signals.items()}
+        log_variances = setting.basis(setting.reference_points) @ weights[:, core.dim : 2 * core.dim]
+        return SmallModel(model.state.moved(setting, change[core.form], log_variances), weights, model.signals, signal_weights)
+
+
+def _log_volume(likelihood: Quadratic, sds: np.ndarray, places: np.ndarray) -> float:
+    """Return the logarithm of the posterior's volume over the prior's, for some weights."""
+    scaled = likelihood.curvature[np.ix_(places, places)] * np.outer(sds[places], sds[places])
+    return float(-np.linalg.slogdet(scaled + np.eye(len(places)))[1] / 2)
+
+
+def _likeliest_sds(layout: _Layout, likelihood: Quadratic, weights: np.ndarray) -> np.ndarray:
+    """Return the prior sds of the weights, with those of the bumps at the values that have the most evidence."""
+    core, places = layout.core, layout.integrated
+    shown = np.maximum(np.diag(likelihood.curvature)[core.drift[:, 0]], 1e-300) ** -0.5
+    about_weights = marginal(likelihood, places, core.noise[:, 0])
+    pull = about_weights.gradient + about_weights.curvature @ weights[places]
+
+    def log_evidence(sds: np.ndarray) -> float:
+        """Return the log evidence under these sds, up to a constant."""
+        precision = about_weights.curvature * np.outer(sds[places], sds[places]) + np.eye(len(places))
+        return float(pull * sds[places] @ np.linalg.solve(precision, pull * sds[places]) - np.linalg.slogdet(precision)[1])
+
+    # The drift and the noise say little of each other, so each is chosen with the other held.
+    drift_sd = max((factor * shown for factor in _DRIFT_BUMP_SDS), key=lambda sd: log_evidence(layout.sds(sd, _NOISE_BUMP_SDS[1])))
+    return max((layout.sds(drift_sd, noise_sd) for noise_sd in _NOISE_BUMP_SDS), key=log_evidence)
+
+
+def _log_prior(setting: Setting, layout: _Layout, model: SmallModel, sds: np.ndarray) -> tuple[LogPrior, float]:
+    """Return the log prior of a model, and the part of it that is the effects'."""
+    dim = setting.series.dim
+    of_effects = effects_log_prior(setting, model.state.parameters)
+    of_level = noise_level_log_prior(setting.noise_prior, model.weights[0, dim:], dim)
+    return core_log_prior(layout.core, of_effects, of_level, layout.weights(model), sds), of_effects.value
+
+
+def _scoring_step(setting: Setting, core: Core, model: SmallModel, posterior: Quadratic, *, holds_effects: bool) -> np.ndarray:
+    """Return the best change of the core parameters that keeps the effects' within their ranges."""
+    from scipy.optimize import lsq_linear  # slow to import, and most series do not get this far
+
+    functions = np.arange(core.num_form, core.size)
+    change = np.zeros(core.size)
+    if core.num_form and not holds_effects:
+        parameters = model.state.parameters
+        longest = parameters.for_each_entry(setting.scales, lambda parameter: parameter.scale.longest_move)
+        low, high = np.clip(setting.box(parameters) - parameters.vector, -longest, longest)
+        curvature, gradient = marginal(posterior, core.form, functions)
+        scale = np.maximum(np.diag(curvature), (high - low) ** -2.0) ** -0.5
+        eigenvalues, vectors = np.linalg.eigh(curvature * np.outer(scale, scale))
+        roots = np.sqrt(np.maximum(eigenvalues, 0) + 1e-4)  # a trace of damping, for what the data do not show
+        bounds = np.minimum(low / scale, 0), np.maximum(high / scale, 1e-12)
+        change[core.form] = scale * lsq_linear(roots[:, None] * vectors.T, (gradient * scale) @ vectors / roots, bounds, "bvls").x
+    change = best_change(posterior, functions, change)
+    noise_moves = setting.basis(setting.reference_points)[:, core.noise_terms] @ change[core.noise].T
+    return change / max(1.0, np.quantile(np.abs(noise_moves), 0.95, axis=0).max() / _LONGEST_NOISE_MOVE)
+
+
+def scored(
+    setting: Setting,
+    model: SmallModel,
+    grid: TimeGrid,
+    *,
+    max_steps: int,
+    tolerance: float,
+    to_beat: float = -np.inf,
+    holds_effects: bool = False,
+    start: Scored | None = None,
+) -> Scored:
+    """Improve a small model by Fisher scoring, always uphill, and return it with its score.
+
+    Args:
+        setting: What stays the same.
+        model: The model to start from.
+        grid: The steps on which it is fitted.
+        max_steps: The most steps of scoring.
+        tolerance: A gain in log-likelihood that is too small to take a further step for.
+        to_beat: A score. The fit is given up once it plainly cannot reach that.
+        holds_effects: Whether the effects' parameters stay as they are in the first step.
+        start: The model as it was last scored on this grid, which spares a pass.
+    """
+    layout = _Layout(setting, model)
+
+    def linearise(model: SmallModel) -> tuple[SmallModel, Linearisation]:
+        """Return the likelihood about a model, and the model with the warm-up that it needs."""
+        linear = linearised(setting, model.state, *filter_inputs(setting, model, grid), layout.core, volatility_is_known=False)
+        return model._replace(state=model.state._replace(warm_up=linear.warm_up)), linear
+
+    model, linear = linearise(model) if start is None else (start.model, start.linearisation)
+    last_gain = np.inf
+    for step in itertools.count():
+        if not linear.is_finite:
+            return Scored(model, -np.inf, linear)
+        sds = _likeliest_sds(layout, linear.exact, layout.weights(model))
+        prior, of_effects = _log_prior(setting, layout, model, sds)
+        posterior = added(linear.exact, prior.near)
+        is_held = holds_effects and step == 0
+        change = _scoring_step(setting, layout.core, model, posterior, holds_effects=is_held)
+        predicted_gain = float(change @ (posterior.gradient - posterior.curvature @ change / 2))
+        score = linear.log_density + prior.value - of_effects + _log_volume(linear.exact, sds, layout.integrated)
+        still_to_gain = min(predicted_gain, 2 * last_gain)
+        is_hopeless = score + 3 * still_to_gain + (_NEAR if step else 4 * _NEAR) < to_beat
+        TRACE and print("   ", step, f"{score:.1f} pred {predicted_gain:.1f} w{linear.warm_up}", np.round(model.state.parameters.vector, 3), np.round(model.weights[0], 2))
+        if step == max_steps or is_hopeless or (still_to_gain < tolerance and not is_held):
+            return Scored(model, score + (still_to_gain if is_hopeless else min(still_to_gain, tolerance)), linear)
+
+        objective = linear.log_density + prior.value
+        for share in _SHARES if predicted_gain > _NEAR else _SHARES[:2]:
+            trial, trial_linear = linearise(layout.moved(model, share * change))
+            last_gain = trial_linear.log_density + _log_prior(setting, layout, trial, sds)[0].value - objective
+            if trial_linear.is_finite and last_gain > 0:
+                model, linear = trial, trial_linear
+                last_gain = np.inf if is_held else last_gain / share
+                break
+        else:
+            if not is_held:
+                return Scored(model, score, linear)
+            last_gain = np.inf
+    raise AssertionError
+import os
+TRACE = os.environ.get("TRACE")
