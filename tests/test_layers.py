@@ -2,12 +2,15 @@ import ast
 from pathlib import Path
 
 import jaxsde
+from jaxsde._cli.options import effect_names
+from jaxsde._model.effects.choice import EFFECT_KINDS
 
 ROOT = Path(jaxsde.__file__).parent
 TREES = {file.relative_to(ROOT): ast.parse(file.read_text("utf-8")) for file in ROOT.rglob("*.py")}
 APART = ["_checks", "_dynamics", "_summaries"]
 FACES = "_api functionals stationary numpyro _plots plots"
 FIT_CLASSES = [("_api", name) for name in ("base_fit.py", "posterior_fit.py", "map_fit.py")]
+LEGACY_FORMATS = Path("_storage/legacy.py")  # old files held each effect's numbers in fixed places
 LAYERS = [
     "_version _support",
     "_data",
@@ -54,6 +57,20 @@ def test_the_runner_knows_no_sampler_and_no_statistics():
         for parts in package_imports(file) if home(file) == "_running" else ():
             allowed = parts[:2] in (["_inference", "protocol"], ["_inference", "variates"])
             assert allowed or parts[0] == "_running" or LEVEL[parts[0]] == 0, f"{file} imports {parts}"
+
+
+def test_the_engine_the_storage_the_summary_and_the_command_know_no_effect():
+    folders = ("_likelihood/statespace/", "_storage/", "_summaries/", "_cli/", "_results/", "_dynamics/", "_plots/")
+    classes = {kind.__name__ for kind in EFFECT_KINDS.values()}
+    for file in TREES:
+        if file.as_posix().startswith(folders) and file != LEGACY_FORMATS:
+            for parts in package_imports(file):
+                assert parts[0] != "effects", f"{file} imports the registry's classes"
+                assert not classes & {name.removesuffix("Component") for name in parts}, f"{file} imports {parts}"
+
+
+def test_the_help_lists_the_effects_of_the_registry():
+    assert effect_names() == list(EFFECT_KINDS)
 
 
 def test_the_pure_layers_read_no_file():

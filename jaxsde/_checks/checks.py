@@ -10,11 +10,13 @@ from jaxsde._checks.finding import Findings
 from jaxsde._checks.noise_change import check_noise_change
 from jaxsde._checks.residuals import Residuals
 from jaxsde._checks.resolution import check_rounding, check_signal_to_noise, check_step_length
+from jaxsde._checks.stamps import check_stamps
 from jaxsde._checks.tails import check_tails
 from jaxsde._results.estimate import Estimate
 
 # Each takes an estimate and its residuals, and yields its findings.
 CHECKS = (
+    check_stamps,
     check_correlation,
     check_step_length,
     check_tails,

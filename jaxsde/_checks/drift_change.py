@@ -22,7 +22,14 @@ from jaxsde._checks.finding import (
 from jaxsde._checks.residuals import Residuals, autocorrelation, compute_residuals
 from jaxsde._data.series import natural_periods, row_times
 from jaxsde._functions.frame import Monomials
-from jaxsde._likelihood.signals import Errors, PeriodicSignal, SlowSignal, has_duration, periodic_signal, slow_signal
+from jaxsde._likelihood.screens.signals import (
+    Errors,
+    PeriodicSignal,
+    SlowSignal,
+    has_duration,
+    periodic_signal,
+    slow_signal,
+)
 from jaxsde._model.effects.changing_drift import ChangingDrift
 from jaxsde._model.effects.forcing import Forcing
 from jaxsde._results.estimate import Estimate

@@ -6,17 +6,18 @@ In shapes, n counts the steps, d the series' columns, and s the coordinates of t
 import math
 from typing import NamedTuple
 
+import jax
 import numpy as np
 
 from jaxsde._data.series import Increments, increment_rows, increments
-from jaxsde._functions.field import blocks
 from jaxsde._functions.frame import evenly_spaced_runs, thinned
 from jaxsde._likelihood.finite_step import SHORT_STEP, Pilot, as_steps, relaxations_per_step
-from jaxsde._likelihood.hidden.passes import filtered, joined
-from jaxsde._likelihood.hidden.shocks import Reading, Shocks
-from jaxsde._likelihood.hidden.switching import Components, Switching, readings
-from jaxsde._likelihood.hidden.system import relaxation_rates
+from jaxsde._likelihood.statespace.model import relaxation_rates
+from jaxsde._likelihood.statespace.outputs import Filtered
+from jaxsde._likelihood.statespace.passes import filtered
+from jaxsde._likelihood.statespace.predictive import components_in_blocks
 from jaxsde._results.estimate import Estimate
+from jaxsde._support.arrays import Array
 from jaxsde._support.threads import in_order
 
 # A longer series is sampled in blocks spread through it. This many steps already show any fault large enough to matter.
@@ -25,7 +26,6 @@ _BLOCK_STEPS = 200  # long beside the lags at which correlation is tested
 _CHUNK_STEPS = 4_096  # standardised by one thread at a time
 # About how often a step evaluates the drift and the noise, for each coordinate. It decides whether a table pays.
 _EVALUATIONS_PER_COORDINATE = 12
-_WORKING_ARRAYS = 8  # the temporary arrays that a block of normal scores needs, which limit its size
 
 _MAX_STATES_FOR_VARIANCE = 2_000  # enough for a mean
 _MAX_STATES_FOR_RATE = 1_000  # enough for a median
@@ -44,8 +44,8 @@ class Residuals(NamedTuple):
     """These are the residuals of all the steps of a series, or of a sample of a long one, in the order of its rows.
 
     Attributes:
-        values: (n, d), the residuals. Under effects they are the filter's standardised innovations, and under jumps,
-            outliers or a changing noise the normal scores of those.
+        values: (n, d), the residuals. Under effects they are the filter's standardised innovations, and where a
+            reading's law is a mixture, as under jumps, they are its normal scores.
         rows: (n,), the row of the series at which each step starts; or under effects, at which it ends.
         states: (n, s), the state at which each step starts.
         dt: (n,), the length of each step.
@@ -92,48 +92,33 @@ def _standardise(steps: Increments, point_estimate: Pilot, finite_step: bool, pa
     return np.concatenate(list(in_order(standardise_chunk, range(0, steps.size, _CHUNK_STEPS))))
 
 
-def _normal_scores(event_parameters: Shocks, predictions: Reading) -> np.ndarray:
-    """Return Φ⁻¹(F(reading)) for each reading, (n, d), where F is the CDF of the mixture that was predicted for it.
-
-    Args:
-        event_parameters: The parameters of jumps, outliers and a changing noise, which make the prediction a mixture.
-        predictions: What the filter expected of each reading.
-    """
-    prior_probabilities, _ = Switching(predictions).chances(event_parameters)
-    dim = predictions.seen.shape[1]
-    numbers_per_reading = _WORKING_ARRAYS * prior_probabilities[0].size * dim
-    scores = []
-    for block in blocks(np.arange(len(prior_probabilities)), numbers_per_reading):
-        block_predictions = Reading(*(array[block] for array in predictions))
-        mixture = Components.of(event_parameters, block_predictions, prior_probabilities[block])
-        scores.append(mixture.normal_scores())
-    return np.concatenate(scores)
-
-
 def _filter_residuals(estimate: Estimate, max_steps: int) -> Residuals:
     """Return the residuals of a fit with effects: the innovations of its filter, at about `max_steps` steps at most."""
+
+    def select(outputs: Filtered) -> tuple[Array, ...]:
+        """Pick the state and the drift's slope in each substep, and what was expected of its reading."""
+        return outputs.start.mean, outputs.slope, (outputs.error, outputs.whitening, outputs.mixture, outputs.levels)
+
     # The filter's time grid may divide each step between readings into several substeps.
     time_grid = estimate.time_grid(most=max_steps)
-    state_dim = estimate.domain.dim
-    innovations, start_states, jacobians = joined(
-        (chunk.outcome.innovation, chunk.outcome.before.mean[:, :state_dim], chunk.outcome.slope)
-        for chunk in filtered(estimate.system, time_grid)
-    )
-    substeps = time_grid.rows
-    starts_step = substeps.opens
-    ends_step = time_grid.ends >= 0
-    if estimate.event_model is not None:
-        innovations[ends_step] = _normal_scores(estimate.event_model, readings(estimate.system, time_grid))
+    substeps = time_grid.substeps
+    start_states, jacobians, of_readings = filtered(estimate.state_space_model, time_grid, select)
 
     # A step is used if its reading enters the likelihood and has every column.
-    is_used = (substeps.counted & substeps.seen.all(axis=1))[ends_step]
-    states = estimate.domain.wrap_angles(start_states[starts_step][is_used])
-    dt = (substeps.length + substeps.remaining)[starts_step][is_used]
+    is_used = substeps.is_counted & substeps.is_read.all(axis=1)
+    errors, whitening, mixture, levels = jax.tree.map(lambda array: array[is_used], of_readings)
+    values = np.einsum("nij,nj->ni", whitening, errors)
+    if mixture is not None and len(values):
+        values = np.concatenate([laws.normal_scores() for laws in components_in_blocks(estimate.form, mixture, levels)])
+
+    state_dim = estimate.domain.dim
+    states = start_states[substeps.opens_step, :state_dim][is_used[time_grid.ends_step]]
+    dt = substeps.step[is_used]
     typical_rate = np.median(relaxation_rates(thinned(jacobians, _MAX_STATES_FOR_RATE)))
     return Residuals(
-        values=innovations[ends_step][is_used],
-        rows=time_grid.ends[ends_step][is_used],
-        states=states,
+        values=values,
+        rows=time_grid.last_rows[is_used],
+        states=estimate.domain.wrap_angles(states),
         dt=dt,
         point_estimate=estimate.pilot(_EVALUATIONS_PER_COORDINATE * state_dim * len(dt)),
         relaxations_per_step=float(typical_rate * np.median(dt)),
@@ -184,7 +169,7 @@ def simulated_residuals(estimate: Estimate, observed: Residuals) -> np.ndarray:
 
     rate_of_change = (state - start)[:, -dim:] / dt[:, None]
     steps = Increments(start, rate_of_change, dt, np.ones(len(dt)))
-    finite_step = not estimate.layout.inertia and (estimate.model.finite_step or estimate.filter_setup is not None)
+    finite_step = estimate.form.order == 1 and (estimate.model.finite_step or estimate.filter_setup is not None)
     return _standardise(steps, point_estimate, finite_step)
 
 

@@ -9,7 +9,6 @@ from jaxsde._checks.residuals import Residuals
 from jaxsde._functions.frame import thinned
 from jaxsde._likelihood.finite_step import COARSE_STEP
 from jaxsde._likelihood.rounding import Rounding, rounding_of
-from jaxsde._model.effects.changing_noise import ChangingNoise
 from jaxsde._model.effects.measurement_noise import MeasurementNoise
 from jaxsde._results.estimate import Estimate
 
@@ -76,7 +75,7 @@ def _expected_zero_share(estimate: Estimate, rounding: Rounding, measurement_sd:
     changing noise the share is averaged over the record.
     """
     series = estimate.series
-    if ChangingNoise() in estimate.effects and not estimate.layout.inertia:
+    if estimate.form.volatility is not None and estimate.form.order == 1:
         rows = thinned(rounding.rows, _MAX_ROWS_FOR_ZERO_SHARE)
         variance_factor = np.interp(rows, estimate.history.rows, estimate.history.volatility)
         noise_covariance = estimate.noise.typical(series.values[rows])
@@ -95,7 +94,7 @@ def check_rounding(estimate: Estimate, residuals: Residuals) -> Iterator[Finding
     zero_share = rounding.zero_step_share
     dt = estimate.series.steps[rounding.rows].mean()
     step_sd = np.sqrt(residuals.mean_noise_variances() * dt)
-    if estimate.layout.inertia:  # the noise acts on the velocity, and what is rounded is the position
+    if estimate.form.order == 2:  # the noise acts on the velocity, and what is rounded is the position
         step_sd = step_sd * dt
 
     num_zero_steps = zero_share * len(rounding.rows)

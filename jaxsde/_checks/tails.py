@@ -7,6 +7,7 @@ import numpy as np
 from jaxsde._checks.finding import Finding, critical_z, describe_flagged, suggest_effects
 from jaxsde._checks.residuals import Residuals, simulated_residuals
 from jaxsde._model.effects.changing_noise import ChangingNoise
+from jaxsde._model.effects.heavy_errors import HeavyErrors
 from jaxsde._model.effects.jumps import Jumps
 from jaxsde._model.effects.outliers import Outliers
 from jaxsde._results.estimate import Estimate
@@ -56,5 +57,5 @@ def check_tails(estimate: Estimate, residuals: Residuals) -> Iterator[Finding]:
             effect="The noise is an average over quiet and violent steps, and large moves are likelier than forecasts "
             "say.",
             advice="Mark outliers as missing, take logarithms of a positive quantity, or try a longer step (stride)."
-            + suggest_effects(estimate, Jumps, Outliers, ChangingNoise),
+            + suggest_effects(estimate, Jumps, Outliers, HeavyErrors, ChangingNoise),
         )

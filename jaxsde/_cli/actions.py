@@ -28,9 +28,9 @@ from jaxsde._cli.report_text import verdict
 from jaxsde._cli.summary_json import summary_json
 from jaxsde._data.objects import as_series
 from jaxsde._data.series import Series
-from jaxsde._model.effects.choice import Effects, as_effects, explicit_effects, find_effect
+from jaxsde._model.effects.choice import Effects, as_effects, explicit_effects
 from jaxsde._model.effects.effect import Effect
-from jaxsde._model.effects.measurement_noise import MeasurementNoise
+from jaxsde._model.effects.measurement_noise import uses_error_bars, with_error_bars
 from jaxsde._model.model import as_model
 from jaxsde._support.files import atomic
 from jaxsde._support.progress_bars import showing
@@ -66,13 +66,13 @@ def _choose_effects(effects_flag: str | None, config: Config, read_options: dict
         )
 
     has_error_bars = read_options.get("errors", "none").lower() != "none"
-    if not has_error_bars or find_effect(effects or (), MeasurementNoise):
+    if not has_error_bars or uses_error_bars(effects or ()):
         return effects
     if effects_flag is not None and not effects:
         raise jaxsde.InputError("--errors gives a measurement noise, and --effects none refuses it. Leave one out.")
     if effects is None:
         effects = as_model(config.model).effects
-    return (*effects, MeasurementNoise())
+    return with_error_bars(effects)
 
 
 def _choose_penalty(penalty_flag: str | None, strength: float | None, config: Config) -> Penalty:

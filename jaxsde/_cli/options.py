@@ -1,6 +1,8 @@
 """The flags that several commands share, each as a decorator for a click command."""
 
+import re
 from collections.abc import Callable
+from importlib import resources
 from pathlib import Path
 from typing import Any
 
@@ -22,6 +24,15 @@ def number_list_parser(example: str) -> Callable[..., Any]:
             raise click.BadParameter(f"write it like {example}") from None
 
     return parse
+
+
+def effect_names() -> list[str]:
+    """Return the names of the effects in the registry, which are those of the modules that it imports.
+
+    They are read from its text, since to import it would bring in JAX, and `--help` must be quick.
+    """
+    registry = resources.files("jaxsde").joinpath("effects.py").read_text("utf-8")
+    return re.findall(r"^from \S+\.(\w+) import ", registry, re.MULTILINE)
 
 
 # How to read the data. All but --stride are arguments of `jaxsde.read`.
@@ -71,8 +82,7 @@ out_folder = click.option("--out", metavar="DIR", type=PATH, required=True, help
 effects = click.option(
     "--effects",
     metavar="A,B",
-    help="How the record differs from a plain diffusion: measurement_noise, blur, memory, inertia, jumps, outliers, "
-    "changing_noise, forcing, changing_drift, auto; or none.",
+    help=f"How the record differs from a plain diffusion: {', '.join(effect_names())}, auto; or none.",
 )
 config = click.option("--config", metavar="M.toml", type=PATH, help="A model. Flags override it.")
 

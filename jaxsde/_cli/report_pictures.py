@@ -13,11 +13,7 @@ from matplotlib.figure import Figure
 from jaxsde import plots
 from jaxsde._api.base_fit import BaseFit, estimate_of
 from jaxsde._api.posterior_fit import Fit
-from jaxsde._model.effects.changing_drift import ChangingDrift
-from jaxsde._model.effects.changing_noise import ChangingNoise
-from jaxsde._model.effects.choice import STATE_HIDING_EFFECTS, effects_among
-from jaxsde._model.effects.forcing import Forcing
-from jaxsde._model.effects.outliers import Outliers
+from jaxsde._model.effects.composition import components_of
 from jaxsde._plots.record import shows_hidden_path
 from jaxsde._support.errors import NumericalError
 
@@ -92,17 +88,18 @@ def draw_records(fit: BaseFit) -> Iterator[Picture]:
 
 def effect_plots(fit: BaseFit) -> Iterator[CaptionedPlot]:
     """Yield the plots of the fit's effects: a hidden path, a changing noise, a forcing and a changing drift."""
-    if effects_among(estimate_of(fit).effects, (*STATE_HIDING_EFFECTS, Outliers)):
+    estimate = estimate_of(fit)
+    if any(component.hides_state for component in components_of(estimate.effects)):
         for column, name in enumerate(fit.names[:_MAX_HIDDEN_PATHS]):
             caption = f"The start of the record of {name}, and the path behind it."
             yield CaptionedPlot(caption, partial(plots.states, fit, column))
-    if ChangingNoise.name in fit.effects:
+    if estimate.form.volatility is not None:
         caption = "How loud the noise was, against its mean at the same state."
         yield CaptionedPlot(caption, partial(plots.noise_level, fit))
-    if Forcing.name in fit.effects:
+    if estimate.form.frequency is not None:
         for column, name in enumerate(fit.names[:_MAX_COLUMNS]):
             yield CaptionedPlot(f"The push on {name} that repeats.", partial(plots.forcing, fit, column))
-    if ChangingDrift.name in fit.effects:
+    if estimate.form.changing:
         caption = "How strongly the state was pulled back. A fall toward 0 warns of tipping."
         yield CaptionedPlot(caption, partial(plots.stability, fit))
 
@@ -111,7 +108,7 @@ def _phase_portraits(fit: BaseFit) -> Iterator[CaptionedPlot]:
     """Yield the flow in the first few pairs of coordinates. Under inertia a pair is a position and its velocity."""
     estimate = estimate_of(fit)
     dim = estimate.domain.dim
-    if estimate.layout.inertia:
+    if estimate.form.order == 2:
         num_positions = dim // 2
         pairs = [(position, num_positions + position) for position in range(num_positions)]
     else:
@@ -128,8 +125,8 @@ def equation_plots(fit: BaseFit) -> Iterator[CaptionedPlot]:
     yield from _phase_portraits(fit)
 
     estimate = estimate_of(fit)
-    drift_subject = "acceleration along" if estimate.layout.inertia else "drift of"
-    noise_subject = "noise along" if estimate.layout.inertia else "noise of"
+    drift_subject = "acceleration along" if estimate.form.order == 2 else "drift of"
+    noise_subject = "noise along" if estimate.form.order == 2 else "noise of"
     slice_note = "" if estimate.domain.dim == 1 else ", on a line through the middle of the data"
     for index, name in enumerate(estimate.domain.names):
         yield CaptionedPlot(f"The {drift_subject} {name}{slice_note}.", partial(plots.drift, fit, index))

@@ -8,7 +8,6 @@ import numpy as np
 
 from jaxsde._data.series import wrap
 from jaxsde._dynamics.subsets import coefficients_by_block, evenly_spaced_draws
-from jaxsde._dynamics.timescales import memory_time_and_sd
 from jaxsde._results.derived import Quantity
 from jaxsde._results.estimate import Estimate
 from jaxsde._results.slopes import linearise_flow
@@ -48,10 +47,10 @@ def _midpoint_states(estimate: Estimate, path: np.ndarray) -> np.ndarray:
 
 def _memory_covariance(estimate: Estimate) -> np.ndarray:
     """Return the σσᵀ, (d, d), of the white noise that a memory amounts to over a slow climb. It is 0 with no memory."""
-    if not estimate.layout.memory:
+    force = estimate.form.force
+    if force is None:
         return np.zeros((estimate.series.dim, estimate.series.dim))
-    time, sd = memory_time_and_sd(estimate)
-    return np.diag(2 * sd**2 * time)
+    return np.diag(2 * force.variance / force.rate)
 
 
 def _friction(estimate: Estimate, state: np.ndarray) -> float:
@@ -96,7 +95,7 @@ def barrier_height(estimate: Estimate, start: np.ndarray, end: np.ndarray) -> Qu
     is None if that friction is not positive.
     """
     memory_covariance = _memory_covariance(estimate)
-    friction = _friction(estimate, start) if estimate.layout.inertia else 1.0
+    friction = _friction(estimate, start) if estimate.form.order == 2 else 1.0
     if not friction > 0:
         return None
     path = _least_action_path(estimate, start, end, memory_covariance)

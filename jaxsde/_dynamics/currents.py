@@ -15,7 +15,6 @@ from jaxsde._dynamics.stationary_law import STATIONARY_STEP, is_plain_diffusion,
 from jaxsde._dynamics.subsets import coefficients_by_draw, evenly_spaced_draws
 from jaxsde._dynamics.timescales import characteristic_rates
 from jaxsde._functions.field import blocks
-from jaxsde._model.effects.jumps import Jumps
 from jaxsde._results.estimate import Estimate
 from jaxsde._support.threads import in_order
 
@@ -80,7 +79,7 @@ def _current_on_plane(estimate: Estimate, points: np.ndarray) -> np.ndarray:
 def current(estimate: Estimate, points: np.ndarray) -> np.ndarray:
     """Return the posterior mean of the current, (k, d), at the positions `points`, (k, d)."""
     dim = estimate.series.dim
-    if is_on_line(estimate) and Jumps() not in estimate.effects:
+    if is_on_line(estimate) and estimate.form.kicks is None:
         return np.zeros(points.shape)
     if dim > 2 or not is_plain_diffusion(estimate):
         return _simulated_current(estimate, points)

@@ -15,10 +15,8 @@ from jaxsde._dynamics.stationary_law import stationary_samples
 from jaxsde._dynamics.subsets import ALL_DRAWS, coefficients_by_draw, evenly_spaced_draws, shrink_simulation_error
 from jaxsde._functions.frame import Monomials
 from jaxsde._functions.lowrank import inverse_root
-from jaxsde._model.effects.forcing import Forcing
-from jaxsde._model.effects.inertia import Inertia
-from jaxsde._model.effects.jumps import Jumps
-from jaxsde._model.effects.memory import Memory
+from jaxsde._model.effects.composition import structure_of
+from jaxsde._model.effects.form import Form
 from jaxsde._results.circumstances import Circumstances
 from jaxsde._results.derived import Irreversibility, Quantity
 from jaxsde._results.estimate import Estimate
@@ -40,13 +38,6 @@ _BUMP_CENTERS = np.linspace(-2.5, 2.5, 12)  # in standard deviations of the data
 _DIFFERENCE_STEP = 1e-4  # of a central difference, in standard deviations of the data
 _STATES_PER_PATH = 250  # of the simulation over which the potential is fitted
 
-_WHY_UNDEFINED = {
-    Inertia.name: "it depends on which forces would reverse with the velocity, and the record does not say",
-    Memory.name: "it depends on whether the hidden force is a bath's or a motor's, and the record does not say",
-    Jumps.name: "jumps add to it in a way that their normal law cannot be trusted for",
-    Forcing.name: "a forced system has no stationary state",
-}
-
 
 class EntropyProduction(NamedTuple):
     """The entropy production under evenly spaced posterior draws.
@@ -60,11 +51,24 @@ class EntropyProduction(NamedTuple):
     speed: np.ndarray | None = None
 
 
+def _obstacle(form: Form) -> str:
+    """Return why a model of this form has no entropy production, or "" if it has one."""
+    if form.order == 2:
+        return "it depends on which forces would reverse with the velocity, and the record does not say"
+    if form.force is not None:
+        return "it depends on whether the hidden force is a bath's or a motor's, and the record does not say"
+    if form.kicks is not None:
+        return "jumps add to it in a way that their normal law cannot be trusted for"
+    if form.frequency is not None:
+        return "a forced system has no stationary state"
+    return ""
+
+
 def _why_undefined(estimate: Estimate) -> str:
     """Return the reason why one of the fit's effects leaves it no entropy production, or "" if none does."""
     for effect in estimate.effects:
-        if effect.name in _WHY_UNDEFINED:
-            return f"under {effect.name}: {_WHY_UNDEFINED[effect.name]}"
+        if obstacle := _obstacle(structure_of((effect,), estimate.series.dim)):
+            return f"under {effect.name}: {obstacle}"
     return ""
 
 

@@ -6,13 +6,13 @@ the phase of a forcing. The *volatility* is the factor by which a changing noise
 
 from typing import NamedTuple
 
+import jax
 import numpy as np
 from scipy.special import ndtr, ndtri
 
-from jaxsde._likelihood.hidden.shocks import GRID
-from jaxsde._model.effects.changing_noise import ChangingNoise
-from jaxsde._model.effects.forcing import Forcing
-from jaxsde._model.effects.jumps import Jumps
+from jaxsde._likelihood.statespace.volatility import LEVELS
+from jaxsde._model.effects.composition import form_of
+from jaxsde._model.effects.form import Form, Kicks
 from jaxsde._results.estimate import Estimate
 
 _MIN_TAIL_PROBABILITY = 1e-12  # keeps a normal score finite
@@ -54,13 +54,18 @@ class Schedule(NamedTuple):
     volatility_scores: np.ndarray | None = None
 
 
-def _parameter_by_path(estimate: Estimate, effect_name: str, name: str, path_draws: np.ndarray) -> np.ndarray:
-    """Return the value of one of an effect's parameters under each path's posterior draw, (paths, ...)."""
-    draws = estimate.effect_draws[effect_name][name]
-    return draws.reshape(-1, *draws.shape[2:])[path_draws]
+def form_by_path(estimate: Estimate, path_draws: np.ndarray) -> Form:
+    """Return the form under each path's posterior draw. What the effects set has the path as its last axis."""
+
+    def by_path(draws: np.ndarray) -> np.ndarray:
+        """Return one parameter's value on each path, (..., paths), from its draws (chain, draw, ...)."""
+        return np.moveaxis(draws.reshape(-1, *draws.shape[2:])[path_draws], 0, -1)
+
+    values = jax.tree.map(by_path, estimate.effect_parameters or {})
+    return form_of(estimate.effects, values, estimate.series.dim)
 
 
-def _drivers(estimate: Estimate, schedule: Schedule, times: np.ndarray, path_draws: np.ndarray) -> np.ndarray | None:
+def _drivers(estimate: Estimate, form: Form, schedule: Schedule, times: np.ndarray) -> np.ndarray | None:
     """Return `Exogenous.drivers`, for steps whose ends are at `times`, (steps + 1, paths)."""
     drive = estimate.drive
     if drive is None:
@@ -70,8 +75,7 @@ def _drivers(estimate: Estimate, schedule: Schedule, times: np.ndarray, path_dra
         drift_times = times if schedule.frozen_time is None else schedule.frozen_time + np.zeros_like(times)
         clocks.append(np.clip(drift_times, *drive.span))
     if drive.periodic:
-        period = _parameter_by_path(estimate, Forcing.name, "period", path_draws)
-        clocks.append(2 * np.pi * (times - drive.anchor) / period)
+        clocks.append((times - drive.anchor) * form.frequency)
 
     inputs = np.broadcast_to(schedule.inputs, (*times[1:].shape, drive.inputs))
     columns = [np.stack([inputs, 0 * inputs], axis=2)]  # an input is constant through each step
@@ -88,15 +92,15 @@ def _volatilities(
     The score moves as the model's volatility does: it is an autoregression that is sometimes drawn afresh. It is then
     mapped to the distribution that the volatility had in the record, so that a bimodal one stays bimodal.
     """
-    parameters = estimate.event_model
-    assert parameters is not None
+    law = estimate.form.volatility
+    assert law is not None
     history = estimate.history
     num_paths = times.shape[1]
     # Each volatility of the model's grid owns the quantiles between two of these edges.
     quantile_edges = np.append(0, np.cumsum(history.occupancy)) / history.occupancy.sum()
 
     start_weights = history.final_probabilities if schedule.continues_record else history.occupancy
-    start_index = random.choice(len(GRID), num_paths, p=start_weights / start_weights.sum())
+    start_index = random.choice(len(LEVELS), num_paths, p=start_weights / start_weights.sum())
     scores = random.normal(size=times[1:].shape)
     start_quantile = random.uniform(quantile_edges[start_index], quantile_edges[start_index + 1])
     if schedule.volatility_scores is None:
@@ -104,45 +108,38 @@ def _volatilities(
     else:
         scores[0] = schedule.volatility_scores
 
-    step_ratio = (times[1, 0] - times[0, 0]) / estimate.series.dt  # the model's rates are per step of the data
-    redraw_rate, relaxation_rate = parameters.renewal, parameters.wander
-    persists = random.random(scores.shape) < np.exp(-redraw_rate * step_ratio)
-    correlation = np.where(persists, np.exp(-relaxation_rate * step_ratio), 0.0)
+    dt = times[1, 0] - times[0, 0]
+    persists = random.random(scores.shape) < np.exp(-law.redraw_rate * dt)
+    correlation = np.where(persists, np.exp(-law.relaxation_rate * dt), 0.0)
     for k in range(1, len(scores)):
         scores[k] = correlation[k] * scores[k - 1] + np.sqrt(1 - correlation[k] ** 2) * scores[k]
 
-    grid_volatilities = np.exp(parameters.spread * GRID)
-    record_mean = grid_volatilities @ history.occupancy * np.mean(np.exp(parameters.seasonal(history.times)))
-    seasonal_factor = np.exp(parameters.seasonal((times[1:] + times[:-1]) / 2))
+    grid_volatilities = np.exp(law.sd * LEVELS)
+    record_mean = grid_volatilities @ history.occupancy * np.mean(np.exp(law.mean_log(history.times)))
+    seasonal_factor = np.exp(law.mean_log((times[1:] + times[:-1]) / 2))
     grid_index = np.searchsorted(quantile_edges[1:-1], ndtr(scores))
     return grid_volatilities[grid_index] * seasonal_factor / record_mean, scores
 
 
-def _jumps(
-    estimate: Estimate, path_draws: np.ndarray, dt: float, steps: int, random: np.random.Generator
-) -> tuple[np.ndarray, np.ndarray]:
+def _jumps(kicks: Kicks, dt: float, steps: int, random: np.random.Generator) -> tuple[np.ndarray, np.ndarray]:
     """Draw the sum of each step's Poisson number of normal jumps, (steps, paths, d), and its time within the step."""
-    rate = _parameter_by_path(estimate, Jumps.name, "rate", path_draws)
-    mean = _parameter_by_path(estimate, Jumps.name, "mean", path_draws)
-    sd = _parameter_by_path(estimate, Jumps.name, "sd", path_draws)
-    shape = (steps, len(path_draws))
+    rate, mean, sd = kicks.rate, kicks.mean.T, kicks.sd.T
+    shape = (steps, len(rate))
     counts = random.poisson(rate * dt, shape)[..., None]
     jump = counts * mean + np.sqrt(counts) * sd * random.normal(size=(steps, *sd.shape))
     return jump, random.random(shape)
 
 
-def draw_exogenous(
-    estimate: Estimate, schedule: Schedule, path_draws: np.ndarray, dt: float, steps: int, seed: int
-) -> Exogenous:
-    """Draw what acts on some paths over `steps` steps of length `dt`. `path_draws` holds each path's posterior draw."""
-    if estimate.drive is None and estimate.event_model is None:
+def draw_exogenous(estimate: Estimate, form: Form, schedule: Schedule, dt: float, steps: int, seed: int) -> Exogenous:
+    """Draw what acts on some paths over `steps` steps of length `dt`. `form` is what `form_by_path` gives for them."""
+    if estimate.drive is None and form.kicks is None and form.volatility is None:
         return Exogenous()
     random = np.random.default_rng([seed, 2])  # a stream apart from the others that this seed gives
     times = schedule.start_times + dt * np.arange(steps + 1)[:, None]
     jump = jump_time = None
-    if Jumps() in estimate.effects:
-        jump, jump_time = _jumps(estimate, path_draws, dt, steps, random)
+    if form.kicks is not None:
+        jump, jump_time = _jumps(form.kicks, dt, steps, random)
     volatility = volatility_score = None
-    if estimate.event_model is not None and ChangingNoise() in estimate.effects:
+    if form.volatility is not None:
         volatility, volatility_score = _volatilities(estimate, schedule, times, random)
-    return Exogenous(_drivers(estimate, schedule, times, path_draws), volatility, volatility_score, jump, jump_time)
+    return Exogenous(_drivers(estimate, form, schedule, times), volatility, volatility_score, jump, jump_time)

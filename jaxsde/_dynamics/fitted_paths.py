@@ -14,14 +14,14 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxsde._dynamics.exogenous import Exogenous, Schedule, draw_exogenous
+from jaxsde._dynamics.exogenous import Exogenous, Schedule, draw_exogenous, form_by_path
 from jaxsde._dynamics.simulation import checked_sizes, euler_paths, require_finite
 from jaxsde._functions.field import known_drift
 from jaxsde._functions.noise_field import ShapedNoise, covariance_root, noise_shape
 from jaxsde._functions.per_point import per_point_evaluator
 from jaxsde._functions.sketch import stacked_values
 from jaxsde._functions.tables import unbounded
-from jaxsde._likelihood.hidden.system import USUAL_STATES, Knobs, shape_sizes
+from jaxsde._likelihood.statespace.model import NUM_REFERENCE_STATES, shape_sizes
 from jaxsde._results.estimate import Estimate
 from jaxsde._support import validate
 from jaxsde._support.compiling import tuned_jit
@@ -34,7 +34,7 @@ Evaluator = Callable[[Any, Array], tuple[Array, Array]]
 # are held constant, which keeps such a path finite.
 _EXTRAPOLATION_MARGIN = 0.5
 # The states over which each draw's mean σ² is taken: fewer than the filter uses, since there are many draws.
-_NUM_REFERENCE_STATES = USUAL_STATES // 8
+_NUM_AVERAGING_STATES = NUM_REFERENCE_STATES // 8
 
 
 def _reflect(states: Array, walls: np.ndarray, num_velocities: int) -> Array:
@@ -114,38 +114,34 @@ class Simulator:
         """
         self.estimate = estimate
         self.path_draws = np.repeat(draws, paths_per_draw)
-        self.steps, self._substeps = checked_sizes(steps, len(self.path_draws), substeps, estimate.layout.moving)
+        self.steps, self._substeps = checked_sizes(steps, len(self.path_draws), substeps, estimate.form.state_size)
         self._reflecting = reflecting
         if reflecting:
             self._evaluate, self._draw_arrays = _approximate_evaluator(estimate, draws)
         else:
             self._evaluate, self._draw_arrays = _exact_evaluator(estimate, self.path_draws)
 
-        self._effect_parameters = None
-        if estimate.effect_parameters is not None:
-            self._effect_parameters = Knobs.of(
-                estimate.effect_parameters.reshape(estimate.drift.num_draws, -1)[self.path_draws]
-            )
+        self._form = form_by_path(estimate, self.path_draws)
         # Where the effects' variances follow σ², this is the σ² (paths, d) at which they have their stated values.
         self._reference_variance = None
         if estimate.variances_follow_noise:
-            covariances = estimate.noise.taken(draws).draws(estimate.states(_NUM_REFERENCE_STATES))[0]
+            covariances = estimate.noise.taken(draws).draws(estimate.states(_NUM_AVERAGING_STATES))[0]
             mean_variances = np.einsum("mnkk->mnk", covariances).mean(axis=1)
             self._reference_variance = np.repeat(mean_variances, paths_per_draw, axis=0)
 
         # In a corner that the states never visit, the fitted σ can be anything. Under effects it is capped, so that the
         # noise of one step of the data cannot cross more than their whole range.
         data_range = np.ptp(estimate.domain.bounds, axis=0)
-        self._max_sigma = data_range[None, estimate.layout.driven] / np.sqrt(estimate.series.dt)
+        self._max_sigma = data_range[None, estimate.form.driven] / np.sqrt(estimate.series.dt)
 
         # This goes round the cache of `tuned_jit`, so that the program is not kept beyond this object.
         self._compiled_paths = tuned_jit.__wrapped__(self._paths, jax.default_backend(), compile_quickly=True)
 
     def full_states(self, states: np.ndarray, random: np.random.Generator) -> np.ndarray:
         """Return the full state of each path. A hidden force that `states` lack is drawn from its stationary law."""
-        if self._effect_parameters is None or states.shape[1] == self.estimate.layout.moving:
+        if self._form.force is None or states.shape[1] == self.estimate.form.state_size:
             return states
-        force_variance = self._effect_parameters.memory_variance
+        force_variance = self._form.force.variance.T
         return np.hstack([states, np.sqrt(force_variance) * random.normal(size=force_variance.shape)])
 
     def _fitted_coefficients(
@@ -179,24 +175,23 @@ class Simulator:
 
         Under inertia, a position moves with the velocity of a time `h` later.
         """
-        assert self._effect_parameters is not None
-        layout = self.estimate.layout
-        force_start = layout.arguments
-        full_sigma = jnp.zeros((len(states), layout.moving, layout.moving))
-        full_sigma = full_sigma.at[:, layout.driven, layout.driven].set(sigma)
+        form = self._form
+        force_start = form.num_arguments
+        full_sigma = jnp.zeros((len(states), form.state_size, form.state_size))
+        full_sigma = full_sigma.at[:, form.driven, form.driven].set(sigma)
         drift_blocks = [drift]
-        if layout.memory:
+        if form.force is not None:
             force = states[:, force_start:]
-            decay_rate = jnp.exp(-self._effect_parameters.log_memory_time)
+            decay_rate = form.force.rate.T
             relative_variance: float | Array = 1.0
             if self._reference_variance is not None:
                 relative_variance = jnp.sum(sigma**2, axis=2) / self._reference_variance
             drift_blocks = [drift + force, -decay_rate * force]
-            force_sigma = jnp.sqrt(2 * decay_rate * self._effect_parameters.memory_variance * relative_variance)
-            force_sigma = force_sigma[:, :, None] * jnp.eye(layout.dim)[None]
+            force_sigma = jnp.sqrt(2 * decay_rate * form.force.variance.T * relative_variance)
+            force_sigma = force_sigma[:, :, None] * jnp.eye(form.dim)[None]
             full_sigma = full_sigma.at[:, force_start:, force_start:].set(force_sigma)
-        if layout.inertia:
-            new_velocity = states[:, layout.dim : force_start] + h * drift_blocks[0]
+        if form.order == 2:
+            new_velocity = states[:, form.dim : force_start] + h * drift_blocks[0]
             drift_blocks = [new_velocity, *drift_blocks]
         return jnp.concatenate(drift_blocks, axis=1), full_sigma
 
@@ -205,7 +200,7 @@ class Simulator:
     ) -> tuple[Array, Array]:
         """Return the drift and σ of the full `states` in one substep, under all the effects."""
         drift, sigma = self._fitted_coefficients(draw_arrays, states, exogenous, substep)
-        if self._effect_parameters is None:
+        if self.estimate.filter_setup is None:
             return drift, sigma
         sigma = sigma * jnp.minimum(1, self._max_sigma / jnp.linalg.norm(sigma, axis=2))[:, :, None]
         if exogenous.jump is not None:
@@ -223,7 +218,7 @@ class Simulator:
         reflect = None
         if self._reflecting:
             domain = self.estimate.domain
-            walls = np.hstack([domain.clip_bounds, unbounded(self.estimate.layout.moving - domain.dim)])
+            walls = np.hstack([domain.clip_bounds, unbounded(self.estimate.form.state_size - domain.dim)])
             reflect = partial(_reflect, walls=walls, num_velocities=domain.num_velocities)
         return euler_paths(
             partial(self._coefficients, draw_arrays, dt),
@@ -249,7 +244,7 @@ class Simulator:
         """
         with jax.enable_x64(True):
             key = jax.random.key(validate.whole("seed", seed, 0))
-            exogenous = draw_exogenous(self.estimate, schedule, self.path_draws, dt, self.steps, seed)
+            exogenous = draw_exogenous(self.estimate, self._form, schedule, dt, self.steps, seed)
             start = self.full_states(start, np.random.default_rng([seed, 1]))
             without_scores = exogenous._replace(volatility_score=None)  # only the next schedule needs those
             paths = np.asarray(self._compiled_paths(self._draw_arrays, start, key, dt, without_scores))

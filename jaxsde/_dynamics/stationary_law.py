@@ -15,9 +15,6 @@ from jaxsde._dynamics.exogenous import Schedule
 from jaxsde._dynamics.fitted_paths import Simulator
 from jaxsde._dynamics.timescales import characteristic_rates
 from jaxsde._functions.field import blocks
-from jaxsde._model.effects.changing_noise import ChangingNoise
-from jaxsde._model.effects.choice import effects_among
-from jaxsde._model.effects.jumps import Jumps
 from jaxsde._results.estimate import Estimate
 from jaxsde._support import validate
 from jaxsde._support.errors import InputError
@@ -77,9 +74,9 @@ def density_by_quadrature(
 
 def is_plain_diffusion(estimate: Estimate) -> bool:
     """Return whether the state is moved by its drift and its noise alone. How it is read does not matter."""
-    has_inertia_or_memory = estimate.layout.moving != estimate.series.dim
-    has_drivers = estimate.drive is not None
-    return not (has_inertia_or_memory or has_drivers or effects_among(estimate.effects, (Jumps, ChangingNoise)))
+    form = estimate.form
+    has_hidden_coordinates = form.state_size != form.dim
+    return not has_hidden_coordinates and estimate.drive is None and form.kicks is None and form.volatility is None
 
 
 def _densities_by_quadrature(estimate: Estimate, grid: np.ndarray, bounds: Any) -> np.ndarray:

@@ -4,8 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jaxsde._likelihood.hidden.system import relaxation_rates
-from jaxsde._model.effects.memory import Memory
+from jaxsde._likelihood.statespace.model import relaxation_rates
 from jaxsde._results.estimate import Estimate
 
 _NUM_STATES = 300  # of the record, at which the rates are taken
@@ -27,12 +26,6 @@ class Rates(NamedTuple):
     slowest: float
 
 
-def memory_time_and_sd(estimate: Estimate) -> tuple[np.ndarray, np.ndarray]:
-    """Return the posterior means of the correlation time and the sd of the hidden force of a memory, each (d,)."""
-    draws = estimate.effect_draws[Memory.name]
-    return draws["time"].mean(axis=(0, 1)), draws["sd"].mean(axis=(0, 1))
-
-
 def characteristic_rates(estimate: Estimate) -> Rates:
     """Return the fastest and the slowest rates of the point estimate, over the states of the record."""
     record_states = estimate.domain.states
@@ -46,14 +39,14 @@ def characteristic_rates(estimate: Estimate) -> Rates:
     fastest = np.quantile(relaxation_rates(np.stack(partial_derivatives, axis=2)), _FAST_QUANTILE)
     noise_variances = np.einsum("nkk->k", point_estimate.covariance(states)) / len(states)
 
-    if estimate.layout.memory:
-        memory_time, memory_sd = memory_time_and_sd(estimate)
-        fastest = max(fastest, 1 / memory_time.min())
+    force = estimate.form.force
+    if force is not None:
+        fastest = max(fastest, force.rate.max())
         # The hidden force acts as a white noise of variance 2 sd² t, where t is the time for which it goes unchecked.
-        noise_variances = noise_variances + 2 * memory_sd**2 * np.minimum(memory_time, 1 / fastest)
+        noise_variances = noise_variances + 2 * force.variance * np.minimum(1 / force.rate, 1 / fastest)
     if estimate.drive is not None and estimate.drive.periodic:
         # A forcing is smooth, and so can do with four times the step of a relaxation at its angular frequency.
         fastest = max(fastest, float(estimate.drive.frequency) / 4)
 
-    diffusion_rates = noise_variances / estimate.frame.scale[estimate.layout.driven] ** 2
+    diffusion_rates = noise_variances / estimate.frame.scale[estimate.form.driven] ** 2
     return Rates(float(max(fastest, diffusion_rates.max())), float(diffusion_rates.min()))

@@ -11,15 +11,12 @@ from jaxsde._dynamics.barriers import barrier_height, position_offsets
 from jaxsde._dynamics.crossings import Route, count_in_record, mean_times_in_replays
 from jaxsde._dynamics.passages import Passages, Target
 from jaxsde._dynamics.subsets import evenly_spaced_draws
-from jaxsde._model.effects.choice import effects_among
-from jaxsde._model.effects.measurement_noise import MeasurementNoise
-from jaxsde._model.effects.outliers import Outliers
 from jaxsde._results.circumstances import Circumstances
 from jaxsde._results.derived import Quantity, Transition
 from jaxsde._results.estimate import Estimate
 from jaxsde._results.fixed_points import FixedPoint, fixed_points
 from jaxsde._results.slopes import stable_points, stencil_size
-from jaxsde._results.states import hidden_states
+from jaxsde._results.states import has_reading_errors, hidden_states
 from jaxsde._support.errors import InputError, NumericalError
 
 WellPair = tuple[int, int]  # the indices of the well that is left and of the well that is reached
@@ -153,7 +150,7 @@ def _mean_time_draws(estimate: Estimate, starts: list[np.ndarray], routes: list[
 
 def _recorded_positions(estimate: Estimate) -> np.ndarray:
     """Return the positions (rows, d) on which crossings are counted: smoothed, if reading errors could fake some."""
-    if effects_among(estimate.effects, (MeasurementNoise, Outliers)) and estimate.num_steps < _MAX_SMOOTHED_STEPS:
+    if has_reading_errors(estimate) and estimate.num_steps < _MAX_SMOOTHED_STEPS:
         return hidden_states(estimate, prob=0.5).mean[:, : estimate.series.dim]
     return estimate.series.values
 

@@ -11,8 +11,7 @@ from typing import Any
 import numpy as np
 
 from jaxsde._data.series import Series, increments
-from jaxsde._model.effects.choice import find_effect
-from jaxsde._model.effects.inertia import Inertia
+from jaxsde._model.effects.composition import structure_of
 from jaxsde._model.model import Model
 from jaxsde._support.arrays import call_user
 from jaxsde._support.errors import InputError
@@ -60,7 +59,7 @@ def function_values(model: Model, series: Series) -> dict[str, np.ndarray]:
     stride = -(-series.num_increments // _MAX_STATES)
     rows = increments(series, slice(None, None, stride))
     states = rows.start
-    if find_effect(model.effects, Inertia):
+    if structure_of(model.effects, series.dim).order == 2:
         states = np.hstack([states, rows.velocity])
     values = {}
     for role, function in user_functions(model).items():

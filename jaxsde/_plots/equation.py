@@ -64,7 +64,7 @@ def drift(fit: BaseFit, coordinate: Coordinate = 0, *, prob: float = 0.9, ax: Ax
     """
     index, name = state_coordinate(fit, coordinate)
     output = equation_index(fit, index)
-    if estimate_of(fit).layout.inertia:
+    if estimate_of(fit).form.order == 2:
         ylabel = f"acceleration of {fit.names[output]}"
     else:
         ylabel = f"drift of {name}{rate_unit_suffix(fit, name)}"

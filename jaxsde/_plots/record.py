@@ -12,10 +12,6 @@ from jaxsde._api.base_fit import BaseFit, estimate_of, path_of
 from jaxsde._api.posterior_fit import Fit
 from jaxsde._data.series import increment_rows, row_times, spans, unwrapped
 from jaxsde._functions.frame import thinned
-from jaxsde._model.effects.changing_noise import ChangingNoise
-from jaxsde._model.effects.choice import effects_among
-from jaxsde._model.effects.measurement_noise import MeasurementNoise
-from jaxsde._model.effects.outliers import Outliers
 from jaxsde._plots.canvas import (
     ACCENT_COLOR,
     DATA_COLOR,
@@ -30,7 +26,7 @@ from jaxsde._plots.canvas import (
     rate_unit_suffix,
     state_coordinate,
 )
-from jaxsde._results.states import hidden_states
+from jaxsde._results.states import has_reading_errors, hidden_states
 from jaxsde._support import validate
 from jaxsde._support.errors import InputError
 
@@ -81,8 +77,7 @@ def _use_date_axis(ax: Axes, seconds_since_1970: np.ndarray) -> np.ndarray:
 
 def shows_hidden_path(fit: BaseFit) -> bool:
     """Return whether the plot of the whole record has the hidden path as well as the readings."""
-    has_reading_errors = bool(effects_among(estimate_of(fit).effects, (MeasurementNoise, Outliers)))
-    return has_reading_errors and len(fit.series.values) <= _MAX_ROWS_WITH_HIDDEN_PATH
+    return has_reading_errors(estimate_of(fit)) and len(fit.series.values) <= _MAX_ROWS_WITH_HIDDEN_PATH
 
 
 def _draw_record(fit: BaseFit, ax: Axes, column: int, times: np.ndarray, values: np.ndarray, **style: Any) -> None:
@@ -201,7 +196,7 @@ def noise_level(fit: BaseFit, *, prob: float = 0.9, ax: Axes | None = None) -> A
     ax = _prepare_time_axes(fit, ax, "level of the noise's variance")
     times = _lay_out_times(fit, ax)
     ax.axhline(1, **GUIDE_LINE_STYLE)
-    if ChangingNoise() in estimate.effects:
+    if estimate.form.volatility is not None:
         rows = thinned(estimate.history.rows, _MAX_LINE_POINTS)
         mean_factor = thinned(estimate.history.volatility, _MAX_LINE_POINTS)
         log_sd = thinned(estimate.history.log_volatility_sd, _MAX_LINE_POINTS)
@@ -254,7 +249,7 @@ def forcing(fit: BaseFit, coordinate: Coordinate = 0, *, prob: float = 0.9, ax: 
     drive = estimate.drive
     if drive is None or not drive.periodic:
         raise InputError('This fit has no forcing. Ask for one with effects=["forcing", "auto"].')
-    draws = estimate.forcing_draws()[..., column]  # (chain, draw, phase), from phase 0
+    draws = estimate.periodic_drift()[..., column]  # (chain, draw, phase), from phase 0
     num_phases = draws.shape[2]
     period = 2 * np.pi / drive.frequency
 

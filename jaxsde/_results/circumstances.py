@@ -12,7 +12,6 @@ import numpy as np
 from jaxsde._functions.field import Field, blocks, known_drift
 from jaxsde._functions.noise_field import LearnedNoise, covariance_root
 from jaxsde._functions.products import Products, average_over_drivers
-from jaxsde._model.effects.changing_noise import ChangingNoise
 from jaxsde._results.estimate import Estimate
 from jaxsde._support import validate
 from jaxsde._support.errors import InputError
@@ -170,7 +169,7 @@ class Circumstances:
         """Evaluate σσᵀ at `states`: its posterior mean, (k, d, d), or else its draws, (chain, draw, k, d, d)."""
         estimate = self.estimate
         covariance = self._diffusion_at_mean_volatility(states, indices, mean=mean)
-        if self.times is None or ChangingNoise() not in estimate.effects:
+        if self.times is None or estimate.form.volatility is None:
             return covariance
         times = self.times[indices % len(self.times)]
         volatility, log_sd = estimate.history.volatility_at(times, estimate.series.dt)

@@ -11,7 +11,7 @@ import numpy as np
 from jaxsde._data.series import increments, wrap
 from jaxsde._functions.field import blocks
 from jaxsde._likelihood.finite_step import Steps, as_steps
-from jaxsde._likelihood.hidden.tape import bridged_steps
+from jaxsde._likelihood.statespace.grid import bridged_steps
 from jaxsde._results.estimate import PILOT_EVALUATIONS_PER_VALUE, Estimate
 from jaxsde._results.predictions import mixture_replicate_offsets, predictions
 from jaxsde._support import free_memory
@@ -71,7 +71,7 @@ def observed_steps(estimate: Estimate) -> ObservedSteps:
         rows = increments(series)
         return ObservedSteps(rows.start, rows.velocity * rows.dt[:, None], rows.dt)
     time_grid = estimate.time_grid()
-    is_counted = time_grid.rows.counted[time_grid.ends >= 0]
+    is_counted = time_grid.substeps.is_counted[time_grid.ends_step]
     first_rows, last_rows, durations = bridged_steps(series)
     start = series.values[first_rows[is_counted]]
     end = series.values[last_rows[is_counted]]
@@ -114,6 +114,6 @@ def replicated_increments(estimate: Estimate, seed: int) -> np.ndarray:
     observed = observed_steps(estimate).change
     if estimate.filter_setup is None:
         return observed + _direct_replicate_offsets(estimate, random)
-    if estimate.event_model is not None:
+    if estimate.form.is_mixture:
         return observed + mixture_replicate_offsets(estimate, random)
     return observed + np.concatenate([block.replicate_offsets(random) for block in predictions(estimate)], axis=2)

@@ -6,9 +6,8 @@ import numpy as np
 
 from jaxsde._data.series import Series, increments, row_times, time_units_per_second
 from jaxsde._likelihood.finite_step import in_chunks
-from jaxsde._likelihood.hidden.passes import filtered, joined
-from jaxsde._likelihood.hidden.tape import make_tape
-from jaxsde._planning.hidden.knobs import read_under
+from jaxsde._likelihood.statespace.passes import filtered
+from jaxsde._planning.statespace.setup import read_under
 from jaxsde._results.estimate import PILOT_EVALUATIONS_PER_VALUE, Estimate
 from jaxsde._support.errors import NumericalError
 
@@ -50,23 +49,20 @@ def _direct_scores(estimate: Estimate, new: Series) -> np.ndarray:
 
 def _filtered_scores(estimate: Estimate, new: Series, start_time: float | None) -> np.ndarray:
     """Return the filter's log density of each increment of `new`, given the readings before it."""
-    assert estimate.filter_setup is not None
     fitted = read_under(estimate.series, estimate.effects)
     new = read_under(new, estimate.effects)
     if fitted.errors is not None and new.errors is None:
         # The fitted measurement noise is what the error bars left over, so data without any get the typical ones.
         typical_error = np.sqrt(np.mean(fitted.errors**2, axis=0, where=np.isfinite(fitted.values)))
         new = replace(new, errors=np.broadcast_to(typical_error, new.values.shape))
-    time_grid = make_tape(new, estimate.filter_setup.longest_substep, estimate.layout.inertia)
+    time_grid = estimate.time_grid(new)
     if start_time is None:
         start_time = _start_time(fitted, new)
 
     # Every reading is counted, and steps across a gap are then left out, so that any effects score the same steps.
-    ends_a_step = time_grid.ends >= 0
-    rows = time_grid.rows._replace(time=time_grid.rows.time + start_time, counted=ends_a_step)
-    time_grid = time_grid._replace(rows=rows)
-    log_densities = joined(chunk.outcome.log_density for chunk in filtered(estimate.system, time_grid))
-    return log_densities[ends_a_step & np.isfinite(new.steps[time_grid.begins])]
+    time_grid = time_grid.with_substeps(time=time_grid.substeps.time + start_time, is_counted=time_grid.ends_step)
+    log_densities = filtered(estimate.state_space_model, time_grid, lambda outputs: outputs.log_density)
+    return log_densities[time_grid.ends_step & np.isfinite(new.steps[time_grid.first_rows])]
 
 
 def step_scores(estimate: Estimate, new: Series, time: float | None = None) -> np.ndarray:

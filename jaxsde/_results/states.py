@@ -6,10 +6,10 @@ import numpy as np
 from scipy.special import ndtri
 
 from jaxsde._data.series import Series, stretch, wrap
-from jaxsde._likelihood.hidden.passes import filtered
-from jaxsde._likelihood.hidden.small_matrices import Law
-from jaxsde._likelihood.hidden.smoother import smoothed
-from jaxsde._planning.hidden.knobs import read_under
+from jaxsde._likelihood.statespace.matrices import Normal
+from jaxsde._likelihood.statespace.passes import filtered
+from jaxsde._likelihood.statespace.smoother import smoothed
+from jaxsde._planning.statespace.setup import read_under
 from jaxsde._results.estimate import Estimate
 from jaxsde._support.errors import NumericalError
 
@@ -42,21 +42,27 @@ class States(NamedTuple):
     upper: np.ndarray
 
 
+def has_reading_errors(estimate: Estimate) -> bool:
+    """Return whether the fit lets a reading be in error, so that the smoothed path does not pass through them all."""
+    has_error_bars = read_under(estimate.series, estimate.effects).errors is not None
+    return has_error_bars or bool(estimate.form.error_variance.any()) or estimate.form.wild is not None
+
+
 def _isolated_moments(estimate: Estimate, series: Series) -> tuple[np.ndarray, np.ndarray]:
     """Return the mean and the variance of the state at each row, (rows, s), as if the row had no neighbour.
 
     A coordinate that was read has the reading and its measurement variance. Any other has the centre and the variance
     of all the states of the record.
     """
-    system = estimate.system
+    model = estimate.state_space_model
     error_bars = read_under(series, estimate.effects).errors
     bar_variance = np.zeros_like(series.values) if error_bars is None else error_bars**2
     velocity_columns = (0, 0), (0, estimate.domain.num_velocities)
     readings = np.pad(series.values, velocity_columns, constant_values=np.nan)
-    reading_variance = np.pad(system.knobs.reading_variance + bar_variance, velocity_columns)
-    center, scale, _ = system.surroundings
+    error_variance = np.maximum(model.form.error_variance, model.form.error_floor)
+    reading_variance = np.pad(error_variance + bar_variance, velocity_columns)
     is_unread = np.isnan(readings)
-    return np.where(is_unread, center, readings), np.where(is_unread, scale**2, reading_variance)
+    return np.where(is_unread, model.center, readings), np.where(is_unread, model.scale**2, reading_variance)
 
 
 def hidden_states(estimate: Estimate, prob: float, num_rows: int | None = None) -> States:
@@ -73,7 +79,7 @@ def hidden_states(estimate: Estimate, prob: float, num_rows: int | None = None) 
 
     state_dim = estimate.domain.dim
     mean, variance = _isolated_moments(estimate, series)
-    smoothed_path = smoothed(estimate.system, estimate.time_grid(series, every_row=True))
+    smoothed_path = smoothed(estimate.state_space_model, estimate.time_grid(series, every_row=True))
     mean[smoothed_path.rows] = smoothed_path.mean[:, :state_dim]
     variance[smoothed_path.rows] = smoothed_path.variance[:, :state_dim]
     if not np.isfinite(mean + variance).all():
@@ -87,12 +93,12 @@ def hidden_states(estimate: Estimate, prob: float, num_rows: int | None = None) 
     return States(mean, mean - half_width, mean + half_width)
 
 
-def final_state_moments(estimate: Estimate) -> Law:
+def final_state_moments(estimate: Estimate) -> Normal:
     """Return the filter's mean and covariance of the state at the last reading that ends a step.
 
     The state is the positions, then any velocities, then any hidden force.
     """
-    full_state_dim = estimate.layout.moving
-    *_, last_chunk = filtered(estimate.system, estimate.time_grid(tail=_FORGETTING_STEPS))
-    means, covariances = last_chunk.outcome.after
-    return Law(means[-1, :full_state_dim], covariances[-1, :full_state_dim, :full_state_dim])
+    size = estimate.form.state_size
+    time_grid = estimate.time_grid(tail=_FORGETTING_STEPS)
+    means, covariances = filtered(estimate.state_space_model, time_grid, lambda outputs: outputs.end)
+    return Normal(means[-1, :size], covariances[-1, :size, :size])

@@ -4,12 +4,10 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from jaxsde._model.effects.blur import Blur
-from jaxsde._model.effects.changing_drift import ChangingDrift
-from jaxsde._model.effects.changing_noise import ChangingNoise
-from jaxsde._model.effects.choice import find_effect
-from jaxsde._model.effects.forcing import Forcing
-from jaxsde._model.effects.measurement_noise import MeasurementNoise
+from jaxsde._model.effects.component import component_of
+from jaxsde._model.effects.composition import components_of, structure_of
+from jaxsde._model.effects.effect import Effect
+from jaxsde._model.effects.measurement_noise import uses_error_bars, with_error_bars
 from jaxsde._results.estimate import Estimate
 from jaxsde._summaries.events import Event
 from jaxsde._summaries.notation import format_interval, format_number
@@ -47,41 +45,23 @@ def probability_of_falling(rate_trend: RateTrend) -> float:
     return float(np.mean(at_end < at_start))
 
 
-def _noise_and_blur_are_confounded(estimate: Estimate) -> bool:
-    """Return whether the fit learns measurement noise or blur, while the user has fixed the size of neither."""
-    noise = find_effect(estimate.effects, MeasurementNoise)
-    blur = find_effect(estimate.effects, Blur)
-    # An effect equals one that is made with no arguments if its size is left to be learned.
-    learns_noise = noise == MeasurementNoise()
-    learns_blur = blur == Blur()
-    return (learns_blur and (noise is None or learns_noise)) or (learns_noise and blur is None)
-
-
 def _caveats(estimate: Estimate) -> Iterator[str]:
     """Yield what a reader must know in order not to misread the effects."""
     series = estimate.series
-    if series.errors is not None:
-        if find_effect(estimate.effects, MeasurementNoise):
-            yield "the sd is the root mean square of the error bars"
-        else:
-            yield "the error bars were not used: add measurement_noise"
-    if _noise_and_blur_are_confounded(estimate):
-        yield (
-            "measurement noise and blur offset each other, and the data show little more than what is left of the two; "
-            "if you know the exposure, give it"
-        )
+    if series.errors is not None and not uses_error_bars(estimate.effects):
+        (needed_effect,) = with_error_bars(())
+        yield f"the error bars were not used: add {needed_effect.name}"
     unsupported_effects = estimate.filter_setup.unsupported if estimate.filter_setup else ()
-    for name in unsupported_effects:
-        caveat = f"{name} was asked for, but the data show no more of it than chance would"
-        if name == Forcing.name and Forcing() in estimate.effects:
-            caveat += "; its period is only the best of many that were tried"
-        yield caveat
-    if estimate.drive is not None or ChangingNoise() in estimate.effects:
+    for component in components_of(estimate.effects):
+        yield from component.caveats(estimate, is_supported=component.name not in unsupported_effects)
+    if estimate.drive is not None or estimate.form.volatility is not None:
         yield "the drift, the fixed points and the noise below are averages over the record"
     if estimate.variances_follow_noise:
         yield "the effects' variances go with the state, in proportion to σ²; each sd above is a root mean square"
     if estimate.selection is not None and estimate.selection.rivals:
         yield f"the data can hardly tell this choice from: {'; '.join(estimate.selection.rivals)}"
+    if estimate.selection is not None and estimate.selection.failed:
+        yield f"left out of the choice, since the arithmetic failed: {', '.join(estimate.selection.failed)}"
     num_bridging_steps = estimate.num_steps - series.num_increments
     if num_bridging_steps > 0:
         yield f"{num_bridging_steps:,} further step(s) span a short gap, or lack a coordinate"
@@ -95,16 +75,6 @@ def _events_sentence(estimate: Estimate, events: list[Event]) -> str:
     return f"{len(events):,} probable {events[0].kind}(s), the largest at {largest}"
 
 
-def _volatility_sentence(estimate: Estimate) -> str:
-    """Return a sentence on the range of a changing noise, and on its season if it has one."""
-    assert estimate.event_model is not None
-    low, high = np.quantile(estimate.history.volatility, [0.05, 0.95])
-    sentence = f"the level is from {low:.2g} to {high:.2g} in 90% of the record"
-    if frequency := estimate.event_model.season_frequency:
-        sentence += f", with a season of {2 * np.pi / frequency:.4g} {estimate.series.time_unit}".rstrip()
-    return sentence
-
-
 def _rate_trend_sentence(rate_trend: RateTrend) -> str:
     """Return a sentence on how the restoring rate changes over the record."""
     at_start, at_end = (_format_draws(draws[None], ()) for draws in rate_trend)
@@ -113,14 +83,14 @@ def _rate_trend_sentence(rate_trend: RateTrend) -> str:
 
 
 def _details(
-    estimate: Estimate, effect_name: str, events: tuple[Event, ...], rate_trend: RateTrend | None
+    estimate: Estimate, effect: Effect, events: tuple[Event, ...], rate_trend: RateTrend | None
 ) -> Iterator[str]:
     """Yield any sentences on what one effect did in this record, beyond the values of its parameters."""
-    if effect_events := [event for event in events if f"{event.kind}s" == effect_name]:
+    component = component_of(effect)
+    if effect_events := [event for event in events if event.kind == component.event_name]:
         yield _events_sentence(estimate, effect_events)
-    if effect_name == ChangingNoise.name and estimate.event_model is not None:
-        yield _volatility_sentence(estimate)
-    if effect_name == ChangingDrift.name and rate_trend is not None:
+    yield from component.details(estimate.effect_values[effect.name], estimate)
+    if rate_trend is not None and structure_of((effect,), estimate.series.dim).changing:
         yield _rate_trend_sentence(rate_trend)
 
 
@@ -141,8 +111,9 @@ def effect_sentences(estimate: Estimate, events: tuple[Event, ...], rate_trend: 
         gain = selection.gains.get(effect.name) if selection else None
         evidence = "" if gain is None else f" (chosen: it adds {gain:,.0f} to the log-likelihood)"
         lines.append(f"{effect.name}: {effect.sentence(values, series.time_unit)}{evidence}")
-        lines += [f"{effect.name}: {detail}" for detail in _details(estimate, effect.name, events, rate_trend)]
+        lines += [f"{effect.name}: {detail}" for detail in _details(estimate, effect, events, rate_trend)]
     if selection is not None and not lines:
         lines.append("none added; inertia is advised by the checks" if selection.inertia_odds else "none is called for")
-    lines += [f"note: {caveat}" for caveat in _caveats(estimate)]
+    distinct_caveats = dict.fromkeys(_caveats(estimate))  # two effects may give the same one
+    lines += [f"note: {caveat}" for caveat in distinct_caveats]
     return tuple(lines)

@@ -5,12 +5,9 @@ from dataclasses import dataclass
 import numpy as np
 
 from jaxsde._data.series import Series, row_times
-from jaxsde._model.effects.choice import effects_among
-from jaxsde._model.effects.jumps import Jumps
-from jaxsde._model.effects.outliers import Outliers
+from jaxsde._model.effects.component import component_of
+from jaxsde._model.effects.composition import structure_of
 from jaxsde._results.estimate import Estimate
-
-_KINDS = ("jump", "outlier")  # in the order of the columns of `History.event_probabilities`
 
 
 @dataclass(frozen=True)
@@ -54,18 +51,31 @@ def _dates(series: Series, rows: np.ndarray) -> list[str]:
     return [text.replace("T", " ") for text in np.datetime_as_string(stamps, "auto")]
 
 
+def _event_names(estimate: Estimate) -> tuple[str, str]:
+    """Return what the fit's effects call a kick and a wild reading, in the order of `History`."""
+    kick_name = wild_name = ""
+    for effect in estimate.effects:
+        form = structure_of((effect,), estimate.series.dim)
+        if form.kicks is not None:
+            kick_name = component_of(effect).event_name
+        if form.wild is not None:
+            wild_name = component_of(effect).event_name
+    return kick_name, wild_name
+
+
 def probable_events(estimate: Estimate) -> tuple[Event, ...]:
     """Return the jumps and the outliers that are more probable than not, in the order of the rows."""
-    if not effects_among(estimate.effects, (Jumps, Outliers)):
+    if not estimate.form.has_events:
         return ()
     history = estimate.history
+    names = _event_names(estimate)
     steps, kinds = np.nonzero(history.event_probabilities > 0.5)
     rows = history.rows[steps]
     times = row_times(estimate.series, rows)
     dates = _dates(estimate.series, rows)
     return tuple(
         Event(
-            kind=_KINDS[kind],
+            kind=names[kind],
             row=int(row),
             time=float(time),
             date=date,

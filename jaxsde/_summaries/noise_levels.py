@@ -83,7 +83,7 @@ def _noise_level(estimate: Estimate, name: str, variances: np.ndarray) -> NoiseL
         least=float(least),
         most=float(most),
         constant=float(np.mean(most_by_draw < _CONSTANT_RATIO * least_by_draw)),
-        unit="" if estimate.layout.inertia else rate_unit(unit_of(series, name), series.time_unit, "²"),
+        unit="" if estimate.form.order == 2 else rate_unit(unit_of(series, name), series.time_unit, "²"),
     )
 
 

@@ -6,7 +6,6 @@ from functools import partial
 from typing import Any
 
 from jaxsde._data.series import describe
-from jaxsde._model.effects.changing_drift import ChangingDrift
 from jaxsde._results.derived import Irreversibility, Quantity, Transition
 from jaxsde._results.estimate import Estimate
 from jaxsde._results.fixed_points import FixedPoint
@@ -328,7 +327,7 @@ def summarise(
     noise, correlations = summarise_noise(estimate)
     events = probable_events(estimate)
     inputs = influences(estimate)
-    rate_trend = stability_trend(estimate) if ChangingDrift() in estimate.effects else None
+    rate_trend = stability_trend(estimate) if estimate.form.changing else None
     return Summary(
         data=describe(series),
         method=estimate.method,
@@ -339,7 +338,7 @@ def summarise(
         convergence=convergence,
         time_unit=series.time_unit,
         effects=(*map(str, inputs), *effect_sentences(estimate, events, rate_trend)),
-        inertia=estimate.layout.inertia,
+        inertia=estimate.form.order == 2,
         events=events,
         inputs=inputs,
         falling=None if rate_trend is None else probability_of_falling(rate_trend),

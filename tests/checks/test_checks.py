@@ -1,11 +1,15 @@
+import re
 import warnings
 
 import numpy as np
+import pandas as pd
 import pytest
 from scipy.signal import lfilter
 
 import jaxsde
 from experiments.faults import FAULTS, SOUND
+from jaxsde._checks.stamps import stamps_finding
+from jaxsde._data.objects import as_series
 from tests.fits import read_case
 from tests.support import linear_path
 
@@ -50,6 +54,44 @@ def test_fit_shows_a_serious_finding_and_a_stride_mends_it():
         warnings.simplefilter("error", jaxsde.DataWarning)
         strided = jaxsde.fit(path, 0.002, stride=25, **PLAIN)
     assert strided.diffusion([0.0]).item() == pytest.approx(1, abs=0.2)
+
+
+def bunched_stamps(count, bunch):
+    """The times at which a logger receives readings that were taken every 0.05, so many at once."""
+    rows = np.arange(count)
+    return 0.05 * bunch * (rows // bunch) + 0.001 * (rows % bunch) + np.random.default_rng(0).uniform(0, 5e-4, count)
+
+
+def test_bunched_stamps_are_named_and_the_advice_leads_to_the_truth(tmp_path):
+    file = tmp_path / "logger.csv"
+    pd.DataFrame({"time": bunched_stamps(1600, 2), "x": linear_path(1599, 0)}).to_csv(file, index=False)
+    with pytest.warns(jaxsde.DataWarning, match="time stamps"):
+        finding = jaxsde.fit(jaxsde.read(file), **PLAIN).check()[0]
+    assert finding.kind == "time_stamps" and finding.serious
+
+    dt = float(re.search(r"--time none --dt (\S+)", finding.advice)[1])
+    mended = jaxsde.fit(jaxsde.read(file, time="none", dt=dt), **PLAIN)
+    assert not mended.check()
+    assert mended.diffusion([0.0]).item() == pytest.approx(1, abs=0.15)
+    assert mended.drift([0.5]).item() == pytest.approx(-1, abs=0.35)
+
+
+@pytest.mark.parametrize("bunch", [3, 8])
+def test_larger_bunches_are_found_too(bunch):
+    series = as_series(linear_path(1599, 0), times=bunched_stamps(1600, bunch))
+    assert "--dt 0.0" in stamps_finding(series).advice
+
+
+@pytest.mark.parametrize("error_sd", [0, 0.1, 0.3, 3])
+@pytest.mark.parametrize("rate", [2, 40])
+@pytest.mark.parametrize("sampling", ["exponential", "pairs"])
+def test_true_stamps_raise_nothing_however_uneven(sampling, rate, error_sd):
+    for seed in range(10):
+        random = np.random.default_rng(seed)
+        steps = random.geometric(1 / 50, 600) if sampling == "exponential" else np.tile([1, 99], 300)
+        rows = np.cumsum(steps)
+        readings = linear_path(rows[-1], seed + 10, rate, dt=0.001)[rows] + error_sd * random.normal(size=600)
+        assert stamps_finding(as_series(readings, times=0.001 * rows)) is None
 
 
 def test_the_bead_as_a_plain_diffusion_has_the_rate_of_its_first_lag(real_data):
