@@ -3,6 +3,7 @@
 Call `numpyro.enable_x64()` first: single precision is too little for many of these problems.
 """
 
+import math
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -16,10 +17,19 @@ from numpyro.infer.mcmc import MCMCKernel
 from numpyro.util import is_prng_key
 
 from jaxsde._api.arguments import series_and_model
-from jaxsde._api.sampler import Both, Sampler, dense_coefficients, drift_state, unpadded_plan
+from jaxsde._api.noise_given_drift import CovarianceLaw, NoiseGivenDrift
+from jaxsde._api.sampler import (
+    Both,
+    Sampler,
+    dense_coefficients,
+    drift_state,
+    error_covariance,
+    regression_log_likelihood,
+    unpadded_plan,
+)
 from jaxsde._inference.gibbs import Design, State
 from jaxsde._likelihood.collapse import Whitened
-from jaxsde._likelihood.hidden.system import Layout
+from jaxsde._model.effects.composition import structure_of
 from jaxsde._model.model import Model
 from jaxsde._planning.gibbs_job import GibbsDecoder
 from jaxsde._planning.warm_start import at_weights
@@ -90,7 +100,7 @@ def _checked_points(points: Any, dim: int, model: Model) -> np.ndarray | None:
     """Return the points at which to record the drift as an array (k, dim), or (k, 2 dim) under inertia, or None."""
     if points is None:
         return None
-    return validate.points(points, Layout.of(dim, model.effects).arguments)
+    return validate.points(points, structure_of(model.effects, dim).num_arguments)
 
 
 def _warn_of_failure(has_just_failed: Array) -> None:
@@ -152,8 +162,8 @@ class GibbsKernel(MCMCKernel):
         series, self._model = series_and_model(x, dt, times, stride, periods, model, effects)
         if points is None and isinstance(self._model.prior, Adaptive):
             raise InputError("The adaptive prior has no weights to return. Pass points=, at which to return the drift.")
-        self._plan, _ = unpadded_plan(series, self._model)
-        self._sampler = Sampler(series, self._model, self._plan)
+        self._plan, regression = unpadded_plan(series, self._model)
+        self._sampler = Sampler(series, self._model, self._plan, regression)
         self._points = _checked_points(points, series.dim, self._model)
 
     def _with_init_params(self, state: Any, init_params: dict[str, Any]) -> Any:
@@ -294,8 +304,29 @@ def _sample_f_variable(name: str, tail: float, peak: float, rate: float, shape: 
     return numerator / denominator
 
 
+class _CovarianceDistribution(dist.Distribution):
+    """A `CovarianceLaw`, as one of NumPyro's distributions."""
+
+    support = dist.constraints.positive_definite
+    pytree_data_fields = ("law",)
+
+    def __init__(self, law: CovarianceLaw) -> None:
+        """Hold the law."""
+        self.law = law
+        dim = math.isqrt(2 * len(law.mean))
+        super().__init__(event_shape=(dim, dim))
+
+    def sample(self, key: Any, sample_shape: tuple[int, ...] = ()) -> Array:
+        """Draw covariances, (*sample_shape, d, d)."""
+        return self.law.draw(key, sample_shape)
+
+    def log_prob(self, value: Any, intermediates: Any = None) -> Array:
+        """Return the log density of each of some covariances (..., d, d)."""
+        return jnp.vectorize(self.law.log_density, signature="(d,d)->()")(value)
+
+
 def _sample_prior(prior: Prior, design: Design, start: State) -> State:
-    """Return `start` with its weights, trend, noise and τ² sampled from the prior, at NumPyro's sites."""
+    """Return `start` with its weights, trend and τ² sampled from the prior, at NumPyro's sites."""
     state = jax.tree.map(jnp.asarray, start)
     num_centers, dim = start.weights.shape
     if isinstance(prior, Horseshoe):
@@ -313,8 +344,7 @@ def _sample_prior(prior: Prior, design: Design, start: State) -> State:
     if state.trend.size:
         standard_trend = numpyro.sample("white_trend", dist.Normal().expand(state.trend.shape).to_event())
         state = state._replace(trend=np.sqrt(design.trend_variance) * standard_trend)
-    noise_prior = dist.InverseWishart(design.noise_df, jnp.asarray(design.noise_scale))
-    return state._replace(noise_cov=numpyro.sample("noise_cov", noise_prior))
+    return state
 
 
 def _log_densities(steps: Whitened, coefficients: Array, noise_cov: Array) -> Array:
@@ -341,6 +371,9 @@ def model_function(
 
     It has the sites of `GibbsKernel`, and non-centred ones besides. The likelihood is the site `increments`. The model
     can have no discrete unknown: no learned noise or lengthscale, and no polynomial trend.
+
+    Under effects, `increments` is the linearised filter's likelihood of the drift, and the site `noise_cov` has its
+    posterior law given the drift. So the model's prior predictive distribution of `noise_cov` is not its prior.
 
     Args:
         x: The data, with time running down, in any form that `jaxsde.fit` takes, such as an array (n,) or (n, d).
@@ -373,7 +406,7 @@ def model_function(
     """
     series, model = series_and_model(x, dt, times, stride, periods, model, effects)
     plan, regression = unpadded_plan(series, model)
-    sampler = Sampler(series, model, plan)
+    sampler = Sampler(series, model, plan, regression)
     job, decoder = plan.drift
     # The last test is for more than one candidate lengthscale.
     if plan.noise is not None or isinstance(model.trend, Polynomial) or len(job.design.to_coefficients) > 1:
@@ -390,16 +423,27 @@ def model_function(
         free_memory.require(num_bytes, "A term for each increment", "Pass pointwise=False.")
         steps = jax.tree.map(lambda *chunks: np.concatenate(chunks), *regression.steps(decoder.basis))
     points = _checked_points(points, series.dim, model)
+    noise_given_drift = NoiseGivenDrift.of(plan)
+    filter_error_cov = error_covariance(plan, regression)
+
+    def noise_distribution(coefficients: Array) -> dist.Distribution:
+        """Return the prior of ςςᵀ, or under a filter its law given the drift's coefficients."""
+        if noise_given_drift is None:
+            return dist.InverseWishart(job.design.noise_df, jnp.asarray(job.design.noise_scale))
+        return _CovarianceDistribution(noise_given_drift.law(coefficients))
 
     def numpyro_model() -> Callable[[Any], Array]:
         """Sample the prior, add the likelihood, record the sites, and return the drift as a function of points."""
         state = _sample_prior(model.prior, job.design, job.start)
-        if steps is None:
-            numpyro.factor("increments", sampler.log_likelihood(state))
-        else:
-            with numpyro.plate("step", len(steps.weight)), jax.default_matmul_precision("highest"):
-                coefficients = dense_coefficients(plan.drift, state)
-                numpyro.factor("increments", _log_densities(steps, coefficients, state.noise_cov))
+        with jax.default_matmul_precision("highest"):
+            coefficients = dense_coefficients(plan.drift, state)
+            state = state._replace(noise_cov=numpyro.sample("noise_cov", noise_distribution(coefficients)))
+            error_cov = state.noise_cov if filter_error_cov is None else jnp.asarray(filter_error_cov)
+            if steps is None:
+                numpyro.factor("increments", regression_log_likelihood(plan.drift, state._replace(noise_cov=error_cov)))
+            else:
+                with numpyro.plate("step", len(steps.weight)):
+                    numpyro.factor("increments", _log_densities(steps, coefficients, error_cov))
         for name, value in _site_values(sampler, model, state, points).items():
             if name != "noise_cov":  # which is a sampled site already
                 numpyro.deterministic(name, value)

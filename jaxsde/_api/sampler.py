@@ -9,16 +9,20 @@ import numpy as np
 from jax import Array
 
 from jaxsde._api.arguments import series_and_model
+from jaxsde._api.noise_given_drift import CovarianceLaw, NoiseGivenDrift
 from jaxsde._data.series import Series
 from jaxsde._functions.field import Field, FunctionBasis
 from jaxsde._functions.noise_field import LearnedNoise, noise_shape, shaped_covariance
 from jaxsde._functions.products import Products, mean_columns
+from jaxsde._inference.gibbs import State, draw_noise
 from jaxsde._inference.protocol import Info, Job
+from jaxsde._inference.variates import Random
 from jaxsde._model.model import Model
 from jaxsde._planning.function_job import FunctionJob
 from jaxsde._planning.gibbs_job import GibbsDecoder
-from jaxsde._planning.plan import Plan, domain_of, plan_and_regression
+from jaxsde._planning.plan import Plan, plan_and_regression
 from jaxsde._planning.regression import Regression
+from jaxsde._planning.statespace.setup import domain_of
 from jaxsde._running.chains import cast, one_blas_thread
 from jaxsde.noise import Parametric
 
@@ -43,17 +47,19 @@ class Sampler:
 
     With parametric noise, a state has the fields `weights` (m, d), `noise_cov` (d, d), `trend`, and the weights' global
     and local prior variances, `tau2` and `local`. With learned noise it is a pair of states, `drift` and `noise`. Under
-    effects, their parameters are integrated out of the drift, and `noise_cov` is conditional on them: `jaxsde.fit` has
-    the posterior of both.
+    effects, the drift and the noise are drawn jointly, as `jaxsde.fit` draws them, with the effects' parameters
+    integrated out.
 
     The examples use `jax.eval_shape`, which gives the shapes of a result without computing it.
     """
 
-    def __init__(self, series: Series, model: Model, plan: Plan) -> None:
-        """Hold the plan that was made for this series and this model."""
+    def __init__(self, series: Series, model: Model, plan: Plan, regression: Regression | None) -> None:
+        """Hold the plan that was made for this series and this model, and the regression of an explicit model."""
         self._model = model
         self._plan = plan
         self._domain = domain_of(series, plan.filter_setup)
+        self._noise_given_drift = NoiseGivenDrift.of(plan)
+        self._error_covariance = error_covariance(plan, regression)
 
     @property
     def centers(self) -> np.ndarray | None:
@@ -75,6 +81,26 @@ class Sampler:
                 getattr(job.sampler, method)(job_key, _design_in_precision_of(state, job), state)
                 for job_key, job, state in zip(job_keys, self._plan.jobs, states, strict=True)
             ]
+
+    def _noise_law(self, state: State) -> CovarianceLaw:
+        """Return the law of a parametric noise under a filter, given the state's drift."""
+        assert self._noise_given_drift is not None
+        with jax.default_matmul_precision("highest"):
+            return self._noise_given_drift.law(dense_coefficients(self._plan.drift, state))
+
+    def _filtered_sweep(self, key: Array, state: State) -> tuple[State, Info]:
+        """Run one sweep with a parametric noise under a filter: the drift's chain, and then ςςᵀ given the drift.
+
+        What that chain calls `noise_cov` is the covariance of its regression's errors. A user's state holds ςςᵀ there.
+        So the chain's is first drawn again, from its conditional given the state's scatter.
+        """
+        error_key, sweep_key, noise_key = jax.random.split(key, 3)
+        job = self._plan.drift.job
+        design = _design_in_precision_of(state, job)
+        with jax.default_matmul_precision("highest"):
+            error_cov = draw_noise(Random(error_key, state.scatter.dtype), design, state.scatter)
+            state, info = job.sampler.step(sweep_key, design, state._replace(noise_cov=error_cov))
+            return state._replace(noise_cov=self._noise_law(state).draw(noise_key)), info
 
     def init(self, key: Array) -> Any:
         """Draw a state from which to start a chain.
@@ -113,6 +139,8 @@ class Sampler:
             >>> state.weights.shape, info.resolved.shape
             ((50, 1), ())
         """
+        if self._error_covariance is not None:
+            return self._filtered_sweep(key, state)
         states = state if isinstance(state, Both) else [state]
         new_states, infos = zip(*self._call_each_sampler("step", key, states), strict=True)
         all_resolved = jnp.all(jnp.stack([info.resolved for info in infos]))
@@ -125,7 +153,9 @@ class Sampler:
             state: A state from `init` or from `step`.
 
         Returns:
-            A scalar. With a finite step or learned noise, it holds only up to a constant.
+            A scalar. With a finite step or learned noise, it holds only up to a constant. Under effects it is that
+            of the linearised filter. With a parametric noise it then includes the noise's prior, as a density of the
+            distinct entries of `noise_cov`.
 
         Example:
             >>> sampler = jaxsde.sampler(x[:51], dt=0.05, model=jaxsde.Model())
@@ -134,11 +164,12 @@ class Sampler:
             ()
         """
         state = drift_state(state)
-        job, decoder = self._plan.drift
         with jax.default_matmul_precision("highest"):
-            value = job.sampler.log_likelihood(_design_in_precision_of(state, job), state)
-        log_constant = decoder.log_constant if isinstance(decoder, GibbsDecoder) else 0.0
-        return value + log_constant
+            if self._error_covariance is None:
+                return regression_log_likelihood(self._plan.drift, state)
+            error_cov = jnp.asarray(self._error_covariance, state.noise_cov.dtype)
+            of_drift = regression_log_likelihood(self._plan.drift, state._replace(noise_cov=error_cov))
+            return of_drift + self._noise_law(state).log_density(state.noise_cov)
 
     def _as_points(self, points: Any, dtype: Any) -> Array:
         """Return points as a JAX array of this type, with one row for each."""
@@ -202,6 +233,10 @@ class Sampler:
             shape = noise_shape(self._model.noise.shape, points, len(state.noise_cov))
             return shaped_covariance(shape, state.noise_cov[None])
         basis, coefficients = self._averaged_over_drivers(self._plan.noise, state.noise)
+        if self._noise_given_drift is not None:
+            with jax.default_matmul_precision("highest"):
+                shift = self._noise_given_drift.mean(dense_coefficients(self._plan.drift, state.drift))
+            coefficients = coefficients.at[:, 0].add(shift)  # the first column is the constant
         noise = LearnedNoise(Field(basis, np.empty(0)), self._domain.clip_bounds)
         return noise.evaluate(coefficients, self._as_points(points, coefficients.dtype))
 
@@ -232,6 +267,24 @@ def dense_coefficients(function_job: FunctionJob, state: Any) -> Array:
     outputs = np.arange(len(coefficients))[:, None]
     zeros = jnp.zeros((len(coefficients), decoder.basis.size), coefficients.dtype)
     return zeros.at[outputs, columns].add(coefficients)
+
+
+def regression_log_likelihood(function_job: FunctionJob, state: Any) -> Array:
+    """Return the log-likelihood of the regression that a job samples, at a state of its chain."""
+    job, decoder = function_job
+    design = _design_in_precision_of(state, job)
+    log_constant = decoder.log_constant if isinstance(decoder, GibbsDecoder) else 0.0
+    return job.sampler.log_likelihood(design, state) + log_constant
+
+
+def error_covariance(plan: Plan, regression: Regression | None) -> np.ndarray | None:
+    """Return the covariance (d, d) of the errors of the drift's regression, where it is not the state's `noise_cov`.
+
+    That is so for a parametric noise under a filter. Otherwise this returns None.
+    """
+    if plan.noise is not None or regression is None or regression.noise_root is None:
+        return None
+    return regression.noise_root @ regression.noise_root.T
 
 
 def unpadded_plan(series: Series, model: Model) -> tuple[Plan, Regression | None]:
@@ -284,5 +337,4 @@ def sampler(
         (100, 1, 1)
     """
     series, model = series_and_model(x, dt, times, stride, periods, model, effects)
-    plan, _ = unpadded_plan(series, model)
-    return Sampler(series, model, plan)
+    return Sampler(series, model, *unpadded_plan(series, model))

@@ -1,4 +1,4 @@
-"""The filter's likelihood against two references that share no code with it."""
+"""The filter's likelihood against references that share no code with it."""
 
 from dataclasses import replace
 
@@ -6,16 +6,13 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from scipy.linalg import expm
-from scipy.stats import multivariate_normal, norm
+from scipy.stats import multivariate_normal, norm, t
 
 import jaxsde
-from jaxsde._api import loss
-from jaxsde._likelihood.hidden import traced_tape
-from jaxsde._model.effects.blur import Blur
-from jaxsde._model.effects.inertia import Inertia
-from jaxsde._model.effects.measurement_noise import MeasurementNoise
-from jaxsde._model.effects.memory import Memory
+from jaxsde._likelihood.statespace import step, traced_grid
+from jaxsde._model.effects.composition import form_of
+from jaxsde.effects import Blur, HeavyErrors, Inertia, MeasurementNoise, Memory
+from tests.likelihood.references import grid_log_densities, linear_law
 from tests.support import as_study, double_well
 
 pytestmark = pytest.mark.usefixtures("x64")
@@ -36,32 +33,6 @@ def filtered(drift, noise_cov, y, dt, effects, substeps=8, **options):
     return float(totals[0] - totals[1])
 
 
-def linear_law(flow, noise_cov, times, sd=0.0, exposure=0.0, memory=None):
-    """The covariance of all the readings of a stationary linear SDE, from its autocovariance."""
-    dim, size = len(noise_cov), flow.shape[1]
-    joint_flow, joint_noise = np.zeros((2, size + dim, size + dim))
-    time, force = memory or (1.0, 0.0)
-    joint_flow[: size - dim, dim:size] = np.eye(size - dim)
-    joint_flow[size - dim : size] = np.hstack([flow, np.eye(dim)])
-    joint_flow[size:, size:], joint_noise[size:, size:] = -np.eye(dim) / time, 2 * force**2 / time * np.eye(dim)
-    joint_noise[size - dim : size, size - dim : size] = noise_cov
-    identity = np.eye(len(joint_flow))
-    steady = np.linalg.solve(
-        np.kron(joint_flow, identity) + np.kron(identity, joint_flow), -joint_noise.ravel()
-    ).reshape(joint_flow.shape)
-    rates, modes = np.linalg.eig(joint_flow)
-    lags, width = np.abs(times[:, None] - times)[..., None], exposure * DT * rates
-    decay = np.exp(lags * rates)
-    if exposure:  # the mean of exp(rate |lag|) over two windows
-        decay = np.where(
-            lags > 0, decay * (np.sinh(width / 2) / (width / 2)) ** 2, 2 * (np.expm1(width) - width) / width**2
-        )
-    blocks = np.einsum("am,ijm,mb->iajb", modes[:dim], decay, np.linalg.solve(modes, steady)[:, :dim]).real
-    later = np.sign(times[:, None] - times)[:, None, :, None]
-    flat = (blocks * (1 + later) / 2).reshape(len(times) * dim, -1)
-    return flat + flat.T + np.diag(np.broadcast_to(sd, (len(times), dim)).ravel() ** 2)
-
-
 def normal_density(y, covariance):
     def log_density(used):
         return multivariate_normal(cov=covariance[np.ix_(used, used)]).logpdf(y.ravel()[used])
@@ -75,12 +46,12 @@ SPRING = np.hstack([2 * FLOW.T @ -FLOW, -2 * np.eye(2)])
 LINEAR = {
     "noise": (FLOW, {"sd": np.array([0.2, 0.1])}, [MeasurementNoise([0.2, 0.1])]),
     "error bars": (FLOW, {"sd": BARS}, [MeasurementNoise(BARS)]),
-    "blur": (FLOW, {"exposure": 0.7}, [Blur(0.7)]),
+    "blur": (FLOW, {"exposure": 0.7 * DT}, [Blur(0.7)]),
     "memory": (FLOW, {"memory": (0.3, 2.0)}, [Memory(0.3, 2.0)]),
     "inertia": (SPRING, {}, [Inertia()]),
     "all": (
         SPRING,
-        {"sd": 0.02, "exposure": 1.0, "memory": (0.3, 2.0)},
+        {"sd": 0.02, "exposure": DT, "memory": (0.3, 2.0)},
         [Inertia(), MeasurementNoise(0.02), Blur(1.0), Memory(0.3, 2.0)],
     ),
 }
@@ -98,22 +69,9 @@ def linear_gap(name):
 
 @pytest.mark.parametrize("name", [as_study(name) if name == "all" else name for name in LINEAR])
 def test_the_filter_is_the_closed_form_on_linear_models(name, monkeypatch):
-    # An unseen velocity starts from the spread of the data, which must be the same for totals terms of `filtered`.
-    monkeypatch.setattr(traced_tape, "_spread", lambda values, present: (jnp.zeros(2), jnp.ones(2)))
+    # An unseen velocity starts from the mean and sd of the data, which must be the same for both terms of `filtered`.
+    monkeypatch.setattr(traced_grid, "_mean_and_sd", lambda values, is_present: (jnp.zeros(2), jnp.ones(2)))
     assert linear_gap(name) < 1e-5
-
-
-def grid_density(drift, variance, y, dt, sd):
-    """By the generator of a birth-and-death chain on a fine grid, whose error is of second order in its spacing."""
-    grid, gap = np.linspace(-3, 3, 601, retstep=True)
-    diffusion_rate, drift_rate = variance(grid) / (2 * gap**2), drift(grid) / (2 * gap)
-    generator = np.diag((diffusion_rate + drift_rate)[:-1], 1) + np.diag((diffusion_rate - drift_rate)[1:], -1)
-    move, law, terms = expm((generator - np.diag(generator.sum(axis=1))) * dt), np.ones(len(grid)), []
-    for reading in y:
-        law = law * norm.pdf(reading, grid, sd)
-        terms.append(np.log(law.sum()))
-        law = law / law.sum() @ move
-    return sum(terms[START:])
 
 
 NONLINEAR = {
@@ -122,61 +80,54 @@ NONLINEAR = {
 }
 
 
-def grid_gap(name):
+def grid_gap(name, errors, effects):
+    """In log-likelihood a reading, where the errors have the law `errors`."""
     drift, variance = NONLINEAR[name]
     x = jaxsde.simulate(drift, lambda x: jnp.sqrt(variance(x)), 1.0, dt=0.05, steps=2000, seed=3)
-    y = x + 0.2 * np.random.default_rng(3).normal(size=x.shape)
-    ours = filtered(drift, 1.0, y, 0.05, [MeasurementNoise(0.2)], 2, shape=lambda x: jnp.sqrt(variance(x[0])))
-    return abs(ours - grid_density(drift, variance, y[:, 0], 0.05, 0.2)) / len(y)
+    y = x + errors.rvs(x.shape, random_state=np.random.default_rng(3))
+    by_filter = filtered(drift, 1.0, y, 0.05, effects, 2, shape=lambda x: jnp.sqrt(variance(x[0])))
+    return abs(by_filter - grid_log_densities(drift, variance, y[:, 0], 0.05, errors.pdf)[START:].sum()) / len(y)
 
 
 @pytest.mark.parametrize("name", NONLINEAR)
 @pytest.mark.study
 def test_the_filter_is_near_an_exact_filter_on_a_grid(name):
-    assert grid_gap(name) < 5e-3
+    assert grid_gap(name, norm(scale=0.2), [MeasurementNoise(0.2)]) < 5e-3
 
 
 @pytest.mark.study
 def test_a_planted_error_shows_against_both_references(monkeypatch):
-    honest = loss.log_density
+    honest = step.log_likelihood
 
-    def with_sd_for_variance(system, rows):
-        parameters = system.knobs._replace(reading_variance=jnp.sqrt(system.knobs.reading_variance))
-        return honest(replace(system, knobs=parameters), rows)
+    def with_sd_for_variance(model, substeps):
+        form = replace(model.form, error_variance=jnp.sqrt(model.form.error_variance))
+        return honest(replace(model, form=form), substeps)
 
-    monkeypatch.setattr(loss, "log_density", with_sd_for_variance)
-    assert linear_gap("noise") > 0.1 and grid_gap("well") > 0.1
-
-
-def noisy_loss(weights, sd, y):
-    options = {"centers": np.linspace(-1, 1, 5), "penalty": jaxsde.penalties.Ridge(0.1), "substeps": 1}
-    return jaxsde.loss(weights, 1.0, y, 0.05, kernel=KERNEL, effects=[MeasurementNoise(sd), Blur(0.5)], **options)
+    monkeypatch.setattr(step, "log_likelihood", with_sd_for_variance)
+    assert linear_gap("noise") > 0.1 and grid_gap("well", norm(scale=0.2), [MeasurementNoise(0.2)]) > 0.1
 
 
-@pytest.mark.study
-def test_the_loss_with_effects_takes_jit_vmap_and_grad(well):
-    paths, weights = well[:200].reshape(2, -1).copy(), np.linspace(1, -1, 5)
-    paths[1, 80:] = np.nan
-    values, slopes = jax.jit(jax.vmap(jax.value_and_grad(noisy_loss, (0, 1)), (None, None, 0)))(weights, 0.1, paths)
-    compiled, step = jax.jit(noisy_loss), 1e-6 * np.eye(5)[1]
-
-    def at(*arguments):
-        return float(compiled(*arguments))
-
-    for path, value, by_weight, by_sd in zip(paths, *map(np.asarray, (values, *slopes)), strict=True):
-        assert at(weights, 0.1, path) == pytest.approx(value)
-        assert (at(weights + step, 0.1, path) - value) / 1e-6 == pytest.approx(by_weight[1], abs=1e-3)
-        assert (at(weights, 0.1 + 1e-8, path) - value) / 1e-8 == pytest.approx(by_sd, rel=1e-3)
+@pytest.mark.parametrize("df", [as_study(1.0), 3.0, as_study(10.0)])
+def test_heavy_errors_are_near_an_exact_filter_on_a_grid(df):
+    assert grid_gap("well", t(df, scale=0.15), [MeasurementNoise(0.15), HeavyErrors(df)]) < 0.01
 
 
 @pytest.mark.study
-def test_the_loss_with_effects_lowers_for_cuda():
-    shapes = [jax.ShapeDtypeStruct(shape, jnp.float32) for shape in ((5,), (), (50,))]
-    with jax.enable_x64(False):
-        exported = jax.export.export(jax.jit(jax.grad(noisy_loss)), platforms=["cuda"])(*shapes)
-    assert exported.platforms == ("cuda",) and "callback" not in exported.mlir_module()
+def test_the_wrong_degrees_of_freedom_show_against_that_filter():
+    assert grid_gap("well", t(3, scale=0.15), [MeasurementNoise(0.15), HeavyErrors(10.0)]) > 0.03
 
 
-def test_a_likelihood_needs_the_values_of_its_effects(well):
-    with pytest.raises(jaxsde.InputError, match="needs the value of each effect's parameters"):
-        jaxsde.log_likelihood(np.zeros(1600), 1.0, well, 0.05, kernel=KERNEL, effects=["blur"])
+def mixture_log_density(errors, df):
+    factors, probabilities = form_of([HeavyErrors()], {"heavy_errors": {"df": np.array(df)}}, 1).error_mixture
+    return np.log(norm.pdf(errors[:, None], scale=np.sqrt(factors)) @ probabilities)
+
+
+@pytest.mark.parametrize("df", [1.0, 1.5, 2.0, 3.0, 5.0, 10.0, 30.0])
+def test_the_mixture_of_normals_is_students_t(df):
+    errors = t.ppf(0.5 + (np.arange(5000) + 0.5) / 10_000, df)  # out to one error in ten thousand
+    log_ratios = t.logpdf(errors, df) - mixture_log_density(errors, df)
+    tolerance = 0.001 + 0.25 / df**2  # out to one in a hundred
+    assert abs(log_ratios.mean()) < 0.001
+    assert np.abs(log_ratios[:-50]).max() < tolerance
+    assert np.abs(log_ratios).max() < 2 / df
+    assert np.abs(t.logpdf(errors, df) - mixture_log_density(errors, 1.5 * df))[:-50].max() > tolerance
