@@ -44,7 +44,10 @@ class Columns(NamedTuple):
     def tile(self, axes: Array) -> Array:
         """Return the values (K, k) at embedded points (axes, k). In this layout compiled code runs fastest."""
         a, b, c = (affine_rows(factor, axes) for factor in self.factors)
-        return a * b * c * jnp.exp(-0.5 * quadratic_rows(self.distance, axes)) + self.step[:, None] * jnp.tanh(a)
+        # A column is a step or it is not, so one exponential serves both forms.
+        is_step = self.step[:, None] != 0
+        exponential = jnp.exp(jnp.where(is_step, 2 * a, -0.5 * quadratic_rows(self.distance, axes)))
+        return jnp.where(is_step, 1 - 2 / (1 + exponential), a * b * c * exponential)
 
     def take(self, indices: np.ndarray) -> "Columns":
         """Return the columns with these indices."""

@@ -23,6 +23,7 @@ def tuned_jit(
     compile_quickly: bool,
     static_argnums: int | None = None,
     donated: int | None = None,
+    small_reductions: bool = False,
 ) -> Any:
     """Return `function` under `jax.jit`. The same arguments give the same object, so nothing is compiled twice.
 
@@ -32,10 +33,13 @@ def tuned_jit(
         compile_quickly: Whether to accept slower code for a quicker compilation, as where compiling is much of a run.
         static_argnums: The position of an argument that is a constant of the program.
         donated: The position of an argument whose memory the result may reuse.
+        small_reductions: Whether its sums are all small, so that XLA's own loops are quicker than calls to a library.
     """
     cpu_options = dict(CPU_OPTIONS)
     if compile_quickly:
         cpu_options["xla_cpu_use_fusion_emitters"] = False
+    if small_reductions:
+        cpu_options["xla_cpu_experimental_ynn_fusion_type"] = ""
     options = {name: value for name, value in cpu_options.items() if platform == "cpu" and _is_option(name, value)}
     return jax.jit(function, static_argnums=static_argnums, donate_argnums=donated, compiler_options=options or None)
 

@@ -81,7 +81,7 @@ def scan_segment(step: RowStep, constants: Any, carry: Any, table: Any, indices:
 
 def compiled_segment() -> Any:
     """Return `scan_segment` under `jit`."""
-    return tuned_jit(scan_segment, jax.default_backend(), True, 0)
+    return tuned_jit(scan_segment, jax.default_backend(), True, 0, small_reductions=True)
 
 
 def _device_table(rows: Any, first: int, last: int) -> Any:

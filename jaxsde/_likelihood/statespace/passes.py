@@ -32,7 +32,7 @@ _COMPARED_ROWS = 16  # at the end of a warm-up, which the block before has filte
 # The most by which the log densities of those rows may differ between the two blocks, as a root mean square for each
 # row of the record. Over 10,000 rows, the error of the log-likelihood is then about 0.3.
 _MISMATCH_PER_ROW = 0.003
-_SLOW_WARM_UP = 96  # a first try, where a hidden force or a volatility is slow to be learned
+_SLOW_WARM_UP = 48  # a first try, where a hidden force or a volatility is slow to be learned
 _MAX_LANE_ROWS = 120_000  # in a stretch, over all its variants, which bounds the memory
 
 

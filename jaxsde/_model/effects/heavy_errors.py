@@ -96,8 +96,13 @@ class HeavyErrorsComponent(Component[HeavyErrors]):
         return replace(form, error_mixture=_as_normal_mixture(values["df"]))
 
     def propose(self, screening: Screening) -> Proposal:
-        """Propose it where the next step undoes one that is too large."""
+        """Propose it where the next step undoes one that is too large; and beside errors, wherever steps are too large.
+
+        Errors undo a share of every step, so beside them the screens can hardly tell the two kinds of step apart.
+        """
         gain = screening.undone_steps.gain
+        if "error_variance" in screening.correlations.gains:
+            gain += screening.lasting_steps.gain
         return Proposal(gain if gain > WORTH_WEIGHING else 0.0, {"df": np.array(_FIRST_DF)})
 
     def price(self, values: Values, screening: Screening, num_steps: int) -> float:

@@ -107,9 +107,11 @@ class Screening(NamedTuple):
     num_steps: int
 
     def price_of(self, signal: Signal | None, num_steps: int) -> float:
-        """Return the share of a signal's penalty that falls on so many of the steps."""
+        """Return a signal's penalty over so many steps. What its terms gain by chance does not fall with their number."""
         assert signal is not None
-        return (signal.gain - signal.log_odds) * min(num_steps / self.num_steps, 1)
+        penalty = signal.gain - signal.log_odds
+        by_chance = min(signal.terms(np.zeros(1), np.zeros(1)).shape[1] * self.scales.dim / 2, penalty)
+        return by_chance + (penalty - by_chance) * min(num_steps / self.num_steps, 1)
 
 
 class Proposal(NamedTuple):

@@ -309,7 +309,7 @@ def _settle(workshop: Workshop, pilot: Pilot, num_steps: int | None, *, is_rough
         # Over many terms the posterior itself may be wider than the move, and further rounds would only wander.
         is_still = move.distance < max(_STILL, _WITHIN * move.draw_distance) or (is_rough and _is_of_second_order(last, move))
         is_settled = is_still or move.distance < _SETTLED * linear.dispersion
-        TRACE and print("round", linear.num_readings, f"ll {linear.log_density:.1f} dist {move.distance:.1f} draw {move.draw_distance:.1f} disp {linear.dispersion:.2f} w{linear.warm_up} sub {series.dt/longest:.0f}", np.round(pilot.state.parameters.vector, 4))
+        TRACE and print("\nround", linear.num_readings, f"ll {linear.log_density:.1f} dist {move.distance:.1f} draw {move.draw_distance:.1f} disp {linear.dispersion:.2f} w{linear.warm_up} sub {series.dt/longest:.0f}", *(f"{v:.3g}" for v in pilot.state.parameters.vector))
         if is_still and keeps_substep and is_last:
             return last, pilot, True
 

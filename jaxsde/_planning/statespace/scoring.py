@@ -38,15 +38,24 @@ from jaxsde._support.arrays import Array
 # and in a parameter of the noise.
 _DRIFT_BUMP_SDS = (0.3, 2.0, 6.0, 20.0, 70.0)
 _NOISE_BUMP_SDS = (0.005, 0.05, 0.15, 0.5)
+_CHOOSING_STEPS = 3  # of scoring, after which those stay as they are
 _ABSENT = 1e-9  # a factor on the prior sd of a weight that is to stay at 0
 _LONGEST_NOISE_MOVE = 2.0  # of a log variance: scoring overshoots one that is far too low
 _NEAR = 5.0  # a predicted gain below which a step that fails shows only that the derivatives are not exact
-_SHARES = (1.0, 0.4, 0.15, 0.04)  # of a step, which are tried in turn
+_MAX_TRIES = 4  # of a step, each shorter than the last
+_SHORTEST_FIRST_TRY, _LONGEST_STEP = 0.6, 2.5  # in steps of Fisher scoring
 _MAX_AXIS = 4.0  # sds, beyond which a signal's polynomial is held constant
 _POLYNOMIAL_NODES = np.array([-1.5, -0.5, 0.5, 1.5])  # at which a signal's values give its cubic in the coordinate
 # Where variances cannot be compared across coordinates, the padding that lets one program serve the rounds too costs
 # more to run than a second costs to compile, from this many steps.
 _MAX_PADDED_STEPS = 2_000
+
+
+class BumpSds(NamedTuple):
+    """The prior sds of the bumps' weights: (d,) in the drift, and one for all the noise's parameters."""
+
+    drift: np.ndarray
+    noise: float
 
 
 class SmallModel(NamedTuple):
@@ -55,12 +64,14 @@ class SmallModel(NamedTuple):
     Attributes:
         state: Its effects.
         weights: (T, d + q), those of the drift and of the noise's parameters.
+        bump_sds: The prior sds of the bumps' weights.
         signals: The signals that it has room for, by the name of their effect.
         signal_weights: For each of those that is switched on, the weights (terms, d) of its terms.
     """
 
     state: EffectState
     weights: np.ndarray
+    bump_sds: BumpSds
     signals: dict[str, Signal]
     signal_weights: dict[str, np.ndarray]
 
@@ -159,14 +170,14 @@ class _Layout:
             vector[places] = model.signal_weights[name]
         return vector
 
-    def sds(self, drift_bump_sd: np.ndarray, noise_bump_sd: float) -> np.ndarray:
+    def sds(self, bump_sds: BumpSds) -> np.ndarray:
         """Return the prior sds of the functions' weights, as `core_log_prior` takes them."""
         core, basis = self.core, self._setting.basis
         free = FREE_DRIFT_SD * self._setting.drift_unit
         sds = np.full(core.size, np.inf)
         sds[core.drift] = _ABSENT * free[:, None]
-        sds[core.drift[:, : basis.size]] = np.where(basis.is_bump, drift_bump_sd[:, None], free[:, None])
-        sds[core.noise[:, 1:]] = np.where(basis.is_bump[basis.noise_terms[1:]], noise_bump_sd, NOISE_SHAPE_SD)
+        sds[core.drift[:, : basis.size]] = np.where(basis.is_bump, bump_sds.drift[:, None], free[:, None])
+        sds[core.noise[:, 1:]] = np.where(basis.is_bump[basis.noise_terms[1:]], bump_sds.noise, NOISE_SHAPE_SD)
         for places in self._signals.values():
             sds[places] = free
         return sds
@@ -184,7 +195,7 @@ class _Layout:
         weights[setting.basis.noise_terms, core.dim :] += change[core.noise].T
         signal_weights = {name: model.signal_weights[name] + change[places] for name, places in self._signals.items()}
         log_variances = setting.basis(setting.reference_points) @ weights[:, core.dim : 2 * core.dim]
-        return SmallModel(model.state.moved(setting, change[core.form], log_variances), weights, model.signals, signal_weights)
+        return SmallModel(model.state.moved(setting, change[core.form], log_variances), weights, model.bump_sds, model.signals, signal_weights)
 
 
 def _log_volume(likelihood: Quadratic, sds: np.ndarray, places: np.ndarray) -> float:
@@ -193,21 +204,22 @@ def _log_volume(likelihood: Quadratic, sds: np.ndarray, places: np.ndarray) -> f
     return float(-np.linalg.slogdet(scaled + np.eye(len(places)))[1] / 2)
 
 
-def _likeliest_sds(layout: _Layout, likelihood: Quadratic, weights: np.ndarray) -> np.ndarray:
-    """Return the prior sds of the weights, with those of the bumps at the values that have the most evidence."""
+def _likeliest_bump_sds(layout: _Layout, likelihood: Quadratic, weights: np.ndarray) -> BumpSds:
+    """Return the prior sds of the bumps' weights that have the most evidence."""
     core, places = layout.core, layout.integrated
     shown = np.maximum(np.diag(likelihood.curvature)[core.drift[:, 0]], 1e-300) ** -0.5
     about_weights = marginal(likelihood, places, core.noise[:, 0])
     pull = about_weights.gradient + about_weights.curvature @ weights[places]
 
-    def log_evidence(sds: np.ndarray) -> float:
+    def log_evidence(bump_sds: BumpSds) -> float:
         """Return the log evidence under these sds, up to a constant."""
+        sds = layout.sds(bump_sds)
         precision = about_weights.curvature * np.outer(sds[places], sds[places]) + np.eye(len(places))
         return float(pull * sds[places] @ np.linalg.solve(precision, pull * sds[places]) - np.linalg.slogdet(precision)[1])
 
     # The drift and the noise say little of each other, so each is chosen with the other held.
-    drift_sd = max((factor * shown for factor in _DRIFT_BUMP_SDS), key=lambda sd: log_evidence(layout.sds(sd, _NOISE_BUMP_SDS[1])))
-    return max((layout.sds(drift_sd, noise_sd) for noise_sd in _NOISE_BUMP_SDS), key=log_evidence)
+    best = max((BumpSds(factor * shown, _NOISE_BUMP_SDS[1]) for factor in _DRIFT_BUMP_SDS), key=log_evidence)
+    return max((best._replace(noise=sd) for sd in _NOISE_BUMP_SDS), key=log_evidence)
 
 
 def _log_prior(setting: Setting, layout: _Layout, model: SmallModel, sds: np.ndarray) -> tuple[LogPrior, float]:
@@ -248,6 +260,7 @@ def scored(
     tolerance: float,
     to_beat: float = -np.inf,
     holds_effects: bool = False,
+    chooses_sds: bool = False,
     start: Scored | None = None,
 ) -> Scored:
     """Improve a small model by Fisher scoring, always uphill, and return it with its score.
@@ -260,6 +273,7 @@ def scored(
         tolerance: A gain in log-likelihood that is too small to take a further step for.
         to_beat: A score. The fit is given up once it plainly cannot reach that.
         holds_effects: Whether the effects' parameters stay as they are in the first step.
+        chooses_sds: Whether the prior sds of the bumps are chosen anew in the first steps.
         start: The model as it was last scored on this grid, which spares a pass.
     """
     layout = _Layout(setting, model)
@@ -270,35 +284,42 @@ def scored(
         return model._replace(state=model.state._replace(warm_up=linear.warm_up)), linear
 
     model, linear = linearise(model) if start is None else (start.model, start.linearisation)
-    last_gain = np.inf
+    last_gain, length = np.inf, 1.0
     for step in itertools.count():
         if not linear.is_finite:
             return Scored(model, -np.inf, linear)
-        sds = _likeliest_sds(layout, linear.exact, layout.weights(model))
+        if chooses_sds and step <= _CHOOSING_STEPS:
+            model = model._replace(bump_sds=_likeliest_bump_sds(layout, linear.exact, layout.weights(model)))
+        sds = layout.sds(model.bump_sds)
         prior, of_effects = _log_prior(setting, layout, model, sds)
         posterior = added(linear.exact, prior.near)
         is_held = holds_effects and step == 0
         change = _scoring_step(setting, layout.core, model, posterior, holds_effects=is_held)
         predicted_gain = float(change @ (posterior.gradient - posterior.curvature @ change / 2))
         score = linear.log_density + prior.value - of_effects + _log_volume(linear.exact, sds, layout.integrated)
-        still_to_gain = min(predicted_gain, 2 * last_gain)
-        is_hopeless = score + 3 * still_to_gain + (_NEAR if step else 4 * _NEAR) < to_beat
-        TRACE and print("   ", step, f"{score:.1f} pred {predicted_gain:.1f} w{linear.warm_up}", np.round(model.state.parameters.vector, 3), np.round(model.weights[0], 2))
+        still_to_gain = min(predicted_gain * max(length, 1), last_gain)
+        is_hopeless = score + 2 * still_to_gain + (_NEAR if step else 4 * _NEAR) < to_beat
+        TRACE and print("   ", step, f"{score:.1f} p{predicted_gain:.1f}", *(f"{v:.3g}" for v in (*model.state.parameters.vector, *model.weights[0], linear.warm_up) if TRACE == "2"), end=";" if TRACE == "1" else "\n")
         if step == max_steps or is_hopeless or (still_to_gain < tolerance and not is_held):
             return Scored(model, score + (still_to_gain if is_hopeless else min(still_to_gain, tolerance)), linear)
 
         objective = linear.log_density + prior.value
-        for share in _SHARES if predicted_gain > _NEAR else _SHARES[:2]:
-            trial, trial_linear = linearise(layout.moved(model, share * change))
-            last_gain = trial_linear.log_density + _log_prior(setting, layout, trial, sds)[0].value - objective
-            if trial_linear.is_finite and last_gain > 0:
-                model, linear = trial, trial_linear
-                last_gain = np.inf if is_held else last_gain / share
+        slope = float(change @ posterior.gradient)
+        last_gain = np.inf if is_held else 0.0
+        for _ in range(_MAX_TRIES if predicted_gain > _NEAR else 1 if length <= 1 else 2):
+            trial, trial_linear = linearise(layout.moved(model, length * change))
+            gain = trial_linear.log_density + _log_prior(setting, layout, trial, sds)[0].value - objective
+            gain = gain if trial_linear.is_finite else -np.inf
+            # The information misjudges the curvature alike from one step to the next, so the best length carries over.
+            curvature = max(2 * (slope * length - gain) / length**2, 1e-300)
+            length = float(np.clip(slope / curvature, length / 5, min(2 * length, _LONGEST_STEP)))
+            if gain > 0:
+                model, linear, last_gain = trial, trial_linear, max(last_gain, gain)
+                length = max(length, _SHORTEST_FIRST_TRY)
                 break
-        else:
-            if not is_held:
-                return Scored(model, score, linear)
-            last_gain = np.inf
+            TRACE and print("x", end="")
+        if not last_gain:
+            return Scored(model, score, linear)
     raise AssertionError
 import os
 TRACE = os.environ.get("TRACE")

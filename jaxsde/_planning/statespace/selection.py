@@ -6,7 +6,6 @@ raises the score most, less the prices, is made, until none does. An effect is s
 parameters, so all this takes one compiled filter.
 """
 
-from collections.abc import Iterator
 from dataclasses import replace
 from typing import NamedTuple
 
@@ -31,7 +30,7 @@ from jaxsde._model.model import Model
 from jaxsde._planning.rounds import require_learnable
 from jaxsde._planning.statespace.core_basis import core_basis
 from jaxsde._planning.statespace.pilot import EffectState, Setting, domain_at, drive_of, substep_for
-from jaxsde._planning.statespace.scoring import TRACE, Scored, SmallModel, scored
+from jaxsde._planning.statespace.scoring import TRACE, BumpSds, Scored, SmallModel, scored
 from jaxsde._planning.statespace.setup import Selection, read_under
 from jaxsde._planning.statespace.wishes import asked_effects, longest_substep_for, require_triples, require_visible, wishes_of
 from jaxsde._support.errors import NumericalError
@@ -42,15 +41,18 @@ FOLLOWING = "following"  # the option that the effects' variances follow the noi
 _FOLLOWING_PRICE = 10.0  # since users do not expect it
 
 # The effects are weighed on so many values. Those that fail, and that should not have been plain there, get the second.
-_FIRST_VALUES, _MOST_VALUES = 5_000, 24_000
+_FIRST_VALUES, _MOST_VALUES = 4_000, 16_000
 _PLAIN_GAIN = 25.0  # beyond twice its price
 _FEWEST_STEPS = 1_000  # however many substeps or coordinates each has
 _MAX_STATES = 20_000
 _WORTH_BRIDGING = 1.1  # times as many steps as the gaps leave
 
 _FIRST_STEPS, _SCORING_STEPS, _TRIAL_STEPS = 4, 14, 8  # of scoring: at each length of substep; at the last; for a switch
-_SUBSTEP_TURNS = 3
-_ROUGH, _FINE = 2.0, 0.4  # tolerances in log-likelihood
+_LONG_TRIAL_STEPS = 3  # on the larger number of values, from a start that is good already
+_NOTHING = 1.0  # a gain in log-likelihood that one parameter makes by chance
+_SUBSTEP_TURNS = 2
+_SUBSTEP_LENIENCY = 2.0  # times as long as the rounds would allow, a substep may be here
+_ROUGH, _FINE = 2.0, 0.7  # tolerances in log-likelihood
 _BEYOND_CHANCE = 4.0  # standard errors
 
 
@@ -129,7 +131,7 @@ def _first_model(setting: Setting, findings: Findings, candidates: dict[Effect, 
     rates = np.log(np.clip(guess.retained, 0.2, 1)) / series.dt
     weights[1 + driven, np.arange(dim)] = rates * setting.domain.frame.scale[driven] * setting.basis.monomials.norms[1 + driven]
     signal_weights = {name: np.zeros((signal.terms(np.zeros(1), np.zeros(1)).shape[1], dim)) for name, signal in signals.items()}
-    return SmallModel(state, weights, signals, signal_weights)
+    return SmallModel(state, weights, BumpSds(setting.drift_unit, 1.0), signals, signal_weights)
 
 
 def _switched_off(model: SmallModel, option: str) -> SmallModel:
@@ -177,18 +179,21 @@ def _may_follow_noise(parameters: EffectParameters) -> bool:
 class _Search:
     """The loop over the options, for one series."""
 
-    def __init__(self, setting: Setting, screening: Screening, asked: tuple[Effect, ...], *, may_follow: bool) -> None:
+    def __init__(self, setting: Setting, screening: Screening, asked: tuple[Effect, ...], candidates: dict[Effect, Proposal], *, may_follow: bool) -> None:
         """Take the effects that were `asked` for, which stay, and whether variances may follow the noise at all."""
         self.setting, self._screening, self._may_follow = setting, screening, may_follow
         self._asked_names = {effect.name for effect in asked}
         self.gains: dict[str, float] = {}  # of the options that have proved their worth
-        self._has_tried_following = False
+        self._proposed_gains = {effect.name: proposal.gain for effect, proposal in candidates.items()}
 
     def grid(self, model: SmallModel, num_values: int) -> TimeGrid:
-        """Return the grid of about so many values, over all the substeps and the coordinates."""
+        """Return the grid of about so many values, over all the substeps and the coordinates.
+
+        No paths are simulated over long steps. That would cost too much here, and the prices allow for the error.
+        """
         series, longest = self.setting.series, model.state.longest_substep
         most = max(_FEWEST_STEPS, int(num_values * longest / series.dt / series.dim))
-        return time_grid(series, longest, self.setting.scales.order, most=most)
+        return time_grid(series, longest, self.setting.scales.order, most=most)._replace(long_steps=False)
 
     def fitted(self, model: SmallModel) -> Scored:
         """Fit a model from a rough start, with as many substeps as its drift turns out to need."""
@@ -196,11 +201,12 @@ class _Search:
         holds_effects = model.state.form.force is not None  # the drift goes first, or a force would take its place
         for turn in range(_SUBSTEP_TURNS + 1):
             grid = self.grid(model, _FIRST_VALUES)
-            best = scored(self.setting, model, grid, max_steps=_FIRST_STEPS, tolerance=_ROUGH, holds_effects=holds_effects)
+            best = scored(self.setting, model, grid, max_steps=_FIRST_STEPS, tolerance=_ROUGH, holds_effects=holds_effects, chooses_sds=True)
             model, holds_effects = best.model, False
             if not np.isfinite(best.score):
                 return best
-            longest = substep_for(best.linearisation.slopes, model.state.form, dt, model.state.longest_substep)
+            slopes = best.linearisation.slopes / _SUBSTEP_LENIENCY
+            longest = substep_for(slopes, model.state.form, dt, model.state.longest_substep)
             if turn == _SUBSTEP_TURNS or longest == model.state.longest_substep:
                 break
             model = model._replace(state=model.state._replace(longest_substep=longest, warm_up=None))
@@ -218,56 +224,71 @@ class _Search:
                     prices[f"{effect.name}.{name}"] = parameter.price
         return prices
 
-    def _switches(self, model: SmallModel, num_steps: int) -> Iterator[tuple[str, SmallModel]]:
-        """Yield each option that is still in doubt, and the model with it switched."""
-        required = {kind.name for effect in model.state.parameters.effects if effect.name in self._asked_names for kind in component_of(effect).requires}
-        if self._may_follow and not self._has_tried_following and _may_follow_noise(model.state.parameters):
-            # This comes first and alone, since the effects can only be weighed in the form that suits them.
-            self._has_tried_following = True
-            dim = self.setting.series.dim
-            variances = np.exp(self.setting.basis(self.setting.reference_points) @ model.weights[:, dim : 2 * dim])
-            yield FOLLOWING, model._replace(state=model.state._replace(reference_variance=variances.mean(axis=0)))
-            return
-        for option in self._prices(model, num_steps):
-            if option not in self.gains and option not in required and option != FOLLOWING:
-                yield option, _switched_off(model, option)
+    def _trial(self, best: Scored, model: SmallModel, num_values: int) -> tuple[Scored, float]:
+        """Fit a model that differs from the best by one switch, and return it with the price that the switch saves."""
+        num_steps = best.linearisation.num_readings
+        saved = sum(self._prices(best.model, num_steps).values()) - sum(self._prices(model, num_steps).values())
+        max_steps = _TRIAL_STEPS if num_values == _FIRST_VALUES else _LONG_TRIAL_STEPS
+        TRACE and print(f"base {best.score:.1f} saved {saved:.1f}", end=" ")
+        grid = self.grid(model, num_values)
+        return scored(self.setting, model, grid, max_steps=max_steps, tolerance=_FINE, to_beat=best.score - saved), saved
 
-    def run(self, best: Scored, num_values: int) -> Scored:
-        """Make the best switch until none helps, on so many values; and on more for any option that is not plain there."""
-        is_undecided = False
+    def with_best_variances(self, best: Scored) -> Scored:
+        """Return the better of a model and that in which its variances follow the noise.
+
+        This switch comes first, since the effects can only be weighed in the form that suits them.
+        """
+        model, dim = best.model, self.setting.series.dim
+        if not (self._may_follow and _may_follow_noise(model.state.parameters)):
+            return best
+        variances = np.exp(self.setting.basis(self.setting.reference_points) @ model.weights[:, dim : 2 * dim])
+        TRACE and print("\n  switch following", end=" ")
+        following = model._replace(state=model.state._replace(reference_variance=variances.mean(axis=0)))
+        trial, saved = self._trial(best, following, _FIRST_VALUES)
+        return trial if trial.score + saved > best.score else best
+
+    def _in_doubt(self, model: SmallModel, num_steps: int) -> list[str]:
+        """Return the options that could be switched off and have yet to prove their worth, the least promising first."""
+        options = [option for option in self._prices(model, num_steps) if option != FOLLOWING and option not in self.gains]
+        return sorted(options, key=lambda option: self._proposed_gains.get(option, 0.0))
+
+    def without_idle_options(self, best: Scored, num_values: int = _FIRST_VALUES) -> Scored:
+        """Make the best switch until none helps. An option that more steps might yet prove is then weighed on more."""
         undecided: set[str] = set()
         while True:
-            grid = best.linearisation.grid._replace(substeps=self.grid(best.model, num_values).substeps)
             num_steps = best.linearisation.num_readings
-            price = sum(self._prices(best.model, num_steps).values())
-            improvements = {}
-            switches = [(option, model) for option, model in self._switches(best.model, num_steps) if option not in undecided]
-            for option, model in switches:
+            improvements = []
+            for option in self._in_doubt(best.model, num_steps):
+                if option in undecided:
+                    continue
                 announce(f"Weighing {option}")
-                saved = price - sum(self._prices(model, num_steps).values())
-                TRACE and print("  switch", option, f"base {best.score:.1f} saved {saved:.1f}")
-                trial = scored(self.setting, model, grid, max_steps=_TRIAL_STEPS, tolerance=_FINE, to_beat=best.score - saved)
-                if trial.score + saved <= best.score:
-                    self.gains[option] = best.score - trial.score if np.isfinite(trial.score) else saved
-                elif option == FOLLOWING or self._should_be_plain(option, saved, num_steps, num_values):
-                    improvements[option] = trial.score + saved - best.score, trial
-                else:
+                TRACE and print("\n  switch", option, end=" ")
+                trial, saved = self._trial(best, _switched_off(best.model, option), num_values)
+                gain = best.score - trial.score if np.isfinite(trial.score) else saved
+                if gain >= saved:
+                    self.gains[option] = gain
+                elif num_values == _FIRST_VALUES and self._might_be_proved(option, gain, saved, num_steps):
                     undecided.add(option)
+                else:
+                    improvements.append((saved - gain, trial))
+                    if gain < _NOTHING:  # no other switch could be much better
+                        break
             if improvements:
-                best = max(improvements.values(), key=lambda pair: pair[0])[1]
+                _, best = max(improvements, key=lambda pair: pair[0])
             elif undecided:
-                num_values, undecided = _MOST_VALUES, set()
-                best = scored(self.setting, best.model, self.grid(best.model, num_values), max_steps=_TRIAL_STEPS, tolerance=_FINE)
-            elif not any(option == FOLLOWING for option, _ in switches):
+                TRACE and print("\n  MORE", end=" ")
+                grid = self.grid(best.model, _MOST_VALUES)
+                best = scored(self.setting, best.model, grid, max_steps=_LONG_TRIAL_STEPS, tolerance=_FINE)
+                return self.without_idle_options(best, _MOST_VALUES) if np.isfinite(best.score) else best
+            else:
                 return best
-            self.share_weighed = best.linearisation.num_readings / self.setting.series.num_increments
 
-    def _should_be_plain(self, option: str, price: float, num_steps: int, num_values: int) -> bool:
-        """Return whether an option's failure on so many steps is the last word: more would not be taken, or not help."""
-        if num_values == _MOST_VALUES or 1.5 * num_steps > self.setting.series.num_increments:
-            return True
-        proposal = component_of(EFFECT_KINDS[option.partition(".")[0]]()).propose(self._screening)
-        return not proposal.gain or proposal.gain * num_steps / self._screening.num_steps > 2 * price + _PLAIN_GAIN
+    def _might_be_proved(self, option: str, gain: float, price: float, num_steps: int) -> bool:
+        """Return whether an option that gains too little on so many steps might gain enough on more."""
+        series = self.setting.series
+        growth = min(series.num_increments / num_steps, _MOST_VALUES / _FIRST_VALUES)
+        expected_gain = self._proposed_gains.get(option, 0.0) * num_steps / self._screening.num_steps
+        return growth > 1.5 and gain > _NOTHING and gain * growth > price and 0 < expected_gain < 2 * price + _PLAIN_GAIN
 
 
 def _leaves_lasting_correlation(best: Scored) -> bool:
@@ -303,10 +324,10 @@ def _weighed(series: Series, model: Model, findings: Findings, wishes: Wishes, a
     announce(f"Trying {', '.join(effect.name for effect in candidates) or 'a filter'}")
     TRACE and print("candidates", {e.name: round(p.gain) for e, p in candidates.items()})
     setting = _first_setting(series, model, findings, candidates)
-    search = _Search(setting, findings.screening, asked, may_follow=may_follow)
+    search = _Search(setting, findings.screening, asked, candidates, may_follow=may_follow)
     try:
         best = search.fitted(_first_model(setting, findings, candidates, longest_substep_for(wishes.form, series.dt)))
-        best = search.run(best, _FIRST_VALUES) if np.isfinite(best.score) else best
+        best = search.without_idle_options(search.with_best_variances(best)) if np.isfinite(best.score) else best
     except np.linalg.LinAlgError:
         best = None
     if best is None or not np.isfinite(best.score):
