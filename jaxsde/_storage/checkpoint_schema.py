@@ -257,7 +257,7 @@ JOINT_POSTERIOR = Record(
         "on_drift": NumberArray("Learned Points d"),
         "on_noise": NumberArray("Learned Points Noise"),
         "root": NumberArray("Learned Learned"),
-        "box": NumberArray("2 Learned"),
+        "box": non_nan_array("2 Learned"),
         "volatility": FloatArray("", lambda volatility: np.isfinite(volatility) & (volatility > 0)),
         "reference_variance": non_negative_array("d"),
     },

@@ -28,6 +28,7 @@ from jaxsde._support.errors import InputError
 # must hold this many sds from the mean, which is further than the filter looks.
 _MAX_LOG_VOLATILITY = 300
 _VOLATILITY_REACH = 5
+_DRAW_REACH = 8  # sds from its mean, within which a parameter without bounds is taken to be drawn
 _UNDERFLOW = 1e-150  # a number this small may not come back from its square
 
 
@@ -170,5 +171,10 @@ def check_joint_posterior(posterior: JointPosterior) -> None:
     expect((np.diagonal(posterior.root) > 0).all(), "the covariance of the parameters is singular")
     expect(posterior.reference_variance.all() or not posterior.reference_variance.any(), "a reference variance is 0")
     expect((posterior.box[0] <= posterior.box[1]).all(), "the bounds are not in order")
-    ends_as_draws = parameters.values_at(posterior.box[None])
+
+    center = np.clip(posterior.mean, *posterior.box)
+    reach = _DRAW_REACH * np.linalg.norm(posterior.root, axis=1)
+    ends = np.where(np.isfinite(posterior.box), posterior.box, [center - reach, center + reach])
+    expect(np.isfinite(ends).all(), "the bounds leave no room")
+    ends_as_draws = parameters.values_at(ends[None])
     check_effect_draws(parameters.effects, ends_as_draws, parameters.dim, (1, 2))

@@ -2,7 +2,7 @@
 
 import ast
 import json
-from dataclasses import fields
+from dataclasses import fields, replace
 from pathlib import Path
 
 import numpy as np
@@ -128,7 +128,7 @@ def joint_posterior(learned):
         on_drift=normal(size=(size, num_points, DIM)) / 10,
         on_noise=normal(size=(size, num_points, num_noise)) / 10,
         root=np.eye(size) / 10,
-        box=parameters.box(RecordScales.nominal(DIM)),
+        box=parameters.box(RecordScales.nominal(DIM), limits={}),
         volatility=1.2,
         reference_variance=np.ones(DIM),
     )
@@ -143,6 +143,14 @@ def test_a_joint_posterior_comes_back_with_the_same_draws(learned):
     posterior = joint_posterior(learned)
     again = read_back(checkpoint_schema.JOINT_POSTERIOR, posterior)
     np.testing.assert_equal(again.draws(0, DRIFT, None), posterior.draws(0, DRIFT, None))
+
+
+def test_a_parameter_may_lack_bounds_only_if_its_draws_stay_valid():
+    no_bounds = np.array([[-np.inf], [np.inf]])
+    on_a_log_scale = replace(joint_posterior({"changing_noise": ("spread",)}), box=no_bounds)
+    np.testing.assert_array_equal(read_back(checkpoint_schema.JOINT_POSTERIOR, on_a_log_scale).box, no_bounds)
+    with pytest.raises(DamagedFile, match="exposure is out of range"):
+        read_back(checkpoint_schema.JOINT_POSTERIOR, replace(joint_posterior({"blur": ("exposure",)}), box=no_bounds))
 
 
 def test_an_altered_joint_posterior_is_refused_or_gives_finite_draws():
