@@ -147,7 +147,9 @@ class CorrelationScreen:
         )
         gains = {part: self.log_odds(parts) - self.log_odds(parts - {part}) + self._price(part) for part in parts}
         noise = np.maximum(noise, _LEAST_NOISE * np.minimum(force_variance, 1))
-        return LinearGuess(Correlations(form, gains), noise * of_force * self._dt, np.array([fit.retained for fit in fits]))
+        return LinearGuess(
+            Correlations(form, gains), noise * of_force * self._dt, np.array([fit.retained for fit in fits])
+        )
 
     def best_guess(self) -> LinearGuess:
         """Return the guess with the best set of parts, with its rivals; or if a second order is better, say so."""

@@ -69,7 +69,9 @@ def correlation_scores(column: Column) -> tuple[float, float]:
     weights = column.length[:, None] ** -0.5
     terms = column.terms * weights
     errors = _residuals(column.change[:, None] * weights, terms)[:, 0]
-    lagged = np.stack([np.where(column.place >= lag, _earlier(errors, lag), 0) for lag in range(1, _NUM_LAGS + 1)], axis=1)
+    lagged = np.stack(
+        [np.where(column.place >= lag, _earlier(errors, lag), 0) for lag in range(1, _NUM_LAGS + 1)], axis=1
+    )
     pasts = _residuals(lagged @ np.power.outer(_DECAYS, np.arange(_NUM_LAGS)).T, terms)
     variances = np.maximum(errors**2 @ pasts**2, 1e-300)
     inflation = variances[0] / max(np.mean(errors**2) * np.sum(pasts[:, 0] ** 2), 1e-300)
@@ -202,11 +204,15 @@ def _maximised(regression: _Regression, fixed: Particle, starts: Iterable[Partic
         """Return the loss and its gradient. The regression is at its best, so the gradient need not redo it."""
         here = regression.density(particle_at(point), is_profiled)
         nudges = np.where(point < bounds[:, 1], 1e-6, -1e-6)
-        nearby = [loss(regression.density(particle_at(point + nudge), is_profiled, here.errors)) for nudge in np.diag(nudges)]
+        nearby = [
+            loss(regression.density(particle_at(point + nudge), is_profiled, here.errors)) for nudge in np.diag(nudges)
+        ]
         return loss(here), (np.array(nearby) - loss(here)) / nudges
 
     points = {tuple(np.where(_IS_LOGARITHMIC, np.log(start), start)[is_free].clip(*bounds.T)) for start in starts}
-    point = np.array(min(sorted(points), key=lambda point: loss(regression.density(particle_at(np.array(point)), is_profiled))))
+    point = np.array(
+        min(sorted(points), key=lambda point: loss(regression.density(particle_at(np.array(point)), is_profiled)))
+    )
     if is_free.any():
         options = {"maxiter": 25, "ftol": 1e-6}
         point = minimize(loss_and_gradient, point, jac=True, method="L-BFGS-B", bounds=bounds, options=options).x

@@ -13,7 +13,14 @@ from jaxsde._likelihood.rounding import rounding_of
 from jaxsde._likelihood.screens.columns import columns_of
 from jaxsde._likelihood.screens.correlations import FORCE, NO_PARTS, WORTH_A_SEARCH, CorrelationScreen, LinearGuess
 from jaxsde._likelihood.screens.robust import WILD_SDS, RobustRegression
-from jaxsde._likelihood.screens.signals import Errors, PeriodicSignal, SlowSignal, has_duration, periodic_signal, slow_signal
+from jaxsde._likelihood.screens.signals import (
+    Errors,
+    PeriodicSignal,
+    SlowSignal,
+    has_duration,
+    periodic_signal,
+    slow_signal,
+)
 from jaxsde._likelihood.screens.step_sizes import clustering_z_score, large_steps, local_variance
 from jaxsde._model.effects.component import price_of
 from jaxsde._model.effects.events import WORTH_WEIGHING
@@ -118,7 +125,9 @@ class _Steps:
         periodic, slow = None, slow_beside(None)
         if form.frequency is not None or searches:
             period = None if form.frequency is None or np.isnan(form.frequency) else float(2 * np.pi / form.frequency)
-            rival = slow and slow._replace(waves=min(slow.waves, 2))  # many cosines could stand in for a periodic signal
+            rival = slow and slow._replace(
+                waves=min(slow.waves, 2)
+            )  # many cosines could stand in for a periodic signal
             cycle = periodic_signal(beside(rival), times, series.dt, natural_periods(series), period)
             if cycle and (form.frequency is not None or cycle.log_odds > price):
                 slow_with_cycle = slow_beside(cycle)
@@ -141,7 +150,9 @@ class _Steps:
         season_frequency = 0.0
         if has_duration(self.times, series.dt):
             ones = np.ones(len(sizes))
-            season = periodic_signal([Errors.of(sizes, ones[:, None], ones, sizes)], self.times, series.dt, natural_periods(series))
+            season = periodic_signal(
+                [Errors.of(sizes, ones[:, None], ones, sizes)], self.times, series.dt, natural_periods(series)
+            )
             season_frequency = season.frequency if season and season.log_odds > 0 else 0.0
         if not (is_asked_for or season_frequency or z_score > _CLUSTERED):
             return Clustering(z_score, 0.0, series.dt, 0.0)
@@ -169,7 +180,12 @@ def has_signal(series: Series) -> bool:
 
 def _scales(series: Series, calm: Series, steps: _Steps, order: int) -> RecordScales:
     """Return the sizes of things in a record."""
-    state_variance = Frame.of(increments(calm, slice(None, None, -(-calm.num_increments // _MAX_VALUES))).start, series.periods).scale ** 2
+    state_variance = (
+        Frame.of(
+            increments(calm, slice(None, None, -(-calm.num_increments // _MAX_VALUES))).start, series.periods
+        ).scale
+        ** 2
+    )
     rounding_variance = np.minimum(rounding_of(calm).variance, state_variance / 2)
     return RecordScales(
         dt=series.dt,
@@ -183,7 +199,11 @@ def _scales(series: Series, calm: Series, steps: _Steps, order: int) -> RecordSc
 
 
 def _correlation_screen(
-    series: Series, wishes: Wishes, variances: np.ndarray | None, signals: list[PeriodicSignal | SlowSignal], max_steps: int
+    series: Series,
+    wishes: Wishes,
+    variances: np.ndarray | None,
+    signals: list[PeriodicSignal | SlowSignal],
+    max_steps: int,
 ) -> CorrelationScreen:
     """Return the screen of the correlations, with any signals among the terms, and any changing variances (rows, d) out."""
     columns = []
@@ -242,7 +262,11 @@ def screen(series: Series, wishes: Wishes) -> Findings:
         # Events and signals that were found in the errors of the wrong equation mean little.
         no_events = LargeSteps(0.0, *lasting[1:])
         screening = findings.screening._replace(
-            lasting_steps=no_events, undone_steps=no_events, clustering=Clustering(0.0, 0.0, series.dt, 0.0), periodic=None, slow=None
+            lasting_steps=no_events,
+            undone_steps=no_events,
+            clustering=Clustering(0.0, 0.0, series.dt, 0.0),
+            periodic=None,
+            slow=None,
         )
         findings = findings._replace(screening=screening, calm=series)
     return findings._replace(has_duration=has_duration(steps.times, series.dt))
@@ -255,7 +279,9 @@ def _with_correlations(calm: Series, wishes: Wishes, variances: np.ndarray | Non
 
     def signals_of(screening: Screening) -> list[PeriodicSignal | SlowSignal]:
         """Return the signals that there are."""
-        return [signal for signal in (screening.periodic, screening.slow) if isinstance(signal, PeriodicSignal | SlowSignal)]
+        return [
+            signal for signal in (screening.periodic, screening.slow) if isinstance(signal, PeriodicSignal | SlowSignal)
+        ]
 
     correlations = _correlation_screen(calm, wishes, variances, signals_of(screening), most)
     num_steps = min(most, calm.num_increments)
@@ -280,7 +306,9 @@ def _with_correlations(calm: Series, wishes: Wishes, variances: np.ndarray | Non
     def findings_with(guess: LinearGuess) -> Findings:
         """Return the findings with this guess."""
         guess = _on_whole_record(guess, screening.num_steps / num_steps)
-        return Findings(screening._replace(correlations=guess.correlations), guess, calm, True, partial(with_force, guess))
+        return Findings(
+            screening._replace(correlations=guess.correlations), guess, calm, True, partial(with_force, guess)
+        )
 
     def with_force(earlier: LinearGuess) -> Findings:
         """Return the findings with a force. It is far larger than a step's noise, so a changing variance is left in."""

@@ -26,6 +26,7 @@ from jaxsde._likelihood.statespace.matrices import (
     diagonal_matrix,
     outer,
     product,
+    sandwich,
     shared,
     times,
     transpose,
@@ -36,6 +37,7 @@ from jaxsde._model.effects.form import WILD_DF, Form, Kicks
 from jaxsde._support.arrays import Array
 
 QUIET, KICK, WILD = range(3)  # the kinds of branch
+_WIDE_FACTOR = 10.0  # on an error's variance, from which it is no usual one
 _KICK_TIMES = (np.arange(8) + 0.5) / 8  # at which a kick may fall, as shares of its step
 
 
@@ -121,6 +123,22 @@ def error_variance_of(form: Form, noise_ratio: Array, substep: Substeps, factor:
     return form.error_floor + learned + factor * substep.bar_variance, learned
 
 
+def _with_wide_origin(model: StateSpaceModel, state: Normal, factors: Array, substep: Substeps) -> Normal:
+    """Return the law of the state under each factor on the errors' variance, in the first step after a restart.
+
+    The filter took the error of the reading that it started from to be of the usual size. That one can be large too,
+    and this step cannot tell which of the two is. So a large factor is put on both.
+    """
+    form = model.form
+    origin_variance = jnp.where(
+        substep.follows_restart & (substep.remaining == 0), form.error_variance + substep.origin.bar_variance, 0
+    )
+    moved = np.eye(model.full_size, form.dim, dtype=origin_variance.dtype)
+    moved[model.read] = moved[: form.dim]
+    added = sandwich(shared(moved), diagonal_matrix(origin_variance))
+    return Normal(state.mean, state.covariance + jnp.maximum(factors / _WIDE_FACTOR - 1, 0) * _WIDE_FACTOR * added)
+
+
 def branches_of(model: StateSpaceModel, prediction: Prediction, substep: Substeps) -> Branches:
     """Return the branches at the end of a substep. Unless it ends in a reading that counts, only quiet ones can be."""
     form = model.form
@@ -132,6 +150,8 @@ def branches_of(model: StateSpaceModel, prediction: Prediction, substep: Substep
     quiet = Branches(
         probabilities, prediction.end, variances, jnp.where(shared(model.reference_variance > 0), learned, 0)
     )
+    if form.error_mixture is not None:
+        quiet = quiet._replace(state=_with_wide_origin(model, prediction.end, factors, substep))
     if not form.has_events:
         return quiet
 

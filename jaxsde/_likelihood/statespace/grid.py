@@ -69,6 +69,7 @@ class Substeps(NamedTuple):
         is_counted: Whether it ends in a reading that the likelihood has a term for.
         opens_step: Whether it is the first of its step.
         restarts: Whether the filter starts afresh here, from `origin`.
+        follows_restart: Whether it did so at the start of this step.
         origin: The reading at the start of its step.
         event_log_odds: (2,), added to those of a kick and of a wild reading, where hindsight has settled them.
         index: Its place in the grid, which chooses the random numbers of simulated paths.
@@ -88,6 +89,7 @@ class Substeps(NamedTuple):
     is_counted: Array
     opens_step: Array
     restarts: Array
+    follows_restart: Array
     origin: Origin
     event_log_odds: Array
     index: Array
@@ -232,6 +234,7 @@ def time_grid(
         is_counted=ends_step & ~(restarts[step] & (order == 2)),
         opens_step=opens_step,
         restarts=restarts[step] & opens_step,
+        follows_restart=restarts[step],
         origin=Origin(*(array[step] for array in _origins(series, first, restarts))),
         event_log_odds=np.broadcast_to(0.0, (len(step), 2)),
         index=np.arange(len(step)),

@@ -125,6 +125,7 @@ def traced_substeps(path: TracedPath, error_bars: Array, order: int, num_substep
         is_counted=is_running & ~is_first if order == 2 else is_running,
         opens_step=has_reading[:-1],
         restarts=restarts,
+        follows_restart=restarts,
         origin=Origin(values[:-1], is_read[:-1], bar_variance[:-1], no_slope, no_slope),
         event_log_odds=jnp.zeros((len(steps), 2), steps.dtype),
         index=jnp.arange(len(steps)),

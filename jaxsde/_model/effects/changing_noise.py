@@ -110,7 +110,8 @@ class ChangingNoiseComponent(Component[ChangingNoise]):
             season=values["season"],
             season_frequency=values["season_frequency"],
         )
-        error_floor = namespace(form, values).maximum(form.error_floor, values["rounding_variance"])
+        # The floor so far may lack the values' further axes, so the two are transposed to line up their first.
+        error_floor = namespace(form, values).maximum(form.error_floor.T, values["rounding_variance"].T).T
         return replace(form, volatility=volatility, error_floor=error_floor)
 
     def rescaled(self, values: Values, rescaling: Rescaling) -> Values:

@@ -13,7 +13,14 @@ from jaxsde._functions.frame import Monomials, thinned
 from jaxsde._functions.noise_field import num_covariance_parameters
 from jaxsde._functions.products import DriverFunctions
 from jaxsde._functions.sketch import Sketch, product_features
-from jaxsde._functions.sketch_terms import MAX_DEGREE, Columns, Terms, concatenate_columns, driver_terms, monomial_columns
+from jaxsde._functions.sketch_terms import (
+    MAX_DEGREE,
+    Columns,
+    Terms,
+    concatenate_columns,
+    driver_terms,
+    monomial_columns,
+)
 
 _MAX_DRIFT_MONOMIALS, _MAX_NOISE_MONOMIALS = 160, 30  # over all equations; the degrees fall to keep within these
 _MAX_NOISE_DEGREE = 2
@@ -82,9 +89,13 @@ def core_basis(domain: Domain, drivers: DriverFunctions | None, *, constant_nois
     by_degree = [Monomials.of(domain.frame, domain.states, degree) for degree in range(MAX_DEGREE + 1)]
     counts = np.array([len(monomials.norms) for monomials in by_degree])
     degree = max(1, int(np.sum(dim * counts <= _MAX_DRIFT_MONOMIALS)) - 1)
-    noise_degree = min(degree, _MAX_NOISE_DEGREE, int(np.sum(num_noise_parameters * counts[1:] <= _MAX_NOISE_MONOMIALS)))
+    noise_degree = min(
+        degree, _MAX_NOISE_DEGREE, int(np.sum(num_noise_parameters * counts[1:] <= _MAX_NOISE_MONOMIALS))
+    )
 
-    columns = concatenate_columns(monomial_columns(by_degree[degree]), _bumps(domain, _BUMPS_PER_COORDINATE.get(domain.dim, 0)))
+    columns = concatenate_columns(
+        monomial_columns(by_degree[degree]), _bumps(domain, _BUMPS_PER_COORDINATE.get(domain.dim, 0))
+    )
     index = np.arange(len(columns.step))
     is_bump = index >= counts[degree]
     noise_terms = index[: 1 if constant_noise else counts[noise_degree]]

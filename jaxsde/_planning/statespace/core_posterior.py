@@ -45,7 +45,10 @@ def effects_log_prior(setting: Setting, parameters: EffectParameters) -> LogPrio
     vector = parameters.vector
     here = penalties(vector)
     steps = _DIFFERENCE * parameters.for_each_entry(scales, lambda parameter: parameter.unit)
-    jacobian = np.reshape([penalties(vector + change) - here for change in np.diag(steps)], (len(steps), len(here))) / steps[:, None]
+    jacobian = (
+        np.reshape([penalties(vector + change) - here for change in np.diag(steps)], (len(steps), len(here)))
+        / steps[:, None]
+    )
     return LogPrior(float(-here @ here / 2), Quadratic(jacobian @ jacobian.T, -jacobian @ here))
 
 
@@ -54,7 +57,9 @@ def noise_level_log_prior(prior: Parametric | None, constants: np.ndarray, dim: 
     damping = np.full(len(constants), _LEVEL_SD**-2)
     if prior is None:
         is_variance = np.where(np.arange(len(constants)) < dim, 1.0, 0.0)
-        return LogPrior(float(constants @ is_variance), Quadratic(np.diag(damping + JACOBIAN_WEIGHT * is_variance), is_variance))
+        return LogPrior(
+            float(constants @ is_variance), Quadratic(np.diag(damping + JACOBIAN_WEIGHT * is_variance), is_variance)
+        )
     df, scale = wishart_terms(prior, dim)
 
     def log_density(parameters: np.ndarray) -> float:
@@ -63,12 +68,16 @@ def noise_level_log_prior(prior: Parametric | None, constants: np.ndarray, dim: 
         return float(df * np.sum(np.log(np.diag(inverse))) - np.sum(inverse @ scale * inverse) / 2)
 
     middle = log_density(constants)
-    above, below = np.array([[log_density(constants + h), log_density(constants - h)] for h in 1e-3 * np.eye(len(constants))]).T
+    above, below = np.array(
+        [[log_density(constants + h), log_density(constants - h)] for h in 1e-3 * np.eye(len(constants))]
+    ).T
     curvature = np.maximum(2 * middle - above - below, 0) / 1e-6
     return LogPrior(middle, Quadratic(np.diag(damping + curvature), (above - below) / 2e-3))
 
 
-def core_log_prior(core: Core, of_effects: LogPrior, of_level: LogPrior, weights: np.ndarray, sds: np.ndarray) -> LogPrior:
+def core_log_prior(
+    core: Core, of_effects: LogPrior, of_level: LogPrior, weights: np.ndarray, sds: np.ndarray
+) -> LogPrior:
     """Return the log prior of all the core parameters.
 
     The functions' `weights` have independent normal priors about 0. Those and their `sds` are vectors over all the core
@@ -78,7 +87,9 @@ def core_log_prior(core: Core, of_effects: LogPrior, of_level: LogPrior, weights
     for places, (_, near) in ((core.form, of_effects), (core.noise[:, 0], of_level)):
         curvature[np.ix_(places, places)] += near.curvature
         gradient[places] += near.gradient
-    return LogPrior(of_effects.value + of_level.value - float(np.sum((weights / sds) ** 2)) / 2, Quadratic(curvature, gradient))
+    return LogPrior(
+        of_effects.value + of_level.value - float(np.sum((weights / sds) ** 2)) / 2, Quadratic(curvature, gradient)
+    )
 
 
 def added(first: Quadratic, second: Quadratic) -> Quadratic:

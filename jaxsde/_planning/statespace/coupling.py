@@ -14,7 +14,10 @@ from jaxsde._functions.tables import unbounded
 from jaxsde._inference.joint import JointPosterior
 from jaxsde._likelihood.statespace.grid import time_grid
 from jaxsde._likelihood.statespace.history import history_of
+from jaxsde._likelihood.statespace.model import shape_sizes
+from jaxsde._likelihood.statespace.sensitivities import STEP
 from jaxsde._model.effects.component import VolatilityPath, component_of
+from jaxsde._model.effects.composition import form_of
 from jaxsde._model.effects.vector import EffectParameters
 from jaxsde._planning.statespace.core_posterior import added
 from jaxsde._planning.statespace.rounds import FilterRounds, noise_given_drift
@@ -46,7 +49,9 @@ def record_facts(rounds: FilterRounds) -> RecordFacts:
     parameters, form = state.parameters, state.form
     volatility, path = 1.0, None
     if form.volatility is not None:
-        history = history_of(last.linear.model, time_grid(series, state.longest_substep, form.order, most=_HISTORY_STEPS))
+        history = history_of(
+            last.linear.model, time_grid(series, state.longest_substep, form.order, most=_HISTORY_STEPS)
+        )
         volatility = history.record_volatility
         path = VolatilityPath(history.log_volatility, history.log_volatility_sd**2, len(history.rows) * series.dim)
 
@@ -56,7 +61,9 @@ def record_facts(rounds: FilterRounds) -> RecordFacts:
         sds[effect_name][name] = sd_vector[place].reshape(np.shape(parameters.values[effect_name][name]))
     learned, described = dict(parameters.learned), {}
     for effect in parameters.effects:
-        for name, mean_and_sd in component_of(effect).of_record(parameters.values[effect.name], sds[effect.name], path).items():
+        for name, mean_and_sd in (
+            component_of(effect).of_record(parameters.values[effect.name], sds[effect.name], path).items()
+        ):
             learned[effect.name] += (name,)
             described[effect.name, name] = mean_and_sd
     parameters = replace(parameters, learned=learned)
@@ -70,7 +77,42 @@ def record_facts(rounds: FilterRounds) -> RecordFacts:
 def _projection(features: np.ndarray) -> np.ndarray:
     """Return the matrix (T, k) that takes a function's values to its weights on some features (k, T), the first constant."""
     gram = features.T @ features
-    return np.linalg.solve(gram + np.diag(_PROJECTION_RIDGE * np.append(0, np.diag(gram)[1:] + 1e-6 * len(features))), features.T)
+    return np.linalg.solve(
+        gram + np.diag(_PROJECTION_RIDGE * np.append(0, np.diag(gram)[1:] + 1e-6 * len(features))), features.T
+    )
+
+
+def _degrees_of_freedom_pull(rounds: FilterRounds) -> np.ndarray:
+    """Return the gradient that the core parameters' log posterior gains when the drift is integrated out.
+
+    The linearised likelihood holds the information about the drift fixed. In truth it is in inverse proportion to the
+    long-run variance of the noise, so that each degree of freedom of the drift adds half the logarithm of that. This is
+    the n - k in place of n of an unbiased variance.
+    """
+    last, setting = rounds.last, rounds.workshop.setting
+    core, parameters, points = last.linear.core, last.pilot.state.parameters, setting.reference_points
+    draws = last.drift_draws.draws(points).reshape(-1, len(points), core.dim)
+    weights = _projection(setting.basis(points)) @ (draws - draws.mean(axis=0))
+    information = last.linear.robust.curvature[core.drift[:, :, None], core.drift[:, None]]
+    degrees_of_freedom = np.einsum("nte,ets,nse->e", weights, information, weights) / len(draws)
+
+    states = points[:, : setting.domain.dim]
+    of_noise = np.exp(last.pilot.sketch(points)[:, core.dim : 2 * core.dim]).mean(axis=0)
+    of_noise = of_noise * shape_sizes(setting.noise_shape, states, core.dim)
+
+    def long_run_variance(vector: np.ndarray) -> np.ndarray:
+        """Return the variance (d,) per unit time that the noise and any hidden force give the state in the long run."""
+        force = form_of(parameters.effects, parameters.values_at(vector), core.dim).force
+        return of_noise if force is None else of_noise + 2 * force.variance / force.rate
+
+    vector = parameters.vector
+    variance = long_run_variance(vector)
+    pull = np.zeros(core.size)
+    pull[core.noise[: core.dim, 0]] = degrees_of_freedom / 2 * of_noise / variance
+    steps = STEP * parameters.for_each_entry(setting.scales, lambda parameter: parameter.unit)
+    for k, change in enumerate(np.diag(steps)):
+        pull[k] = degrees_of_freedom / 2 @ np.log(long_run_variance(vector + change) / variance) / steps[k]
+    return pull
 
 
 def joint_posterior(rounds: FilterRounds) -> JointPosterior:
@@ -87,22 +129,30 @@ def joint_posterior(rounds: FilterRounds) -> JointPosterior:
         """Return slopes in a function's core parameters, as slopes (..., k, equations) in its values."""
         return np.einsum("iet,tk->ike", slopes.reshape(len(slopes), *places.shape), _projection(features[:, terms]))
 
-    noise_law, noise_slopes = noise_given_drift(core, added(last.posterior, last.ranges))
+    posterior = last.posterior._replace(gradient=last.posterior.gradient + _degrees_of_freedom_pull(rounds))
+    noise_law, noise_slopes = noise_given_drift(core, added(posterior, last.ranges))
     noise_on_drift = on_values(noise_slopes, core.drift, slice(None))
     noise_mean = log_volatility - np.tensordot(noise_on_drift, pilot_drift)
+    noise_mean = noise_mean + np.linalg.solve(*noise_law)
     noise_root = None
-    if setting.noise_prior is not None:
+    if setting.noise_prior is None:  # its sampler has found all of that change but the pull
+        noise_mean -= np.linalg.solve(*noise_given_drift(core, added(last.posterior, last.ranges))[0])
+    else:
         noise_root = np.linalg.cholesky(np.linalg.inv(noise_law.curvature))
-        noise_mean = noise_mean + pilot_noise[0] + np.linalg.solve(*noise_law)
+        noise_mean = noise_mean + pilot_noise[0]
 
-    curvature = (last.posterior.curvature + _TRACE_OF_RANGES * last.ranges.curvature)[core.form]
-    gradient = (last.posterior.gradient + _TRACE_OF_RANGES * last.ranges.gradient)[core.form]
+    curvature = (posterior.curvature + _TRACE_OF_RANGES * last.ranges.curvature)[core.form]
+    gradient = (posterior.gradient + _TRACE_OF_RANGES * last.ranges.gradient)[core.form]
     scale = np.diag(curvature[:, core.form]) ** -0.5
     correlation_precision = curvature[:, core.form] * np.outer(scale, scale) + 1e-9 * np.eye(core.num_form)
     covariance = np.linalg.inv(correlation_precision) * np.outer(scale, scale)
     on_drift = on_values(-covariance @ curvature[:, core.drift.ravel()], core.drift, slice(None))
     on_noise = on_values(-covariance @ curvature[:, core.noise.ravel()], core.noise, core.noise_terms)
-    change = covariance @ gradient - np.tensordot(on_drift, pilot_drift) - np.tensordot(on_noise, pilot_noise + log_volatility)
+    change = (
+        covariance @ gradient
+        - np.tensordot(on_drift, pilot_drift)
+        - np.tensordot(on_noise, pilot_noise + log_volatility)
+    )
 
     # The parameters that describe the record are independent of the others.
     mean = facts.parameters.vector

@@ -81,7 +81,9 @@ def _builders(
     catalogue = without_unresolvable(dictionary, catalogue, state_sd)
     drift_prior = adaptive_drift_prior(domain.dim)
     if drive is None or drivers is None:
-        return AdaptiveJobBuilder(dictionary, catalogue, drift_prior), AdaptiveJobBuilder(dictionary, catalogue, ADAPTIVE_NOISE_PRIOR)
+        return AdaptiveJobBuilder(dictionary, catalogue, drift_prior), AdaptiveJobBuilder(
+            dictionary, catalogue, ADAPTIVE_NOISE_PRIOR
+        )
     at_rest = domain.points(_NUM_RESTING_POINTS)[:, domain.dim :]
     at_rest[:, : drive.inputs] = np.clip(0, *domain.driver_bounds[:, : drive.inputs])
     if drive.periodic:
@@ -132,7 +134,9 @@ def _chosen_parameters(choice: Choice) -> EffectParameters:
     learned = dict(parameters.learned)
     for effect in choice.effects:
         if effect.name in choice.model.signals:
-            _, learned[effect.name] = first_values(effect, component_of(effect).propose(choice.screening), choice.setting.scales)
+            _, learned[effect.name] = first_values(
+                effect, component_of(effect).propose(choice.screening), choice.setting.scales
+            )
     values = {effect.name: parameters.values[effect.name] for effect in choice.effects}
     return EffectParameters(choice.effects, parameters.dim, values, learned)
 
@@ -166,7 +170,9 @@ def first_pilot(choice: Choice) -> tuple[Workshop, Pilot]:
     )
 
     offsets = sigma_points - sigma_points.mean(axis=1, keepdims=True)
-    drift, noise = _builders(rough.model, domain, drive, drivers, np.sqrt(np.median(model.rule.weights @ offsets**2, axis=0)))
+    drift, noise = _builders(
+        rough.model, domain, drive, drivers, np.sqrt(np.median(model.rule.weights @ offsets**2, axis=0))
+    )
     drift.compile_meanwhile(series.dim)
     visited = sigma_points.reshape(-1, domain.dim)
     if drive is not None:

@@ -49,7 +49,9 @@ def _effect_values(rounds: FilterRounds) -> tuple[Callable[[Array], EffectValues
 
     low, high = setting.box(pilot)[:, is_free]
     sds = np.diag(added(last.posterior, last.ranges).curvature)[last.linear.core.form][is_free] ** -0.5 / (high - low)
-    first_angles = np.arcsin(np.sqrt(np.clip((parameters.vector[is_free] - low) / (high - low), sds / 10, 1 - sds / 10)))
+    first_angles = np.arcsin(
+        np.sqrt(np.clip((parameters.vector[is_free] - low) / (high - low), sds / 10, 1 - sds / 10))
+    )
     paces = sds / np.maximum(np.sin(2 * first_angles), np.sqrt(sds))
     fixed, places = np.where(is_free, 0, parameters.vector), np.eye(len(is_free))[is_free]
 
@@ -61,7 +63,9 @@ def _effect_values(rounds: FilterRounds) -> tuple[Callable[[Array], EffectValues
     return at, int(is_free.sum()), facts.volatility
 
 
-def filtered_plan(rounds: FilterRounds, model: Model, regression: Regression, expansion: Expansion, strength: float) -> MapPlan:
+def filtered_plan(
+    rounds: FilterRounds, model: Model, regression: Regression, expansion: Expansion, strength: float
+) -> MapPlan:
     """Return the penalised problem. `strength` is that of the ridge penalty on a learned noise."""
     linear, setting = rounds.last.linear, rounds.workshop.setting
     dim, effects = setting.series.dim, rounds.last.pilot.state.parameters.effects
@@ -74,7 +78,9 @@ def filtered_plan(rounds: FilterRounds, model: Model, regression: Regression, ex
     basis = noise_basis(model, regression.frame, regression.states, dim) if isinstance(model.noise, Learned) else None
     if basis is not None:
         features = basis(thinned(regression.states, 5_000))
-        on_basis = noise_coefficients(basis, information.mean() * features.T @ features / len(features), strength, offset)
+        on_basis = noise_coefficients(
+            basis, information.mean() * features.T @ features / len(features), strength, offset
+        )
 
     def noise_weights(further: Array) -> Array:
         """Return the weights (q, terms) of the noise's parameters, from the problem's further parameters."""
@@ -104,11 +110,15 @@ def filtered_plan(rounds: FilterRounds, model: Model, regression: Regression, ex
 
     def effect_parameters(solution: Solution) -> EffectValues:
         """Return the effects' parameters at a solution, as one chain of one draw."""
-        return jax.tree.map(lambda value: np.array(value)[None, None], effect_values(solution.extra[:num_effect_parameters]))
+        return jax.tree.map(
+            lambda value: np.array(value)[None, None], effect_values(solution.extra[:num_effect_parameters])
+        )
 
     assert regression.noise_root is not None
     (steps,) = regression.steps(expansion.basis)
     whitening = np.linalg.inv(regression.noise_root)
     further = np.zeros(num_effect_parameters + len(offset) * (1 if basis is None else basis.size))
-    problem = map_problem(expansion, loss, linear.grid.substeps, whitening @ steps.features, steps.response @ whitening.T, further)
+    problem = map_problem(
+        expansion, loss, linear.grid.substeps, whitening @ steps.features, steps.response @ whitening.T, further
+    )
     return MapPlan(problem, expansion, noise, effect_parameters)

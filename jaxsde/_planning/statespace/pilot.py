@@ -115,7 +115,9 @@ class EffectState(NamedTuple):
         if not self.follows_noise:
             return self._replace(parameters=parameters)
         reference = np.exp(log_variances).mean(axis=0)
-        values = rescaled_values(parameters.effects, parameters.values, Rescaling(1.0, reference / self.reference_variance))
+        values = rescaled_values(
+            parameters.effects, parameters.values, Rescaling(1.0, reference / self.reference_variance)
+        )
         parameters = parameters.at(np.clip(replace(parameters, values=values).vector, *box))
         return self._replace(parameters=parameters, reference_variance=reference)
 
@@ -139,7 +141,13 @@ def state_space_model(setting: Setting, state: EffectState, functions: Any, driv
 
 
 def linearised(
-    setting: Setting, state: EffectState, model: StateSpaceModel, grid: TimeGrid, core: Core, *, volatility_is_known: bool
+    setting: Setting,
+    state: EffectState,
+    model: StateSpaceModel,
+    grid: TimeGrid,
+    core: Core,
+    *,
+    volatility_is_known: bool,
 ) -> Linearisation:
     """Return the likelihood, linearised about a pilot."""
     parameters = state.parameters
@@ -151,7 +159,13 @@ def linearised(
         for change, step in zip(np.diag(steps), steps, strict=True)
     ]
     return Linearisation(
-        model, grid, core, directions, setting.scales.step_sd, volatility_is_known=volatility_is_known, warm_up=state.warm_up
+        model,
+        grid,
+        core,
+        directions,
+        setting.scales.step_sd,
+        volatility_is_known=volatility_is_known,
+        warm_up=state.warm_up,
     )
 
 

@@ -11,6 +11,7 @@ from typing import NamedTuple
 import numpy as np
 from jax.tree_util import Partial
 
+from jaxsde._functions.field import Field
 from jaxsde._functions.sketch import Sketch
 from jaxsde._likelihood.regression import Batch, batch_sums
 from jaxsde._likelihood.scoring import score_units
@@ -76,7 +77,8 @@ class Round(NamedTuple):
         noise_on_drift: (q, drift's core parameters), the slope of the noise's constants in them.
         drift: The drift's job.
         noise: The noise's, or None if that is parametric. It samples the noise less that slope times the drift.
-        targets: The mean that they ask of the pilot, as `Pilot.targets`.
+        drift_draws: Those of a short run of the drift's job.
+        targets: The mean that the jobs ask of the pilot, as `Pilot.targets`.
         strays: How far one of their draws is from that.
     """
 
@@ -87,6 +89,7 @@ class Round(NamedTuple):
     noise_on_drift: np.ndarray
     drift: FunctionJob
     noise: FunctionJob | None
+    drift_draws: Field
     targets: np.ndarray
     strays: np.ndarray
 
@@ -135,7 +138,9 @@ def _model_of(workshop: Workshop, pilot: Pilot) -> StateSpaceModel:
     return state_space_model(workshop.setting, pilot.state, Partial(Sketch.by_coordinate, pilot.sketch), drive)
 
 
-def _core_posterior(workshop: Workshop, pilot: Pilot, linear: Linearisation, noise_sds: np.ndarray) -> tuple[Quadratic, Quadratic]:
+def _core_posterior(
+    workshop: Workshop, pilot: Pilot, linear: Linearisation, noise_sds: np.ndarray
+) -> tuple[Quadratic, Quadratic]:
     """Return the posterior of the core parameters' change without their ranges, and the stand-in for those.
 
     The functions' weights stand for the uncertainty about the pilot, so their priors are centred on no change.
@@ -167,13 +172,17 @@ def noise_given_drift(core: Core, posterior: Quadratic) -> tuple[Quadratic, np.n
 
 
 def _sampled(
-    builder: AdaptiveJobBuilder, batches: Iterable[Batch], nuisance: Nuisance, unit: np.ndarray, offset: np.ndarray, points: np.ndarray
-) -> tuple[FunctionJob, np.ndarray, np.ndarray]:
-    """Return the job of a regression, its mean at the points from a short run, and how far one draw strays from that."""
+    builder: AdaptiveJobBuilder, batches: Iterable[Batch], nuisance: Nuisance, unit: np.ndarray, offset: np.ndarray
+) -> tuple[Field, FunctionJob]:
+    """Return the draws of a short run on a regression, and its job."""
     sums = summed(lambda batch: batch_sums(batch, builder.offer, offset), batches)
-    field, job = pilot_run(builder.build(sums, unit, offset, nuisance.precision))
-    mean = field.mean(points)
-    return job, mean, field.thinned(4).draws(points)[0, -1] - mean
+    return pilot_run(builder.build(sums, unit, offset, nuisance.precision))
+
+
+def _mean_and_stray(draws: Field, points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Return the mean of some draws at the points, and how far one draw strays from that."""
+    mean = draws.mean(points)
+    return mean, draws.thinned(4).draws(points)[0, -1] - mean
 
 
 def run_round(workshop: Workshop, pilot: Pilot, grid: TimeGrid) -> Round:
@@ -200,10 +209,13 @@ def run_round(workshop: Workshop, pilot: Pilot, grid: TimeGrid) -> Round:
         directions = np.eye(core.size)[:, np.append(core.form, core.drift)]
         directions[core.noise[:, 0], core.num_form :] = noise_on_drift
         nuisance = nuisance_along(directions, added(posterior, ranges))
-        batches = noise_batches(linear, workshop.noise.dictionary, pilot.sketch, nuisance, setting.domain.points(_NUM_PRIOR_POINTS))
+        batches = noise_batches(
+            linear, workshop.noise.dictionary, pilot.sketch, nuisance, setting.domain.points(_NUM_PRIOR_POINTS)
+        )
         inside = np.clip(points, *setting.domain.clip_bounds_with_drivers)
         offset = np.median(targets[:, dim:], axis=0)
-        noise, mean, strays[:, dim:] = _sampled(workshop.noise, batches, nuisance, score_units(dim), offset, inside)
+        noise_draws, noise = _sampled(workshop.noise, batches, nuisance, score_units(dim), offset)
+        mean, strays[:, dim:] = _mean_and_stray(noise_draws, inside)
         rise = mean - targets[:, dim:]
         # Scoring asks of a log variance the ratio less 1, and so overshoots wherever the variance is far too low.
         rise[:, :dim] = np.minimum(rise[:, :dim], np.log1p(np.maximum(rise[:, :dim], 0)))
@@ -213,8 +225,9 @@ def run_round(workshop: Workshop, pilot: Pilot, grid: TimeGrid) -> Round:
     has_substeps = pilot.state.longest_substep < setting.series.dt
     with_squares = dim == 1 and has_substeps and linear.dispersion < _NEARLY_NORMAL + (1 if grid.long_steps else 0)
     batches = drift_batches(linear, workshop.drift.dictionary, pilot.sketch, nuisance, with_squares=with_squares)
-    drift, targets[:, :dim], strays[:, :dim] = _sampled(workshop.drift, batches, nuisance, setting.drift_unit, np.zeros(dim), points)
-    return Round(pilot, linear, posterior, ranges, noise_on_drift, drift, noise, targets, strays)
+    drift_draws, drift = _sampled(workshop.drift, batches, nuisance, setting.drift_unit, np.zeros(dim))
+    targets[:, :dim], strays[:, :dim] = _mean_and_stray(drift_draws, points)
+    return Round(pilot, linear, posterior, ranges, noise_on_drift, drift, noise, drift_draws, targets, strays)
 
 
 class _Move(NamedTuple):
@@ -245,7 +258,9 @@ def _move_of(workshop: Workshop, last: Round) -> _Move:
 
     gram, cross, _ = linear.moved_by(changes)
     posterior = added(last.posterior, last.ranges)
-    change = best_change(posterior._replace(gradient=posterior.gradient - cross[:, 0]), np.append(core.form, core.noise[:, 0]))
+    change = best_change(
+        posterior._replace(gradient=posterior.gradient - cross[:, 0]), np.append(core.form, core.noise[:, 0])
+    )
     distance = gram[0, 0] + change @ (linear.robust.curvature @ change + 2 * cross[:, 0])
     targets = last.targets + np.pad(change[core.noise[:, 0]], (core.dim, 0))
     num_equations = targets.shape[1]
@@ -261,12 +276,16 @@ def _moved(workshop: Workshop, last: Round, move: _Move, shares: Iterable[float]
     """Return the pilot after the largest share of a move that the likelihood allows, and its gain; or as it was, and None."""
     pilot, linear, setting = last.pilot, last.linear, workshop.setting
     dim = setting.series.dim
-    longest_moves = pilot.state.parameters.for_each_entry(setting.scales, lambda parameter: parameter.scale.longest_move)
+    longest_moves = pilot.state.parameters.for_each_entry(
+        setting.scales, lambda parameter: parameter.scale.longest_move
+    )
     for share in shares:
         targets = pilot.targets + share * (move.targets - pilot.targets)
         (sketch,) = workshop.sketch_together(targets[None])
         change = np.clip(share * move.change, -longest_moves, longest_moves)
-        trial = Pilot(pilot.state.moved(setting, change, sketch(setting.reference_points)[:, dim : 2 * dim]), sketch, targets)
+        trial = Pilot(
+            pilot.state.moved(setting, change, sketch(setting.reference_points)[:, dim : 2 * dim]), sketch, targets
+        )
         gain = total_log_density(_model_of(workshop, trial), linear.grid, linear.warm_up) - linear.log_density
         if gain > -_slack(linear) - _SLACK_PER_READING * linear.num_readings:
             return trial, gain
@@ -282,7 +301,9 @@ def _is_of_second_order(last: Round, move: _Move) -> bool:
     return move.distance**2 * last.targets.shape[1] / last.linear.num_readings < _STILL
 
 
-def _settle(workshop: Workshop, pilot: Pilot, num_steps: int | None, *, is_rough: bool, is_last: bool) -> tuple[Round, Pilot, bool]:
+def _settle(
+    workshop: Workshop, pilot: Pilot, num_steps: int | None, *, is_rough: bool, is_last: bool
+) -> tuple[Round, Pilot, bool]:
     """Run rounds on so many steps, or on all, until the pilot stays put or is seen not to.
 
     Args:
@@ -307,9 +328,16 @@ def _settle(workshop: Workshop, pilot: Pilot, num_steps: int | None, *, is_rough
         longest = substep_for(linear.slopes, pilot.state.form, series.dt, pilot.state.longest_substep)
         keeps_substep = longest == pilot.state.longest_substep
         # Over many terms the posterior itself may be wider than the move, and further rounds would only wander.
-        is_still = move.distance < max(_STILL, _WITHIN * move.draw_distance) or (is_rough and _is_of_second_order(last, move))
+        is_still = move.distance < max(_STILL, _WITHIN * move.draw_distance) or (
+            is_rough and _is_of_second_order(last, move)
+        )
         is_settled = is_still or move.distance < _SETTLED * linear.dispersion
-        TRACE and print("\nround", linear.num_readings, f"ll {linear.log_density:.1f} dist {move.distance:.1f} draw {move.draw_distance:.1f} disp {linear.dispersion:.2f} w{linear.warm_up} sub {series.dt/longest:.0f}", *(f"{v:.3g}" for v in pilot.state.parameters.vector))
+        TRACE and print(
+            "\nround",
+            linear.num_readings,
+            f"ll {linear.log_density:.1f} dist {move.distance:.1f} draw {move.draw_distance:.1f} disp {linear.dispersion:.2f} w{linear.warm_up} sub {series.dt / longest:.0f}",
+            *(f"{v:.3g}" for v in pilot.state.parameters.vector),
+        )
         if is_still and keeps_substep and is_last:
             return last, pilot, True
 

@@ -121,7 +121,9 @@ def _with_signals(sketch: Sketch, dim_marker: Array, points: Array) -> Array:
 def filter_inputs(setting: Setting, model: SmallModel, grid: TimeGrid) -> tuple[StateSpaceModel, TimeGrid]:
     """Return a small model as the filter takes it, and the grid with any signals among its inputs."""
     series = setting.series
-    sketch = setting.basis.sketch(model.weights, padded=setting.domain.dim == 1 or series.num_increments < _MAX_PADDED_STEPS)
+    sketch = setting.basis.sketch(
+        model.weights, padded=setting.domain.dim == 1 or series.num_increments < _MAX_PADDED_STEPS
+    )
     if not model.signals:
         return state_space_model(setting, model.state, Partial(Sketch.by_coordinate, sketch), setting.drive), grid
     times = grid.substeps.time
@@ -195,7 +197,13 @@ class _Layout:
         weights[setting.basis.noise_terms, core.dim :] += change[core.noise].T
         signal_weights = {name: model.signal_weights[name] + change[places] for name, places in self._signals.items()}
         log_variances = setting.basis(setting.reference_points) @ weights[:, core.dim : 2 * core.dim]
-        return SmallModel(model.state.moved(setting, change[core.form], log_variances), weights, model.bump_sds, model.signals, signal_weights)
+        return SmallModel(
+            model.state.moved(setting, change[core.form], log_variances),
+            weights,
+            model.bump_sds,
+            model.signals,
+            signal_weights,
+        )
 
 
 def _log_volume(likelihood: Quadratic, sds: np.ndarray, places: np.ndarray) -> float:
@@ -215,7 +223,9 @@ def _likeliest_bump_sds(layout: _Layout, likelihood: Quadratic, weights: np.ndar
         """Return the log evidence under these sds, up to a constant."""
         sds = layout.sds(bump_sds)
         precision = about_weights.curvature * np.outer(sds[places], sds[places]) + np.eye(len(places))
-        return float(pull * sds[places] @ np.linalg.solve(precision, pull * sds[places]) - np.linalg.slogdet(precision)[1])
+        return float(
+            pull * sds[places] @ np.linalg.solve(precision, pull * sds[places]) - np.linalg.slogdet(precision)[1]
+        )
 
     # The drift and the noise say little of each other, so each is chosen with the other held.
     best = max((BumpSds(factor * shown, _NOISE_BUMP_SDS[1]) for factor in _DRIFT_BUMP_SDS), key=log_evidence)
@@ -230,7 +240,9 @@ def _log_prior(setting: Setting, layout: _Layout, model: SmallModel, sds: np.nda
     return core_log_prior(layout.core, of_effects, of_level, layout.weights(model), sds), of_effects.value
 
 
-def _scoring_step(setting: Setting, core: Core, model: SmallModel, posterior: Quadratic, *, holds_effects: bool) -> np.ndarray:
+def _scoring_step(
+    setting: Setting, core: Core, model: SmallModel, posterior: Quadratic, *, holds_effects: bool
+) -> np.ndarray:
     """Return the best change of the core parameters that keeps the effects' within their ranges."""
     from scipy.optimize import lsq_linear  # slow to import, and most series do not get this far
 
@@ -245,7 +257,9 @@ def _scoring_step(setting: Setting, core: Core, model: SmallModel, posterior: Qu
         eigenvalues, vectors = np.linalg.eigh(curvature * np.outer(scale, scale))
         roots = np.sqrt(np.maximum(eigenvalues, 0) + 1e-4)  # a trace of damping, for what the data do not show
         bounds = np.minimum(low / scale, 0), np.maximum(high / scale, 1e-12)
-        change[core.form] = scale * lsq_linear(roots[:, None] * vectors.T, (gradient * scale) @ vectors / roots, bounds, "bvls").x
+        change[core.form] = (
+            scale * lsq_linear(roots[:, None] * vectors.T, (gradient * scale) @ vectors / roots, bounds, "bvls").x
+        )
     change = best_change(posterior, functions, change)
     noise_moves = setting.basis(setting.reference_points)[:, core.noise_terms] @ change[core.noise].T
     return change / max(1.0, np.quantile(np.abs(noise_moves), 0.95, axis=0).max() / _LONGEST_NOISE_MOVE)
@@ -280,7 +294,9 @@ def scored(
 
     def linearise(model: SmallModel) -> tuple[SmallModel, Linearisation]:
         """Return the likelihood about a model, and the model with the warm-up that it needs."""
-        linear = linearised(setting, model.state, *filter_inputs(setting, model, grid), layout.core, volatility_is_known=False)
+        linear = linearised(
+            setting, model.state, *filter_inputs(setting, model, grid), layout.core, volatility_is_known=False
+        )
         return model._replace(state=model.state._replace(warm_up=linear.warm_up)), linear
 
     model, linear = linearise(model) if start is None else (start.model, start.linearisation)
@@ -298,8 +314,14 @@ def scored(
         predicted_gain = float(change @ (posterior.gradient - posterior.curvature @ change / 2))
         score = linear.log_density + prior.value - of_effects + _log_volume(linear.exact, sds, layout.integrated)
         still_to_gain = min(predicted_gain * max(length, 1), last_gain)
-        is_hopeless = score + 2 * still_to_gain + (_NEAR if step else 4 * _NEAR) < to_beat
-        TRACE and print("   ", step, f"{score:.1f} p{predicted_gain:.1f}", *(f"{v:.3g}" for v in (*model.state.parameters.vector, *model.weights[0], linear.warm_up) if TRACE == "2"), end=";" if TRACE == "1" else "\n")
+        is_hopeless = score + 3 * still_to_gain + (_NEAR if step else 4 * _NEAR) < to_beat
+        TRACE and print(
+            "   ",
+            step,
+            f"{score:.1f} p{predicted_gain:.1f}",
+            *(f"{v:.3g}" for v in (*model.state.parameters.vector, *model.weights[0], linear.warm_up) if TRACE == "2"),
+            end=";" if TRACE == "1" else "\n",
+        )
         if step == max_steps or is_hopeless or (still_to_gain < tolerance and not is_held):
             return Scored(model, score + (still_to_gain if is_hopeless else min(still_to_gain, tolerance)), linear)
 
@@ -321,5 +343,8 @@ def scored(
         if not last_gain:
             return Scored(model, score, linear)
     raise AssertionError
+
+
 import os
+
 TRACE = os.environ.get("TRACE")

@@ -32,7 +32,13 @@ from jaxsde._planning.statespace.core_basis import core_basis
 from jaxsde._planning.statespace.pilot import EffectState, Setting, domain_at, drive_of, substep_for
 from jaxsde._planning.statespace.scoring import TRACE, BumpSds, Scored, SmallModel, scored
 from jaxsde._planning.statespace.setup import Selection, read_under
-from jaxsde._planning.statespace.wishes import asked_effects, longest_substep_for, require_triples, require_visible, wishes_of
+from jaxsde._planning.statespace.wishes import (
+    asked_effects,
+    longest_substep_for,
+    require_triples,
+    require_visible,
+    wishes_of,
+)
 from jaxsde._support.errors import NumericalError
 from jaxsde._support.progress_bars import announce
 from jaxsde.noise import Parametric
@@ -47,7 +53,11 @@ _FEWEST_STEPS = 1_000  # however many substeps or coordinates each has
 _MAX_STATES = 20_000
 _WORTH_BRIDGING = 1.1  # times as many steps as the gaps leave
 
-_FIRST_STEPS, _SCORING_STEPS, _TRIAL_STEPS = 4, 14, 8  # of scoring: at each length of substep; at the last; for a switch
+_FIRST_STEPS, _SCORING_STEPS, _TRIAL_STEPS = (
+    4,
+    14,
+    8,
+)  # of scoring: at each length of substep; at the last; for a switch
 _LONG_TRIAL_STEPS = 3  # on the larger number of values, from a start that is good already
 _NOTHING = 1.0  # a gain in log-likelihood that one parameter makes by chance
 _SUBSTEP_TURNS = 2
@@ -110,11 +120,17 @@ def _first_setting(series: Series, model: Model, findings: Findings, candidates:
         # Nothing is known of the drift yet, but it is no more than the steps themselves.
         drift_unit=np.sqrt(np.mean(steps.velocity**2, axis=0)) / series.dt ** (form.order - 1),
         drive=drive,
-        limits={(effect.name, name): limits for effect, proposal in candidates.items() for name, limits in (proposal.limits or {}).items()},
+        limits={
+            (effect.name, name): limits
+            for effect, proposal in candidates.items()
+            for name, limits in (proposal.limits or {}).items()
+        },
     )
 
 
-def _first_model(setting: Setting, findings: Findings, candidates: dict[Effect, Proposal], longest_substep: float) -> SmallModel:
+def _first_model(
+    setting: Setting, findings: Findings, candidates: dict[Effect, Proposal], longest_substep: float
+) -> SmallModel:
     """Return a model with a linear drift and a constant noise, and with every candidate switched on."""
     series, dim, guess = setting.series, setting.series.dim, findings.guess
     values, learned = {}, {}
@@ -126,11 +142,17 @@ def _first_model(setting: Setting, findings: Findings, candidates: dict[Effect, 
     state = EffectState(parameters, np.zeros(dim), longest_substep)
 
     weights = np.zeros((setting.basis.size, dim + num_covariance_parameters(dim)))
-    weights[0, dim : 2 * dim] = np.log(guess.noise_variance / shape_sizes(setting.noise_shape, setting.reference_points[:, : setting.domain.dim], dim))
+    weights[0, dim : 2 * dim] = np.log(
+        guess.noise_variance / shape_sizes(setting.noise_shape, setting.reference_points[:, : setting.domain.dim], dim)
+    )
     driven = np.arange(setting.domain.dim)[state.form.driven]
     rates = np.log(np.clip(guess.retained, 0.2, 1)) / series.dt
-    weights[1 + driven, np.arange(dim)] = rates * setting.domain.frame.scale[driven] * setting.basis.monomials.norms[1 + driven]
-    signal_weights = {name: np.zeros((signal.terms(np.zeros(1), np.zeros(1)).shape[1], dim)) for name, signal in signals.items()}
+    weights[1 + driven, np.arange(dim)] = (
+        rates * setting.domain.frame.scale[driven] * setting.basis.monomials.norms[1 + driven]
+    )
+    signal_weights = {
+        name: np.zeros((signal.terms(np.zeros(1), np.zeros(1)).shape[1], dim)) for name, signal in signals.items()
+    }
     return SmallModel(state, weights, BumpSds(setting.drift_unit, 1.0), signals, signal_weights)
 
 
@@ -144,7 +166,9 @@ def _switched_off(model: SmallModel, option: str) -> SmallModel:
         if effect.name != effect_name and not requires_it or effect.name not in learned:
             continue
         declared = declared_parameters(effect, parameters.dim).values()
-        off = {p.name: np.full(p.shape, p.off) for p in declared if p.off is not None and parameter_name in ("", p.name)}
+        off = {
+            p.name: np.full(p.shape, p.off) for p in declared if p.off is not None and parameter_name in ("", p.name)
+        }
         values[effect.name] = values[effect.name] | off
         if parameter_name:
             learned[effect.name] = tuple(name for name in learned[effect.name] if name != parameter_name)
@@ -167,7 +191,13 @@ def _may_follow_noise(parameters: EffectParameters) -> bool:
     has_variance = False
     for effect in _switched_on(parameters):
         values = parameters.values[effect.name]
-        probe = {name: np.full(np.shape(value), 2.0 if name in parameters.learned[effect.name] or name in given_values(effect, parameters.dim) else 0.0) for name, value in values.items()}
+        probe = {
+            name: np.full(
+                np.shape(value),
+                2.0 if name in parameters.learned[effect.name] or name in given_values(effect, parameters.dim) else 0.0,
+            )
+            for name, value in values.items()
+        }
         rescaled = component_of(effect).rescaled(probe, Rescaling(1.0, np.full(parameters.dim, 4.0)))
         sizes = {name for name in values if np.any(rescaled[name] != probe[name])}
         if sizes - set(parameters.learned[effect.name]):
@@ -179,11 +209,19 @@ def _may_follow_noise(parameters: EffectParameters) -> bool:
 class _Search:
     """The loop over the options, for one series."""
 
-    def __init__(self, setting: Setting, screening: Screening, asked: tuple[Effect, ...], candidates: dict[Effect, Proposal], *, may_follow: bool) -> None:
+    def __init__(
+        self,
+        setting: Setting,
+        screening: Screening,
+        asked: tuple[Effect, ...],
+        candidates: dict[Effect, Proposal],
+        *,
+        may_follow: bool,
+    ) -> None:
         """Take the effects that were `asked` for, which stay, and whether variances may follow the noise at all."""
         self.setting, self._screening, self._may_follow = setting, screening, may_follow
         self._asked_names = {effect.name for effect in asked}
-        self.gains: dict[str, float] = {}  # of the options that have proved their worth
+        self.gains: dict[str, float] = {}  # of the options that have proved their worth, scaled to the whole record
         self._proposed_gains = {effect.name: proposal.gain for effect, proposal in candidates.items()}
 
     def grid(self, model: SmallModel, num_values: int) -> TimeGrid:
@@ -201,7 +239,15 @@ class _Search:
         holds_effects = model.state.form.force is not None  # the drift goes first, or a force would take its place
         for turn in range(_SUBSTEP_TURNS + 1):
             grid = self.grid(model, _FIRST_VALUES)
-            best = scored(self.setting, model, grid, max_steps=_FIRST_STEPS, tolerance=_ROUGH, holds_effects=holds_effects, chooses_sds=True)
+            best = scored(
+                self.setting,
+                model,
+                grid,
+                max_steps=_FIRST_STEPS,
+                tolerance=_ROUGH,
+                holds_effects=holds_effects,
+                chooses_sds=True,
+            )
             model, holds_effects = best.model, False
             if not np.isfinite(best.score):
                 return best
@@ -218,7 +264,9 @@ class _Search:
         prices = {FOLLOWING: _FOLLOWING_PRICE} if model.state.follows_noise else {}
         for effect in _switched_on(parameters):
             if effect.name not in self._asked_names:
-                prices[effect.name] = component_of(effect).price(parameters.values[effect.name], self._screening, num_steps)
+                prices[effect.name] = component_of(effect).price(
+                    parameters.values[effect.name], self._screening, num_steps
+                )
             for name, parameter in declared_parameters(effect, parameters.dim).items():
                 if parameter.price and name in parameters.learned[effect.name]:
                     prices[f"{effect.name}.{name}"] = parameter.price
@@ -231,7 +279,9 @@ class _Search:
         max_steps = _TRIAL_STEPS if num_values == _FIRST_VALUES else _LONG_TRIAL_STEPS
         TRACE and print(f"base {best.score:.1f} saved {saved:.1f}", end=" ")
         grid = self.grid(model, num_values)
-        return scored(self.setting, model, grid, max_steps=max_steps, tolerance=_FINE, to_beat=best.score - saved), saved
+        return scored(
+            self.setting, model, grid, max_steps=max_steps, tolerance=_FINE, to_beat=best.score - saved
+        ), saved
 
     def with_best_variances(self, best: Scored) -> Scored:
         """Return the better of a model and that in which its variances follow the noise.
@@ -249,7 +299,9 @@ class _Search:
 
     def _in_doubt(self, model: SmallModel, num_steps: int) -> list[str]:
         """Return the options that could be switched off and have yet to prove their worth, the least promising first."""
-        options = [option for option in self._prices(model, num_steps) if option != FOLLOWING and option not in self.gains]
+        options = [
+            option for option in self._prices(model, num_steps) if option != FOLLOWING and option not in self.gains
+        ]
         return sorted(options, key=lambda option: self._proposed_gains.get(option, 0.0))
 
     def without_idle_options(self, best: Scored, num_values: int = _FIRST_VALUES) -> Scored:
@@ -266,7 +318,7 @@ class _Search:
                 trial, saved = self._trial(best, _switched_off(best.model, option), num_values)
                 gain = best.score - trial.score if np.isfinite(trial.score) else saved
                 if gain >= saved:
-                    self.gains[option] = gain
+                    self.gains[option] = gain * max(self.setting.series.num_increments / num_steps, 1)
                 elif num_values == _FIRST_VALUES and self._might_be_proved(option, gain, saved, num_steps):
                     undecided.add(option)
                 else:
@@ -288,7 +340,9 @@ class _Search:
         series = self.setting.series
         growth = min(series.num_increments / num_steps, _MOST_VALUES / _FIRST_VALUES)
         expected_gain = self._proposed_gains.get(option, 0.0) * num_steps / self._screening.num_steps
-        return growth > 1.5 and gain > _NOTHING and gain * growth > price and 0 < expected_gain < 2 * price + _PLAIN_GAIN
+        return (
+            growth > 1.5 and gain > _NOTHING and gain * growth > price and 0 < expected_gain < 2 * price + _PLAIN_GAIN
+        )
 
 
 def _leaves_lasting_correlation(best: Scored) -> bool:
@@ -315,7 +369,15 @@ class _Outcome(NamedTuple):
     gains: dict[str, float]
 
 
-def _weighed(series: Series, model: Model, findings: Findings, wishes: Wishes, asked: tuple[Effect, ...], candidates: dict[Effect, Proposal], may_follow: bool) -> _Outcome:
+def _weighed(
+    series: Series,
+    model: Model,
+    findings: Findings,
+    wishes: Wishes,
+    asked: tuple[Effect, ...],
+    candidates: dict[Effect, Proposal],
+    may_follow: bool,
+) -> _Outcome:
     """Fit the candidates together, and drop those that do not earn their price.
 
     Raises:
@@ -336,7 +398,7 @@ def _weighed(series: Series, model: Model, findings: Findings, wishes: Wishes, a
             "Mark outliers as NaN, or pass effects=[]."
         )
     effects = _switched_on(best.model.state.parameters)
-    gains = {effect.name: search.gains[effect.name] for effect in effects if effect.name in search.gains}
+    gains = {effect.name: float(search.gains[effect.name]) for effect in effects if effect.name in search.gains}
     return _Outcome(Choice(setting, best.model, effects, findings.screening), best, gains)
 
 
@@ -394,12 +456,25 @@ def select(series: Series, model: Model, *, constant_variances: bool = False) ->
             del candidates[optional[-1]]
 
     may_add_force = wishes.searches and not findings.guess.second_order_odds
-    if outcome and may_add_force and outcome.best.model.state.form.force is None and _leaves_lasting_correlation(outcome.best):
+    if (
+        outcome
+        and may_add_force
+        and outcome.best.model.state.form.force is None
+        and _leaves_lasting_correlation(outcome.best)
+    ):
         with_force = findings.with_force()
-        added = {e: p for e, p in proposals(with_force.screening, asked).items() if e not in candidates and p.gain > WORTH_A_SEARCH}
+        added = {
+            e: p
+            for e, p in proposals(with_force.screening, asked).items()
+            if e not in candidates and p.gain > WORTH_A_SEARCH
+        }
         if added:
             more = proposals(with_force.screening, explicit_effects(as_effects([*outcome.choice.effects, *added])))
-            more = {effect: proposal for effect, proposal in more.items() if effect in added or effect in outcome.choice.effects}
+            more = {
+                effect: proposal
+                for effect, proposal in more.items()
+                if effect in added or effect in outcome.choice.effects
+            }
             try:
                 second = _weighed(series, model, with_force, wishes, asked, more, may_follow)
                 outcome = second if any(effect in added for effect in second.choice.effects) else outcome
@@ -413,13 +488,21 @@ def select(series: Series, model: Model, *, constant_variances: bool = False) ->
     of_correlations = _in_words(findings.screening, findings.screening.correlations, []).split(" + ")
     others = [effect for effect in effects if effect.name not in of_correlations]
     is_as_proposed = all(any(effect.name == name for effect in effects) for name in of_correlations)
-    rivals = tuple(_in_words(findings.screening, rival, others) for rival in findings.guess.rivals) if is_as_proposed else ()
-    return choice, Selection(outcome.gains if outcome else {}, rivals, float(findings.guess.second_order_odds), tuple(failed))
+    rivals = (
+        tuple(_in_words(findings.screening, rival, others) for rival in findings.guess.rivals) if is_as_proposed else ()
+    )
+    return choice, Selection(
+        outcome.gains if outcome else {}, rivals, float(findings.guess.second_order_odds), tuple(failed)
+    )
 
 
 def for_long_steps(series: Series, model: Model, pilot: Pilot) -> Choice | None:
     """Return a filter with no effects, if the steps are too long for the correction that gave `pilot`."""
-    if not model.finite_step or relaxations_per_step(survey(series), pilot, True) <= COARSE_STEP or not has_signal(series):
+    if (
+        not model.finite_step
+        or relaxations_per_step(survey(series), pilot, True) <= COARSE_STEP
+        or not has_signal(series)
+    ):
         return None
     series = read_under(series, ())
     wishes = wishes_of(series, replace(model, effects=()), ())

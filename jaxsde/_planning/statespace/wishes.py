@@ -58,7 +58,9 @@ def longest_substep_for(form: Form, dt: float) -> float:
         return dt
     longest = min(dt, 1 / float(np.max(form.force.rate)) / SHORTEST_FORCE)
     if longest < dt / MAX_SUBSTEPS:
-        raise InputError(f"The memory's time is far shorter than the step of {dt:.3g}, so it is white noise. Leave it out.")
+        raise InputError(
+            f"The memory's time is far shorter than the step of {dt:.3g}, so it is white noise. Leave it out."
+        )
     return longest
 
 
@@ -97,7 +99,9 @@ def _require_signal(series: Series, form: Form) -> None:
     stated_variance = np.nan_to_num(form.error_variance)
     if series.errors is not None:
         stated_variance = stated_variance + np.median(series.errors, axis=0) ** 2
-    for name, error_sd, sd in zip(series.names, np.sqrt(stated_variance), np.nanstd(series.values, axis=0), strict=True):
+    for name, error_sd, sd in zip(
+        series.names, np.sqrt(stated_variance), np.nanstd(series.values, axis=0), strict=True
+    ):
         if error_sd > sd:
             raise InputError(
                 f"The measurement noise swamps the signal: its sd is given as {error_sd:.3g}, and the readings of "
