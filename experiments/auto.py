@@ -14,7 +14,7 @@ from experiments.common import cache_compiled_code, table
 from experiments.records import Record, saturating
 from experiments.systems import SYSTEMS, double_well
 from jaxsde._data.objects import as_series
-from jaxsde._planning.hidden.selection import select
+from jaxsde._planning.statespace.selection import select
 
 DT = 0.05
 FALSE_ALARM_PATHS = 20
@@ -32,7 +32,7 @@ FAINT_EFFECTS = {
 def is_given_an_effect(path):
     """Return whether `auto` adds any effect to a path. Only the choice is made, with no sampling after it."""
     with jax.enable_x64(True):
-        selection = select(as_series(path, DT), jaxsde.Model.default(), False)[1]
+        selection = select(as_series(path, DT), jaxsde.Model.default())[1]
         return bool(selection.gains)  # there is a gain in log-likelihood for each effect that was added
 
 

@@ -20,7 +20,7 @@ def vague_variables(source):
 
 def test_no_variable_has_a_vague_name():
     files = [file for folder in ("jaxsde", "tests", "experiments") for file in (ROOT / folder).rglob("*.py")]
-    sources = {file: file.read_text("utf-8") for file in files if file.parent.name != "hidden"}
+    sources = {file: file.read_text("utf-8") for file in files}
     assert [(file.name, *place) for file, source in sources.items() for place in vague_variables(source)] == []
 
 

@@ -8,7 +8,7 @@ import jaxsde
 from experiments.records import RECORDS
 from jaxsde.effects import Blur, MeasurementNoise
 from tests.fits import read_case
-from tests.support import QUICK, linear_path
+from tests.support import QUICK, double_well, linear_path
 
 pytestmark = pytest.mark.study
 TRACKS = {"track": "particle", "dt": 0.01}
@@ -79,6 +79,21 @@ def test_auto_recovers_a_double_well(name, effects, largest_error):
     fit = jaxsde.fit(readings, record.dt, **QUICK)
     assert list(fit.effects) == effects and fit.converged
     assert np.mean((fit.drift(states) - record.true_drift(states)) ** 2) < largest_error
+
+
+def test_errors_with_heavy_tails_are_no_outliers():
+    states = jaxsde.simulate(double_well, 1.0, 1.0, dt=0.05, steps=3000, substeps=50, seed=1)
+    readings = states + 0.15 * np.random.default_rng(0).standard_t(2.5, size=states.shape)
+    fit = jaxsde.fit(readings, 0.05, **QUICK)
+    assert list(fit.effects) == ["measurement_noise", "heavy_errors"] and "Student's t" in str(fit)
+    assert not fit.summary().events
+    for draws, truth in ((fit.effects["measurement_noise"].sd, 0.15), (fit.effects["heavy_errors"].df, 2.5)):
+        assert np.quantile(draws, 0.002) < truth < np.quantile(draws, 0.998)
+    lower, upper = fit.diffusion_interval([-1.0, 1.0], prob=0.995)
+    assert np.all((lower < 1) & (upper > 1))
+    points = np.linspace(-1.2, 1.2, 7)[:, None]
+    lower, upper = fit.drift_interval(points, prob=0.995)
+    assert np.all((lower < double_well(points)) & (double_well(points) < upper))
 
 
 def test_fixed_parameters_stay_fixed():

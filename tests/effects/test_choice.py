@@ -1,4 +1,7 @@
-"""The screening that nominates effects, called directly. It needs no filter and no sampler."""
+"""The choice of effects: what the screens propose, which takes no filter, and what `select` then keeps."""
+
+from dataclasses import replace
+from functools import cache
 
 import numpy as np
 import pytest
@@ -8,85 +11,20 @@ import jaxsde
 from experiments import faults
 from experiments.eventful import CASES
 from jaxsde._data.objects import as_series
-from jaxsde._model.effects.choice import as_effects
-from jaxsde._planning.hidden.choice import choose, has_signal
-from jaxsde._planning.hidden.look import look_at
-from jaxsde._planning.hidden.prices import price
-from jaxsde.effects import Blur, Forcing, MeasurementNoise, Memory
+from jaxsde._likelihood.screens.screen import has_signal, screen
+from jaxsde._model.effects.component import component_of
+from jaxsde._model.effects.parameter import RecordScales
+from jaxsde._planning.statespace import search
+from jaxsde._planning.statespace.candidates import first_values, proposals
+from jaxsde._planning.statespace.selection import select
+from jaxsde._planning.statespace.wishes import asked_effects, wishes_of
+from jaxsde.effects import Blur, ChangingNoise, Forcing, MeasurementNoise, Memory
 from tests import fits
 from tests.fits import DT, read_case
-from tests.support import QUICK, linear_path, paper_model
+from tests.support import QUICK, as_study, linear_path, paper_model
 
+pytestmark = pytest.mark.usefixtures("x64")
 TRACKS = {"track": "particle", "dt": 0.01}
-
-
-def choice_for(x, dt=None, effects="auto", timed=True):
-    series = as_series(x, dt)
-    effects = as_effects(effects)
-    return choose(series, effects, look_at(series, effects, timed=timed))
-
-
-def names(choice):
-    return [effect.name for effect in choice.effects]
-
-
-@pytest.mark.parametrize("name", faults.SOUND)
-def test_a_sound_series_is_given_no_effect(name):
-    assert names(choice_for(faults.SOUND[name](0), DT)) == []
-
-
-def test_localisation_error_is_told_from_diffusion():
-    choice = choice_for(read_case("locerr", **TRACKS))
-    assert names(choice) == ["measurement_noise"]
-    np.testing.assert_allclose(np.sqrt(choice.knobs.reading_variance), 0.1, rtol=0.1)
-    np.testing.assert_allclose(choice.noise, 2, rtol=0.15)
-    assert choice.nominated["measurement_noise"] > 10
-
-
-def test_an_open_shutter_is_found():
-    choice = choice_for(read_case("blur", **TRACKS))
-    assert names(choice) == ["blur"] and choice.knobs.exposure > 0.8
-    np.testing.assert_allclose(choice.noise, 2, rtol=0.1)
-
-
-def test_missing_frames_are_no_effect():
-    assert names(choice_for(read_case("blinking", **TRACKS))) == []
-
-
-def test_a_hidden_force_is_found_with_its_time():
-    choice = choice_for(fits.stored("memory").series)
-    assert names(choice) == ["memory"]
-    assert 0.15 < np.exp(choice.knobs.log_memory_time).item() < 0.6  # a starting value, for a true 0.3
-
-
-def test_inertia_is_advised_and_never_added():
-    choice = choice_for(read_case("velocity_by_differences", columns="x"))
-    assert "inertia" not in names(choice) and "memory" not in names(choice) and choice.inertia_odds > 0
-
-
-def test_effects_that_are_asked_for_keep_their_values_and_bring_no_others():
-    choice = choice_for(faults.noisy("linear", 0), DT, [Blur(0.8)])
-    assert choice.effects == (Blur(0.8),) and choice.knobs.exposure == 0.8 and not choice.nominated
-    assert names(choice_for(faults.noisy("linear", 0), DT, [Blur(0.8), "auto"])) == ["measurement_noise", "blur"]
-
-
-def test_a_forcing_is_found_with_its_period_unless_the_model_cannot_take_one():
-    choice = choice_for(read_case("forced"))
-    assert names(choice) == ["forcing"]
-    assert 2 * np.pi / choice.look.periodic.frequency == pytest.approx(20, rel=0.03)
-    assert not choice.look.periodic.is_period_known and choice.look.periodic.log_odds > 0
-    assert "forcing" not in names(choice_for(read_case("forced"), timed=False))
-
-
-def test_a_forcing_that_is_asked_for_and_not_there_has_the_odds_against_it():
-    choice = choice_for(linear_path(1000, 0), DT, ["forcing"])
-    assert names(choice) == ["forcing"] and choice.look.periodic.log_odds < 0
-
-
-def test_dates_give_a_day_exactly():
-    choice = choice_for(fits.hourly_readings())
-    assert names(choice) == ["jumps", "forcing"] and choice.look.periodic.is_period_known
-    assert 2 * np.pi / choice.look.periodic.frequency == pytest.approx(86_400, rel=1e-12)
 
 
 def oscillation(seed):
@@ -101,43 +39,271 @@ def oscillation(seed):
     return np.array(states)[:, 0]
 
 
-@pytest.mark.parametrize("seed", range(2))
-def test_an_oscillation_of_the_system_is_no_forcing(seed):
-    assert "forcing" not in names(choice_for(oscillation(seed), DT))
-
-
-@pytest.mark.parametrize("case", ["ramp", "drift breaks"])
-def test_a_changing_drift_is_found_and_a_break_is_told_from_a_ramp(case):
-    choice = choice_for(CASES[case]._replace(steps=2000).make("linear", 1)[0].readings[0], DT)
-    assert names(choice) == ["changing_drift"]
-    assert (choice.look.slow.waves == 0) == (case == "drift breaks")
-
-
-def test_jumps_are_found_and_left_out_of_the_search_for_other_effects():
-    series = read_case("jumps", rows=(1, 2000))
-    choice = choice_for(series)
-    assert names(choice) == ["jumps"]
-    assert choice.look.shocks.rate == pytest.approx(1.75, rel=0.35)
-    assert choice.look.calm.num_increments < series.num_increments
-    assert choice.noise.item() == pytest.approx(0.5625, rel=0.1)
-
-
-def test_one_enormous_reading_is_an_outlier_and_no_jump():
+def with_one_enormous_reading():
     readings = linear_path(1000, 0)
     readings[700] = 1e6
-    choice = choice_for(readings, DT)
-    assert names(choice) == ["outliers"] and choice.noise.item() == pytest.approx(1, rel=0.15)
+    return readings
 
 
-def test_slow_and_fast_tracks_are_a_changing_noise():
-    assert names(choice_for(read_case("two_populations", rows=(1, 600), **TRACKS))) == ["changing_noise"]
+def eventful(case):
+    return as_series(CASES[case]._replace(steps=2000).make("linear", 1)[0].readings[0], DT)
+
+
+RECORDS = {
+    "locerr": lambda: read_case("locerr", **TRACKS),
+    "blur": lambda: read_case("blur", **TRACKS),
+    "blinking": lambda: read_case("blinking", **TRACKS),
+    "memory": lambda: fits.stored("memory").series,
+    "positions": lambda: read_case("velocity_by_differences", columns="x"),
+    "noisy": lambda: as_series(faults.noisy("linear", 0), DT),
+    "short and noisy": lambda: as_series(linear_path(1000, 0) + 0.2 * np.random.default_rng(1).normal(size=1001), DT),
+    "linear": lambda: as_series(linear_path(1000, 0), DT),
+    "forced": lambda: read_case("forced"),
+    "hourly": lambda: as_series(fits.hourly_readings(), None),
+    "oscillation 0": lambda: as_series(oscillation(0), DT),
+    "oscillation 1": lambda: as_series(oscillation(1), DT),
+    "ramp": lambda: eventful("ramp"),
+    "drift breaks": lambda: eventful("drift breaks"),
+    "jumps": lambda: read_case("jumps", rows=(1, 2000)),
+    "enormous reading": lambda: as_series(with_one_enormous_reading(), DT),
+    "populations": lambda: read_case("two_populations", rows=(1, 600), **TRACKS),
+}
+
+
+@cache
+def record(name):
+    return RECORDS[name]()
+
+
+def default_model(effects="auto"):
+    return replace(jaxsde.Model.default(), effects=effects)
+
+
+def screened(series, model=None):
+    """Return the screens' findings, and the first values of each candidate's parameters by the candidate's name."""
+    model = model or default_model()
+    asked = asked_effects(series, model)
+    findings = screen(series, wishes_of(series, model, asked))
+    candidates = proposals(findings.screening, asked)
+    scales = findings.screening.scales
+    return findings, {effect.name: first_values(effect, proposal, scales)[0] for effect, proposal in candidates.items()}
+
+
+def names(choice):
+    return [] if choice is None else [effect.name for effect in choice.effects]
+
+
+@pytest.mark.parametrize("name", faults.SOUND)
+def test_a_sound_series_proposes_no_effect_and_needs_no_filter(name):
+    series = as_series(faults.SOUND[name](0), DT)
+    assert not screened(series)[1]
+    choice, outcome = select(series, default_model())
+    assert choice is None and not outcome.gains and not outcome.failed
+
+
+def test_localisation_error_is_told_from_diffusion():
+    findings, candidates = screened(record("locerr"))
+    assert list(candidates) == ["measurement_noise"]
+    np.testing.assert_allclose(candidates["measurement_noise"]["sd"], 0.1, rtol=0.1)
+    np.testing.assert_allclose(findings.guess.noise_variance, 2, rtol=0.15)
+    assert proposals(findings.screening, ())[MeasurementNoise()].gain > 10
+
+
+def test_an_open_shutter_is_proposed():
+    findings, candidates = screened(record("blur"))
+    assert list(candidates) == ["blur"] and candidates["blur"]["exposure"] > 0.8
+    np.testing.assert_allclose(findings.guess.noise_variance, 2, rtol=0.1)
+
+
+def test_missing_frames_are_no_effect():
+    assert not screened(record("blinking"))[1]
+
+
+def test_a_hidden_force_is_proposed_with_its_time():
+    _, candidates = screened(record("memory"))
+    assert list(candidates) == ["memory"]
+    assert 0.15 < candidates["memory"]["time"].item() < 0.6  # a first value, for a true 0.3
+
+
+def test_inertia_is_advised_and_never_proposed():
+    findings, candidates = screened(record("positions"))
+    assert "inertia" not in candidates and "memory" not in candidates and findings.guess.second_order_odds > 0
+
+
+def test_effects_that_are_asked_for_keep_their_values_and_bring_no_others():
+    assert screened(record("noisy"), default_model([Blur(0.8)]))[1] == {"blur": {"exposure": 0.8}}
+    _, candidates = screened(record("noisy"), default_model([Blur(0.8), "auto"]))
+    assert list(candidates) == ["measurement_noise", "blur"] and candidates["blur"]["exposure"] == 0.8
+
+
+def test_an_effect_brings_those_that_it_requires():
+    _, candidates = screened(record("noisy"), default_model(["heavy_errors"]))
+    assert list(candidates) == ["measurement_noise", "heavy_errors"]
+
+
+def test_a_forcing_is_proposed_with_its_period_unless_the_model_cannot_take_one():
+    findings, candidates = screened(record("forced"))
+    assert list(candidates) == ["forcing"] and candidates["forcing"]["period"] == pytest.approx(20, rel=0.03)
+    assert not findings.screening.periodic.is_period_known and findings.screening.periodic.log_odds > 0
+    assert "forcing" not in screened(record("forced"), paper_model(effects="auto"))[1]
+
+
+def test_a_forcing_that_is_asked_for_and_not_there_has_the_odds_against_it():
+    findings, candidates = screened(record("linear"), default_model(["forcing"]))
+    assert list(candidates) == ["forcing"] and findings.screening.periodic.log_odds < 0
+
+
+def test_dates_give_a_day_exactly():
+    findings, candidates = screened(record("hourly"))
+    assert list(candidates) == ["jumps", "forcing"] and findings.screening.periodic.is_period_known
+    assert candidates["forcing"]["period"] == pytest.approx(86_400, rel=1e-12)
+
+
+@pytest.mark.parametrize("name", ["oscillation 0", "oscillation 1"])
+def test_an_oscillation_of_the_system_proposes_no_forcing(name):
+    assert "forcing" not in screened(record(name))[1]
+
+
+@pytest.mark.parametrize("name", ["ramp", "drift breaks"])
+def test_a_changing_drift_is_proposed_and_a_break_is_told_from_a_ramp(name):
+    findings, candidates = screened(record(name))
+    assert list(candidates) == ["changing_drift"]
+    assert (findings.screening.slow.waves == 0) == (name == "drift breaks")
+
+
+def test_jumps_are_proposed_and_left_out_of_the_search_for_other_effects():
+    findings, candidates = screened(record("jumps"))
+    assert list(candidates) == ["jumps"]
+    assert candidates["jumps"]["rate"] == pytest.approx(1.75, rel=0.35)
+    assert findings.calm.num_increments < record("jumps").num_increments
+    assert findings.guess.noise_variance.item() == pytest.approx(0.5625, rel=0.1)
+
+
+def test_one_enormous_reading_proposes_outliers_and_no_jumps():
+    findings, candidates = screened(record("enormous reading"))
+    assert "outliers" in candidates and "jumps" not in candidates
+    without_it = screened(record("linear"))[0].guess.noise_variance.item()
+    assert findings.guess.noise_variance.item() == pytest.approx(without_it, rel=0.05)
+    assert without_it == pytest.approx(1, rel=0.2)
+
+
+def test_slow_and_fast_tracks_propose_a_changing_noise():
+    assert "changing_noise" in screened(record("populations"))[1]
 
 
 def test_an_effect_needs_more_evidence_with_more_parameters_and_in_a_very_long_series():
-    line, plane = as_series(linear_path(50, 0), DT), as_series(np.random.default_rng(0).normal(size=(50, 2)), DT)
-    assert 0 < price("blur", line, 1000) < price("blur", plane, 1000)
-    assert price("changing_noise", line, 1000) == price("changing_noise", plane, 1000)
-    assert price("blur", line, 1000) == price("blur", line, 10_000) < price("blur", line, 1_000_000)
+    screening = screened(record("linear"))[0].screening
+
+    def price(effect, dim, num_steps):
+        return component_of(effect).price({}, screening._replace(scales=RecordScales.nominal(dim)), num_steps)
+
+    assert 0 < price(MeasurementNoise(), 1, 1000) < price(MeasurementNoise(), 2, 1000)
+    assert price(ChangingNoise(), 1, 1000) == price(ChangingNoise(), 2, 1000)
+    assert price(Blur(), 1, 1000) == price(Blur(), 1, 10_000) < price(Blur(), 1, 1_000_000)
+
+
+# Each record, the effects that it has, and the true value of some parameters with the factor by which each may be off.
+@pytest.mark.parametrize(
+    ("name", "effects", "truths"),
+    [
+        pytest.param("short and noisy", ["measurement_noise"], {"measurement_noise.sd": (0.2, 1.15)}, id="short"),
+        *(
+            as_study(*row, id=row[0])
+            for row in [
+                ("locerr", ["measurement_noise"], {"measurement_noise.sd": (0.1, 1.1)}),
+                ("blur", ["blur"], {"blur.exposure": (1.0, 1.25)}),
+                ("blinking", [], {}),
+                ("memory", ["memory"], {"memory.time": (0.3, 2.0)}),
+                ("forced", ["forcing"], {"forcing.period": (20, 1.03)}),
+                ("hourly", ["jumps", "forcing"], {"forcing.period": (86_400, 1 + 1e-12)}),
+                ("ramp", ["changing_drift"], {}),
+                ("drift breaks", ["changing_drift"], {}),
+                ("jumps", ["jumps"], {"jumps.rate": (1.75, 1.5)}),
+                ("enormous reading", ["outliers"], {}),
+                ("populations", ["changing_noise"], {}),
+            ]
+        ),
+    ],
+)
+def test_the_true_effects_are_kept_and_no_others(name, effects, truths):
+    choice, outcome = select(record(name), default_model())
+    assert names(choice) == effects == list(outcome.gains) and not outcome.failed
+    for key, (truth, factor) in truths.items():
+        effect, parameter = key.split(".")
+        estimate = choice.model.state.parameters.values[effect][parameter]
+        assert np.all((truth / factor < estimate) & (estimate < truth * factor))
+
+
+@pytest.mark.study
+def test_inertia_is_advised_and_never_added():
+    choice, outcome = select(record("positions"), default_model())
+    assert "inertia" not in names(choice) and "memory" not in names(choice) and outcome.inertia_odds > 0
+
+
+@pytest.mark.study
+@pytest.mark.parametrize("name", ["oscillation 0", "oscillation 1"])
+def test_an_oscillation_of_the_system_is_given_no_forcing(name):
+    assert "forcing" not in names(select(record(name), default_model())[0])
+
+
+@pytest.mark.study
+def test_an_effect_that_is_asked_for_stays_with_its_values():
+    choice, outcome = select(record("noisy"), default_model([Blur(0.8)]))
+    assert choice.effects == (Blur(0.8),) and outcome is None
+    choice, outcome = select(record("noisy"), default_model([Blur(0.8), "auto"]))
+    assert names(choice) == ["measurement_noise", "blur"] and list(outcome.gains) == ["measurement_noise"]
+    assert choice.model.state.parameters.values["blur"]["exposure"] == 0.8
+
+
+@pytest.mark.study
+def test_a_forcing_that_is_asked_for_stays_although_it_is_not_there():
+    assert names(select(record("linear"), default_model(["forcing"]))[0]) == ["forcing"]
+
+
+def plant_failure(monkeypatch, effect_name):
+    """Make the arithmetic fail in any model that has this effect."""
+    scored = search.scored
+
+    def scored_or_failing(setting, model, *arguments, **options):
+        if effect_name in model.state.parameters.learned:
+            raise np.linalg.LinAlgError("Singular matrix")
+        return scored(setting, model, *arguments, **options)
+
+    monkeypatch.setattr(search, "scored", scored_or_failing)
+
+
+def test_a_candidate_that_fails_is_dropped_and_named(monkeypatch):
+    plant_failure(monkeypatch, "measurement_noise")
+    choice, outcome = select(record("short and noisy"), default_model())
+    assert choice is None and outcome.failed == ("measurement_noise",) and not outcome.gains
+
+
+@pytest.mark.study
+def test_the_summary_names_a_candidate_that_failed(monkeypatch, tmp_path):
+    plant_failure(monkeypatch, "measurement_noise")
+    fit = jaxsde.fit(record("short and noisy"), **QUICK)
+    assert not fit.effects and "the arithmetic failed: measurement_noise" in str(fit)
+    fit.save(tmp_path / "fit.nc")
+    assert str(jaxsde.load(tmp_path / "fit.nc")) == str(fit)
+
+
+BLAMES_LATER_CANDIDATES = pytest.mark.xfail(reason="every candidate after the one that fails is dropped with it")
+
+
+@pytest.mark.study
+@pytest.mark.parametrize(
+    ("failing", "other"), [("forcing", "jumps"), pytest.param("jumps", "forcing", marks=BLAMES_LATER_CANDIDATES)]
+)
+def test_a_candidate_that_fails_leaves_the_others(monkeypatch, failing, other):
+    plant_failure(monkeypatch, failing)
+    choice, outcome = select(record("hourly"), default_model())
+    assert outcome.failed == (failing,) and other in names(choice)
+
+
+def test_the_failure_of_an_effect_that_is_asked_for_is_an_error(monkeypatch):
+    plant_failure(monkeypatch, "measurement_noise")
+    with pytest.raises(jaxsde.NumericalError, match="filter failed"):
+        select(record("short and noisy"), default_model(["measurement_noise", "auto"]))
 
 
 def test_white_noise_has_no_signal():

@@ -8,7 +8,7 @@ from numpyro.infer import MCMC
 
 import jaxsde
 from jaxsde import plots
-from jaxsde._planning.hidden import rounds
+from jaxsde._planning.statespace import rounds
 from jaxsde._support.arviz_import import import_arviz
 from jaxsde.numpyro import GibbsKernel
 from tests.fits import fresh, noisy_well, spring_record, stored
@@ -127,9 +127,10 @@ def test_a_whole_fit_through_the_filter_resumes_to_the_draws_of_an_unbroken_one(
 
 
 def test_rounds_that_do_not_settle_are_reported(monkeypatch):
+    monkeypatch.setattr(rounds, "_STILL", 0.0)
     monkeypatch.setattr(rounds, "_SETTLED", 0.0)
     monkeypatch.setattr(rounds, "_WITHIN", 0.0)
-    monkeypatch.setattr(rounds, "_MOST_ROUNDS", 2)
+    monkeypatch.setattr(rounds, "_MAX_ROUNDS", 2)
     with pytest.warns(jaxsde.ConvergenceWarning, match="settle"):
         assert not jaxsde.fit(NOISY_LINE, 0.05, **QUICK).converged
 
