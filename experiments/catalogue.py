@@ -24,6 +24,7 @@ STUDIES = [
         "accuracy", "experiments.accuracy", "accuracy_tables", "accuracy.md", "accuracy", (SFI, PYDADDY, KRAMERSMOYAL)
     ),
     Study("effects", "experiments.effects", "record_tables", "effects.md", "records", (SFI,)),
+    Study("joint", "experiments.joint", "joint_tables", "effects.md", "joint"),
     Study("auto.sound", "experiments.auto", "false_alarm_table", "effects.md", "sound"),
     Study("auto.cost", "experiments.auto", "cost_table", "effects.md", "cost"),
     Study("auto.power", "experiments.auto", "power_table", "effects.md", "power"),

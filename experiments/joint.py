@@ -25,7 +25,7 @@ SUBSTEPS = 10  # of a simulated step
 KERNEL = jaxsde.kernels.Gaussian(1.0)
 WEIGHT_VARIANCE = 16.0
 POINTS = np.array([-1.0, 0.0, 1.0])  # at which the drift is compared
-NUTS_DRAWS = 1_200
+NUTS_DRAWS = 1_000
 
 
 def noisy_linear_record(seed):
@@ -152,7 +152,7 @@ def nuts_draws(name, readings, model, fit):
     mcmc.run(jax.random.key(0), init_params=jnp.zeros(len(mode)))
     points = mode + np.asarray(mcmc.get_samples()) @ root.T
     drift = points[:, : len(centers)] @ np.asarray(KERNEL(centers, POINTS[:, None]))
-    values = effect_with_prior(name, points[:, len(centers) + 1 :].T, scales)[2]
+    values = jax.vmap(lambda working: effect_with_prior(name, working, scales)[2])(points[:, len(centers) + 1 :])
     return (
         {"σ²": np.exp(points[:, len(centers)])}
         | {f"b({x:g})": b for x, b in zip(POINTS, drift.T, strict=True)}

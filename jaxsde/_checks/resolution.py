@@ -62,9 +62,9 @@ def check_step_length(estimate: Estimate, residuals: Residuals) -> Iterator[Find
 
 
 def _measurement_sd(estimate: Estimate) -> np.ndarray | None:
-    """Return the posterior mean of each column's measurement sd, (d,), or None if the fit has no measurement noise."""
+    """Return the posterior mean of each column's measurement sd, (d,), or None if the fit allows for no error."""
     if MeasurementNoise.name not in estimate.effect_draws:
-        return None
+        return np.sqrt(estimate.form.error_floor) if np.any(estimate.form.error_floor) else None
     return estimate.effect_draws[MeasurementNoise.name]["sd"].mean(axis=(0, 1))
 
 

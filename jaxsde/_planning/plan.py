@@ -29,8 +29,8 @@ from jaxsde._planning.rounds import AMPLE_INCREMENTS, Rounds, catalogue_method, 
 from jaxsde._planning.statespace.coupling import joint_posterior
 from jaxsde._planning.statespace.rounds import FilterRounds, run_filter_rounds
 from jaxsde._planning.statespace.selection import for_long_steps, select
-from jaxsde._support.errors import NumericalError
 from jaxsde._planning.statespace.setup import FilterSetup, Selection
+from jaxsde._support.errors import NumericalError
 from jaxsde._support.progress_bars import announce
 from jaxsde.noise import Learned
 from jaxsde.priors import Adaptive, Horseshoe

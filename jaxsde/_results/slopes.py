@@ -90,6 +90,7 @@ def stable_points(
         slowest_rate = np.abs(eigenvalues).min(axis=1)
         damping = np.maximum(2 * growth_rate, _MIN_RELATIVE_DAMPING * slowest_rate) + 1e-300
         step = (np.linalg.pinv(damping[:, None, None] * np.eye(domain.dim) - jacobians) @ values[..., None])[..., 0]
+        step = np.clip(step, -1e100, 1e100)  # where the drift is flat, its square would overflow
         length = np.linalg.norm(step, axis=1, keepdims=True)
         points = np.clip(points + step / np.maximum(1, length / MAX_MOVE) * scale, *domain.clip_bounds)
     return points, (length[:, 0] < _CONVERGED_MOVE) & (growth_rate < 0)

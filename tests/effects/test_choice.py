@@ -287,13 +287,8 @@ def test_the_summary_names_a_candidate_that_failed(monkeypatch, tmp_path):
     assert str(jaxsde.load(tmp_path / "fit.nc")) == str(fit)
 
 
-BLAMES_LATER_CANDIDATES = pytest.mark.xfail(reason="every candidate after the one that fails is dropped with it")
-
-
 @pytest.mark.study
-@pytest.mark.parametrize(
-    ("failing", "other"), [("forcing", "jumps"), pytest.param("jumps", "forcing", marks=BLAMES_LATER_CANDIDATES)]
-)
+@pytest.mark.parametrize(("failing", "other"), [("forcing", "jumps"), ("jumps", "forcing")])
 def test_a_candidate_that_fails_leaves_the_others(monkeypatch, failing, other):
     plant_failure(monkeypatch, failing)
     choice, outcome = select(record("hourly"), default_model())

@@ -207,7 +207,6 @@ def test_an_argument_that_is_no_finite_number_is_refused_by_name(kind, argument,
         kind(**{argument: value})
 
 
-@pytest.mark.xfail(reason="NumPy refuses a ragged list first, in its own words")
 @pytest.mark.parametrize(("kind", "argument"), [(Jumps, "mean"), (Jumps, "sd"), (Outliers, "scale")])
 def test_a_ragged_list_is_refused_by_name(kind, argument):
     with pytest.raises(jaxsde.InputError, match=f"{argument} must be"):

@@ -5,10 +5,10 @@ the state, such as measurement noise. The caller makes it robust, by giving the 
 """
 
 import numpy as np
-from jaxsde._likelihood.screens.columns import Column
-from jaxsde._likelihood.screens.signals import Errors
 
 from jaxsde._functions.lowrank import inverse_root
+from jaxsde._likelihood.screens.columns import Column
+from jaxsde._likelihood.screens.signals import Errors
 
 WILD_SDS = 4.5  # sds, beyond which a step is wild: a normal one is so large less than once in 100,000
 _SD_PER_MAD = 1.5  # for a normal law, about so many median absolute deviations make an sd

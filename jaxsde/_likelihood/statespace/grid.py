@@ -16,6 +16,7 @@ NEW_PATH = 1e30  # the time since the last reading, at the start of a path
 
 _LEEWAY = 0.25  # by which a substep may be too long, so that a jittery clock does not double the work
 _LONG_STEP = 2.5  # substeps: over fewer, a normal law is good to a percent or two
+_MAX_MEAN_SUBSTEPS = 25  # of a step, which bounds the work
 _RUN_STEPS = 250  # a part of a long series is taken in runs of this many steps
 _MANY_STARTS = 30  # with fewer paths, how each starts hardly matters
 _AMPLE_STARTS = 200  # from this many, the starts show their own distribution
@@ -184,6 +185,14 @@ def _origins(series: Series, rows: np.ndarray, restarts: np.ndarray) -> Origin:
     return Origin(values, is_read, bar_variance, slopes, curvatures)
 
 
+def _substep_counts(lengths: np.ndarray, longest_substep: float) -> np.ndarray:
+    """Return the number of substeps in each step. If the median step is far below the mean, the longest get fewer."""
+    counts = np.ceil(lengths / longest_substep - _LEEWAY).astype(int).clip(1)
+    while counts.sum() > _MAX_MEAN_SUBSTEPS * len(counts):
+        counts = np.minimum(counts, counts.max() // 2)
+    return counts
+
+
 def time_grid(
     series: Series,
     longest_substep: float,
@@ -204,7 +213,7 @@ def time_grid(
         tail: Take only so many of the last steps.
     """
     first, last, length = bridged_steps(series, every_row=every_row)
-    counts = np.ceil(length / longest_substep - _LEEWAY).astype(int).clip(1)
+    counts = _substep_counts(length, longest_substep)
     long_exposure = bool(np.any(length / counts < np.minimum(length, series.dt) * (1 - 1e-6)))
     chosen = evenly_spaced_runs(len(first), most or len(first), _RUN_STEPS)[-(tail or 0) :]
     first, last, length, counts = first[chosen], last[chosen], length[chosen], counts[chosen]

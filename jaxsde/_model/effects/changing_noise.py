@@ -86,7 +86,9 @@ class ChangingNoiseComponent(Component[ChangingNoise]):
             Parameter("stationary_sd", LOGARITHM, 0.02, 4.0, (-0.4, 1.2), off=0.0, is_reported=False),
             Parameter("time", LOGARITHM, 4 * dt, 3e6 * dt, (np.log(400 * dt), 3.0), is_reported=False),
             Parameter("redraw_rate", LOGARITHM, 3e-7 / dt, 0.1 / dt, (np.log(3e-4 / dt), 3.0), **secondary),
-            Parameter("season", LINEAR, -largest_season, largest_season, (0.0, 0.7), off=0.0, price=_SEASON_PRICE, **secondary),
+            Parameter(
+                "season", LINEAR, -largest_season, largest_season, (0.0, 0.7), off=0.0, price=_SEASON_PRICE, **secondary
+            ),
             Parameter.constant("season_frequency", 0.0),
             Parameter.constant("center", 0.0),
             Parameter.constant("rounding_variance", scales.rounding_variance, off=0.0),

@@ -39,6 +39,6 @@ def per_coordinate(name: str, value: Any, *, allow_zero: bool = False) -> Any:
     """
     if value is None or is_traced(value):
         return value
-    if np.ndim(value) == 0:
+    if not isinstance(value, list | tuple) and np.ndim(value) == 0:
         return validate.positive(name, value, allow_zero=allow_zero)
     return tuple(validate.positive(name, entry, allow_zero=allow_zero) for entry in value)

@@ -54,7 +54,8 @@ class Jumps(Effect):
         if self.rate is not None and not is_traced(self.rate):
             validate.store(self, rate=validate.positive("The jumps' rate", self.rate))
         if self.mean is not None and not is_traced(self.mean):
-            mean = np.asarray(self.mean)
+            is_nested = isinstance(self.mean, list | tuple) and any(np.ndim(entry) for entry in self.mean)
+            mean = np.asarray(np.nan if is_nested else self.mean)
             if mean.ndim > 1 or mean.dtype.kind not in "iuf" or not np.isfinite(mean).all():
                 raise InputError(f"The jumps' mean must be a finite number, or one a column, not {self.mean!r}.")
             validate.store(self, mean=tuple(map(float, mean)) if mean.ndim else float(mean))
@@ -104,8 +105,8 @@ class JumpsComponent(Component[Jumps]):
         rate_prior = (np.log(0.011 / scales.dt), 2.5)
         return (
             Parameter("rate", LOGARITHM, 1e-7 / scales.dt, 0.25 / scales.dt, rate_prior, off=0.0),
-            Parameter("mean", LINEAR, -_LARGEST * unit, _LARGEST * unit, unit=unit),
-            Parameter("sd", LOGARITHM, 0.1 * unit, _LARGEST * unit, (np.log(5 * unit), 1.5)),
+            Parameter("mean", LINEAR, -_LARGEST * unit, _LARGEST * unit, unit=unit, is_size=True),
+            Parameter("sd", LOGARITHM, 0.1 * unit, _LARGEST * unit, (np.log(5 * unit), 1.5), is_size=True),
         )
 
     def penalties(self, values: Values, scales: RecordScales) -> np.ndarray:

@@ -100,7 +100,15 @@ class MeasurementNoiseComponent(Component[MeasurementNoise]):
         """Declare the sd, and the part of its square that rounding accounts for."""
         rounding = scales.rounding_variance if self.effect.sd is None else np.zeros(scales.dim)
         return (
-            Parameter("sd", SQUARE, np.sqrt(rounding), np.sqrt(scales.state_variance), unit=scales.step_sd**2, off=0.0),
+            Parameter(
+                "sd",
+                SQUARE,
+                np.sqrt(rounding),
+                np.sqrt(scales.state_variance),
+                unit=scales.step_sd**2,
+                off=0.0,
+                is_size=True,
+            ),
             Parameter.constant("rounding_variance", rounding, off=0.0),
         )
 

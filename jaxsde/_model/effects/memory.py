@@ -83,7 +83,7 @@ class MemoryComponent(Component[Memory]):
         typical_variance = (_TYPICAL_MOVE * scales.step_sd * force_per_move) ** 2
         return (
             Parameter("time", LOGARITHM, shortest, longest),
-            Parameter("sd", SQUARE, np.zeros(scales.dim), strongest, unit=typical_variance, off=0.0),
+            Parameter("sd", SQUARE, np.zeros(scales.dim), strongest, unit=typical_variance, off=0.0, is_size=True),
         )
 
     def extend(self, form: Form, values: Values) -> Form:

@@ -86,7 +86,15 @@ class OutliersComponent(Component[Outliers]):
         unit = scales.step_sd
         return (
             Parameter("share", LOGARITHM, 1e-7, 0.3, (np.log(0.011), 2.5), off=0.0),
-            Parameter("scale", LOGARITHM, 0.1 * unit, _LARGEST * unit, (np.log(6 * unit), 3.0), is_reported=False),
+            Parameter(
+                "scale",
+                LOGARITHM,
+                0.1 * unit,
+                _LARGEST * unit,
+                (np.log(6 * unit), 3.0),
+                is_reported=False,
+                is_size=True,
+            ),
         )
 
     def penalties(self, values: Values, scales: RecordScales) -> np.ndarray:

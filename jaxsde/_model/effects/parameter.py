@@ -44,6 +44,7 @@ class Parameter(NamedTuple):
         off: The value that switches the effect off, or None if this parameter has no part in that.
         default: The value that `log_likelihood` takes if the user gives none. None requires one.
         is_reported: Whether `Fit.effects` shows it.
+        is_size: Whether it is the size of an error, a force or an event, which may then go in proportion with σ.
         price: If this is positive, the parameter is switched off unless it adds so much log-likelihood.
     """
 
@@ -56,6 +57,7 @@ class Parameter(NamedTuple):
     off: float | None = None
     default: Any = None
     is_reported: bool = True
+    is_size: bool = False
     price: float = 0.0
 
     @classmethod

@@ -61,8 +61,8 @@ class CoreBasis:
         return product_features(self.state.take(self.pairs[0]), driver, points)
 
     def sketch(self, weights: np.ndarray, *, padded: bool) -> Sketch:
-        """Return the function that has these weights (T, outputs), if `padded` with the standard number of columns."""
-        return Sketch.of(self.state, self.driver, self.pairs, weights, padded=padded)
+        """Return the function with these weights on the first columns; if `padded`, with the standard number of them."""
+        return Sketch.of(self.state, self.driver, self.pairs[:, : len(weights)], weights, padded=padded)
 
 
 def _bumps(domain: Domain, count: int) -> Columns:

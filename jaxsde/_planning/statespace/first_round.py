@@ -3,18 +3,21 @@
 from dataclasses import dataclass, replace
 from typing import NamedTuple
 
+import jax
 import numpy as np
+from jax.tree_util import Partial
 
 from jaxsde._functions.dictionary import without_unresolvable
 from jaxsde._functions.domain import Domain
 from jaxsde._functions.drive import Drive
 from jaxsde._functions.field import known_drift
 from jaxsde._functions.menu import build_dictionary
+from jaxsde._functions.noise_field import num_covariance_parameters
 from jaxsde._functions.products import DriverFunctions, with_drivers
 from jaxsde._functions.sketch import Sketch, SketchDesign
-from jaxsde._likelihood.statespace.grid import time_grid
+from jaxsde._likelihood.statespace.grid import TimeGrid, time_grid
 from jaxsde._likelihood.statespace.model import shape_sizes
-from jaxsde._likelihood.statespace.passes import filtered
+from jaxsde._likelihood.statespace.passes import filtered, total_log_density
 from jaxsde._likelihood.statespace.smoother import smoothed
 from jaxsde._model.effects.component import component_of
 from jaxsde._model.effects.composition import structure_of
@@ -22,11 +25,13 @@ from jaxsde._model.effects.vector import EffectParameters
 from jaxsde._model.model import Model
 from jaxsde._planning.adaptive_job import AdaptiveJobBuilder
 from jaxsde._planning.adaptive_prior import ADAPTIVE_NOISE_PRIOR, adaptive_drift_prior, with_driven_atoms
+from jaxsde._planning.statespace.candidates import first_values
 from jaxsde._planning.statespace.core_basis import core_basis
-from jaxsde._planning.statespace.pilot import EffectState, Setting, domain_at, drive_of
+from jaxsde._planning.statespace.pilot import EffectState, Setting, domain_at, drive_of, state_space_model, substep_for
 from jaxsde._planning.statespace.scoring import filter_inputs, signal_drift
-from jaxsde._planning.statespace.selection import Choice, first_values
+from jaxsde._planning.statespace.selection import Choice
 from jaxsde._support.errors import NumericalError
+from jaxsde._support.threads import cores, meanwhile
 from jaxsde.priors import Adaptive
 
 _SURVEY_STEPS = 50_000  # enough of a series to show everywhere that it goes
@@ -141,6 +146,20 @@ def _chosen_parameters(choice: Choice) -> EffectParameters:
     return EffectParameters(choice.effects, parameters.dim, values, learned)
 
 
+def _compile_meanwhile(
+    setting: Setting, state: EffectState, drive: Drive | None, drivers: DriverFunctions | None, grid: TimeGrid
+) -> None:
+    """Begin to compile the rounds' filter on another thread, by a pass of a blank model over a few substeps."""
+    if cores() == 1:
+        return
+    basis = core_basis(setting.domain, drivers, constant_noise=True)
+    dim = setting.series.dim
+    sketch = basis.sketch(np.zeros((1, dim + num_covariance_parameters(dim))), padded=True)
+    model = state_space_model(setting, state, Partial(Sketch.by_coordinate, sketch), drive)
+    first_substeps = jax.tree.map(lambda column: column[:1], grid.substeps)
+    meanwhile(total_log_density, model, grid._replace(substeps=first_substeps, last_rows=grid.last_rows[:1]))
+
+
 def first_pilot(choice: Choice) -> tuple[Workshop, Pilot]:
     """Return what the rounds work with, and the chosen model as their first pilot.
 
@@ -150,15 +169,18 @@ def first_pilot(choice: Choice) -> tuple[Workshop, Pilot]:
     rough, series, screening = choice.setting, choice.setting.series, choice.screening
     form = structure_of(choice.effects, series.dim)
     state = choice.model.state._replace(parameters=_chosen_parameters(choice))
+    state = state._replace(longest_substep=substep_for(choice.slopes, state.form, series.dt, state.longest_substep))
+    periodic = screening.periodic if form.frequency is not None else None
+    drive, drivers = drive_of(series, periodic, screening.slow if form.changing else None)
     grid = time_grid(series, state.longest_substep, form.order, most=_SURVEY_STEPS)
+    _compile_meanwhile(rough, state, drive, drivers, grid)
+    grid = grid._replace(long_steps=False)  # as when the effects were weighed, so that their program serves
     model, grid_with_signals = filter_inputs(rough, choice.model, grid)
     path = smoothed(model, grid_with_signals)
     sigma_points = filtered(model, grid_with_signals, lambda outputs: outputs.points, state.warm_up).swapaxes(1, 2)
     if not (np.isfinite(path.mean).all() and np.isfinite(sigma_points).all()):
         raise NumericalError("The filter lost the path. Try fewer effects, or mark extreme outliers as NaN.")
 
-    periodic = screening.periodic if form.frequency is not None else None
-    drive, drivers = drive_of(series, periodic, screening.slow if form.changing else None)
     domain = domain_at(series, form, drive, rough.domain.wrap_angles(path.mean[:, : form.num_arguments]), path.rows)
     setting = replace(
         rough,

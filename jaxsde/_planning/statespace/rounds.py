@@ -292,13 +292,13 @@ def _moved(workshop: Workshop, last: Round, move: _Move, shares: Iterable[float]
     return pilot, None
 
 
-def _is_of_second_order(last: Round, move: _Move) -> bool:
-    """Return whether a move is so small a part of each reading's noise that the linearisation holds along it.
+def _linearisation_error(last: Round, move: _Move) -> float:
+    """Return about how far the linearisation errs along a move, in squared standard errors for each equation.
 
-    The error of a residual is about the square of its move. Over a long record that is nothing, even where the move is
-    many standard errors.
+    The error of a residual is about the square of its move. Over a long record that is next to nothing, even where the
+    move is many standard errors.
     """
-    return move.distance**2 * last.targets.shape[1] / last.linear.num_readings < _STILL
+    return move.distance**2 * last.targets.shape[1] / last.linear.num_readings
 
 
 def _settle(
@@ -310,7 +310,7 @@ def _settle(
         workshop: What the rounds work with.
         pilot: The first pilot.
         num_steps: How many steps to take, or None for all.
-        is_rough: Whether it is enough for a move to be of second order, as on a long series.
+        is_rough: Whether it is enough that the linearisation holds along a move, as on a long series.
         is_last: Whether no rounds follow these, so that the last move need not be made.
 
     Returns:
@@ -328,9 +328,8 @@ def _settle(
         longest = substep_for(linear.slopes, pilot.state.form, series.dt, pilot.state.longest_substep)
         keeps_substep = longest == pilot.state.longest_substep
         # Over many terms the posterior itself may be wider than the move, and further rounds would only wander.
-        is_still = move.distance < max(_STILL, _WITHIN * move.draw_distance) or (
-            is_rough and _is_of_second_order(last, move)
-        )
+        error = min(move.distance, _linearisation_error(last, move)) if is_rough else move.distance
+        is_still = error < max(_STILL, _WITHIN * move.draw_distance)
         is_settled = is_still or move.distance < _SETTLED * linear.dispersion
         TRACE and print(
             "\nround",

@@ -6,7 +6,6 @@ the screens found for it.
 """
 
 import itertools
-from dataclasses import replace
 from functools import partial
 from typing import NamedTuple
 

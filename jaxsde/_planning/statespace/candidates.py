@@ -1,0 +1,97 @@
+"""The candidates for the effects of a series, and the rough model from which they are fitted."""
+
+import numpy as np
+
+from jaxsde._data.series import Series, increment_rows, increments
+from jaxsde._functions.frame import thinned
+from jaxsde._functions.noise_field import num_covariance_parameters
+from jaxsde._likelihood.screens.screen import Findings
+from jaxsde._likelihood.statespace.model import shape_sizes
+from jaxsde._model.effects.choice import EFFECT_KINDS, explicit_effects, with_requirements
+from jaxsde._model.effects.component import component_of
+from jaxsde._model.effects.composition import given_values, structure_of
+from jaxsde._model.effects.effect import Effect
+from jaxsde._model.effects.parameter import RecordScales, Values
+from jaxsde._model.effects.screening import Proposal, Screening
+from jaxsde._model.effects.vector import EffectParameters
+from jaxsde._model.model import Model
+from jaxsde._planning.statespace.core_basis import core_basis
+from jaxsde._planning.statespace.pilot import EffectState, Setting, domain_at, drive_of
+from jaxsde._planning.statespace.scoring import BumpSds, SmallModel
+from jaxsde.noise import Parametric
+
+_MAX_STATES = 20_000  # of the readings, that stand for the states
+
+
+def proposals(screening: Screening, asked: tuple[Effect, ...]) -> dict[Effect, Proposal]:
+    """Return the candidates in order, each with its proposal: the effects asked for, and those that propose themselves."""
+    others = [kind() for name, kind in EFFECT_KINDS.items() if all(effect.name != name for effect in asked)]
+    proposed = [effect for effect in others if component_of(effect).propose(screening).gain > 0]
+    candidates = explicit_effects(with_requirements((*asked, *proposed)))
+    return {effect: component_of(effect).propose(screening) for effect in candidates}
+
+
+def first_values(effect: Effect, proposal: Proposal, scales: RecordScales) -> tuple[Values, tuple[str, ...]]:
+    """Return a first value for each of an effect's parameters, and the names of those that are learned."""
+    settled = (proposal.fixed or {}) | given_values(effect, scales.dim)
+    values, learned = {}, []
+    for parameter in component_of(effect).parameters(scales):
+        value = settled.get(parameter.name, parameter.low)
+        if parameter.name not in settled and np.any(parameter.low != parameter.high):
+            value = np.clip(proposal.start[parameter.name], parameter.low, parameter.high)
+            learned.append(parameter.name)
+        values[parameter.name] = np.broadcast_to(value, parameter.shape).astype(float)
+    return values, tuple(learned)
+
+
+def first_setting(series: Series, model: Model, findings: Findings, candidates: dict[Effect, Proposal]) -> Setting:
+    """Return the setting in which the readings themselves stand for the states."""
+    form = structure_of(tuple(candidates), series.dim)
+    steps = increments(findings.calm, slice(None, None, -(-findings.calm.num_increments // _MAX_STATES)))
+    states = steps.start if form.order == 1 else np.hstack([steps.start, steps.velocity])
+    drive, drivers = drive_of(series)
+    domain = domain_at(series, form, drive, states, thinned(increment_rows(findings.calm), _MAX_STATES))
+    return Setting(
+        series=series,
+        model=model,
+        scales=findings.screening.scales,
+        domain=domain,
+        state_scale=domain.frame.scale,
+        basis=core_basis(domain, drivers, constant_noise=isinstance(model.noise, Parametric)),
+        # Nothing is known of the drift yet, but it is no more than the steps themselves.
+        drift_unit=np.sqrt(np.mean(steps.velocity**2, axis=0)) / series.dt ** (form.order - 1),
+        drive=drive,
+        limits={
+            (effect.name, name): limits
+            for effect, proposal in candidates.items()
+            for name, limits in (proposal.limits or {}).items()
+        },
+    )
+
+
+def first_model(
+    setting: Setting, findings: Findings, candidates: dict[Effect, Proposal], longest_substep: float
+) -> SmallModel:
+    """Return a model with a linear drift and a constant noise, and with every candidate switched on."""
+    series, dim, guess = setting.series, setting.series.dim, findings.guess
+    values, learned = {}, {}
+    for effect, proposal in candidates.items():
+        values[effect.name], learned[effect.name] = first_values(effect, proposal, setting.scales)
+    signals = {effect.name: proposal.signal for effect, proposal in candidates.items() if proposal.signal is not None}
+    # A signal's terms are those that the screens found, so the parameters that shape them wait for the rounds.
+    parameters = EffectParameters(tuple(candidates), dim, values, learned | dict.fromkeys(signals, ()))
+    state = EffectState(parameters, np.zeros(dim), longest_substep)
+
+    weights = np.zeros((setting.basis.size, dim + num_covariance_parameters(dim)))
+    weights[0, dim : 2 * dim] = np.log(
+        guess.noise_variance / shape_sizes(setting.noise_shape, setting.reference_points[:, : setting.domain.dim], dim)
+    )
+    driven = np.arange(setting.domain.dim)[state.form.driven]
+    rates = np.log(np.clip(guess.retained, 0.2, 1)) / series.dt
+    weights[1 + driven, np.arange(dim)] = (
+        rates * setting.domain.frame.scale[driven] * setting.basis.monomials.norms[1 + driven]
+    )
+    signal_weights = {
+        name: np.zeros((signal.terms(np.zeros(1), np.zeros(1)).shape[1], dim)) for name, signal in signals.items()
+    }
+    return SmallModel(state, weights, BumpSds(setting.drift_unit, 1.0), signals, signal_weights)
