@@ -58,7 +58,7 @@ def effective_parameters(log_densities):
 
 
 def measure_linear(seed):
-    """Return the correlation of the errors' sd with σ², and p_loo: under the exact posterior, and under a default fit."""
+    """Return the correlation of the errors' sd with σ², and p_loo, under the exact posterior and a default fit."""
     readings = noisy_linear_record(seed)
     axes = np.linspace(0.01, 3.5, 36), np.linspace(0.3, 2.3, 41), np.linspace(0.01, 0.13, 37)
     grid = np.stack(np.meshgrid(*axes)).reshape(3, -1)  # the priors are flat in the rate and in both variances

@@ -3,8 +3,8 @@
 One sweep draws the three in turn, each given those before it and with those after it integrated out:
 
 1. The drift, by its sampler.
-2. The noise, given the drift. A constant σσᵀ has a normal law. A learned one has a sampler of its own, for the part of it
-   that is independent of the drift, and the rest is a shift of its level.
+2. The noise, given the drift. A constant σσᵀ has a normal law. A learned one has a sampler of its own, for the part of
+   it that is independent of the drift, and the rest is a shift of its level.
 3. The effects' parameters, given both, from a normal law that is cut to their priors' ranges.
 
 The later laws depend on a function only through its values at k points of the record, and linearly. The noise's values

@@ -164,8 +164,8 @@ class Estimate:
         function_values: Values of the user's functions in the model, by which `load` recognises them again.
         selection: The evidence on which the effects were chosen, if they were.
         filter_setup: What it takes to run the filter again. None if the likelihood needed no filter.
-        effect_parameters: Draws (chain, draw, ...) of every parameter that the effects declare, by the effect's name and
-            then its own. None if there is no filter.
+        effect_parameters: Draws (chain, draw, ...) of every parameter that the effects declare, by the effect's name
+            and then its own. None if there is no filter.
         driven: The drift and the noise as functions of the drivers too. None if there are no drivers.
     """
 

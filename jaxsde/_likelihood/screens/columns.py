@@ -49,7 +49,8 @@ class Column(NamedTuple):
 
 def _bumps(axis: np.ndarray, count: int) -> np.ndarray:
     """Return Gaussian bumps (n, count) that are spread evenly over the bulk of some values."""
-    centers = np.linspace(*np.quantile(axis, [0.02, 0.98]), count)
+    low, high = np.quantile(axis, [0.02, 0.98])
+    centers = np.linspace(low, high, count)
     return np.exp(-0.5 * ((axis[:, None] - centers) / max(centers[1] - centers[0], 1e-3)) ** 2)
 
 

@@ -110,7 +110,7 @@ class CorrelationScreen:
         return log_likelihood / (inflation or self.inflation) - sum(map(self._price, parts))
 
     def _renames_the_system(self, parts: Parts) -> bool:
-        """Return whether an added force is so slow that it is the system itself, with the state as its noisy reading."""
+        """Return whether an added force is so slow that it is the system itself, and the state its noisy reading."""
         relaxations = (-np.log(np.clip(fit.retained, 0.01, 1)) * fit.particle.force_time for fit in self._fits(parts))
         return FORCE in parts and any(count > _SLOW_FORCE for count in relaxations)
 
@@ -122,7 +122,7 @@ class CorrelationScreen:
         return ranked if leaves_correlation else plain
 
     def ranked(self, options: Sequence[str], base: Parts = NO_PARTS) -> list[Parts]:
-        """Return the sets that add some of the options to `base`, best first. One can hide another, so pairs are tried."""
+        """Return the sets that add up to two options to `base`, best first. Pairs count, as one can hide another."""
         tried = [base | frozenset(added) for size in range(3) for added in itertools.combinations(options, size)]
         if len(options) > 2 and len(self._eligible(tried)[0] - base) == 2:
             tried.append(base | frozenset(options))

@@ -65,7 +65,7 @@ def _residuals(values: np.ndarray, terms: np.ndarray) -> np.ndarray:
 
 
 def correlation_scores(column: Column) -> tuple[float, float]:
-    """Return the largest squared z-score for a correlation of the steps, and how much a changing noise inflates such."""
+    """Return the largest squared z-score for a correlation of the steps, and its inflation by a changing noise."""
     weights = column.length[:, None] ** -0.5
     terms = column.terms * weights
     errors = _residuals(column.change[:, None] * weights, terms)[:, 0]
@@ -79,7 +79,7 @@ def correlation_scores(column: Column) -> tuple[float, float]:
 
 
 def _impulse_correlation(weights: np.ndarray, exposure: float, friction: float | None) -> np.ndarray:
-    """Return the autocorrelation, at each lag in cells, of the way that a combination of readings answers an impulse."""
+    """Return the autocorrelation, at each lag in cells, of the impulse response of a combination of readings."""
     times = (np.arange(_CELLS * len(weights)) + 0.5) / _CELLS - np.arange(len(weights))[:, None]
 
     def integral(time: np.ndarray) -> np.ndarray:

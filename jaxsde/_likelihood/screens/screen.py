@@ -26,7 +26,7 @@ from jaxsde._model.effects.component import price_of
 from jaxsde._model.effects.events import WORTH_WEIGHING
 from jaxsde._model.effects.form import Form
 from jaxsde._model.effects.parameter import RecordScales
-from jaxsde._model.effects.screening import Clustering, LargeSteps, Screening
+from jaxsde._model.effects.screening import Clustering, LargeSteps, Screening, signal_penalty
 
 MIN_PAIRS = 30  # of consecutive steps, to see a correlation at all
 _MIN_STEPS = 100  # to look for events, a volatility or a signal without being asked
@@ -71,6 +71,28 @@ class Findings(NamedTuple):
     calm: Series
     has_duration: bool
     with_force: Callable[[], "Findings"]
+
+
+class _StepFindings(NamedTuple):
+    """The fields of a `Screening` that are known before the correlations between the steps are screened."""
+
+    scales: RecordScales
+    lasting_steps: LargeSteps
+    undone_steps: LargeSteps
+    clustering: Clustering
+    periodic: PeriodicSignal | None
+    slow: SlowSignal | None
+    relaxation_per_step: float
+    num_steps: int
+
+    @property
+    def signals(self) -> list[PeriodicSignal | SlowSignal]:
+        """The signals that there are."""
+        return [signal for signal in (self.periodic, self.slow) if signal is not None]
+
+    def without(self, signal: PeriodicSignal | SlowSignal) -> "_StepFindings":
+        """Return the findings without one of their signals."""
+        return self._replace(periodic=None) if signal is self.periodic else self._replace(slow=None)
 
 
 class _Steps:
@@ -205,7 +227,7 @@ def _correlation_screen(
     signals: list[PeriodicSignal | SlowSignal],
     max_steps: int,
 ) -> CorrelationScreen:
-    """Return the screen of the correlations, with any signals among the terms, and any changing variances (rows, d) out."""
+    """Return the screen of the correlations, with `signals` as regressors and `variances` (rows, d) divided out."""
     columns = []
     for k, column in enumerate(columns_of(series, max_steps, _CORRELATION_RUN)):
         times = row_times(series, column.rows) + column.length * series.dt / 2
@@ -245,9 +267,8 @@ def screen(series: Series, wishes: Wishes) -> Findings:
         variances = np.ones(series.values.shape)
         per_unit_time = steps.variances() / steps.column.length[:, None]
         variances[steps.column.rows] = per_unit_time / np.exp(np.log(per_unit_time).mean(axis=0))
-    screening = Screening(
+    step_findings = _StepFindings(
         scales=_scales(series, calm, steps, form.order),
-        correlations=None,  # type: ignore[arg-type]
         lasting_steps=lasting if of_sizes.searches else lasting._replace(gain=0.0),
         undone_steps=undone if of_sizes.searches else undone._replace(gain=0.0),
         clustering=clustering,
@@ -256,8 +277,10 @@ def screen(series: Series, wishes: Wishes) -> Findings:
         relaxation_per_step=max(regression.reversion_per_step(steps.weights) for regression in steps.regressions),
         num_steps=len(steps.times),
     )
-    has_pairs = np.sum(steps.column.place > 0) >= MIN_PAIRS
-    findings = _with_correlations(calm, wishes._replace(searches=wishes.searches and has_pairs), variances, screening)
+    has_pairs = int(np.sum(steps.column.place > 0)) >= MIN_PAIRS
+    findings = _with_correlations(
+        calm, wishes._replace(searches=wishes.searches and has_pairs), variances, step_findings
+    )
     if findings.guess.second_order_odds and not (form.is_mixture or form.changing or form.frequency is not None):
         # Events and signals that were found in the errors of the wrong equation mean little.
         no_events = LargeSteps(0.0, *lasting[1:])
@@ -272,47 +295,52 @@ def screen(series: Series, wishes: Wishes) -> Findings:
     return findings._replace(has_duration=has_duration(steps.times, series.dt))
 
 
-def _with_correlations(calm: Series, wishes: Wishes, variances: np.ndarray | None, screening: Screening) -> Findings:
+def _with_correlations(
+    calm: Series, wishes: Wishes, variances: np.ndarray | None, step_findings: _StepFindings
+) -> Findings:
     """Return the findings, once the correlations between the steps have been screened too."""
     form = wishes.form
     fewest, most = _CORRELATION_STEPS[0], _CORRELATION_STEPS[1] // max(1, calm.dim - 1)
-
-    def signals_of(screening: Screening) -> list[PeriodicSignal | SlowSignal]:
-        """Return the signals that there are."""
-        return [
-            signal for signal in (screening.periodic, screening.slow) if isinstance(signal, PeriodicSignal | SlowSignal)
-        ]
-
-    correlations = _correlation_screen(calm, wishes, variances, signals_of(screening), most)
+    correlations = _correlation_screen(calm, wishes, variances, step_findings.signals, most)
     num_steps = min(most, calm.num_increments)
     has_parts = len(correlations.options) < 3 or form.order == 2
     searches = wishes.searches and (has_parts or (correlations.score >= WORTH_A_SEARCH and has_signal(calm)))
     needed = max(fewest, int(num_steps * _PLAIN_SCORE / max(correlations.score, 1e-300))) if searches else fewest
     if needed < num_steps:
         num_steps = needed
-        correlations = _correlation_screen(calm, wishes, variances, signals_of(screening), num_steps)
+        correlations = _correlation_screen(calm, wishes, variances, step_findings.signals, num_steps)
 
     # A signal must beat the parts that could pass for it, as a slow force does for a slow change.
-    for name, is_asked_for in (("periodic", form.frequency is not None), ("slow", form.changing)):
-        signal = getattr(screening, name)
-        if wishes.searches and signal is not None and not is_asked_for:
-            without = screening._replace(**{name: None})
-            rival = _correlation_screen(calm, wishes, variances, signals_of(without), num_steps)
-            if rival.score > WORTH_A_SEARCH:
-                gain = correlations.best_log_odds(correlations.inflation) - rival.best_log_odds(correlations.inflation)
-                if gain < screening.price_of(signal, num_steps):
-                    correlations, screening, searches = rival, without, has_parts or has_signal(calm)
+    for signal in _optional_signals(wishes, step_findings):
+        without_signal = step_findings.without(signal)
+        rival = _correlation_screen(calm, wishes, variances, without_signal.signals, num_steps)
+        if rival.score > WORTH_A_SEARCH:
+            gain = correlations.best_log_odds(correlations.inflation) - rival.best_log_odds(correlations.inflation)
+            if gain < signal_penalty(signal, step_findings.scales.dim, num_steps / step_findings.num_steps):
+                correlations, step_findings = rival, without_signal
+                searches = has_parts or has_signal(calm)
 
     def findings_with(guess: LinearGuess) -> Findings:
         """Return the findings with this guess."""
-        guess = _on_whole_record(guess, screening.num_steps / num_steps)
-        return Findings(
-            screening._replace(correlations=guess.correlations), guess, calm, True, partial(with_force, guess)
-        )
+        guess = _on_whole_record(guess, step_findings.num_steps / num_steps)
+        screening = Screening(correlations=guess.correlations, **step_findings._asdict())
+        return Findings(screening, guess, calm, has_duration=True, with_force=partial(with_force, guess))
 
     def with_force(earlier: LinearGuess) -> Findings:
         """Return the findings with a force. It is far larger than a step's noise, so a changing variance is left in."""
-        unweighted = _correlation_screen(calm, wishes, None, signals_of(screening), num_steps)
+        unweighted = _correlation_screen(calm, wishes, None, step_findings.signals, num_steps)
         return findings_with(unweighted.guess(frozenset([*earlier.correlations.gains, FORCE])))
 
     return findings_with(correlations.best_guess() if searches else correlations.guess(NO_PARTS))
+
+
+def _optional_signals(wishes: Wishes, step_findings: _StepFindings) -> list[PeriodicSignal | SlowSignal]:
+    """Return the signals that a search found, and that the user did not ask for."""
+    signals: list[PeriodicSignal | SlowSignal] = []
+    if not wishes.searches:
+        return signals
+    if step_findings.periodic is not None and wishes.form.frequency is None:
+        signals.append(step_findings.periodic)
+    if step_findings.slow is not None and not wishes.form.changing:
+        signals.append(step_findings.slow)
+    return signals

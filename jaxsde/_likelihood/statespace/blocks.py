@@ -1,9 +1,9 @@
 """A scan along a record, on blocks of it side by side.
 
-A filter forgets where it started. So a record can be cut into blocks that each run in a lane of their own, provided that
-each begins with a *warm-up* on the rows before it. One compiled program takes a *segment* of a fixed number of rows in a
-fixed number of lanes, so that a record of a new length compiles nothing. The host only dispatches the segments: the rows
-and the carry stay on the device until the scan is over.
+A filter forgets where it started. So a record can be cut into blocks that each run in a lane of their own, provided
+that each begins with a *warm-up* on the rows before it. One compiled program takes a *segment* of a fixed number of
+rows in a fixed number of lanes, so that a record of a new length compiles nothing. The host only dispatches the
+segments: the rows and the carry stay on the device until the scan is over.
 """
 
 import math
@@ -37,7 +37,7 @@ def device_sizes() -> tuple[int, int]:
 
 
 def stretches(num_rows: int, max_rows: int | None = None) -> list[range]:
-    """Cut a record into stretches of about equal length, which are scanned apart, and so can go to different threads."""
+    """Cut a record into stretches of about equal length, which different threads can scan apart."""
     longest = min(device_sizes()[1], max_rows or num_rows)
     count = _MIN_STRETCHES * math.ceil(num_rows / longest / _MIN_STRETCHES)
     ends = np.unique(np.linspace(0, num_rows, count + 1).astype(int))
@@ -49,27 +49,27 @@ class Blocks(NamedTuple):
 
     Attributes:
         stretch: The rows.
-        count: The number of blocks.
+        num_blocks: The number of blocks.
         length: The rows of each.
         warm_up: The rows before it that each is run on first.
     """
 
     stretch: range
-    count: int
+    num_blocks: int
     length: int
     warm_up: int
 
     @classmethod
-    def of(cls, stretch: range, count: int, least_warm_up: int) -> "Blocks":
-        """Cut a stretch into `count` blocks, with a warm-up that fills out the last segment."""
-        length = math.ceil(len(stretch) / count)
+    def of(cls, stretch: range, num_blocks: int, least_warm_up: int) -> "Blocks":
+        """Cut a stretch into `num_blocks` blocks, with a warm-up that fills out the last segment."""
+        length = math.ceil(len(stretch) / num_blocks)
         num_segments = math.ceil((length + least_warm_up) / SEGMENT_ROWS)
-        return cls(stretch, count, length, num_segments * SEGMENT_ROWS - length)
+        return cls(stretch, num_blocks, length, num_segments * SEGMENT_ROWS - length)
 
     def in_row_order(self, outputs: np.ndarray) -> np.ndarray:
         """Return outputs (rows of a lane, ..., block) as (rows of the stretch, ...)."""
         by_block = np.moveaxis(outputs[self.warm_up :], -1, 0)
-        return by_block.reshape(self.count * self.length, *outputs.shape[1:-1])[: len(self.stretch)]
+        return by_block.reshape(self.num_blocks * self.length, *outputs.shape[1:-1])[: len(self.stretch)]
 
 
 def scan_segment(step: RowStep, constants: Any, carry: Any, table: Any, indices: Array, is_first: Array) -> Any:

@@ -39,7 +39,7 @@ class Chain(NamedTuple):
 
     @classmethod
     def of(cls, jacobians: Jacobians, combinations: np.ndarray | None = None) -> "Chain":
-        """Return the recursion for `combinations` (k, r, d, d + q) of the residuals, or by default for each residual."""
+        """Return the recursion for `combinations` (k, r, d, d + q) of the residuals, by default for each residual."""
         num_moments = jacobians.moments.shape[2]
         transition, read_out = np.split(jacobians.moments, [num_moments], axis=1)
         injection, direct = np.split(jacobians.drift, [num_moments], axis=1)

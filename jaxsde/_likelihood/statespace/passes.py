@@ -91,7 +91,7 @@ def first_warm_up(form: Form) -> int:
 def _side_by_side(
     model: StateSpaceModel, variants: Sequence[Variant], simulates: bool
 ) -> tuple[StateSpaceModel, Lanes, np.ndarray]:
-    """Return the model and the lanes that run each variant on as many blocks as there is room for, and each one's block.
+    """Return the model, the lanes that run each variant on as many blocks as fit, and each lane's block.
 
     The lanes go through the variants for the first block, then for the second, and so on. Any that are left are idle.
     """
@@ -109,10 +109,10 @@ def _side_by_side(
 
 
 def _mismatch(blocks: Blocks, log_densities: np.ndarray) -> float:
-    """Return how far the end of each warm-up is from the same rows in the block before, as `_MISMATCH_PER_ROW` counts it."""
+    """Return how far each warm-up ends from the same rows of the block before, as `_MISMATCH_PER_ROW` counts it."""
     in_warm_up = log_densities[blocks.warm_up - _COMPARED_ROWS : blocks.warm_up, 1:]
     in_block_before = log_densities[-_COMPARED_ROWS:, :-1]
-    first_rows = blocks.stretch.start + blocks.length * np.arange(1, blocks.count)
+    first_rows = blocks.stretch.start + blocks.length * np.arange(1, blocks.num_blocks)
     is_compared = (first_rows >= _COMPARED_ROWS) & (first_rows < blocks.stretch.stop)
     differences = np.sum(in_warm_up - in_block_before, axis=0)[is_compared]
     # A block's error is capped, so that one freak does not lengthen every warm-up.

@@ -147,6 +147,7 @@ def _widened(sde: LinearSde, skew: Array | None) -> LinearSde:
 
 def exposure_time(form: Form, substep: Substeps) -> Array:
     """Return the duration of the exposure that ends this substep's step."""
+    assert form.exposure is not None
     return jnp.maximum(form.exposure, _SHORTEST_EXPOSURE) * substep.window
 
 

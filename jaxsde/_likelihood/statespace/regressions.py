@@ -84,7 +84,8 @@ def drift_batches(
         residuals, of_nuisance = _left_by(nuisance, stretch.residuals, design)
         # The combinations (n, r, d, d + q) of the residuals that are the rows of each equation.
         if with_squares:
-            combinations = np.diag(linear.weights[:-1])[:, None] * stretch.root.any(axis=2)[..., None, None]
+            is_read = stretch.root[..., None, None].any(axis=2)
+            combinations = np.diag(linear.weights[:-1])[:, None] * is_read
         else:
             of_means = _efficient_combinations(design[:, :dim, constants], information)
             combinations = np.pad(of_means, ((0, 0), (0, 0), (0, len(linear.core.noise))))[:, None]

@@ -2,8 +2,9 @@
 
 Each reading that counts gives *residuals* of variance 1: d for its mean, which for a normal reading are its whitened
 innovation, and q = d (d + 1) / 2 for its covariance. Their derivatives in any parameters are regressors, and least
-squares on those is a step of Fisher scoring. A mixture's density also depends on its weights, which move neither moment.
-So there is one more residual, the *remainder*. It is 1, and its regressor is whatever of the score the others miss.
+squares on those is a step of Fisher scoring. A mixture's density also depends on its weights, which move neither
+moment. So there is one more residual, the *remainder*. It is 1, and its regressor is the part of the score that the
+others miss.
 
 The few parameters of the effects and the noise have their derivatives carried along the record by the filter. The drift
 has too many weights for that. Each substep gives its Jacobian instead, and `chain_rule` joins those.
@@ -318,7 +319,7 @@ def sensitivities(
 
 
 def _has_live_mixture(form: Form) -> bool:
-    """Return whether a reading is far from normal: that is, whether some part that makes it a mixture is switched on."""
+    """Return whether a reading is far from normal, because some part that makes it a mixture is switched on."""
     return has_heavy_tails(form) or (form.volatility is not None and bool(form.volatility.sd > 0))
 
 

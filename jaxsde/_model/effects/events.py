@@ -13,7 +13,7 @@ WORTH_WEIGHING = 5.0  # the gain of a rough mixture, from which heavy tails are 
 # An event must be about this many sds of a step, or it could not be told from the noise. The prior falls steeply below.
 _LEAST_SIZE = 2.5
 _STIFFNESS = 60.0  # the prior's precision there, in the logarithm of the size
-# A step that undoes this share of a displacement is long. A mixture can then gain so much, a step, on a plain diffusion.
+# A step that undoes this share of a displacement is long. A mixture can then gain so much a step on a diffusion.
 _LONG_STEP, _LONG_STEP_GAIN = 0.6, 0.05
 # Even a short step has slightly heavy tails where the noise or the drift bends. They pass for events below this size.
 _SMALL_EVENT, _SMALL_EVENT_GAIN = 3.3, 0.0015

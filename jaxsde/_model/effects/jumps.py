@@ -100,7 +100,7 @@ class JumpsComponent(Component[Jumps]):
     event_name = "jump"
 
     def parameters(self, scales: RecordScales) -> tuple[Parameter, ...]:
-        """Declare the rate, which is about one in a hundred steps, and the sizes, which are about five sds of a step."""
+        """Declare the rate, of about one in a hundred steps, and the sizes, of about five sds of a step."""
         unit = _visible_jump(scales)
         rate_prior = (np.log(0.011 / scales.dt), 2.5)
         return (

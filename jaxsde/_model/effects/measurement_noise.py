@@ -148,7 +148,7 @@ def uses_error_bars(effects: tuple[Any, ...]) -> bool:
 
 
 def with_only_error_bars(effects: tuple[Any, ...]) -> tuple[Any, ...]:
-    """Return the effects of a series that has error bars: its measurement noise is theirs alone, unless an sd is given."""
+    """Return the effects of a series with error bars, which are all its measurement noise unless an sd is given."""
     others = tuple(effect for effect in effects if effect != MeasurementNoise())
     return others if uses_error_bars(others) else (*others, MeasurementNoise(0.0))
 

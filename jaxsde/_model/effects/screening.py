@@ -107,11 +107,20 @@ class Screening(NamedTuple):
     num_steps: int
 
     def price_of(self, signal: Signal | None, num_steps: int) -> float:
-        """Return a signal's penalty over so many steps. What its terms gain by chance does not fall with their number."""
+        """Return the log-likelihood that a signal of this record must add over so many steps."""
         assert signal is not None
-        penalty = signal.gain - signal.log_odds
-        by_chance = min(signal.terms(np.zeros(1), np.zeros(1)).shape[1] * self.scales.dim / 2, penalty)
-        return by_chance + (penalty - by_chance) * min(num_steps / self.num_steps, 1)
+        return signal_penalty(signal, self.scales.dim, num_steps / self.num_steps)
+
+
+def signal_penalty(signal: Signal, dim: int, share_of_steps: float) -> float:
+    """Return the log-likelihood that a signal must add over a share of the steps that were screened.
+
+    What its terms gain by chance does not fall with the number of steps. The rest of the penalty does.
+    """
+    penalty = signal.gain - signal.log_odds
+    num_terms = signal.terms(np.zeros(1), np.zeros(1)).shape[1]
+    by_chance = min(num_terms * dim / 2, penalty)
+    return by_chance + (penalty - by_chance) * min(share_of_steps, 1)
 
 
 class Proposal(NamedTuple):

@@ -24,7 +24,7 @@ _MAX_STATES = 20_000  # of the readings, that stand for the states
 
 
 def proposals(screening: Screening, asked: tuple[Effect, ...]) -> dict[Effect, Proposal]:
-    """Return the candidates in order, each with its proposal: the effects asked for, and those that propose themselves."""
+    """Return the candidates in order, with their proposals: the effects asked for, and those the screens suggest."""
     others = [kind() for name, kind in EFFECT_KINDS.items() if all(effect.name != name for effect in asked)]
     proposed = [effect for effect in others if component_of(effect).propose(screening).gain > 0]
     candidates = explicit_effects(with_requirements((*asked, *proposed)))

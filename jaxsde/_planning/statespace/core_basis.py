@@ -61,7 +61,7 @@ class CoreBasis:
         return product_features(self.state.take(self.pairs[0]), driver, points)
 
     def sketch(self, weights: np.ndarray, *, padded: bool) -> Sketch:
-        """Return the function with these weights on the first columns; if `padded`, with the standard number of them."""
+        """Return the function with these weights on the first columns; if `padded`, in the standard size."""
         return Sketch.of(self.state, self.driver, self.pairs[:, : len(weights)], weights, padded=padded)
 
 
@@ -72,7 +72,8 @@ def _bumps(domain: Domain, count: int) -> Columns:
     distances = []
     for k in range(domain.dim if count else 0):
         places = np.tile(frame.center, (count, 1))
-        places[:, k] = np.linspace(*np.quantile(states[:, k], _BUMP_QUANTILES), count)
+        low, high = np.quantile(states[:, k], _BUMP_QUANTILES)
+        places[:, k] = np.linspace(low, high, count)
         precision = (frame.scale[k] / max(places[1, k] - places[0, k], 1e-3 * frame.scale[k])) ** 2
         precisions = np.where(frame.axis_coordinates == k, precision, 0.0)  # an angle has two axes
         for center in frame.embed(places):

@@ -1,6 +1,7 @@
 """The posterior of the core parameters' change from a pilot, as a normal law.
 
-The *core* parameters are the learned ones of the effects, and the weights of the noise and of the drift on a small basis.
+The *core* parameters are the learned ones of the effects, and the weights of the noise and of the drift on a small
+basis.
 """
 
 from typing import NamedTuple

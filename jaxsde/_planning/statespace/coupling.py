@@ -75,7 +75,7 @@ def record_facts(rounds: FilterRounds) -> RecordFacts:
 
 
 def _projection(features: np.ndarray) -> np.ndarray:
-    """Return the matrix (T, k) that takes a function's values to its weights on some features (k, T), the first constant."""
+    """Return the matrix (T, k) from a function's values to its weights on features (k, T), the first constant."""
     gram = features.T @ features
     return np.linalg.solve(
         gram + np.diag(_PROJECTION_RIDGE * np.append(0, np.diag(gram)[1:] + 1e-6 * len(features))), features.T

@@ -102,7 +102,7 @@ def _builders(
 
 
 def _small_values(choice: Choice, drive: Drive | None, points: np.ndarray) -> np.ndarray:
-    """Return the chosen model's drift and noise's parameters (k, d + q), at states followed by the drivers of `drive`."""
+    """Return the chosen model's drift and noise parameters (k, d + q), at states followed by their drivers."""
     setting, model = choice.setting, choice.model
     num_arguments = setting.domain.dim + setting.domain.drivers.shape[1]
     values = setting.basis(points[:, :num_arguments]) @ model.weights
@@ -116,7 +116,7 @@ def _small_values(choice: Choice, drive: Drive | None, points: np.ndarray) -> np
 
 
 def _drift_unit(choice: Choice, domain: Domain, drive: Drive | None, drivers: DriverFunctions | None) -> np.ndarray:
-    """Return the typical size (d,) of the drift: that of its linear part, or of one that would hold the noise in check."""
+    """Return the typical size (d,) of the drift: that of its linear part, or of one that would balance the noise."""
     setting, dim = choice.setting, choice.setting.series.dim
     points = domain.points(_NUM_RESTING_POINTS)
     states = points[:, : domain.dim]

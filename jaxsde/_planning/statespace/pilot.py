@@ -109,7 +109,7 @@ class EffectState(NamedTuple):
         return bool(self.reference_variance.any())
 
     def moved(self, setting: Setting, change: np.ndarray, log_variances: np.ndarray) -> "EffectState":
-        """Return the state with the learned parameters changed, beside a noise with these log σ² at the reference points."""
+        """Return the state with the learned parameters changed, given the noise's log σ² at the reference points."""
         box = setting.box(self.parameters)
         parameters = self.parameters.at(np.clip(self.parameters.vector + change, *box))
         if not self.follows_noise:

@@ -1,7 +1,7 @@
-"""The rounds that improve a pilot on the whole dictionary, until the posterior about it would be the same from anywhere near.
+"""The rounds that improve a pilot on the whole dictionary, until the posterior no longer depends on the pilot.
 
-A *round* linearises the filter's likelihood about a pilot, makes short runs of the samplers for the noise and the drift,
-and moves the pilot toward their means. The jobs of the last round are those that a fit samples.
+A *round* linearises the filter's likelihood about a pilot, makes short runs of the samplers for the noise and the
+drift, and moves the pilot toward their means. The jobs of the last round are those that a fit samples.
 """
 
 from collections.abc import Iterable
@@ -37,7 +37,6 @@ from jaxsde._planning.statespace.core_posterior import (
 )
 from jaxsde._planning.statespace.first_round import Pilot, Workshop, first_pilot
 from jaxsde._planning.statespace.pilot import linearised, state_space_model, substep_for
-from jaxsde._planning.statespace.scoring import TRACE
 from jaxsde._planning.statespace.selection import Choice
 from jaxsde._planning.statespace.setup import FilterSetup
 from jaxsde._support.errors import NumericalError
@@ -247,7 +246,7 @@ class _Move(NamedTuple):
 
 
 def _move_of(workshop: Workshop, last: Round) -> _Move:
-    """Return the move to a round's means. The noise's level and the effects' parameters follow, so that it hangs together."""
+    """Return the move to a round's means. The noise's level and the effects' parameters move to suit them."""
     linear, pilot, core = last.linear, last.pilot, last.linear.core
     sketches = workshop.sketch_together(np.stack([last.targets, last.targets + last.strays]))
 
@@ -273,7 +272,10 @@ def _slack(linear: Linearisation) -> float:
 
 
 def _moved(workshop: Workshop, last: Round, move: _Move, shares: Iterable[float]) -> tuple[Pilot, float | None]:
-    """Return the pilot after the largest share of a move that the likelihood allows, and its gain; or as it was, and None."""
+    """Return the pilot after the largest share of a move that the likelihood allows, and its gain.
+
+    If no share is allowed, return the pilot as it was, and None.
+    """
     pilot, linear, setting = last.pilot, last.linear, workshop.setting
     dim = setting.series.dim
     longest_moves = pilot.state.parameters.for_each_entry(
@@ -331,12 +333,6 @@ def _settle(
         error = min(move.distance, _linearisation_error(last, move)) if is_rough else move.distance
         is_still = error < max(_STILL, _WITHIN * move.draw_distance)
         is_settled = is_still or move.distance < _SETTLED * linear.dispersion
-        TRACE and print(
-            "\nround",
-            linear.num_readings,
-            f"ll {linear.log_density:.1f} dist {move.distance:.1f} draw {move.draw_distance:.1f} disp {linear.dispersion:.2f} w{linear.warm_up} sub {series.dt / longest:.0f}",
-            *(f"{v:.3g}" for v in pilot.state.parameters.vector),
-        )
         if is_still and keeps_substep and is_last:
             return last, pilot, True
 

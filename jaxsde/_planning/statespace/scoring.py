@@ -1,8 +1,8 @@
 """A model on the small basis, its fit by Fisher scoring, and the one score by which sets of effects are compared.
 
 The score is the Laplace approximation to the evidence: the functions' weights are integrated out, and the effects'
-parameters are at their best. A *signal* is a part of the drift that depends on the time. Here it has just the terms that
-the screens found for it.
+parameters are at their best. A *signal* is a part of the drift that depends on the time. Here it has just the terms
+that the screens found for it.
 """
 
 import itertools
@@ -314,13 +314,6 @@ def scored(
         score = linear.log_density + prior.value - of_effects + _log_volume(linear.exact, sds, layout.integrated)
         still_to_gain = min(predicted_gain * max(length, 1), last_gain)
         is_hopeless = score + 3 * still_to_gain + (_NEAR if step else 4 * _NEAR) < to_beat
-        TRACE and print(
-            "   ",
-            step,
-            f"{score:.1f} p{predicted_gain:.1f}",
-            *(f"{v:.3g}" for v in (*model.state.parameters.vector, *model.weights[0], linear.warm_up) if TRACE == "2"),
-            end=";" if TRACE == "1" else "\n",
-        )
         if step == max_steps or is_hopeless or (still_to_gain < tolerance and not is_held):
             return Scored(model, score + (still_to_gain if is_hopeless else min(still_to_gain, tolerance)), linear)
 
@@ -338,12 +331,6 @@ def scored(
                 model, linear, last_gain = trial, trial_linear, max(last_gain, gain)
                 length = max(length, _SHORTEST_FIRST_TRY)
                 break
-            TRACE and print("x", end="")
         if not last_gain:
             return Scored(model, score, linear)
     raise AssertionError
-
-
-import os
-
-TRACE = os.environ.get("TRACE")

@@ -17,7 +17,7 @@ from jaxsde._model.effects.effect import Effect
 from jaxsde._model.effects.screening import Proposal, Screening
 from jaxsde._model.effects.vector import EffectParameters
 from jaxsde._planning.statespace.pilot import Setting, substep_for
-from jaxsde._planning.statespace.scoring import TRACE, Scored, SmallModel, scored
+from jaxsde._planning.statespace.scoring import Scored, SmallModel, scored
 from jaxsde._support.progress_bars import announce
 
 FOLLOWING = "following"  # the option that the effects' variances follow the noise
@@ -39,7 +39,7 @@ _SUBSTEP_LENIENCY = 2.0  # times as long as the rounds would allow, a substep ma
 
 
 def _switched_off(model: SmallModel, option: str) -> SmallModel:
-    """Return the model without an effect and those that require it, or without one parameter, named "effect.parameter"."""
+    """Return the model without an effect and those that require it, or without one "effect.parameter"."""
     parameters = model.state.parameters
     effect_name, _, parameter_name = option.partition(".")
     values, learned = dict(parameters.values), dict(parameters.learned)
@@ -69,7 +69,7 @@ def switched_on(parameters: EffectParameters) -> tuple[Effect, ...]:
 
 
 def _may_follow_noise(parameters: EffectParameters) -> bool:
-    """Return whether some variance that acts in every step is learned, and none that would follow the noise is given."""
+    """Return whether some variance that acts in every step is learned, and no size of an effect is given."""
     has_variance = False
     for effect in switched_on(parameters):
         sizes = {name for name, parameter in declared_parameters(effect, parameters.dim).items() if parameter.is_size}
@@ -150,7 +150,6 @@ class Search:
         num_steps = best.linearisation.num_readings
         saved = sum(self._prices(best.model, num_steps).values()) - sum(self._prices(model, num_steps).values())
         max_steps = _TRIAL_STEPS if num_values == _FIRST_VALUES else _LONG_TRIAL_STEPS
-        TRACE and print(f"base {best.score:.1f} saved {saved:.1f}", end=" ")
         grid = self.grid(model, num_values)
         return scored(
             self.setting, model, grid, max_steps=max_steps, tolerance=_FINE, to_beat=best.score - saved
@@ -165,13 +164,12 @@ class Search:
         if not (self._may_follow and _may_follow_noise(model.state.parameters)):
             return best
         variances = np.exp(self.setting.basis(self.setting.reference_points) @ model.weights[:, dim : 2 * dim])
-        TRACE and print("\n  switch following", end=" ")
         following = model._replace(state=model.state._replace(reference_variance=variances.mean(axis=0)))
         trial, saved = self._trial(best, following, _FIRST_VALUES)
         return trial if trial.score + saved > best.score else best
 
     def _in_doubt(self, model: SmallModel, num_steps: int) -> list[str]:
-        """Return the options that could be switched off and have yet to prove their worth, the least promising first."""
+        """Return the options that could be switched off and are not yet proved, the least promising first."""
         options = [
             option for option in self._prices(model, num_steps) if option != FOLLOWING and option not in self.gains
         ]
@@ -187,7 +185,6 @@ class Search:
                 if option in undecided:
                     continue
                 announce(f"Weighing {option}")
-                TRACE and print("\n  switch", option, end=" ")
                 trial, saved = self._trial(best, _switched_off(best.model, option), num_values)
                 gain = best.score - trial.score if np.isfinite(trial.score) else saved
                 if gain >= saved:
@@ -201,7 +198,6 @@ class Search:
             if improvements:
                 _, best = max(improvements, key=lambda pair: pair[0])
             elif undecided:
-                TRACE and print("\n  MORE", end=" ")
                 grid = self.grid(best.model, _MOST_VALUES)
                 best = scored(self.setting, best.model, grid, max_steps=_LONG_TRIAL_STEPS, tolerance=_FINE)
                 return self.without_idle_options(best, _MOST_VALUES) if np.isfinite(best.score) else best

@@ -19,7 +19,7 @@ from jaxsde._model.model import Model
 from jaxsde._planning.rounds import require_learnable
 from jaxsde._planning.statespace.candidates import first_model, first_setting, proposals
 from jaxsde._planning.statespace.pilot import Setting
-from jaxsde._planning.statespace.scoring import TRACE, Scored, SmallModel
+from jaxsde._planning.statespace.scoring import Scored, SmallModel
 from jaxsde._planning.statespace.search import Search, switched_on
 from jaxsde._planning.statespace.setup import Selection, read_under
 from jaxsde._planning.statespace.wishes import (
@@ -94,7 +94,6 @@ def _fitted_together(
 ) -> tuple[Search, Scored]:
     """Fit a model that has all the candidates, and return it with the search that is to go on from it."""
     announce(f"Trying {', '.join(effect.name for effect in candidates) or 'a filter'}")
-    TRACE and print("\ncandidates", {e.name: round(p.gain) for e, p in candidates.items()})
     setting = first_setting(request.series, request.model, findings, candidates)
     search = Search(setting, findings.screening, request.asked, candidates, may_follow=request.may_follow)
     longest_substep = longest_substep_for(request.wishes.form, request.series.dt)
@@ -143,7 +142,7 @@ def _weighed(
 
 
 def _chosen(request: _Request, findings: Findings) -> tuple[Choice | None, dict[str, float], list[str]]:
-    """Return what `_weighed` does, or no choice if no filter is needed; and the candidates that made the arithmetic fail."""
+    """Return what `_weighed` does, or no choice if no filter is needed; and the candidates whose arithmetic failed."""
     series = request.series
     candidates = proposals(findings.screening, request.asked)
     optional = [effect for effect in candidates if effect not in request.asked]
