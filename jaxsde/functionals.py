@@ -378,7 +378,7 @@ def learn(
             loading=loading,
             basis=orthonormal_basis,
             curvature=curvature * design_matrix.T @ design_matrix,
-            pull=curvature * observed.ravel() @ design_matrix,
+            linear_term=curvature * observed.ravel() @ design_matrix,
             extra=np.zeros(0),
         )
         has_closed_form = loss is None and isinstance(penalty, Ridge | Seminorm)

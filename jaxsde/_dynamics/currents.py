@@ -79,7 +79,7 @@ def _current_on_plane(estimate: Estimate, points: np.ndarray) -> np.ndarray:
 def current(estimate: Estimate, points: np.ndarray) -> np.ndarray:
     """Return the posterior mean of the current, (k, d), at the positions `points`, (k, d)."""
     dim = estimate.series.dim
-    if is_on_line(estimate) and estimate.form.kicks is None:
+    if is_on_line(estimate) and estimate.form.jumps is None:
         return np.zeros(points.shape)
     if dim > 2 or not is_plain_diffusion(estimate):
         return _simulated_current(estimate, points)

@@ -12,7 +12,7 @@ from scipy.special import ndtr, ndtri
 
 from jaxsde._likelihood.statespace.volatility import LEVELS
 from jaxsde._model.effects.composition import form_of
-from jaxsde._model.effects.form import Form, Kicks
+from jaxsde._model.effects.form import Form, JumpProcess
 from jaxsde._results.estimate import Estimate
 
 _MIN_TAIL_PROBABILITY = 1e-12  # keeps a normal score finite
@@ -121,9 +121,9 @@ def _volatilities(
     return grid_volatilities[grid_index] * seasonal_factor / record_mean, scores
 
 
-def _jumps(kicks: Kicks, dt: float, steps: int, random: np.random.Generator) -> tuple[np.ndarray, np.ndarray]:
+def _jumps(jumps: JumpProcess, dt: float, steps: int, random: np.random.Generator) -> tuple[np.ndarray, np.ndarray]:
     """Draw the sum of each step's Poisson number of normal jumps, (steps, paths, d), and its time within the step."""
-    rate, mean, sd = kicks.rate, kicks.mean.T, kicks.sd.T
+    rate, mean, sd = jumps.rate, jumps.mean.T, jumps.sd.T
     shape = (steps, len(rate))
     counts = random.poisson(rate * dt, shape)[..., None]
     jump = counts * mean + np.sqrt(counts) * sd * random.normal(size=(steps, *sd.shape))
@@ -132,13 +132,13 @@ def _jumps(kicks: Kicks, dt: float, steps: int, random: np.random.Generator) -> 
 
 def draw_exogenous(estimate: Estimate, form: Form, schedule: Schedule, dt: float, steps: int, seed: int) -> Exogenous:
     """Draw what acts on some paths over `steps` steps of length `dt`. `form` is what `form_by_path` gives for them."""
-    if estimate.drive is None and form.kicks is None and form.volatility is None:
+    if estimate.drive is None and form.jumps is None and form.volatility is None:
         return Exogenous()
     random = np.random.default_rng([seed, 2])  # a stream apart from the others that this seed gives
     times = schedule.start_times + dt * np.arange(steps + 1)[:, None]
     jump = jump_time = None
-    if form.kicks is not None:
-        jump, jump_time = _jumps(form.kicks, dt, steps, random)
+    if form.jumps is not None:
+        jump, jump_time = _jumps(form.jumps, dt, steps, random)
     volatility = volatility_score = None
     if form.volatility is not None:
         volatility, volatility_score = _volatilities(estimate, schedule, times, random)

@@ -76,7 +76,7 @@ def is_plain_diffusion(estimate: Estimate) -> bool:
     """Return whether the state is moved by its drift and its noise alone. How it is read does not matter."""
     form = estimate.form
     has_hidden_coordinates = form.state_size != form.dim
-    return not has_hidden_coordinates and estimate.drive is None and form.kicks is None and form.volatility is None
+    return not has_hidden_coordinates and estimate.drive is None and form.jumps is None and form.volatility is None
 
 
 def _densities_by_quadrature(estimate: Estimate, grid: np.ndarray, bounds: Any) -> np.ndarray:

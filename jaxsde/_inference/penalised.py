@@ -43,7 +43,7 @@ class Problem(NamedTuple):
         loading: L, (m, e, p).
         basis: The function from k states to the orthonormal basis there, (k, e, p).
         curvature: H of the quadratic approximation θᵀHθ/2 - gᵀθ of the loss.
-        pull: g of that approximation.
+        linear_term: g of that approximation.
         extra: The starting value of the extra parameters, which may be empty.
     """
 
@@ -52,7 +52,7 @@ class Problem(NamedTuple):
     loading: np.ndarray
     basis: Callable[[Array], Array]
     curvature: np.ndarray
-    pull: np.ndarray
+    linear_term: np.ndarray
     extra: np.ndarray
 
 
@@ -215,7 +215,7 @@ def _least_norm_weights(loading: np.ndarray, theta: np.ndarray) -> np.ndarray:
 
 def _minimise_smooth(problem: Problem, penalty: penalties.Penalty, optimizer: Any, max_steps: int) -> Solution:
     """Minimise the loss plus a differentiable penalty, by running the optimizer on all the whitened parameters."""
-    quadratic = _ProfiledQuadratic.of(problem.curvature, problem.pull, problem.loading.shape[2])
+    quadratic = _ProfiledQuadratic.of(problem.curvature, problem.linear_term, problem.loading.shape[2])
     whiten = _whiten_weights if _depends_on_weights(penalty) else _whiten_coordinates
     whitening = whiten(problem, penalty, quadratic)
 
@@ -264,11 +264,11 @@ def _minimise_lasso(
         return descend(lambda extra: problem.loss(data, theta, extra), start, optimizer, _MAX_EXTRA_STEPS)
 
     data = jax.device_put(problem.data)
-    theta = np.zeros(len(problem.pull))
+    theta = np.zeros(len(problem.linear_term))
     weights = np.zeros((num_weights, num_outputs))
     extra = problem.extra
     eta = np.zeros(len(groups))  # `group_lasso` starts from where it last ended
-    gradient = -problem.pull
+    gradient = -problem.linear_term
     curvature_factor = 1.0
     trace = [np.inf]
     converged = False

@@ -80,7 +80,7 @@ def map_problem(
         loading=expansion.loadings[0],
         basis=lambda states: kernel_basis(states.reshape(-1, state_size)),
         curvature=design_matrix.T @ design_matrix,
-        pull=whitened_responses.ravel() @ design_matrix,
+        linear_term=whitened_responses.ravel() @ design_matrix,
         extra=extra_start,
     )
 

@@ -211,7 +211,7 @@ def _filter_plan(
     if isinstance(model.prior, Adaptive):
         regression = None
         drift = last_round.drift
-        method = catalogue_method(rounds.workshop.drift.catalogue)
+        method = catalogue_method(rounds.context.drift.catalogue)
         sweeps = _adaptive_sweeps_per_draw(series, filter_setup, noise)
     else:
         announce("Reducing the data")

@@ -87,7 +87,7 @@ def filtered_regression(rounds: FilterRounds) -> Regression:
     The noise has been learned by the filter, so the rows' errors are given the pilot's covariance; or the identity, if
     the noise is a function of the state.
     """
-    last_round, setting = rounds.last, rounds.workshop.setting
+    last_round, setting = rounds.last, rounds.context.setting
     dim, domain = setting.series.dim, setting.domain
     linear, pilot = last_round.linear, last_round.pilot.sketch
     noise_is_learned = last_round.noise is not None

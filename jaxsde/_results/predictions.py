@@ -25,7 +25,7 @@ from jaxsde._likelihood.statespace.predictive import Components, components_in_b
 from jaxsde._likelihood.statespace.sensitivities import STEP, Direction, sensitivities
 from jaxsde._model.effects.component import Rescaling
 from jaxsde._model.effects.composition import declared_parameters, form_of, rescaled_values
-from jaxsde._model.effects.form import WILD_DF
+from jaxsde._model.effects.form import OUTLIER_DF
 from jaxsde._model.effects.parameter import EffectValues
 from jaxsde._results.estimate import Estimate
 from jaxsde._support import free_memory
@@ -210,7 +210,7 @@ def _mixture_offsets(
 ) -> np.ndarray:
     """Draw n readings from their mixtures, and return them less the real ones: (chain, draw, n, d).
 
-    `root` (n, d, d) is the Cholesky factor of each reading's covariance in a quiet step, whose correlations they take.
+    `root` (n, d, d) is the Cholesky factor of each reading's covariance without an event, whose correlations they take.
     """
     num_readings, num_components, dim = laws.errors.shape
     shape = (*chains_and_draws, num_readings)
@@ -223,7 +223,9 @@ def _mixture_offsets(
     sds = np.linalg.norm(root, axis=2, keepdims=True)
     correlation_root = root / np.where(sds > 0, sds, 1)
     standardised = (random.normal(size=(*shape, 1, dim)) @ transposed(correlation_root))[..., 0, :]
-    standardised /= np.where(laws.is_wild[component], np.sqrt(random.chisquare(WILD_DF, shape) / WILD_DF), 1)[..., None]
+    standardised /= np.where(laws.is_outlier[component], np.sqrt(random.chisquare(OUTLIER_DF, shape) / OUTLIER_DF), 1)[
+        ..., None
+    ]
     return standardised * laws.scales[reading, component] - laws.errors[reading, component]
 
 

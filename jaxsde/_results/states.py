@@ -45,7 +45,7 @@ class States(NamedTuple):
 def has_reading_errors(estimate: Estimate) -> bool:
     """Return whether the fit lets a reading be in error, so that the smoothed path does not pass through them all."""
     has_error_bars = read_under(estimate.series, estimate.effects).errors is not None
-    return has_error_bars or bool(estimate.form.error_variance.any()) or estimate.form.wild is not None
+    return has_error_bars or bool(estimate.form.error_variance.any()) or estimate.form.outliers is not None
 
 
 def _isolated_moments(estimate: Estimate, series: Series) -> tuple[np.ndarray, np.ndarray]:

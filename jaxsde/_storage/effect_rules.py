@@ -113,7 +113,7 @@ def _check_form(form: Form) -> None:
     expect(all(np.isfinite(leaf).all() for leaf in jax.tree.leaves(form)), "the effects make no finite model")
     expect((form.error_floor >= 0).all(), "a variance is negative")
     expect(form.exposure is None or 0 <= form.exposure <= 1, "the exposure is out of range")
-    expect(form.wild is None or 0 <= form.wild.share <= 1, "the share of wild readings is out of range")
+    expect(form.outliers is None or 0 <= form.outliers.share <= 1, "the share of wild readings is out of range")
     if form.volatility is not None:
         volatility = form.volatility
         largest_log = abs(volatility.center) + _VOLATILITY_REACH * volatility.sd + np.abs(volatility.season).sum()

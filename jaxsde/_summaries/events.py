@@ -52,15 +52,15 @@ def _dates(series: Series, rows: np.ndarray) -> list[str]:
 
 
 def _event_names(estimate: Estimate) -> tuple[str, str]:
-    """Return what the fit's effects call a kick and a wild reading, in the order of `History`."""
-    kick_name = wild_name = ""
+    """Return what the fit's effects call a jump and an outlier, in the order of `History`."""
+    jump_name = outlier_name = ""
     for effect in estimate.effects:
         form = structure_of((effect,), estimate.series.dim)
-        if form.kicks is not None:
-            kick_name = component_of(effect).event_name
-        if form.wild is not None:
-            wild_name = component_of(effect).event_name
-    return kick_name, wild_name
+        if form.jumps is not None:
+            jump_name = component_of(effect).event_name
+        if form.outliers is not None:
+            outlier_name = component_of(effect).event_name
+    return jump_name, outlier_name
 
 
 def probable_events(estimate: Estimate) -> tuple[Event, ...]:

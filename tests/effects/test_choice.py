@@ -11,13 +11,13 @@ import jaxsde
 from experiments import faults
 from experiments.eventful import CASES
 from jaxsde._data.objects import as_series
-from jaxsde._likelihood.screens.screen import has_signal, screen
+from jaxsde._likelihood.screens.screen import has_serial_dependence, screen
 from jaxsde._model.effects.component import component_of
 from jaxsde._model.effects.parameter import RecordScales
 from jaxsde._planning.statespace import search
 from jaxsde._planning.statespace.candidates import first_values, proposals
+from jaxsde._planning.statespace.requested import asked_effects, requested_effects
 from jaxsde._planning.statespace.selection import select
-from jaxsde._planning.statespace.wishes import asked_effects, wishes_of
 from jaxsde.effects import Blur, ChangingNoise, Forcing, MeasurementNoise, Memory
 from tests import fits
 from tests.fits import DT, read_case
@@ -83,7 +83,7 @@ def screened(series, model=None):
     """Return the screens' findings, and the first values of each candidate's parameters by the candidate's name."""
     model = model or default_model()
     asked = asked_effects(series, model)
-    findings = screen(series, wishes_of(series, model, asked))
+    findings = screen(series, requested_effects(series, model, asked))
     candidates = proposals(findings.screening, asked)
     scales = findings.screening.scales
     return findings, {effect.name: first_values(effect, proposal, scales)[0] for effect, proposal in candidates.items()}
@@ -175,7 +175,7 @@ def test_jumps_are_proposed_and_left_out_of_the_search_for_other_effects():
     findings, candidates = screened(record("jumps"))
     assert list(candidates) == ["jumps"]
     assert candidates["jumps"]["rate"] == pytest.approx(1.75, rel=0.35)
-    assert findings.calm.num_increments < record("jumps").num_increments
+    assert findings.without_events.num_increments < record("jumps").num_increments
     assert findings.guess.noise_variance.item() == pytest.approx(0.5625, rel=0.1)
 
 
@@ -194,12 +194,12 @@ def test_slow_and_fast_tracks_propose_a_changing_noise():
 def test_an_effect_needs_more_evidence_with_more_parameters_and_in_a_very_long_series():
     screening = screened(record("linear"))[0].screening
 
-    def price(effect, dim, num_steps):
-        return component_of(effect).price({}, screening._replace(scales=RecordScales.nominal(dim)), num_steps)
+    def required_gain(effect, dim, num_steps):
+        return component_of(effect).required_gain({}, screening._replace(scales=RecordScales.nominal(dim)), num_steps)
 
-    assert 0 < price(MeasurementNoise(), 1, 1000) < price(MeasurementNoise(), 2, 1000)
-    assert price(ChangingNoise(), 1, 1000) == price(ChangingNoise(), 2, 1000)
-    assert price(Blur(), 1, 1000) == price(Blur(), 1, 10_000) < price(Blur(), 1, 1_000_000)
+    assert 0 < required_gain(MeasurementNoise(), 1, 1000) < required_gain(MeasurementNoise(), 2, 1000)
+    assert required_gain(ChangingNoise(), 1, 1000) == required_gain(ChangingNoise(), 2, 1000)
+    assert required_gain(Blur(), 1, 1000) == required_gain(Blur(), 1, 10_000) < required_gain(Blur(), 1, 1_000_000)
 
 
 # Each record, the effects that it has, and the true value of some parameters with the factor by which each may be off.
@@ -302,8 +302,8 @@ def test_the_failure_of_an_effect_that_is_asked_for_is_an_error(monkeypatch):
 
 
 def test_white_noise_has_no_signal():
-    assert has_signal(as_series(linear_path(500, 0), DT))
-    assert not has_signal(as_series(np.random.default_rng(0).normal(size=500), DT))
+    assert has_serial_dependence(as_series(linear_path(500, 0), DT))
+    assert not has_serial_dependence(as_series(np.random.default_rng(0).normal(size=500), DT))
 
 
 READINGS = linear_path(2000, 0)

@@ -72,10 +72,10 @@ def test_the_parameters_have_consistent_shapes_and_ranges(effect, dim, order):
     assert [(p.name, p.shape) for p in parameters] == [(p.name, p.shape) for p in nominal.values()]
     for parameter in parameters:
         assert np.shape(parameter.high) == parameter.shape and len(parameter.shape) <= 1
-        assert np.all(parameter.low <= parameter.high) and np.all(parameter.unit > 0) and parameter.price >= 0
+        assert np.all(parameter.low <= parameter.high) and np.all(parameter.unit > 0) and parameter.required_gain >= 0
         for setting in (parameter.unit, parameter.default, *(parameter.prior or ())):
             assert np.shape(setting) in ((), parameter.shape)
-        if parameter.price:
+        if parameter.required_gain:
             assert parameter.off is not None
         ends = np.array([parameter.low, parameter.high])
         working_ends = parameter.scale.to_working(ends)
@@ -258,7 +258,7 @@ def test_a_new_effect_needs_only_its_component_and_a_line_in_the_registry(monkey
             return replace(form, error_variance=form.error_variance + values["width"] ** 2 / 12)
 
         def rescaled(self, values, rescaling):
-            return {"width": values["width"] * np.sqrt(rescaling.of_sizes)}
+            return {"width": values["width"] * np.sqrt(rescaling.size_variance_factor)}
 
         def propose(self, screening):
             return Proposal(0.0, {"width": screening.scales.step_sd})

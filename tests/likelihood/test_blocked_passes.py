@@ -122,8 +122,8 @@ def test_the_linearisation_has_the_gradient_of_the_likelihood(others, curvature,
         return step.log_likelihood(passes.suited(model_at(parameters), grid), grid.substeps)
 
     value, gradient = jax.jit(jax.value_and_grad(log_likelihood))(point)
-    score_sds = np.sqrt(np.diag(linear.exact.curvature))
-    errors = np.abs(linear.exact.gradient - gradient) / score_sds
+    score_sds = np.sqrt(np.diag(linear.fisher.curvature))
+    errors = np.abs(linear.fisher.gradient - gradient) / score_sds
     assert linear.log_density == pytest.approx(float(value), abs=0.01)
     assert np.abs(gradient / score_sds).max() > 2
     assert errors[:2].max() < 0.001 and errors[2:].max() < drift_tolerance, errors

@@ -13,17 +13,17 @@ from jaxsde._likelihood.statespace.history import history_of
 from jaxsde._likelihood.statespace.passes import filtered, total_log_density
 from jaxsde._likelihood.statespace.predictive import components_in_blocks
 from jaxsde._likelihood.statespace.volatility import LEVELS
-from jaxsde._model.effects.form import Form, Kicks, Volatility, WildReadings
+from jaxsde._model.effects.form import Form, JumpProcess, OutlierLaw, Volatility
 from tests.likelihood.references import cubic_model, grid_of
 
 DT, ERROR = 0.05, 0.1
 # An outlier at the third reading, and a jump before the sixth.
-WILD = np.array([0.0, 0.2, 3.1, 0.1, 0.35, 2.4, 2.2, 2.5])
+EVENTFUL_READINGS = np.array([0.0, 0.2, 3.1, 0.1, 0.35, 2.4, 2.2, 2.5])
 
 
 def with_events(form, rate=0.4, jump_sd=1.2, share=0.03):
-    kicks = Kicks(np.array(rate), np.array([0.3]), np.array([jump_sd]))
-    return replace(form, kicks=kicks, wild=WildReadings(np.array(share), np.array([2.0])))
+    jumps = JumpProcess(np.array(rate), np.array([0.3]), np.array([jump_sd]))
+    return replace(form, jumps=jumps, outliers=OutlierLaw(np.array(share), np.array([2.0])))
 
 
 def with_volatility(form, sd=0.9, relaxation_per_step=0.05):
@@ -51,8 +51,8 @@ def every_sequence(y):
 
 
 def test_jumps_and_outliers_under_noise_agree_with_every_sequence_of_them():
-    sequences, terms = every_sequence(WILD)
-    noisy, grid = Form(np.array([ERROR**2]), np.zeros(1)), grid_of(WILD, DT)
+    sequences, terms = every_sequence(EVENTFUL_READINGS)
+    noisy, grid = Form(np.array([ERROR**2]), np.zeros(1)), grid_of(EVENTFUL_READINGS, DT)
     model = cubic_model(with_events(noisy))
     assert total_log_density(model, grid) == pytest.approx(logsumexp(terms), abs=0.06)
     exact = np.stack([softmax(terms) @ (sequences == kind) for kind in (1, 2)], axis=1)

@@ -129,4 +129,4 @@ def test_the_map_step_lowers_for_cuda(x64, plane, noise):
     def run(data, theta, extra):
         return descend(lambda pair: problem.loss(data, *pair) + pair[0] @ pair[0], (theta, extra), None, 5).parameters
 
-    assert_lowers_for_cuda(run, problem.data, jnp.zeros(len(problem.pull)), problem.extra)
+    assert_lowers_for_cuda(run, problem.data, jnp.zeros(len(problem.linear_term)), problem.extra)

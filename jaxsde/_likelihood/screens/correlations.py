@@ -1,7 +1,7 @@
 """Which *parts* of a form might explain the correlations between a record's steps, and about how large they are.
 
 The parts are an error of measurement, an exposure, a hidden force, and a second order. Each set of them is ranked by
-the likelihood of a free particle, less a price for each.
+the likelihood of a free particle, less the gain that each is required to make.
 """
 
 import itertools
@@ -12,8 +12,8 @@ from typing import NamedTuple
 import numpy as np
 
 from jaxsde._likelihood.screens.columns import Column
-from jaxsde._likelihood.screens.free_particle import Particle, ParticleFit, correlation_scores, fit_particle
-from jaxsde._model.effects.component import price_of
+from jaxsde._likelihood.screens.free_particle import Particle, ParticleFit, fit_particle, max_squared_z_and_inflation
+from jaxsde._model.effects.component import required_gain_of
 from jaxsde._model.effects.form import Form, HiddenForce
 from jaxsde._model.effects.screening import Correlations
 from jaxsde._support.threads import in_order
@@ -23,7 +23,7 @@ Parts = frozenset[str]
 NO_PARTS: Parts = frozenset()
 
 LASTING = 0.25  # a sum of the correlations at lags 2 to 10, from which the long-run variance is off by half
-WORTH_A_SEARCH = 4.0  # a squared z-score: below it, no part can earn its price
+WORTH_A_SEARCH = 4.0  # a squared z-score: below it, no part can make its required gain
 # The log odds against each part, and its parameters for each coordinate. Those that an effect could fill are a little
 # below the effect's own, since the filter has the last word.
 _ODDS_AND_PARAMETERS = {ERROR: (2.6, 1), EXPOSURE: (2.6, 1), FORCE: (5.4, 2), SECOND_ORDER: (4.6, 1)}
@@ -54,7 +54,7 @@ class CorrelationScreen:
     """The free particles for some columns, under any parts beside those of a given form.
 
     Attributes:
-        score: The largest squared z-score for any correlation of the steps.
+        max_squared_z: The largest squared z-score for any correlation of the steps.
         inflation: The factor by which a changing noise inflates the evidence for one.
         options: The parts that may be added.
     """
@@ -62,8 +62,8 @@ class CorrelationScreen:
     def __init__(self, columns: list[Column], dt: float, given: Form, *, has_error: bool) -> None:
         """Take the form that was asked for, with NaN for what is to be learned, and whether it has an error."""
         self._columns, self._dt, self._given = columns, dt, given
-        scores, inflations = np.array([correlation_scores(column) for column in columns]).T
-        self.score, self.inflation = float(scores.max()), float(inflations.mean())
+        squared_zs, inflations = np.array([max_squared_z_and_inflation(column) for column in columns]).T
+        self.max_squared_z, self.inflation = float(squared_zs.max()), float(inflations.mean())
         is_present = {ERROR: has_error, EXPOSURE: given.exposure is not None, FORCE: given.force is not None}
         self.options = [part for part, is_given in is_present.items() if not is_given]
         self._fits = cache(self._fitted)
@@ -98,16 +98,16 @@ class CorrelationScreen:
 
         return list(in_order(fit_column, range(given.dim)))
 
-    def _price(self, part: str) -> float:
-        """Return the log odds against one part."""
+    def _required_gain(self, part: str) -> float:
+        """Return the log-likelihood that one part must add."""
         odds, num_parameters = _ODDS_AND_PARAMETERS[part]
-        return price_of(odds, num_parameters * (self._given.dim - 1), len(self._columns[0].place))
+        return required_gain_of(odds, num_parameters * (self._given.dim - 1), len(self._columns[0].place))
 
     def log_odds(self, parts: Parts, skip: int = 0, inflation: float | None = None) -> float:
         """Return the log odds of a set of parts up to a constant, given the first `skip` steps after each gap."""
         is_counted = self._columns[0].place >= skip
         log_likelihood = sum(np.nansum(fit.log_density[is_counted]) for fit in self._fits(parts))
-        return log_likelihood / (inflation or self.inflation) - sum(map(self._price, parts))
+        return log_likelihood / (inflation or self.inflation) - sum(map(self._required_gain, parts))
 
     def _renames_the_system(self, parts: Parts) -> bool:
         """Return whether an added force is so slow that it is the system itself, and the state its noisy reading."""
@@ -130,7 +130,7 @@ class CorrelationScreen:
 
     def best_log_odds(self, inflation: float) -> float:
         """Return the log odds of the best set, under an inflation that may be another screen's."""
-        best = self.ranked(self.options)[0] if self.score > WORTH_A_SEARCH else NO_PARTS
+        best = self.ranked(self.options)[0] if self.max_squared_z > WORTH_A_SEARCH else NO_PARTS
         return self.log_odds(best, inflation=inflation)
 
     def guess(self, parts: Parts) -> LinearGuess:
@@ -145,7 +145,9 @@ class CorrelationScreen:
             exposure=exposure.mean() if EXPOSURE in parts or self._given.exposure is not None else None,
             force=HiddenForce(1 / (force_time * self._dt), force_variance * of_force) if has_force else None,
         )
-        gains = {part: self.log_odds(parts) - self.log_odds(parts - {part}) + self._price(part) for part in parts}
+        gains = {
+            part: self.log_odds(parts) - self.log_odds(parts - {part}) + self._required_gain(part) for part in parts
+        }
         noise = np.maximum(noise, _LEAST_NOISE * np.minimum(force_variance, 1))
         return LinearGuess(
             Correlations(form, gains), noise * of_force * self._dt, np.array([fit.retained for fit in fits])

@@ -64,7 +64,7 @@ def _residuals(values: np.ndarray, terms: np.ndarray) -> np.ndarray:
     return values - terms @ (root @ (root.T @ (terms.T @ values)))
 
 
-def correlation_scores(column: Column) -> tuple[float, float]:
+def max_squared_z_and_inflation(column: Column) -> tuple[float, float]:
     """Return the largest squared z-score for a correlation of the steps, and its inflation by a changing noise."""
     weights = column.length[:, None] ** -0.5
     terms = column.terms * weights

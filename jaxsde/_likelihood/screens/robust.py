@@ -18,7 +18,7 @@ _NUM_SLOPE_BINS = 12  # of the position, between which the drift's slope is meas
 
 # The regression for the log variance.
 _SCORING_STEPS = 3  # of Fisher scoring, which is enough for a screening
-_MIN_SQUARE, _MAX_SQUARE = 0.05, 12.0  # a squared standardised error is clipped to these, so that none has much pull
+_MIN_SQUARE, _MAX_SQUARE = 0.05, 12.0  # a squared standardised error is clipped to these, so that none dominates
 _TERM_QUANTILES = (0.003, 0.997)  # and each regressor to these, so that no row has much leverage
 _RIDGE = 30.0  # the penalty on its coefficients, in rows' worth, which is divided by the number of terms
 

@@ -22,7 +22,7 @@ from jaxsde._likelihood.screens.signals import (
     slow_signal,
 )
 from jaxsde._likelihood.screens.step_sizes import clustering_z_score, large_steps, local_variance
-from jaxsde._model.effects.component import price_of
+from jaxsde._model.effects.component import required_gain_of
 from jaxsde._model.effects.events import WORTH_WEIGHING
 from jaxsde._model.effects.form import Form
 from jaxsde._model.effects.parameter import RecordScales
@@ -33,13 +33,13 @@ _MIN_STEPS = 100  # to look for events, a volatility or a signal without being a
 _MAX_VALUES, _RUN_LENGTH = 60_000, 2_000  # of a longer series so many values are screened, in runs of so many steps
 # The correlations are first tested on the most of these steps, which show any that is large enough to matter. The
 # search then takes only as many as give this squared z-score, and no fewer than the least.
-_CORRELATION_STEPS, _PLAIN_SCORE, _CORRELATION_RUN = (4_000, 24_000), 100.0, 500
+_CORRELATION_STEPS, _PLAIN_SQUARED_Z, _CORRELATION_RUN = (4_000, 24_000), 100.0, 500
 _CLUSTERED = 3.3  # a z-score, from which the steps are weighted by their local variance
 _SIGNAL = 3.0  # standard errors of the correlation between one reading and the next
 _MAX_SIZE = 3.0  # sds, at which a step's size is clipped in the test for clustering
 
 
-class Wishes(NamedTuple):
+class RequestedEffects(NamedTuple):
     """What the user asked for.
 
     Attributes:
@@ -61,14 +61,14 @@ class Findings(NamedTuple):
     Attributes:
         screening: What the effects need in order to propose themselves.
         guess: A first guess at the model.
-        calm: The series without any steps that seem to be events.
+        without_events: The series without any steps that seem to be events.
         has_duration: Whether the times span enough steps for a signal to show.
         with_force: A function that returns the findings, had a hidden force to be among them.
     """
 
     screening: Screening
     guess: LinearGuess
-    calm: Series
+    without_events: Series
     has_duration: bool
     with_force: Callable[[], "Findings"]
 
@@ -126,11 +126,11 @@ class _Steps:
             regression.fit(self.weights / self.local_variance)
             regression.fit_variance(self.weights, self.local_variance)
 
-    def signals(self, wishes: Wishes) -> tuple[PeriodicSignal | None, SlowSignal | None]:
+    def signals(self, requested: RequestedEffects) -> tuple[PeriodicSignal | None, SlowSignal | None]:
         """Look for a periodic signal and a slow one, each with the other taken out, and add them to the regressions."""
-        series, times, form = self.series, self.times, wishes.form
-        searches = wishes.searches and wishes.takes_time and has_duration(times, series.dt)
-        price = price_of(0.0, 0, len(times))
+        series, times, form = self.series, self.times, requested.form
+        searches = requested.searches and requested.takes_time and has_duration(times, series.dt)
+        required_gain = required_gain_of(0.0, 0, len(times))
         if not (searches or form.changing or form.frequency is not None):
             return None, None
         errors = [regression.standardised(self.weights / self.local_variance) for regression in self.regressions]
@@ -142,7 +142,7 @@ class _Steps:
         def slow_beside(periodic: PeriodicSignal | None) -> SlowSignal | None:
             """Return the likeliest slow signal, if it is asked for or plausible."""
             slow = slow_signal(beside(periodic), times, series.dt) if form.changing or searches else None
-            return slow if slow and (form.changing or slow.log_odds > price) else None
+            return slow if slow and (form.changing or slow.log_odds > required_gain) else None
 
         periodic, slow = None, slow_beside(None)
         if form.frequency is not None or searches:
@@ -151,7 +151,7 @@ class _Steps:
                 waves=min(slow.waves, 2)
             )  # many cosines could stand in for a periodic signal
             cycle = periodic_signal(beside(rival), times, series.dt, natural_periods(series), period)
-            if cycle and (form.frequency is not None or cycle.log_odds > price):
+            if cycle and (form.frequency is not None or cycle.log_odds > required_gain):
                 slow_with_cycle = slow_beside(cycle)
                 odds_together = cycle.log_odds + (max(slow_with_cycle.log_odds, 0) if slow_with_cycle else 0)
                 if form.frequency is not None or slow is None or slow.log_odds <= odds_together:
@@ -190,7 +190,7 @@ class _Steps:
         return np.column_stack([r.variance * r.column.unit**2 * self.local_variance for r in self.regressions])
 
 
-def has_signal(series: Series) -> bool:
+def has_serial_dependence(series: Series) -> bool:
     """Return whether every coordinate's readings have anything to do with the ones before."""
     steps = increments(series, slice(None, None, -(-series.num_increments // 100_000)))
     frame = Frame.of(steps.start, series.periods)
@@ -200,15 +200,16 @@ def has_signal(series: Series) -> bool:
     return bool(len(before) < MIN_PAIRS or (np.abs(z_scores).max(axis=0)[: series.dim] > _SIGNAL).all())
 
 
-def _scales(series: Series, calm: Series, steps: _Steps, order: int) -> RecordScales:
+def _scales(series: Series, without_events: Series, steps: _Steps, order: int) -> RecordScales:
     """Return the sizes of things in a record."""
     state_variance = (
         Frame.of(
-            increments(calm, slice(None, None, -(-calm.num_increments // _MAX_VALUES))).start, series.periods
+            increments(without_events, slice(None, None, -(-without_events.num_increments // _MAX_VALUES))).start,
+            series.periods,
         ).scale
         ** 2
     )
-    rounding_variance = np.minimum(rounding_of(calm).variance, state_variance / 2)
+    rounding_variance = np.minimum(rounding_of(without_events).variance, state_variance / 2)
     return RecordScales(
         dt=series.dt,
         duration=float(np.nansum(series.steps)),
@@ -222,7 +223,7 @@ def _scales(series: Series, calm: Series, steps: _Steps, order: int) -> RecordSc
 
 def _correlation_screen(
     series: Series,
-    wishes: Wishes,
+    requested: RequestedEffects,
     variances: np.ndarray | None,
     signals: list[PeriodicSignal | SlowSignal],
     max_steps: int,
@@ -234,7 +235,7 @@ def _correlation_screen(
         signal_terms = [signal.terms(times, column.axis) * column.length[:, None] for signal in signals]
         column = column._replace(terms=np.hstack([column.terms, *signal_terms]))
         columns.append(column if variances is None else column.at_steady_variance(variances[column.rows, k]))
-    return CorrelationScreen(columns, series.dt, wishes.form, has_error=wishes.has_error)
+    return CorrelationScreen(columns, series.dt, requested.form, has_error=requested.has_error)
 
 
 def _on_whole_record(guess: LinearGuess, factor: float) -> LinearGuess:
@@ -243,34 +244,34 @@ def _on_whole_record(guess: LinearGuess, factor: float) -> LinearGuess:
     return guess._replace(correlations=guess.correlations._replace(gains=gains))
 
 
-def screen(series: Series, wishes: Wishes) -> Findings:
+def screen(series: Series, requested: RequestedEffects) -> Findings:
     """Run the screens on a series."""
-    form = wishes.form
+    form = requested.form
     # A column that is computed from another makes any effect seem to be there.
-    wishes = wishes._replace(searches=wishes.searches and not derived_columns(series))
-    of_sizes = wishes._replace(searches=wishes.searches and series.num_increments >= _MIN_STEPS)
+    requested = requested._replace(searches=requested.searches and not derived_columns(series))
+    for_step_sizes = requested._replace(searches=requested.searches and series.num_increments >= _MIN_STEPS)
     steps = _Steps(series)
-    periodic, slow = steps.signals(of_sizes)
+    periodic, slow = steps.signals(for_step_sizes)
     had_wild_steps = (steps.weights < 0.5).any()
     clustering = Clustering(0.0, 0.0, series.dt, 0.0)
-    if of_sizes.searches or form.volatility is not None:
+    if for_step_sizes.searches or form.volatility is not None:
         clustering = steps.clustering(is_asked_for=form.volatility is not None)
     lasting, undone = large_steps(steps.errors / np.sqrt(steps.local_variance)[:, None], steps.column.place)
     has_tails = form.has_events or form.error_mixture is not None
-    has_tails |= of_sizes.searches and max(lasting.gain, undone.gain) > WORTH_WEIGHING
+    has_tails |= for_step_sizes.searches and max(lasting.gain, undone.gain) > WORTH_WEIGHING
     if clustering.log_sd or has_tails or had_wild_steps and (periodic or slow):
-        periodic, slow = steps.signals(of_sizes)
+        periodic, slow = steps.signals(for_step_sizes)
 
-    calm = only_steps(series, steps.column.rows[steps.weights > 0.5]) if has_tails else series
+    without_events = only_steps(series, steps.column.rows[steps.weights > 0.5]) if has_tails else series
     variances = None
     if clustering.log_sd or has_tails:
         variances = np.ones(series.values.shape)
         per_unit_time = steps.variances() / steps.column.length[:, None]
         variances[steps.column.rows] = per_unit_time / np.exp(np.log(per_unit_time).mean(axis=0))
     step_findings = _StepFindings(
-        scales=_scales(series, calm, steps, form.order),
-        lasting_steps=lasting if of_sizes.searches else lasting._replace(gain=0.0),
-        undone_steps=undone if of_sizes.searches else undone._replace(gain=0.0),
+        scales=_scales(series, without_events, steps, form.order),
+        lasting_steps=lasting if for_step_sizes.searches else lasting._replace(gain=0.0),
+        undone_steps=undone if for_step_sizes.searches else undone._replace(gain=0.0),
         clustering=clustering,
         periodic=periodic,
         slow=slow,
@@ -279,7 +280,7 @@ def screen(series: Series, wishes: Wishes) -> Findings:
     )
     has_pairs = int(np.sum(steps.column.place > 0)) >= MIN_PAIRS
     findings = _with_correlations(
-        calm, wishes._replace(searches=wishes.searches and has_pairs), variances, step_findings
+        without_events, requested._replace(searches=requested.searches and has_pairs), variances, step_findings
     )
     if findings.guess.second_order_odds and not (form.is_mixture or form.changing or form.frequency is not None):
         # Events and signals that were found in the errors of the wrong equation mean little.
@@ -291,56 +292,60 @@ def screen(series: Series, wishes: Wishes) -> Findings:
             periodic=None,
             slow=None,
         )
-        findings = findings._replace(screening=screening, calm=series)
+        findings = findings._replace(screening=screening, without_events=series)
     return findings._replace(has_duration=has_duration(steps.times, series.dt))
 
 
 def _with_correlations(
-    calm: Series, wishes: Wishes, variances: np.ndarray | None, step_findings: _StepFindings
+    without_events: Series, requested: RequestedEffects, variances: np.ndarray | None, step_findings: _StepFindings
 ) -> Findings:
     """Return the findings, once the correlations between the steps have been screened too."""
-    form = wishes.form
-    fewest, most = _CORRELATION_STEPS[0], _CORRELATION_STEPS[1] // max(1, calm.dim - 1)
-    correlations = _correlation_screen(calm, wishes, variances, step_findings.signals, most)
-    num_steps = min(most, calm.num_increments)
+    form = requested.form
+    fewest, most = _CORRELATION_STEPS[0], _CORRELATION_STEPS[1] // max(1, without_events.dim - 1)
+    correlations = _correlation_screen(without_events, requested, variances, step_findings.signals, most)
+    num_steps = min(most, without_events.num_increments)
     has_parts = len(correlations.options) < 3 or form.order == 2
-    searches = wishes.searches and (has_parts or (correlations.score >= WORTH_A_SEARCH and has_signal(calm)))
-    needed = max(fewest, int(num_steps * _PLAIN_SCORE / max(correlations.score, 1e-300))) if searches else fewest
+    searches = requested.searches and (
+        has_parts or (correlations.max_squared_z >= WORTH_A_SEARCH and has_serial_dependence(without_events))
+    )
+    needed = (
+        max(fewest, int(num_steps * _PLAIN_SQUARED_Z / max(correlations.max_squared_z, 1e-300))) if searches else fewest
+    )
     if needed < num_steps:
         num_steps = needed
-        correlations = _correlation_screen(calm, wishes, variances, step_findings.signals, num_steps)
+        correlations = _correlation_screen(without_events, requested, variances, step_findings.signals, num_steps)
 
     # A signal must beat the parts that could pass for it, as a slow force does for a slow change.
-    for signal in _optional_signals(wishes, step_findings):
+    for signal in _optional_signals(requested, step_findings):
         without_signal = step_findings.without(signal)
-        rival = _correlation_screen(calm, wishes, variances, without_signal.signals, num_steps)
-        if rival.score > WORTH_A_SEARCH:
+        rival = _correlation_screen(without_events, requested, variances, without_signal.signals, num_steps)
+        if rival.max_squared_z > WORTH_A_SEARCH:
             gain = correlations.best_log_odds(correlations.inflation) - rival.best_log_odds(correlations.inflation)
             if gain < signal_penalty(signal, step_findings.scales.dim, num_steps / step_findings.num_steps):
                 correlations, step_findings = rival, without_signal
-                searches = has_parts or has_signal(calm)
+                searches = has_parts or has_serial_dependence(without_events)
 
     def findings_with(guess: LinearGuess) -> Findings:
         """Return the findings with this guess."""
         guess = _on_whole_record(guess, step_findings.num_steps / num_steps)
         screening = Screening(correlations=guess.correlations, **step_findings._asdict())
-        return Findings(screening, guess, calm, has_duration=True, with_force=partial(with_force, guess))
+        return Findings(screening, guess, without_events, has_duration=True, with_force=partial(with_force, guess))
 
     def with_force(earlier: LinearGuess) -> Findings:
         """Return the findings with a force. It is far larger than a step's noise, so a changing variance is left in."""
-        unweighted = _correlation_screen(calm, wishes, None, step_findings.signals, num_steps)
+        unweighted = _correlation_screen(without_events, requested, None, step_findings.signals, num_steps)
         return findings_with(unweighted.guess(frozenset([*earlier.correlations.gains, FORCE])))
 
     return findings_with(correlations.best_guess() if searches else correlations.guess(NO_PARTS))
 
 
-def _optional_signals(wishes: Wishes, step_findings: _StepFindings) -> list[PeriodicSignal | SlowSignal]:
+def _optional_signals(requested: RequestedEffects, step_findings: _StepFindings) -> list[PeriodicSignal | SlowSignal]:
     """Return the signals that a search found, and that the user did not ask for."""
     signals: list[PeriodicSignal | SlowSignal] = []
-    if not wishes.searches:
+    if not requested.searches:
         return signals
-    if step_findings.periodic is not None and wishes.form.frequency is None:
+    if step_findings.periodic is not None and requested.form.frequency is None:
         signals.append(step_findings.periodic)
-    if step_findings.slow is not None and not wishes.form.changing:
+    if step_findings.slow is not None and not requested.form.changing:
         signals.append(step_findings.slow)
     return signals

@@ -7,7 +7,7 @@ from scipy.special import gammaln, ndtr
 
 from jaxsde._model.effects.screening import LargeSteps
 
-_MAX_SQUARE = 12.0  # a squared error in one dimension is clipped to this, so that none has much pull
+_MAX_SQUARE = 12.0  # a squared error in one dimension is clipped to this, so that none dominates
 
 # The mixtures that are tried: the share of the errors that are wide, and how many times the others' variance they have.
 _MIXTURES = ((0.15, 6), (0.03, 9), (0.03, 60), (0.003, 12), (0.003, 200))

@@ -1,8 +1,8 @@
 """The ways in which a step can end, and the density of its reading under each.
 
-Given the readings before it, a reading's law is a mixture over *branches*. They are, in order: a quiet step, once for
-each factor on the variance of the error; a step with a kick; and a wild reading. A form without those parts has one
-branch. Each quiet branch is in turn a mixture over the levels of the volatility.
+Given the readings before it, a reading's law is a mixture over *branches*. They are, in order: a step without an event,
+once for each factor on the variance of the error; a step with a jump; and an outlier. A form without those parts has
+one branch. Each no-event branch is in turn a mixture over the levels of the volatility.
 
 Vectors and matrices have the three last axes of `matrices`, of which the first counts the branches.
 """
@@ -33,21 +33,21 @@ from jaxsde._likelihood.statespace.matrices import (
 )
 from jaxsde._likelihood.statespace.model import StateSpaceModel
 from jaxsde._likelihood.statespace.predict import Prediction, exposure_time
-from jaxsde._model.effects.form import WILD_DF, Form, Kicks
+from jaxsde._model.effects.form import OUTLIER_DF, Form, JumpProcess
 from jaxsde._support.arrays import Array
 
-QUIET, KICK, WILD = range(3)  # the kinds of branch
+NO_EVENT, JUMP, OUTLIER = range(3)  # the kinds of branch
 _WIDE_FACTOR = 10.0  # on an error's variance, from which it is no usual one
-_KICK_TIMES = (np.arange(8) + 0.5) / 8  # at which a kick may fall, as shares of its step
+_JUMP_TIMES = (np.arange(8) + 0.5) / 8  # at which a jump may fall, as shares of its step
 
 
 def branch_kinds(form: Form) -> np.ndarray:
     """Return the kind of each branch of a form."""
-    kinds = [QUIET] * (1 if form.error_mixture is None else len(form.error_mixture.factors))
-    if form.kicks is not None:
-        kinds.append(KICK)
-    if form.wild is not None:
-        kinds.append(WILD)
+    kinds = [NO_EVENT] * (1 if form.error_mixture is None else len(form.error_mixture.factors))
+    if form.jumps is not None:
+        kinds.append(JUMP)
+    if form.outliers is not None:
+        kinds.append(OUTLIER)
     return np.array(kinds)
 
 
@@ -62,7 +62,7 @@ class Branches(NamedTuple):
     Attributes:
         probability: That of each.
         state: The law of the full state under each.
-        error_variance: (d,), the variance of the reading's error; or for a wild one, the square of its scale.
+        error_variance: (d,), the variance of the reading's error; or for an outlier, the square of its scale.
         volatile_error_variance: (d,), the part of that which goes in proportion with the volatility.
     """
 
@@ -73,10 +73,10 @@ class Branches(NamedTuple):
 
 
 def _felt_shares(model: StateSpaceModel, prediction: Prediction, substep: Substeps) -> Array:
-    """Return how much of a kick each coordinate of the full state has felt by the reading: (full state, times)."""
+    """Return how much of a jump each coordinate of the full state has felt by the reading: (full state, times)."""
     form = model.form
-    since = shared(_KICK_TIMES.astype(substep.step.dtype))[None] * substep.step
-    # The drift undoes some of a kick. That is taken at the slope where the state was, and for each coordinate alone.
+    since = shared(_JUMP_TIMES.astype(substep.step.dtype))[None] * substep.step
+    # The drift undoes some of a jump. That is taken at the slope where the state was, and for each coordinate alone.
     rate = jnp.maximum(-diagonal(prediction.sde.jacobian[form.driven, form.driven]), 0)[:, None]
     halfway = jnp.exp(-rate * since / 2)
     left = halfway**2
@@ -92,17 +92,17 @@ def _felt_shares(model: StateSpaceModel, prediction: Prediction, substep: Subste
     return concatenated(blocks)
 
 
-def _kicked(kicks: Kicks, shares: Array, step: Array, state: Normal) -> Normal:
-    """Return the law of the state after a step that has at least one kick."""
-    dim = len(kicks.mean)
+def _after_jump(jumps: JumpProcess, shares: Array, step: Array, state: Normal) -> Normal:
+    """Return the law of the state after a step that has at least one jump."""
+    dim = len(jumps.mean)
     num_blocks = len(shares) // dim
-    expected = jnp.maximum(kicks.rate * step, 1e-9)
+    expected = jnp.maximum(jumps.rate * step, 1e-9)
     count = expected / -jnp.expm1(-expected)  # the mean number, given that there is any
-    means = jnp.concatenate([kicks.mean] * num_blocks)
-    sds = jnp.concatenate([kicks.sd] * num_blocks)
+    means = jnp.concatenate([jumps.mean] * num_blocks)
+    sds = jnp.concatenate([jumps.sd] * num_blocks)
     is_same_coordinate = shared(np.tile(np.eye(dim, dtype=bool), (num_blocks, num_blocks)))
-    kick_squares = outer(means, means) + jnp.where(is_same_coordinate, outer(sds, sds), 0)
-    mean_square = kick_squares * product(shares, transpose(shares)) / len(_KICK_TIMES)
+    jump_squares = outer(means, means) + jnp.where(is_same_coordinate, outer(sds, sds), 0)
+    mean_square = jump_squares * product(shares, transpose(shares)) / len(_JUMP_TIMES)
     mean = means * shares.mean(axis=1)
     covariance = count * (mean_square + (expected - count) * outer(mean, mean))
     return Normal(state.mean + count * mean, state.covariance + covariance)
@@ -140,49 +140,51 @@ def _with_wide_origin(model: StateSpaceModel, state: Normal, factors: Array, sub
 
 
 def branches_of(model: StateSpaceModel, prediction: Prediction, substep: Substeps) -> Branches:
-    """Return the branches at the end of a substep. Unless it ends in a reading that counts, only quiet ones can be."""
+    """Return the branches at the end of a substep. An event is possible only if it ends in a reading that counts."""
     form = model.form
     noise_ratio = noise_ratio_of(model, prediction)
     factors, probabilities = 1.0, jnp.ones_like(substep.length)
-    if form.error_mixture is not None:  # its components become the quiet branches
+    if form.error_mixture is not None:  # its components become the no-event branches
         factors, probabilities = form.error_mixture.factors.swapaxes(0, 1), form.error_mixture.probabilities[:, 0]
     variances, learned = error_variance_of(form, noise_ratio, substep, factors)
-    quiet = Branches(
+    no_event = Branches(
         probabilities, prediction.end, variances, jnp.where(shared(model.reference_variance > 0), learned, 0)
     )
     if form.error_mixture is not None:
-        quiet = quiet._replace(state=_with_wide_origin(model, prediction.end, factors, substep))
+        no_event = no_event._replace(state=_with_wide_origin(model, prediction.end, factors, substep))
     if not form.has_events:
-        return quiet
+        return no_event
 
     can_happen = substep.is_counted & substep.is_read.any(axis=0)
-    wild_probability = 0.0 if form.wild is None else jnp.where(can_happen, form.wild.share, 0)
+    outlier_probability = 0.0 if form.outliers is None else jnp.where(can_happen, form.outliers.share, 0)
     plain_variance, _ = error_variance_of(form, noise_ratio, substep)
     steady = jnp.zeros_like(plain_variance)
     events = []
-    if form.kicks is not None:
-        probability = jnp.where(can_happen, -jnp.expm1(-form.kicks.rate * substep.step), 0) * (1 - wild_probability)
+    if form.jumps is not None:
+        probability = jnp.where(can_happen, -jnp.expm1(-form.jumps.rate * substep.step), 0) * (1 - outlier_probability)
         size_factor = jnp.sqrt(noise_ratio)
-        kicks = Kicks(form.kicks.rate, form.kicks.mean * size_factor, form.kicks.sd * size_factor)
-        state = _kicked(kicks, _felt_shares(model, prediction, substep), substep.step, prediction.end)
+        jumps = JumpProcess(form.jumps.rate, form.jumps.mean * size_factor, form.jumps.sd * size_factor)
+        state = _after_jump(jumps, _felt_shares(model, prediction, substep), substep.step, prediction.end)
         events.append(Branches(probability, state, plain_variance, steady))
-    if form.wild is not None:
-        wild_variance = plain_variance + form.wild.scale**2 * noise_ratio
-        events.append(Branches(wild_probability, prediction.end, wild_variance, steady))
-    quiet = quiet._replace(probability=quiet.probability * (1 - sum(event.probability for event in events)))
-    return _side_by_side(quiet, events)
+    if form.outliers is not None:
+        outlier_variance = plain_variance + form.outliers.scale**2 * noise_ratio
+        events.append(Branches(outlier_probability, prediction.end, outlier_variance, steady))
+    no_event = no_event._replace(probability=no_event.probability * (1 - sum(event.probability for event in events)))
+    return _side_by_side(no_event, events)
 
 
-def _side_by_side(quiet: Branches, events: list[Branches]) -> Branches:
-    """Join the quiet branches and those of the events."""
-    num_quiet = quiet.probability.shape[BRANCH]
+def _side_by_side(no_event: Branches, events: list[Branches]) -> Branches:
+    """Join the no-event branches and those of the events."""
+    num_no_event = no_event.probability.shape[BRANCH]
 
-    def joined(of_quiet: Array, *of_events: Array) -> Array:
+    def joined(of_no_event: Array, *of_events: Array) -> Array:
         """Join one field."""
-        repeated = jnp.broadcast_to(of_quiet, (*of_quiet.shape[:BRANCH], num_quiet, *of_quiet.shape[BRANCH + 1 :]))
+        repeated = jnp.broadcast_to(
+            of_no_event, (*of_no_event.shape[:BRANCH], num_no_event, *of_no_event.shape[BRANCH + 1 :])
+        )
         return concatenated([repeated, *of_events], axis=BRANCH)
 
-    return jax.tree.map(joined, quiet, *events)
+    return jax.tree.map(joined, no_event, *events)
 
 
 class Innovation(NamedTuple):
@@ -226,7 +228,7 @@ def innovation_of(model: StateSpaceModel, state: Normal, error_variance: Array, 
     return computed_once(Innovation(error, whitening, times(whitening, error), half_log_determinant))
 
 
-class Evidence(NamedTuple):
+class BranchDensities(NamedTuple):
     """What a reading says under each branch.
 
     Attributes:
@@ -240,25 +242,25 @@ class Evidence(NamedTuple):
     precision: Array
 
 
-def evidence_of(
+def branch_densities(
     model: StateSpaceModel,
     innovation: Innovation,
-    is_scored: Array,
+    is_in_likelihood: Array,
     levels: Array | None,
     variance_factors: Array | None,
-) -> Evidence:
+) -> BranchDensities:
     """Return the density of a reading under each branch.
 
     Args:
         model: The model.
         innovation: The reading against each branch's prediction, at the expected volatility.
-        is_scored: (d,), whether each coordinate was read and counts. With none, the density is 1.
+        is_in_likelihood: (d,), whether each coordinate was read and counts. With none, the density is 1.
         levels: The probability of each level of the volatility beforehand, or None if there is no volatility.
         variance_factors: The factor that each level puts on the predicted covariance, in ascending order.
     """
     dtype = innovation.whitened.dtype
-    count = jnp.sum(is_scored, axis=0)
-    squared = jnp.sum(jnp.where(is_scored, innovation.whitened, 0) ** 2, axis=0)
+    count = jnp.sum(is_in_likelihood, axis=0)
+    squared = jnp.sum(jnp.where(is_in_likelihood, innovation.whitened, 0) ** 2, axis=0)
     half_log_determinant = jnp.where(count > 0, innovation.half_log_determinant, 0)
 
     # Beyond the start of the tail, the squared distance grows only as its logarithm.
@@ -272,20 +274,20 @@ def evidence_of(
         # The densities are taken relative to the exponent at the widest level, so that not all of them underflow.
         inverse_sds = lax.rsqrt(variance_factors)
         joint = levels * jnp.exp(-tempered / 2 * (inverse_sds**2 - inverse_sds[-1:] ** 2))
-        for is_coordinate_scored in is_scored:
-            joint = joint * jnp.where(is_coordinate_scored, inverse_sds, 1)
+        for is_coordinate_in_likelihood in is_in_likelihood:
+            joint = joint * jnp.where(is_coordinate_in_likelihood, inverse_sds, 1)
         total = joint.sum(axis=0)
         levels = joint / total
         log_density = log_density + jnp.log(total)
         precision = precision * jnp.sum(levels * inverse_sds**2, axis=0)
 
-    if model.form.wild is not None:
+    if model.form.outliers is not None:
         log_constants = [
-            math.lgamma((WILD_DF + k) / 2) - math.lgamma(WILD_DF / 2) - k / 2 * math.log(WILD_DF * math.pi)
-            for k in range(len(is_scored) + 1)
+            math.lgamma((OUTLIER_DF + k) / 2) - math.lgamma(OUTLIER_DF / 2) - k / 2 * math.log(OUTLIER_DF * math.pi)
+            for k in range(len(is_in_likelihood) + 1)
         ]
-        log_t = jnp.asarray(log_constants, dtype)[count] - (WILD_DF + count) / 2 * jnp.log1p(squared / WILD_DF)
-        is_wild = is_of_kind(model.form, WILD)
-        log_density = jnp.where(is_wild, log_t - half_log_determinant, log_density)
-        precision = jnp.where(is_wild, 0, precision)
-    return computed_once(Evidence(log_density, levels, precision))
+        log_t = jnp.asarray(log_constants, dtype)[count] - (OUTLIER_DF + count) / 2 * jnp.log1p(squared / OUTLIER_DF)
+        is_outlier = is_of_kind(model.form, OUTLIER)
+        log_density = jnp.where(is_outlier, log_t - half_log_determinant, log_density)
+        precision = jnp.where(is_outlier, 0, precision)
+    return computed_once(BranchDensities(log_density, levels, precision))

@@ -72,7 +72,7 @@ class Substeps(NamedTuple):
         restarts: Whether the filter starts afresh here, from `origin`.
         follows_restart: Whether it did so at the start of this step.
         origin: The reading at the start of its step.
-        event_log_odds: (2,), added to those of a kick and of a wild reading, where hindsight has settled them.
+        event_log_odds: (2,), added to those of a jump and of an outlier, where smoothing has settled them.
         index: Its place in the grid, which chooses the random numbers of simulated paths.
         correction: One that an earlier pass found by simulation. It is None unless the steps are long.
     """

@@ -1,6 +1,6 @@
 """The events and the volatility along a record, given all of its readings.
 
-An *event* is a kick or a wild reading. They and the volatility's levels are a hidden Markov chain, which a pass
+An *event* is a jump or an outlier. They and the volatility's levels are a hidden Markov chain, which a pass
 backward over the filter's probabilities smooths.
 """
 
@@ -9,7 +9,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 import numpy as np
 
-from jaxsde._likelihood.statespace.branches import KICK, QUIET, WILD, branch_kinds
+from jaxsde._likelihood.statespace.branches import JUMP, NO_EVENT, OUTLIER, branch_kinds
 from jaxsde._likelihood.statespace.grid import TimeGrid
 from jaxsde._likelihood.statespace.model import StateSpaceModel
 from jaxsde._likelihood.statespace.outputs import Filtered
@@ -45,7 +45,7 @@ class _Reading(NamedTuple):
     is_last: Array
 
 
-class _Hindsight(NamedTuple):
+class _BackwardMessage(NamedTuple):
     """What the later readings say, as factors on the filter's probabilities after a reading.
 
     Attributes:
@@ -58,22 +58,23 @@ class _Hindsight(NamedTuple):
 
 
 def _backward_step(
-    volatility: Volatility | None, later: _Hindsight, reading: _Reading, is_first: Array
-) -> tuple[_Hindsight, tuple[Array, Array]]:
-    """Return the hindsight on the reading before, and this one's smoothed probabilities of the kinds and the levels."""
-    later = _Hindsight(*(jnp.where(reading.is_last, 1, factors) for factors in later))
+    volatility: Volatility | None, later: _BackwardMessage, reading: _Reading, is_first: Array
+) -> tuple[_BackwardMessage, tuple[Array, Array]]:
+    """Return the message to the reading before, and this one's smoothed probabilities of the kinds and levels."""
+    later = _BackwardMessage(*(jnp.where(reading.is_last, 1, factors) for factors in later))
     prior_levels, posterior_levels = reading.levels
     level_factors = later.levels / jnp.sum(posterior_levels * later.levels, axis=0)
     levels = posterior_levels * level_factors
 
     # An event says nothing of the level, so beside one the levels have the probabilities that they had before.
-    event_probability = reading.kinds[KICK:].sum(axis=(0, 1))
+    event_probability = reading.kinds[JUMP:].sum(axis=(0, 1))
     event_factor = jnp.sum(prior_levels * level_factors, axis=0)
-    quiet_factor = jnp.maximum(1 - event_probability * event_factor, 0) / jnp.maximum(1 - event_probability, 1e-12)
+    no_event_factor = jnp.maximum(1 - event_probability * event_factor, 0) / jnp.maximum(1 - event_probability, 1e-12)
     if_sound = jnp.where(reading.is_counted, later.hypotheses[:1], later.hypotheses)
-    if_wild = jnp.broadcast_to(later.hypotheses[-1:], if_sound.shape)
+    if_outlier = jnp.broadcast_to(later.hypotheses[-1:], if_sound.shape)
     kinds = (
-        reading.kinds * jnp.stack([quiet_factor * if_sound, event_factor * if_sound, event_factor * if_wild]) + _TINY
+        reading.kinds * jnp.stack([no_event_factor * if_sound, event_factor * if_sound, event_factor * if_outlier])
+        + _TINY
     )
     kinds = kinds / kinds.sum(axis=(0, 1))
 
@@ -81,7 +82,7 @@ def _backward_step(
     if volatility is not None:
         earlier_levels = expected_later(volatility, levels / prior_levels, reading.elapsed) + _TINY
     earlier_hypotheses = jnp.where(reading.restarts, 1, kinds.sum(axis=0) / reading.hypotheses)
-    return _Hindsight(earlier_levels, earlier_hypotheses), (kinds, levels)
+    return _BackwardMessage(earlier_levels, earlier_hypotheses), (kinds, levels)
 
 
 class History(NamedTuple):
@@ -93,7 +94,7 @@ class History(NamedTuple):
         rows: (n,), the row of the series at which each step ends.
         times: (n,), the time at the middle of each step.
         steps: (n,), its duration.
-        event_probabilities: (n, 2), the probability that the step has a kick, and that it ends in a wild reading.
+        event_probabilities: (n, 2), the probability that the step has a jump, and that it ends in an outlier.
         prediction_errors: (n, d), the reading less its prediction. It is 0 where a coordinate was not read.
         log_volatility: (n,), the posterior mean of the logarithm of the volatility.
         log_volatility_sd: (n,), its posterior sd.
@@ -145,7 +146,7 @@ def history_of(model: StateSpaceModel, grid: TimeGrid) -> History:
     ends, substeps, law = grid.ends_step, grid.substeps, model.form.volatility
     count = int(ends.sum())
     levels = np.ones((count, 2, 1)) if law is None else levels[ends]
-    is_of_kind = branch_kinds(model.form) == np.array([QUIET, KICK, WILD])[:, None]
+    is_of_kind = branch_kinds(model.form) == np.array([NO_EVENT, JUMP, OUTLIER])[:, None]
     is_read = substeps.is_read[ends]
     readings = _Reading(
         kinds=is_of_kind.astype(float) @ mixture.posterior[ends],
@@ -160,7 +161,7 @@ def history_of(model: StateSpaceModel, grid: TimeGrid) -> History:
     kinds, smoothed_levels = scanned_backward(
         _backward_step,
         law,
-        lambda lanes: _Hindsight(np.ones((num_levels, lanes)), np.ones((num_hypotheses, lanes))),
+        lambda lanes: _BackwardMessage(np.ones((num_levels, lanes)), np.ones((num_hypotheses, lanes))),
         readings,
         warm_up,
     )
@@ -171,22 +172,22 @@ def history_of(model: StateSpaceModel, grid: TimeGrid) -> History:
     variance_of_log = np.sum(smoothed_levels * (log_levels - mean_log[:, None]) ** 2, axis=1)
     likeliest_hypothesis = kinds.sum(axis=1).argmax(axis=1)
     of_likeliest = np.arange(count), slice(None), likeliest_hypothesis
-    # The first branch is a quiet one. Of several, the commonest stands for them all.
-    branch = int(mixture.prior.sum(axis=(0, 2))[is_of_kind[QUIET]].argmax())
+    # The first branch is a no-event one. Of several, the commonest stands for them all.
+    branch = int(mixture.prior.sum(axis=(0, 2))[is_of_kind[NO_EVENT]].argmax())
     errors = mixture.error[ends, :, branch][of_likeliest] * is_read
 
-    # Each quiet reading corrects its level by its own size, or the level's prior would bias the mean over the record.
+    # A reading with no event corrects its level by its own size, or the prior would bias the record's mean level.
     squares = np.sum(errors**2 / mixture.variance[ends, :, branch][of_likeliest], axis=1) / is_read.sum(axis=1).clip(1)
     shares = mixture.volatile_share[ends, branch][np.arange(count), likeliest_hypothesis, None]
     expected_log = np.sum(levels[:, 0] * log_levels, axis=1, keepdims=True)
     sizes = np.minimum(squares[:, None] / (1 + shares * np.expm1(log_levels - expected_log)), _MAX_SQUARE)
-    is_corrected = kinds[:, QUIET].sum(axis=1) * readings.is_counted * (model.form.error_mixture is None)
+    is_corrected = kinds[:, NO_EVENT].sum(axis=1) * readings.is_counted * (model.form.error_mixture is None)
     corrected = smoothed_levels * np.exp(log_levels) * (1 + is_corrected[:, None] * (sizes - 1))
     return History(
         rows=grid.last_rows[ends],
         times=times,
         steps=substeps.step[ends],
-        event_probabilities=kinds[:, KICK:].sum(axis=2),
+        event_probabilities=kinds[:, JUMP:].sum(axis=2),
         prediction_errors=errors,
         log_volatility=mean_log,
         log_volatility_sd=np.sqrt(variance_of_log),

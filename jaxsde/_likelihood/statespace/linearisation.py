@@ -1,8 +1,8 @@
 """The filter's likelihood as a regression on a few parameters, linearised about a pilot.
 
 These *core* parameters are those of the form, and the weights of a small basis of functions that are added to the noise
-and to the drift. Their whole information matrix is kept. It gives a first estimate of the model, the score of a set of
-effects, and what the regressions on a whole dictionary must allow for.
+and to the drift. Their whole information matrix is kept. It gives a first estimate of the model, the evidence for a set
+of effects, and what the regressions on a whole dictionary must allow for.
 """
 
 from collections.abc import Callable, Iterator, Sequence
@@ -101,8 +101,8 @@ class Linearisation:
         log_density: That of all the readings that count.
         num_readings: Their number.
         dispersion: The variance of the residuals for the covariances, which heavy tails make more than 1.
-        exact: The log-likelihood in the core parameters, by Fisher's approximation.
-        robust: The same, with those residuals counting for only as much as their variance allows.
+        fisher: The log-likelihood in the core parameters, by Fisher's approximation.
+        quasi_likelihood: The same, with those residuals counting for only as much as their variance allows.
         of_means: That which the residuals for the means alone give.
         slopes: (k, d, s), a sample of the drift's slopes.
         step_sd: (d,), the median of `Sensitivities.reference_sd`.
@@ -151,10 +151,10 @@ class Linearisation:
             self._stretches = [*self._stretches, stretch] if room > 0 else []
 
         self.dispersion = max(1.0, sum_of_squares / max(num_squares, 1))
-        self.exact = Quadratic(curvatures.sum(axis=0), gradients.sum(axis=0))
+        self.fisher = Quadratic(curvatures.sum(axis=0), gradients.sum(axis=0))
         self.of_means = Quadratic(curvatures[0], gradients[0])
         shares = np.array([1, 1 / self.dispersion, 1])
-        self.robust = Quadratic(np.tensordot(shares, curvatures, axes=1), shares @ gradients)
+        self.quasi_likelihood = Quadratic(np.tensordot(shares, curvatures, axes=1), shares @ gradients)
         self.slopes = np.concatenate(slopes)
         self.step_sd = np.array(
             [np.median(column[column > 0]) if (column > 0).any() else np.nan for column in np.concatenate(sds).T]
@@ -163,11 +163,11 @@ class Linearisation:
     @property
     def is_finite(self) -> bool:
         """Whether the arithmetic held."""
-        return bool(np.isfinite(self.log_density) and np.isfinite(self.exact.curvature).all())
+        return bool(np.isfinite(self.log_density) and np.isfinite(self.fisher.curvature).all())
 
     @property
     def weights(self) -> np.ndarray:
-        """The factor on each residual in `robust`."""
+        """The factor on each residual in `quasi_likelihood`."""
         return np.concatenate([np.ones(self.core.dim), np.full(len(self.core.noise), self.dispersion**-0.5), [1]])
 
     def __iter__(self) -> Iterator[LinearisedStretch]:
@@ -201,8 +201,8 @@ class Linearisation:
             change: The function from points (k, s + p) to the changes there, (k, d + q, directions).
 
         Returns:
-            In the metric of `robust`, their inner products with each other, with the core parameters' regressors
-            (core parameters, directions), and with the residuals.
+            In the metric of `quasi_likelihood`, their inner products with each other, with the core parameters'
+            regressors (core parameters, directions), and with the residuals.
         """
         dim = self.core.dim
         drift_regressors = DriftRegressors(lambda points: change(points)[:, :dim])

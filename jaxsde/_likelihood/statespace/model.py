@@ -81,8 +81,8 @@ class StateSpaceModel:
         reference_variance: (d,). Where this is positive, the variances of the form hold at this σ², and go in
             proportion with σ² elsewhere. They are then said to *follow* the noise.
         drive: The drivers, if there are any. The form has the frequency of their phase.
-        tail_start: The squared, standardised error from which a normal density gives way to a power, so that a few wild
-            readings cannot decide a fit. It is infinite for the likelihood proper.
+        tail_start: The squared, standardised error from which a normal density gives way to a power, so that a few
+            outliers cannot decide a fit. It is infinite for the likelihood proper.
         shifts: Changes of the drift and the noise in each lane, or None.
         known: The known part of the drift, or None.
         shape: The factor σ₀ on the noise, or None.

@@ -12,7 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxsde._likelihood.statespace.branches import (
-    QUIET,
+    NO_EVENT,
     error_variance_of,
     is_of_kind,
     noise_ratio_of,
@@ -66,7 +66,7 @@ class Mixture(NamedTuple):
         prior: The probability of each branch and hypothesis, before the reading.
         posterior: The same after it.
         error: (d,), the reading less its mean.
-        variance: (d,), its variance at the expected volatility, or for a wild reading its squared scale.
+        variance: (d,), its variance at the expected volatility, or for an outlier its squared scale.
         volatile_share: The share of that which goes in proportion with the volatility.
     """
 
@@ -86,7 +86,7 @@ class Filtered(NamedTuple):
         end: That at the end, given the reading too.
         points: (s, J), the sigma points at the middle.
         slope: (d, s), the drift's slope there.
-        error: (d,), the reading less its mean in a quiet step.
+        error: (d,), the reading less its mean in a step without an event.
         root: (d, d), the Cholesky factor of its covariance in one, which is 0 for the coordinates not read.
         whitening: (d, d), the inverse of that.
         noise_ratio: (d,), the factor on the variances that follow the noise.
@@ -150,7 +150,7 @@ def _changed_belief(lanes: Lanes, belief: Belief) -> Belief:
 
 
 def _changes(model: StateSpaceModel, lanes: Lanes, step: Step, reading: Normal, whitening: Array) -> Array:
-    """Return `Filtered.changes`, given the law of the reading in a quiet step under each hypothesis."""
+    """Return `Filtered.changes`, given the law of the reading in a step without an event under each hypothesis."""
 
     def change(values: Array, weights: Array) -> Array:
         """Return each lane's difference from its base, on average over the base's hypotheses."""
@@ -191,7 +191,7 @@ def _mixture(model: StateSpaceModel, step: Step) -> Mixture | None:
 def _filtered(model: StateSpaceModel, lanes: Lanes, step: Step, substep: Substeps) -> Filtered:
     """Return what a pass reports of one substep, with the lane as the last axis of each field."""
     form, prediction, update = model.form, step.prediction, step.update
-    before = update.weights.sum(axis=BRANCH, keepdims=True)  # the hypotheses at the start, in hindsight
+    before = update.weights.sum(axis=BRANCH, keepdims=True)  # the hypotheses at the start, given this reading
     after = jnp.exp(update.belief.log_probability)
 
     def averaged(tree: Array, weights: Array = before) -> Array:
@@ -224,7 +224,7 @@ def _filtered(model: StateSpaceModel, lanes: Lanes, step: Step, substep: Substep
         location_score=averaged(
             update.precision * times(transpose(innovation.whitening), innovation.whitened), weights
         ),
-        scale_score=averaged(jnp.where(is_of_kind(form, QUIET), squares, 0), weights),
+        scale_score=averaged(jnp.where(is_of_kind(form, NO_EVENT), squares, 0), weights),
         precision=averaged(precision, weights),
         gain=update.gain,
         transition=averaged(prediction.transition),

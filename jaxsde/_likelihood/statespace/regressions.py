@@ -21,7 +21,7 @@ from jaxsde._support import free_memory
 from jaxsde._support.arrays import transposed
 
 # Beside a hidden force, the data may only bound σ² from above, and its logarithm would run off. A prior that is flat in
-# σ² itself pulls that logarithm up with a slope of 1, and gives it about this curvature.
+# σ² itself gives that logarithm a gradient of 1, and about this curvature.
 JACOBIAN_WEIGHT = 2.0
 _BATCH_ROWS = 1_024
 
@@ -110,9 +110,9 @@ def drift_batches(
 def noise_batches(
     linear: Linearisation, dictionary: Functions, pilot: Sketch, nuisance: Nuisance, prior_points: np.ndarray
 ) -> Iterator[Batch]:
-    """Yield the rows of the noise's regression on a dictionary. The last hold its prior's pull, at `prior_points`."""
+    """Yield the rows of the noise's regression on a dictionary. The last stand for its prior, at `prior_points`."""
     dim, constants, weights = linear.core.dim, linear.core.noise[:, 0], linear.weights[:-1]
-    information = linear.robust.curvature[np.ix_(constants, constants)]
+    information = linear.quasi_likelihood.curvature[np.ix_(constants, constants)]
     for stretch, design in linear:
         residuals, of_nuisance = _left_by(nuisance, stretch.residuals, design)
         of_noise = stretch.of_local_noise[:, :-1]
@@ -131,10 +131,10 @@ def noise_batches(
             yield Batch(table, fitted[rows] + errors[rows], is_row[rows] * size[rows] ** 2, others[rows], fitted[rows])
 
     fitted = pilot(prior_points)[:, dim:]
-    pulls = np.where(np.arange(len(constants)) < dim, 1 / JACOBIAN_WEIGHT, 0)
-    pull_weights = np.full(fitted.shape, JACOBIAN_WEIGHT / len(fitted))
+    prior_steps = np.where(np.arange(len(constants)) < dim, 1 / JACOBIAN_WEIGHT, 0)
+    prior_weights = np.full(fitted.shape, JACOBIAN_WEIGHT / len(fitted))
     table = Table(dictionary(pilot.clip_points(prior_points)))
-    yield Batch(table, fitted + pulls, pull_weights, np.zeros((*fitted.shape, len(nuisance.best))), fitted)
+    yield Batch(table, fitted + prior_steps, prior_weights, np.zeros((*fitted.shape, len(nuisance.best))), fitted)
 
 
 def whitened_readings(

@@ -76,7 +76,7 @@ class Sensitivities(NamedTuple):
         of_noise: (n, residuals, q), those of a change of the noise's parameters at every state.
         of_local_noise: The same, were the volatility known. These serve for changes that differ from state to state.
         log_density: (n,).
-        root: (n, d, d), the Cholesky factor of each reading's covariance in a quiet step.
+        root: (n, d, d), the Cholesky factor of each reading's covariance in a step without an event.
         reference_sd: (n, d), its sd in one, less any factor by which the form's variances follow the noise.
         slopes: (k, d, s), the drift's slope in each substep.
         warm_up: A warm-up that proved long enough.
@@ -282,7 +282,7 @@ def sensitivities(
         of_residuals = derivatives[:, -1 - num_residuals : -1] * root_efficiency[:, None]
         carried = slice(of_moments.start)
         regressors = of_residuals[is_counted, :, carried]
-        # Just after a wild reading the derivatives are huge, and hold only for tiny changes.
+        # Just after an outlier the derivatives are huge, and hold only for tiny changes.
         largest = np.abs(regressors[:, :, of_local_noise][:, :, :dim]).max(axis=(1, 2), initial=0)
         trust = 1 / np.maximum(largest / _TRUSTED, 1) ** 2
         regressors, residuals = regressors * trust[:, None, None], residuals * trust[:, None]
@@ -325,7 +325,7 @@ def _has_live_mixture(form: Form) -> bool:
 
 def has_heavy_tails(form: Form) -> bool:
     """Return whether a part of the form that explains very large errors is there, and is switched on."""
-    has_kicks = form.kicks is not None and form.kicks.rate > 0
-    has_wild_readings = form.wild is not None and form.wild.share > 0
+    has_jumps = form.jumps is not None and form.jumps.rate > 0
+    has_outliers = form.outliers is not None and form.outliers.share > 0
     has_wide_errors = form.error_mixture is not None and form.error_mixture.factors.max() > 2
-    return bool(has_kicks or has_wild_readings or has_wide_errors)
+    return bool(has_jumps or has_outliers or has_wide_errors)

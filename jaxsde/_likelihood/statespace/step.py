@@ -39,7 +39,7 @@ class Step(NamedTuple):
 def first_belief(model: StateSpaceModel, num_lanes: int) -> tuple[Belief, Ensemble | None]:
     """Return a belief, and any clouds of simulated paths, for a filter that is about to restart."""
     dtype = model.scale.dtype
-    num_hypotheses = 1 if model.form.wild is None else 2
+    num_hypotheses = 1 if model.form.outliers is None else 2
     batch = (1, num_hypotheses, num_lanes)
     carried, full = model.carried_size, model.full_size
     volatility = None
@@ -57,10 +57,10 @@ def step_middle(substep: Substeps) -> Array:
 
 
 def _with_restart_hypotheses(model: StateSpaceModel, belief: Belief, substep: Substeps) -> tuple[Belief, Substeps]:
-    """Where the filter restarts, let the second hypothesis be that the reading which it starts from is wild."""
-    if model.form.wild is None:
+    """Where the filter restarts, let the second hypothesis be that the reading which it starts from is an outlier."""
+    if model.form.outliers is None:
         return belief, substep
-    share = jnp.maximum(model.form.wild.share, jnp.finfo(belief.log_probability.dtype).tiny)
+    share = jnp.maximum(model.form.outliers.share, jnp.finfo(belief.log_probability.dtype).tiny)
     at_restart = jnp.concatenate([jnp.log1p(-share), jnp.log(share)], axis=HYPOTHESIS)
     belief = belief._replace(log_probability=jnp.where(substep.restarts, at_restart, belief.log_probability))
     is_sound = np.array([True, False])[:, None]

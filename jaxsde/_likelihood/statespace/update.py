@@ -1,8 +1,8 @@
 """The second half of a substep of the filter: the law of the state once the reading, if there is one, is taken in.
 
 Each branch of the step has its own Kalman update, and the results are merged by their moments. Where readings can be
-wild, the filter follows two *hypotheses*: that the last reading was sound, and that it was wild. Only the next reading
-tells those apart. This is the generalised pseudo-Bayes filter of second order.
+outliers, the filter follows two *hypotheses*: that the last reading was sound, and that it was an outlier. Only the
+next reading tells those apart. This is the generalised pseudo-Bayes filter of second order.
 
 Vectors and matrices have the three last axes of `matrices`.
 """
@@ -15,14 +15,14 @@ import numpy as np
 from jax import lax
 
 from jaxsde._likelihood.statespace.branches import (
-    KICK,
-    QUIET,
-    WILD,
+    JUMP,
+    NO_EVENT,
+    OUTLIER,
     Branches,
     Innovation,
+    branch_densities,
     branch_kinds,
     branches_of,
-    evidence_of,
     innovation_of,
     is_of_kind,
 )
@@ -133,11 +133,11 @@ def _merged(weights: Array, laws: Normal) -> Normal:
 def _volatile_share(
     model: StateSpaceModel, volatile: Array, branches: Branches, innovation: Innovation, is_read: Array
 ) -> Array:
-    """Return the share of each quiet branch's predicted variance that goes with the volatility. An event's has none."""
+    """Return the share of each branch's predicted variance that goes with the volatility: 0 for an event's."""
     of_reading = volatile[model.read, model.read] + diagonal_matrix(branches.volatile_error_variance)
     trace = jnp.sum(product(innovation.whitening, of_reading) * innovation.whitening, axis=(0, 1))
     share = jnp.clip(trace / jnp.maximum(is_read.sum(axis=0), 1), 0, _MAX_VOLATILE_SHARE)
-    return jnp.where(is_of_kind(model.form, QUIET), share, 0)
+    return jnp.where(is_of_kind(model.form, NO_EVENT), share, 0)
 
 
 def _at_volatility(branches: Branches, volatile: Array, ratio: Array) -> Branches:
@@ -152,25 +152,27 @@ def _at_volatility(branches: Branches, volatile: Array, ratio: Array) -> Branche
 
 
 def _kalman_update(model: StateSpaceModel, state: Normal, innovation: Innovation) -> tuple[Normal, Array]:
-    """Return the law of the state given the reading under each branch, and the gain. A wild reading changes nothing."""
+    """Return the law of the state given the reading under each branch, and the gain. An outlier changes nothing."""
     whitened_gain = product(state.covariance[:, model.read], transpose(innovation.whitening))
-    if model.form.wild is not None:
-        whitened_gain = jnp.where(is_of_kind(model.form, WILD), 0, whitened_gain)
+    if model.form.outliers is not None:
+        whitened_gain = jnp.where(is_of_kind(model.form, OUTLIER), 0, whitened_gain)
     mean = state.mean + times(whitened_gain, innovation.whitened)
     covariance = state.covariance - product(whitened_gain, transpose(whitened_gain))
     return computed_once(Normal(mean, covariance)), product(whitened_gain, innovation.whitening)
 
 
-def _hypotheses(model: StateSpaceModel, log_weights: Array, laws: Normal, is_scored: Array) -> tuple[Normal, Array]:
+def _hypotheses(
+    model: StateSpaceModel, log_weights: Array, laws: Normal, is_in_likelihood: Array
+) -> tuple[Normal, Array]:
     """Merge the branches into the next hypotheses, and return their laws and log probabilities."""
-    if model.form.wild is None:
-        return _merged(jnp.exp(log_weights), laws), jnp.zeros_like(is_scored, log_weights.dtype)
-    is_wild = is_of_kind(model.form, WILD)
-    was_wild = np.array([False, True])[None, :, None]
+    if model.form.outliers is None:
+        return _merged(jnp.exp(log_weights), laws), jnp.zeros_like(is_in_likelihood, log_weights.dtype)
+    is_outlier = is_of_kind(model.form, OUTLIER)
+    was_outlier = np.array([False, True])[None, :, None]
     # Until a reading counts, each hypothesis goes on as itself.
-    ends_wild = jnp.where(is_scored, is_wild, was_wild)
+    ends_in_outlier = jnp.where(is_in_likelihood, is_outlier, was_outlier)
     merged = []
-    for belongs in (~ends_wild, ends_wild):
+    for belongs in (~ends_in_outlier, ends_in_outlier):
         weights, log_probability = _normalised(jnp.where(belongs, log_weights, -jnp.inf))
         merged.append((_merged(weights, laws), log_probability))
     return jax.tree.map(lambda *both: jnp.concatenate(both, axis=HYPOTHESIS), *merged)
@@ -223,20 +225,20 @@ def _log_prior(model: StateSpaceModel, belief: Belief, branches: Branches, subst
         return jnp.zeros_like(belief.log_probability)
     tiny = jnp.finfo(branches.probability.dtype).tiny
     log_prior = belief.log_probability + jnp.log(jnp.maximum(branches.probability, tiny))
-    for log_odds, kind in zip(substep.event_log_odds, (KICK, WILD), strict=True):
+    for log_odds, kind in zip(substep.event_log_odds, (JUMP, OUTLIER), strict=True):
         log_prior = log_prior + jnp.where(is_of_kind(model.form, kind), log_odds, 0)
     return log_prior
 
 
 def update(model: StateSpaceModel, belief: Belief, prediction: Prediction, substep: Substeps) -> Update:
     """Take in the reading that ends a substep. `belief` has the probabilities before it, and `prediction` the state."""
-    is_scored = substep.is_read & substep.is_counted
+    is_in_likelihood = substep.is_read & substep.is_counted
     branches = computed_once(branches_of(model, prediction, substep))
     innovation = innovation_of(model, branches.state, branches.error_variance, substep)
     volatility = belief.volatility
     volatile_share = jnp.zeros_like(innovation.half_log_determinant)
     if volatility is None:
-        evidence = evidence_of(model, innovation, is_scored, None, None)
+        densities = branch_densities(model, innovation, is_in_likelihood, None, None)
     else:
         assert model.form.volatility is not None
         levels = along_levels(LEVELS, volatility.levels)
@@ -244,14 +246,14 @@ def update(model: StateSpaceModel, belief: Belief, prediction: Prediction, subst
         volatile_share = _volatile_share(model, volatility.covariance, branches, innovation, substep.is_read)
         volatile_share, excess_ratios = computed_once((volatile_share, jnp.expm1(log_ratios)))
         variance_factors = 1 + volatile_share * excess_ratios
-        evidence = evidence_of(model, innovation, is_scored, volatility.levels, variance_factors)
-    log_joint = _log_prior(model, belief, branches, substep) + evidence.log_density
+        densities = branch_densities(model, innovation, is_in_likelihood, volatility.levels, variance_factors)
+    log_joint = _log_prior(model, belief, branches, substep) + densities.log_density
     weights, log_density = _normalised(log_joint)
 
     if volatility is None:
         laws, gains = _kalman_update(model, branches.state, innovation)
     else:
-        ratio = jnp.exp(jnp.sum(evidence.levels * log_ratios, axis=0))
+        ratio = jnp.exp(jnp.sum(densities.levels * log_ratios, axis=0))
         revised = _at_volatility(branches, volatility.covariance, ratio)
         laws, gains = _kalman_update(
             model, revised.state, innovation_of(model, revised.state, revised.error_variance, substep)
@@ -261,19 +263,19 @@ def update(model: StateSpaceModel, belief: Belief, prediction: Prediction, subst
         volatile = mixture_mean(weights, ratio * volatility.covariance)
         volatile_error = mixture_mean(weights, ratio * branches.volatile_error_variance)
         covariance = _volatile_covariance(model, volatile, volatile_error, gain, substep)
-        volatility = VolatilityBelief(mixture_mean(weights, evidence.levels), covariance)
+        volatility = VolatilityBelief(mixture_mean(weights, densities.levels), covariance)
 
-    is_any_scored = is_scored.any(axis=0)
+    is_any_in_likelihood = is_in_likelihood.any(axis=0)
     state, log_probability = _hypotheses(
-        model, log_joint - log_density, resized(laws, model.carried_size), is_any_scored
+        model, log_joint - log_density, resized(laws, model.carried_size), is_any_in_likelihood
     )
     return Update(
         belief=Belief(computed_once(_tidied(model, prediction, state, substep)), log_probability, volatility),
-        log_density=jnp.where(is_any_scored, log_density, 0),
+        log_density=jnp.where(is_any_in_likelihood, log_density, 0),
         branches=branches,
         innovation=innovation,
         volatile_share=volatile_share,
         weights=weights,
-        precision=evidence.precision,
+        precision=densities.precision,
         gain=gain,
     )

@@ -58,6 +58,8 @@ class ChangingDriftComponent(Component[ChangingDrift]):
             return Proposal(0.0, {})
         return Proposal(screening.slow.gain, {}, signal=screening.slow)
 
-    def price(self, values: Values, screening: Screening, num_steps: int) -> float:
-        """Add to the usual price those of the terms that the change takes."""
-        return screening.price_of(screening.slow, num_steps) + super().price(values, screening, num_steps)
+    def required_gain(self, values: Values, screening: Screening, num_steps: int) -> float:
+        """Add to the usual required gain those of the terms that the change takes."""
+        return screening.required_gain_of(screening.slow, num_steps) + super().required_gain(
+            values, screening, num_steps
+        )

@@ -6,7 +6,14 @@ from typing import Any, ClassVar
 
 import numpy as np
 
-from jaxsde._model.effects.component import Component, FittedRecord, Rescaling, VolatilityPath, describes, price_of
+from jaxsde._model.effects.component import (
+    Component,
+    FittedRecord,
+    Rescaling,
+    VolatilityPath,
+    describes,
+    required_gain_of,
+)
 from jaxsde._model.effects.effect import Effect
 from jaxsde._model.effects.events import filter_error_allowance
 from jaxsde._model.effects.form import Form, Volatility
@@ -17,7 +24,7 @@ from jaxsde._support.arrays import is_traced, namespace
 from jaxsde._support.pytrees import register_pytree
 
 _WORTH_WEIGHING = 3.3  # standard errors by which large steps must follow large ones
-_SEASON_PRICE = 14.0  # for a period that was searched for, and four terms
+_SEASON_REQUIRED_GAIN = 14.0  # for a period that was searched for, and four terms
 _FIRST_REDRAWS = 0.1  # in a correlation time, as a first guess
 _LEAST_SPREAD = 0.01  # that is reported, since it has a logarithm
 
@@ -87,7 +94,14 @@ class ChangingNoiseComponent(Component[ChangingNoise]):
             Parameter("time", LOGARITHM, 4 * dt, 3e6 * dt, (np.log(400 * dt), 3.0), is_reported=False),
             Parameter("redraw_rate", LOGARITHM, 3e-7 / dt, 0.1 / dt, (np.log(3e-4 / dt), 3.0), **secondary),
             Parameter(
-                "season", LINEAR, -largest_season, largest_season, (0.0, 0.7), off=0.0, price=_SEASON_PRICE, **secondary
+                "season",
+                LINEAR,
+                -largest_season,
+                largest_season,
+                (0.0, 0.7),
+                off=0.0,
+                required_gain=_SEASON_REQUIRED_GAIN,
+                **secondary,
             ),
             Parameter.constant("season_frequency", 0.0),
             Parameter.constant("center", 0.0),
@@ -129,9 +143,9 @@ class ChangingNoiseComponent(Component[ChangingNoise]):
             return Proposal(gain, start, fixed={"season": np.zeros(4)})
         return Proposal(max(gain, self.log_odds_against), start, fixed={"season_frequency": season_frequency})
 
-    def price(self, values: Values, screening: Screening, num_steps: int) -> float:
-        """Return a price that is the same in any dimension, since one volatility serves every coordinate."""
-        return price_of(self.log_odds_against, 0, num_steps) + filter_error_allowance(screening, num_steps)
+    def required_gain(self, values: Values, screening: Screening, num_steps: int) -> float:
+        """Return the same required gain in any dimension, since one volatility serves every coordinate."""
+        return required_gain_of(self.log_odds_against, 0, num_steps) + filter_error_allowance(screening, num_steps)
 
     def of_record(self, values: Values, sds: Values, path: VolatilityPath | None) -> dict[str, tuple[float, float]]:
         """Return the posterior of the spread, which is the sd of log v over this record."""

@@ -37,12 +37,12 @@ class Rescaling(NamedTuple):
     reference_factor: Array | None
 
     @property
-    def of_sizes(self) -> Array:
+    def size_variance_factor(self) -> Array:
         """The factor on the variance of an error or an event."""
         return 1.0 if self.reference_factor is None else self.reference_factor
 
     @property
-    def of_forces(self) -> Array:
+    def force_variance_factor(self) -> Array:
         """The factor on the variance of a hidden force, which the volatility multiplies as it does σσᵀ."""
         return self.volatility if self.reference_factor is None else self.reference_factor
 
@@ -133,11 +133,14 @@ class Component(Generic[EffectT]):
         """Return what the screens make of the effect. If the user asked for it, only the first values matter."""
         return Proposal(gain=0.0, start={})
 
-    def price(self, values: Values, screening: Screening, num_steps: int) -> float:
-        """Return the log-likelihood that the effect must add over so many steps, at these values, to be kept."""
+    def required_gain(self, values: Values, screening: Screening, num_steps: int) -> float:
+        """Return the log-likelihood that the effect must add over so many steps, at these values, to be kept.
+
+        That is the log prior odds against it, plus an allowance for the filter's error.
+        """
         parameters = self.parameters(screening.scales)
         num_per_coordinate = sum(p.shape == (screening.scales.dim,) and np.any(p.low != p.high) for p in parameters)
-        return price_of(self.log_odds_against, int(num_per_coordinate) * (screening.scales.dim - 1), num_steps)
+        return required_gain_of(self.log_odds_against, int(num_per_coordinate) * (screening.scales.dim - 1), num_steps)
 
     def of_record(self, values: Values, sds: Values, path: VolatilityPath | None) -> dict[str, tuple[float, float]]:
         """Return the posterior mean and sd, on its working scale, of any parameter that describes this record alone.
@@ -168,7 +171,7 @@ class Component(Generic[EffectT]):
             yield f"{self.name} was asked for, but the data show no more of it than chance would"
 
 
-def price_of(log_odds_against: float, num_further_parameters: int, num_steps: int) -> float:
+def required_gain_of(log_odds_against: float, num_further_parameters: int, num_steps: int) -> float:
     """Return the log-likelihood that a part of a model must add, given the odds against it in one dimension."""
     too_small_to_matter = max(0.0, _LEAST_GAIN_PER_STEP * num_steps - _FREE_GAIN)
     return log_odds_against + _ODDS_PER_PARAMETER * num_further_parameters + too_small_to_matter

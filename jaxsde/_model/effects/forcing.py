@@ -86,9 +86,11 @@ class ForcingComponent(Component[Forcing]):
         limits = {"period": (period / factor, period * factor)}
         return Proposal(cycle.gain, {"period": period}, limits=limits, signal=cycle)
 
-    def price(self, values: Values, screening: Screening, num_steps: int) -> float:
-        """Add to the usual price those of the harmonics, and of the search for the period."""
-        return screening.price_of(screening.periodic, num_steps) + super().price(values, screening, num_steps)
+    def required_gain(self, values: Values, screening: Screening, num_steps: int) -> float:
+        """Add to the usual required gain those of the harmonics, and of the search for the period."""
+        return screening.required_gain_of(screening.periodic, num_steps) + super().required_gain(
+            values, screening, num_steps
+        )
 
     def reported(self, draws: Values, record: FittedRecord) -> Values:
         """Add the amplitude."""

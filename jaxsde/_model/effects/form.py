@@ -19,7 +19,7 @@ import numpy as np
 
 from jaxsde._support.arrays import Array, namespace
 
-WILD_DF = 4.0  # wild readings come in all sizes, so their law is Student's t with this many degrees of freedom
+OUTLIER_DF = 4.0  # outliers come in all sizes, so their law is Student's t with this many degrees of freedom
 SHORTEST_FORCE = 0.5  # in substeps: the filter cannot follow a faster force, and to the data it is white noise
 MAX_SUBSTEPS = 12  # of one step between readings: beyond this, the step has forgotten its start
 
@@ -36,7 +36,7 @@ class HiddenForce(NamedTuple):
     variance: Array
 
 
-class Kicks(NamedTuple):
+class JumpProcess(NamedTuple):
     """Sudden moves of the state, at the times of a Poisson process, by normal amounts.
 
     Attributes:
@@ -50,11 +50,11 @@ class Kicks(NamedTuple):
     sd: Array
 
 
-class WildReadings(NamedTuple):
-    """Readings that say nothing of the state. Their errors are Student's t, with `WILD_DF` degrees of freedom.
+class OutlierLaw(NamedTuple):
+    """Readings that say nothing of the state. Their errors are Student's t, with `OUTLIER_DF` degrees of freedom.
 
     Attributes:
-        share: The probability that a reading is wild.
+        share: The probability that a reading is an outlier.
         scale: (d,), the scale of such an error.
     """
 
@@ -115,8 +115,8 @@ class Form:
         changing: Whether the drift takes the time as an argument.
         exposure: The share of its step over which a reading averages the state.
         force: A hidden force.
-        kicks: Sudden moves of the state.
-        wild: Wild readings.
+        jumps: Sudden moves of the state.
+        outliers: Outliers.
         error_mixture: A random factor on the error's variance.
         volatility: A factor on the noise that changes with time.
         frequency: The angular frequency of a phase that the drift takes as an argument.
@@ -128,8 +128,8 @@ class Form:
     changing: bool = False
     exposure: Array | None = None
     force: HiddenForce | None = None
-    kicks: Kicks | None = None
-    wild: WildReadings | None = None
+    jumps: JumpProcess | None = None
+    outliers: OutlierLaw | None = None
     error_mixture: ErrorMixture | None = None
     volatility: Volatility | None = None
     frequency: Array | None = None
@@ -161,8 +161,8 @@ class Form:
 
     @property
     def has_events(self) -> bool:
-        """Whether a step can have a kick, or end in a wild reading."""
-        return self.kicks is not None or self.wild is not None
+        """Whether a step can have a jump, or end in an outlier."""
+        return self.jumps is not None or self.outliers is not None
 
     @property
     def is_mixture(self) -> bool:
@@ -172,6 +172,16 @@ class Form:
 
 jax.tree_util.register_dataclass(
     Form,
-    ["error_variance", "error_floor", "exposure", "force", "kicks", "wild", "error_mixture", "volatility", "frequency"],
+    [
+        "error_variance",
+        "error_floor",
+        "exposure",
+        "force",
+        "jumps",
+        "outliers",
+        "error_mixture",
+        "volatility",
+        "frequency",
+    ],
     ["order", "changing"],
 )

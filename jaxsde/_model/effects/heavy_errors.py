@@ -105,6 +105,6 @@ class HeavyErrorsComponent(Component[HeavyErrors]):
             gain += screening.lasting_steps.gain
         return Proposal(gain if gain > WORTH_WEIGHING else 0.0, {"df": np.array(_FIRST_DF)})
 
-    def price(self, values: Values, screening: Screening, num_steps: int) -> float:
-        """Add to the usual price what heavy tails could gain from the filter's own error."""
-        return super().price(values, screening, num_steps) + filter_error_allowance(screening, num_steps)
+    def required_gain(self, values: Values, screening: Screening, num_steps: int) -> float:
+        """Add to the usual required gain what heavy tails could gain from the filter's own error."""
+        return super().required_gain(values, screening, num_steps) + filter_error_allowance(screening, num_steps)

@@ -9,7 +9,7 @@ import numpy as np
 from jaxsde._model.effects.component import Component, Rescaling, describes
 from jaxsde._model.effects.effect import Effect, per_coordinate
 from jaxsde._model.effects.events import WORTH_WEIGHING, filter_error_allowance, smallness_penalty
-from jaxsde._model.effects.form import Form, Kicks
+from jaxsde._model.effects.form import Form, JumpProcess
 from jaxsde._model.effects.parameter import LINEAR, LOGARITHM, Parameter, RecordScales, Values
 from jaxsde._model.effects.screening import Proposal, Screening
 from jaxsde._support import validate
@@ -94,7 +94,7 @@ def _size(values: Values, scales: RecordScales) -> float:
 
 @describes(Jumps)
 class JumpsComponent(Component[Jumps]):
-    """Jumps give the state kicks."""
+    """Jumps add a compound Poisson process to the state."""
 
     log_odds_against = 7.0
     event_name = "jump"
@@ -115,12 +115,12 @@ class JumpsComponent(Component[Jumps]):
         return np.append(smallness_penalty(_size(values, scales)), of_mean)
 
     def extend(self, form: Form, values: Values) -> Form:
-        """Add the kicks."""
-        return replace(form, kicks=Kicks(values["rate"], values["mean"], values["sd"]))
+        """Add the jumps."""
+        return replace(form, jumps=JumpProcess(values["rate"], values["mean"], values["sd"]))
 
     def rescaled(self, values: Values, rescaling: Rescaling) -> Values:
         """Scale the sizes."""
-        factor = np.sqrt(rescaling.of_sizes)
+        factor = np.sqrt(rescaling.size_variance_factor)
         return values | {"mean": values["mean"] * factor, "sd": values["sd"] * factor}
 
     def propose(self, screening: Screening) -> Proposal:
@@ -130,7 +130,7 @@ class JumpsComponent(Component[Jumps]):
         start = {"rate": share / scales.dt, "mean": np.zeros(scales.dim), "sd": size * _visible_jump(scales)}
         return Proposal(gain if gain > WORTH_WEIGHING else 0.0, start)
 
-    def price(self, values: Values, screening: Screening, num_steps: int) -> float:
-        """Add to the usual price what jumps could gain from the filter's own error."""
+    def required_gain(self, values: Values, screening: Screening, num_steps: int) -> float:
+        """Add to the usual required gain what jumps could gain from the filter's own error."""
         allowance = filter_error_allowance(screening, num_steps, _size(values, screening.scales))
-        return super().price(values, screening, num_steps) + allowance
+        return super().required_gain(values, screening, num_steps) + allowance

@@ -120,7 +120,7 @@ class MeasurementNoiseComponent(Component[MeasurementNoise]):
         """Scale all of the variance but that of rounding."""
         rounding = values["rounding_variance"]
         beyond_rounding = np.maximum(values["sd"] ** 2 - rounding, 0)
-        return values | {"sd": np.sqrt(rounding + beyond_rounding * rescaling.of_sizes)}
+        return values | {"sd": np.sqrt(rounding + beyond_rounding * rescaling.size_variance_factor)}
 
     def propose(self, screening: Screening) -> Proposal:
         """Propose it where a step tends to undo the one before."""

@@ -92,7 +92,7 @@ class MemoryComponent(Component[Memory]):
 
     def rescaled(self, values: Values, rescaling: Rescaling) -> Values:
         """Scale the force's variance, which the volatility multiplies too."""
-        return values | {"sd": values["sd"] * np.sqrt(rescaling.of_forces)}
+        return values | {"sd": values["sd"] * np.sqrt(rescaling.force_variance_factor)}
 
     def propose(self, screening: Screening) -> Proposal:
         """Propose it where the steps are correlated beyond their neighbours."""

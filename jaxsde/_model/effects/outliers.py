@@ -9,7 +9,7 @@ import numpy as np
 from jaxsde._model.effects.component import Component, Rescaling, describes
 from jaxsde._model.effects.effect import Effect, per_coordinate
 from jaxsde._model.effects.events import WORTH_WEIGHING, filter_error_allowance, smallness_penalty
-from jaxsde._model.effects.form import Form, WildReadings
+from jaxsde._model.effects.form import Form, OutlierLaw
 from jaxsde._model.effects.parameter import LOGARITHM, Parameter, RecordScales, Values
 from jaxsde._model.effects.screening import Proposal, Screening
 from jaxsde._support import validate
@@ -102,12 +102,12 @@ class OutliersComponent(Component[Outliers]):
         return smallness_penalty(_size(values, scales))
 
     def extend(self, form: Form, values: Values) -> Form:
-        """Add the wild readings."""
-        return replace(form, wild=WildReadings(values["share"], values["scale"]))
+        """Add the law of the outliers."""
+        return replace(form, outliers=OutlierLaw(values["share"], values["scale"]))
 
     def rescaled(self, values: Values, rescaling: Rescaling) -> Values:
         """Scale the outliers' size."""
-        return values | {"scale": values["scale"] * np.sqrt(rescaling.of_sizes)}
+        return values | {"scale": values["scale"] * np.sqrt(rescaling.size_variance_factor)}
 
     def propose(self, screening: Screening) -> Proposal:
         """Propose it where the next step undoes one that is too large."""
@@ -115,7 +115,7 @@ class OutliersComponent(Component[Outliers]):
         start = {"share": np.array(share), "scale": size * screening.scales.step_sd}
         return Proposal(gain if gain > WORTH_WEIGHING else 0.0, start)
 
-    def price(self, values: Values, screening: Screening, num_steps: int) -> float:
-        """Add to the usual price what outliers could gain from the filter's own error."""
+    def required_gain(self, values: Values, screening: Screening, num_steps: int) -> float:
+        """Add to the usual required gain what outliers could gain from the filter's own error."""
         allowance = filter_error_allowance(screening, num_steps, _size(values, screening.scales))
-        return super().price(values, screening, num_steps) + allowance
+        return super().required_gain(values, screening, num_steps) + allowance

@@ -45,7 +45,7 @@ class Parameter(NamedTuple):
         default: The value that `log_likelihood` takes if the user gives none. None requires one.
         is_reported: Whether `Fit.effects` shows it.
         is_size: Whether it is the size of an error, a force or an event, which may then go in proportion with σ.
-        price: If this is positive, the parameter is switched off unless it adds so much log-likelihood.
+        required_gain: If this is positive, the parameter is switched off unless it adds so much log-likelihood.
     """
 
     name: str
@@ -58,7 +58,7 @@ class Parameter(NamedTuple):
     default: Any = None
     is_reported: bool = True
     is_size: bool = False
-    price: float = 0.0
+    required_gain: float = 0.0
 
     @classmethod
     def constant(cls, name: str, value: Any, *, off: float | None = None) -> "Parameter":

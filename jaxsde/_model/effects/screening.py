@@ -106,7 +106,7 @@ class Screening(NamedTuple):
     relaxation_per_step: float
     num_steps: int
 
-    def price_of(self, signal: Signal | None, num_steps: int) -> float:
+    def required_gain_of(self, signal: Signal | None, num_steps: int) -> float:
         """Return the log-likelihood that a signal of this record must add over so many steps."""
         assert signal is not None
         return signal_penalty(signal, self.scales.dim, num_steps / self.num_steps)

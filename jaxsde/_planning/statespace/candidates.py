@@ -47,10 +47,12 @@ def first_values(effect: Effect, proposal: Proposal, scales: RecordScales) -> tu
 def first_setting(series: Series, model: Model, findings: Findings, candidates: dict[Effect, Proposal]) -> Setting:
     """Return the setting in which the readings themselves stand for the states."""
     form = structure_of(tuple(candidates), series.dim)
-    steps = increments(findings.calm, slice(None, None, -(-findings.calm.num_increments // _MAX_STATES)))
+    steps = increments(
+        findings.without_events, slice(None, None, -(-findings.without_events.num_increments // _MAX_STATES))
+    )
     states = steps.start if form.order == 1 else np.hstack([steps.start, steps.velocity])
     drive, drivers = drive_of(series)
-    domain = domain_at(series, form, drive, states, thinned(increment_rows(findings.calm), _MAX_STATES))
+    domain = domain_at(series, form, drive, states, thinned(increment_rows(findings.without_events), _MAX_STATES))
     return Setting(
         series=series,
         model=model,

@@ -23,7 +23,7 @@ from jaxsde._planning.statespace.core_posterior import added
 from jaxsde._planning.statespace.rounds import FilterRounds, noise_given_drift
 
 _HISTORY_STEPS = 50_000  # of a longer series, the volatility's mean is taken over this many
-_TRACE_OF_RANGES = 1e-4  # of their stand-in stays beside the ranges themselves, in case the data say nothing at all
+_TRUNCATION_FACTOR_SHARE = 1e-4  # of it stays beside the exact ranges, in case the data say nothing at all
 _PROJECTION_RIDGE = 1e-4  # on each function's weight, against its mean square: the basis is far from orthogonal
 
 
@@ -44,7 +44,7 @@ class RecordFacts(NamedTuple):
 
 def record_facts(rounds: FilterRounds) -> RecordFacts:
     """Return what the last round's pilot says of this record."""
-    last, series = rounds.last, rounds.workshop.setting.series
+    last, series = rounds.last, rounds.context.setting.series
     state, core = last.pilot.state, last.linear.core
     parameters, form = state.parameters, state.form
     volatility, path = 1.0, None
@@ -55,7 +55,7 @@ def record_facts(rounds: FilterRounds) -> RecordFacts:
         volatility = history.record_volatility
         path = VolatilityPath(history.log_volatility, history.log_volatility_sd**2, len(history.rows) * series.dim)
 
-    sd_vector = np.linalg.norm(inverse_root(added(last.posterior, last.ranges).curvature)[core.form], axis=1)
+    sd_vector = np.linalg.norm(inverse_root(added(last.posterior, last.truncation_factor).curvature)[core.form], axis=1)
     sds = {name: dict.fromkeys(values, np.zeros(())) for name, values in parameters.values.items()}
     for effect_name, name, place in parameters.places():
         sds[effect_name][name] = sd_vector[place].reshape(np.shape(parameters.values[effect_name][name]))
@@ -82,18 +82,18 @@ def _projection(features: np.ndarray) -> np.ndarray:
     )
 
 
-def _degrees_of_freedom_pull(rounds: FilterRounds) -> np.ndarray:
+def _reml_gradient(rounds: FilterRounds) -> np.ndarray:
     """Return the gradient that the core parameters' log posterior gains when the drift is integrated out.
 
     The linearised likelihood holds the information about the drift fixed. In truth it is in inverse proportion to the
     long-run variance of the noise, so that each degree of freedom of the drift adds half the logarithm of that. This is
     the n - k in place of n of an unbiased variance.
     """
-    last, setting = rounds.last, rounds.workshop.setting
+    last, setting = rounds.last, rounds.context.setting
     core, parameters, points = last.linear.core, last.pilot.state.parameters, setting.reference_points
     draws = last.drift_draws.draws(points).reshape(-1, len(points), core.dim)
     weights = _projection(setting.basis(points)) @ (draws - draws.mean(axis=0))
-    information = last.linear.robust.curvature[core.drift[:, :, None], core.drift[:, None]]
+    information = last.linear.quasi_likelihood.curvature[core.drift[:, :, None], core.drift[:, None]]
     degrees_of_freedom = np.einsum("nte,ets,nse->e", weights, information, weights) / len(draws)
 
     states = points[:, : setting.domain.dim]
@@ -107,17 +107,17 @@ def _degrees_of_freedom_pull(rounds: FilterRounds) -> np.ndarray:
 
     vector = parameters.vector
     variance = long_run_variance(vector)
-    pull = np.zeros(core.size)
-    pull[core.noise[: core.dim, 0]] = degrees_of_freedom / 2 * of_noise / variance
+    gradient = np.zeros(core.size)
+    gradient[core.noise[: core.dim, 0]] = degrees_of_freedom / 2 * of_noise / variance
     steps = STEP * parameters.for_each_entry(setting.scales, lambda parameter: parameter.unit)
     for k, change in enumerate(np.diag(steps)):
-        pull[k] = degrees_of_freedom / 2 @ np.log(long_run_variance(vector + change) / variance) / steps[k]
-    return pull
+        gradient[k] = degrees_of_freedom / 2 @ np.log(long_run_variance(vector + change) / variance) / steps[k]
+    return gradient
 
 
 def joint_posterior(rounds: FilterRounds) -> JointPosterior:
     """Return the laws of the noise given the drift, and of the effects' parameters given both."""
-    last, setting = rounds.last, rounds.workshop.setting
+    last, setting = rounds.last, rounds.context.setting
     core, state, dim = last.linear.core, last.pilot.state, setting.series.dim
     facts = record_facts(rounds)
     points = setting.reference_points
@@ -129,20 +129,20 @@ def joint_posterior(rounds: FilterRounds) -> JointPosterior:
         """Return slopes in a function's core parameters, as slopes (..., k, equations) in its values."""
         return np.einsum("iet,tk->ike", slopes.reshape(len(slopes), *places.shape), _projection(features[:, terms]))
 
-    posterior = last.posterior._replace(gradient=last.posterior.gradient + _degrees_of_freedom_pull(rounds))
-    noise_law, noise_slopes = noise_given_drift(core, added(posterior, last.ranges))
+    posterior = last.posterior._replace(gradient=last.posterior.gradient + _reml_gradient(rounds))
+    noise_law, noise_slopes = noise_given_drift(core, added(posterior, last.truncation_factor))
     noise_on_drift = on_values(noise_slopes, core.drift, slice(None))
     noise_mean = log_volatility - np.tensordot(noise_on_drift, pilot_drift)
     noise_mean = noise_mean + np.linalg.solve(*noise_law)
     noise_root = None
-    if setting.noise_prior is None:  # its sampler has found all of that change but the pull
-        noise_mean -= np.linalg.solve(*noise_given_drift(core, added(last.posterior, last.ranges))[0])
+    if setting.noise_prior is None:  # its sampler has found all of that change but the REML term
+        noise_mean -= np.linalg.solve(*noise_given_drift(core, added(last.posterior, last.truncation_factor))[0])
     else:
         noise_root = np.linalg.cholesky(np.linalg.inv(noise_law.curvature))
         noise_mean = noise_mean + pilot_noise[0]
 
-    curvature = (posterior.curvature + _TRACE_OF_RANGES * last.ranges.curvature)[core.form]
-    gradient = (posterior.gradient + _TRACE_OF_RANGES * last.ranges.gradient)[core.form]
+    curvature = (posterior.curvature + _TRUNCATION_FACTOR_SHARE * last.truncation_factor.curvature)[core.form]
+    gradient = (posterior.gradient + _TRUNCATION_FACTOR_SHARE * last.truncation_factor.gradient)[core.form]
     scale = np.diag(curvature[:, core.form]) ** -0.5
     correlation_precision = curvature[:, core.form] * np.outer(scale, scale) + 1e-9 * np.eye(core.num_form)
     covariance = np.linalg.inv(correlation_precision) * np.outer(scale, scale)

@@ -29,7 +29,7 @@ from jaxsde._planning.statespace.candidates import first_values
 from jaxsde._planning.statespace.core_basis import core_basis
 from jaxsde._planning.statespace.pilot import EffectState, Setting, domain_at, drive_of, state_space_model, substep_for
 from jaxsde._planning.statespace.scoring import filter_inputs, signal_drift
-from jaxsde._planning.statespace.selection import Choice
+from jaxsde._planning.statespace.selection import ChosenModel
 from jaxsde._support.errors import NumericalError
 from jaxsde._support.threads import cores, meanwhile
 from jaxsde.priors import Adaptive
@@ -53,7 +53,7 @@ class Pilot(NamedTuple):
 
 
 @dataclass(frozen=True, eq=False)
-class Workshop:
+class RoundContext:
     """What the rounds work with.
 
     Attributes:
@@ -101,7 +101,7 @@ def _builders(
     )
 
 
-def _small_values(choice: Choice, drive: Drive | None, points: np.ndarray) -> np.ndarray:
+def _small_values(choice: ChosenModel, drive: Drive | None, points: np.ndarray) -> np.ndarray:
     """Return the chosen model's drift and noise parameters (k, d + q), at states followed by their drivers."""
     setting, model = choice.setting, choice.model
     num_arguments = setting.domain.dim + setting.domain.drivers.shape[1]
@@ -115,7 +115,9 @@ def _small_values(choice: Choice, drive: Drive | None, points: np.ndarray) -> np
     return values
 
 
-def _drift_unit(choice: Choice, domain: Domain, drive: Drive | None, drivers: DriverFunctions | None) -> np.ndarray:
+def _drift_unit(
+    choice: ChosenModel, domain: Domain, drive: Drive | None, drivers: DriverFunctions | None
+) -> np.ndarray:
     """Return the typical size (d,) of the drift: that of its linear part, or of one that would balance the noise."""
     setting, dim = choice.setting, choice.setting.series.dim
     points = domain.points(_NUM_RESTING_POINTS)
@@ -133,7 +135,7 @@ def _drift_unit(choice: Choice, domain: Domain, drive: Drive | None, drivers: Dr
     return np.hypot(variances / domain.frame.scale[form.driven], linear_size)
 
 
-def _chosen_parameters(choice: Choice) -> EffectParameters:
+def _chosen_parameters(choice: ChosenModel) -> EffectParameters:
     """Return the parameters of the effects that were kept. Those that shape a signal are now learned too."""
     parameters = choice.model.state.parameters
     learned = dict(parameters.learned)
@@ -160,7 +162,7 @@ def _compile_meanwhile(
     meanwhile(total_log_density, model, grid._replace(substeps=first_substeps, last_rows=grid.last_rows[:1]))
 
 
-def first_pilot(choice: Choice) -> tuple[Workshop, Pilot]:
+def first_pilot(choice: ChosenModel) -> tuple[RoundContext, Pilot]:
     """Return what the rounds work with, and the chosen model as their first pilot.
 
     Raises:
@@ -203,9 +205,9 @@ def first_pilot(choice: Choice) -> tuple[Workshop, Pilot]:
     leading = setting.basis.pairs[:, ~setting.basis.is_bump]
     sketcher = SketchDesign(domain, drift.dictionary, visited, leading, series.dt)
     unsupported = tuple(name for name in choice.model.signal_weights if choice.model.signals[name].log_odds < 0)
-    workshop = Workshop(setting, drift, noise, sketcher, unsupported)
+    context = RoundContext(setting, drift, noise, sketcher, unsupported)
 
     targets = _small_values(choice, drive, sketcher.points)
-    (sketch,) = workshop.sketch_together(targets[None])
+    (sketch,) = context.sketch_together(targets[None])
     log_variances = sketch(setting.reference_points)[:, series.dim : 2 * series.dim]
-    return workshop, Pilot(state.moved(setting, np.zeros(len(state.parameters.vector)), log_variances), sketch, targets)
+    return context, Pilot(state.moved(setting, np.zeros(len(state.parameters.vector)), log_variances), sketch, targets)

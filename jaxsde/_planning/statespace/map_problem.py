@@ -37,7 +37,7 @@ def _effect_values(rounds: FilterRounds) -> tuple[Callable[[Array], EffectValues
     Each parameter is the squared sine of an angle, so that the ends of its range are no special case. The values are
     those for a volatility of mean 1.
     """
-    last, setting = rounds.last, rounds.workshop.setting
+    last, setting = rounds.last, rounds.context.setting
     pilot = last.pilot.state.parameters
     facts = record_facts(rounds)
     values = rescaled_values(pilot.effects, facts.parameters.values, Rescaling(facts.volatility, None))
@@ -48,7 +48,9 @@ def _effect_values(rounds: FilterRounds) -> tuple[Callable[[Array], EffectValues
         is_free[place] &= all(is_free[other].all() for name, _, other in pilot.places() if name == effect_name)
 
     low, high = setting.box(pilot)[:, is_free]
-    sds = np.diag(added(last.posterior, last.ranges).curvature)[last.linear.core.form][is_free] ** -0.5 / (high - low)
+    sds = np.diag(added(last.posterior, last.truncation_factor).curvature)[last.linear.core.form][is_free] ** -0.5 / (
+        high - low
+    )
     first_angles = np.arcsin(
         np.sqrt(np.clip((parameters.vector[is_free] - low) / (high - low), sds / 10, 1 - sds / 10))
     )
@@ -67,12 +69,12 @@ def filtered_plan(
     rounds: FilterRounds, model: Model, regression: Regression, expansion: Expansion, strength: float
 ) -> MapPlan:
     """Return the penalised problem. `strength` is that of the ridge penalty on a learned noise."""
-    linear, setting = rounds.last.linear, rounds.workshop.setting
+    linear, setting = rounds.last.linear, rounds.context.setting
     dim, effects = setting.series.dim, rounds.last.pilot.state.parameters.effects
     pilot_model = replace(linear.model, long_steps=False, tail_start=np.inf)
     effect_values, num_effect_parameters, volatility = _effect_values(rounds)
 
-    information = np.diag(linear.exact.curvature)[linear.core.noise[:, 0]]
+    information = np.diag(linear.fisher.curvature)[linear.core.noise[:, 0]]
     offset = np.mean(rounds.last.pilot.sketch(regression.states)[:, dim:], axis=0)
     offset[:dim] += np.log(volatility)
     basis = noise_basis(model, regression.frame, regression.states, dim) if isinstance(model.noise, Learned) else None

@@ -33,7 +33,7 @@ _NUM_SLOPES = 2_000
 # The most substeps of a step, by the order. A faster relaxation leaves no trace, and a faster swing is aliased.
 _MAX_SUBSTEPS = {1: 8, 2: 4}
 _RELAXATIONS_PER_SUBSTEP = 0.5  # at the fast states: the midpoint rule then errs by about 1%
-_FAST, _FAST_AFTER_KICKS = 0.9, 0.99  # the quantile of the rates that counts; a kick lands where the drift is steep
+_FAST, _FAST_AFTER_JUMPS = 0.9, 0.99  # the quantile of the rates that counts; a jump lands where the drift is steep
 _TOLERATED_EXCESS = 1.2  # a substep that is too long by less than this factor is left as it is
 
 
@@ -123,7 +123,7 @@ class EffectState(NamedTuple):
 
 
 def state_space_model(setting: Setting, state: EffectState, functions: Any, drive: Drive | None) -> StateSpaceModel:
-    """Return a pilot as the filter takes it. Unless an effect explains wild readings, those count for less."""
+    """Return a pilot as the filter takes it. Unless an effect explains outliers, those count for less."""
     form = state.form
     tail_start = np.inf if has_heavy_tails(form) else _TAIL_START + _TAIL_START_PER_COORDINATE * (form.dim - 1)
     return StateSpaceModel(
@@ -173,13 +173,13 @@ def substep_for(slopes: np.ndarray, form: Form, dt: float, longest: float) -> fl
     """Return `longest`, or a shorter substep if a drift with these slopes (k, d, s) is too fast for that."""
     slopes = slopes[:: -(-len(slopes) // _NUM_SLOPES)]
     rates = relaxation_rates(slopes)
-    # A step that is long already leaves little trace of where a kick landed.
-    feels_kicks = form.kicks is not None and form.kicks.rate > 0 and dt * np.quantile(rates, _FAST) < 1
+    # A step that is long already leaves little trace of where a jump landed.
+    feels_jumps = form.jumps is not None and form.jumps.rate > 0 and dt * np.quantile(rates, _FAST) < 1
     if form.order == 2:
         # The readings hardly tell a strong friction with a strong noise from both stronger still. Substeps short enough
         # for that would let the two run off together; so only swings count in full, beside half the usual friction.
         rates = np.maximum(modes(slopes).imag.max(axis=1), np.median(rates) / 2)
-    wanted = dt * np.quantile(rates, _FAST_AFTER_KICKS if feels_kicks else _FAST) / _RELAXATIONS_PER_SUBSTEP
+    wanted = dt * np.quantile(rates, _FAST_AFTER_JUMPS if feels_jumps else _FAST) / _RELAXATIONS_PER_SUBSTEP
     if wanted <= _TOLERATED_EXCESS * dt / longest:
         return longest
     return float(min(longest, dt / min(np.ceil(wanted), _MAX_SUBSTEPS[form.order])))

@@ -35,9 +35,9 @@ from jaxsde._planning.statespace.core_posterior import (
     nuisance_along,
     range_stand_in,
 )
-from jaxsde._planning.statespace.first_round import Pilot, Workshop, first_pilot
+from jaxsde._planning.statespace.first_round import Pilot, RoundContext, first_pilot
 from jaxsde._planning.statespace.pilot import linearised, state_space_model, substep_for
-from jaxsde._planning.statespace.selection import Choice
+from jaxsde._planning.statespace.selection import ChosenModel
 from jaxsde._planning.statespace.setup import FilterSetup
 from jaxsde._support.errors import NumericalError
 from jaxsde._support.progress_bars import announce
@@ -72,30 +72,30 @@ class Round(NamedTuple):
         pilot: The pilot that it began from.
         linear: The likelihood about that.
         posterior: That of the core parameters, without their ranges.
-        ranges: The normal factor that stands in for those.
+        truncation_factor: The normal factor that stands in for the truncation to those ranges.
         noise_on_drift: (q, drift's core parameters), the slope of the noise's constants in them.
         drift: The drift's job.
         noise: The noise's, or None if that is parametric. It samples the noise less that slope times the drift.
         drift_draws: Those of a short run of the drift's job.
         targets: The mean that the jobs ask of the pilot, as `Pilot.targets`.
-        strays: How far one of their draws is from that.
+        draw_minus_mean: One of their draws, less that mean.
     """
 
     pilot: Pilot
     linear: Linearisation
     posterior: Quadratic
-    ranges: Quadratic
+    truncation_factor: Quadratic
     noise_on_drift: np.ndarray
     drift: FunctionJob
     noise: FunctionJob | None
     drift_draws: Field
     targets: np.ndarray
-    strays: np.ndarray
+    draw_minus_mean: np.ndarray
 
     @property
     def drift_nuisance(self) -> Nuisance:
         """The core parameters that the drift's regression integrates out."""
-        return _drift_nuisance(self.linear.core, added(self.posterior, self.ranges))
+        return _drift_nuisance(self.linear.core, added(self.posterior, self.truncation_factor))
 
 
 @dataclass(frozen=True, eq=False)
@@ -103,19 +103,19 @@ class FilterRounds:
     """The outcome of all the rounds.
 
     Attributes:
-        workshop: What they worked with.
+        context: What they worked with.
         last: The round that stands.
         settled: Whether its pilot had stopped moving.
     """
 
-    workshop: Workshop
+    context: RoundContext
     last: Round
     settled: bool
 
     @property
     def filter_setup(self) -> FilterSetup:
         """What a fit needs in order to run the filter again."""
-        setting, state = self.workshop.setting, self.last.pilot.state
+        setting, state = self.context.setting, self.last.pilot.state
         return FilterSetup(
             effects=state.parameters.effects,
             longest_substep=state.longest_substep,
@@ -125,27 +125,27 @@ class FilterRounds:
             variances_follow_noise=state.follows_noise,
             drive=self.last.linear.model.drive,
             drivers=setting.domain.drivers if setting.drive else None,
-            unsupported=self.workshop.unsupported,
+            unsupported=self.context.unsupported,
         )
 
 
-def _model_of(workshop: Workshop, pilot: Pilot) -> StateSpaceModel:
+def _model_of(context: RoundContext, pilot: Pilot) -> StateSpaceModel:
     """Return a pilot as the filter takes it."""
-    drive, frequency = workshop.setting.drive, pilot.state.form.frequency
+    drive, frequency = context.setting.drive, pilot.state.form.frequency
     if drive is not None and frequency is not None:
         drive = replace(drive, frequency=np.asarray(frequency))
-    return state_space_model(workshop.setting, pilot.state, Partial(Sketch.by_coordinate, pilot.sketch), drive)
+    return state_space_model(context.setting, pilot.state, Partial(Sketch.by_coordinate, pilot.sketch), drive)
 
 
 def _core_posterior(
-    workshop: Workshop, pilot: Pilot, linear: Linearisation, noise_sds: np.ndarray
+    context: RoundContext, pilot: Pilot, linear: Linearisation, noise_sds: np.ndarray
 ) -> tuple[Quadratic, Quadratic]:
     """Return the posterior of the core parameters' change without their ranges, and the stand-in for those.
 
     The functions' weights stand for the uncertainty about the pilot, so their priors are centred on no change.
     `noise_sds` (q,) are those of the monomials in the noise.
     """
-    setting, core, parameters = workshop.setting, linear.core, pilot.state.parameters
+    setting, core, parameters = context.setting, linear.core, pilot.state.parameters
     shares = np.where(setting.basis.is_bump, _BUMP_SHARE, 1)
     sds = np.full(core.size, np.inf)
     sds[core.drift] = np.outer(setting.drift_unit, np.where(setting.basis.is_bump, _BUMP_SHARE, FREE_DRIFT_SD))
@@ -153,7 +153,7 @@ def _core_posterior(
     constants = pilot.sketch(setting.reference_points[:1])[0, core.dim :]
     of_level = noise_level_log_prior(setting.noise_prior, constants, core.dim)
     prior = core_log_prior(core, effects_log_prior(setting, parameters), of_level, np.zeros(core.size), sds)
-    posterior = added(linear.robust, prior.near)
+    posterior = added(linear.quasi_likelihood, prior.near)
     return posterior, range_stand_in(core, posterior, setting.box(parameters) - parameters.vector)
 
 
@@ -178,55 +178,57 @@ def _sampled(
     return pilot_run(builder.build(sums, unit, offset, nuisance.precision))
 
 
-def _mean_and_stray(draws: Field, points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """Return the mean of some draws at the points, and how far one draw strays from that."""
+def _mean_and_deviation(draws: Field, points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Return the mean of some draws at the points, and one draw less that mean."""
     mean = draws.mean(points)
     return mean, draws.thinned(4).draws(points)[0, -1] - mean
 
 
-def run_round(workshop: Workshop, pilot: Pilot, grid: TimeGrid) -> Round:
+def run_round(context: RoundContext, pilot: Pilot, grid: TimeGrid) -> Round:
     """Linearise the likelihood about a pilot, and sample the noise and the drift briefly.
 
     Raises:
         NumericalError: If the filter loses the path.
     """
-    setting, points = workshop.setting, workshop.sketcher.points
+    setting, points = context.setting, context.sketcher.points
     dim, basis = setting.series.dim, setting.basis
     core = Core(dim, len(pilot.state.parameters.vector), basis, basis.size, basis.noise_terms)
-    linear = linearised(setting, pilot.state, _model_of(workshop, pilot), grid, core, volatility_is_known=True)
+    linear = linearised(setting, pilot.state, _model_of(context, pilot), grid, core, volatility_is_known=True)
     if not linear.is_finite:
         raise NumericalError("The filter lost the path. Try fewer effects, or mark extreme outliers as NaN.")
     pilot = pilot._replace(state=pilot.state._replace(warm_up=linear.warm_up))
     targets = pilot.sketch(points)
-    strays = np.zeros(targets.shape)
+    draw_minus_mean = np.zeros(targets.shape)
 
     noise_sds = np.clip(targets[:, dim:].std(axis=0), _STEADY_NOISE_SD, NOISE_SHAPE_SD)
-    posterior, ranges = _core_posterior(workshop, pilot, linear, noise_sds)
-    _, noise_on_drift = noise_given_drift(core, added(posterior, ranges))
+    posterior, truncation_factor = _core_posterior(context, pilot, linear, noise_sds)
+    _, noise_on_drift = noise_given_drift(core, added(posterior, truncation_factor))
     noise = None
     if setting.noise_prior is None:
         directions = np.eye(core.size)[:, np.append(core.form, core.drift)]
         directions[core.noise[:, 0], core.num_form :] = noise_on_drift
-        nuisance = nuisance_along(directions, added(posterior, ranges))
+        nuisance = nuisance_along(directions, added(posterior, truncation_factor))
         batches = noise_batches(
-            linear, workshop.noise.dictionary, pilot.sketch, nuisance, setting.domain.points(_NUM_PRIOR_POINTS)
+            linear, context.noise.dictionary, pilot.sketch, nuisance, setting.domain.points(_NUM_PRIOR_POINTS)
         )
         inside = np.clip(points, *setting.domain.clip_bounds_with_drivers)
         offset = np.median(targets[:, dim:], axis=0)
-        noise_draws, noise = _sampled(workshop.noise, batches, nuisance, score_units(dim), offset)
-        mean, strays[:, dim:] = _mean_and_stray(noise_draws, inside)
+        noise_draws, noise = _sampled(context.noise, batches, nuisance, score_units(dim), offset)
+        mean, draw_minus_mean[:, dim:] = _mean_and_deviation(noise_draws, inside)
         rise = mean - targets[:, dim:]
         # Scoring asks of a log variance the ratio less 1, and so overshoots wherever the variance is far too low.
         rise[:, :dim] = np.minimum(rise[:, :dim], np.log1p(np.maximum(rise[:, :dim], 0)))
         targets[:, dim:] += rise
 
-    nuisance = _drift_nuisance(core, added(posterior, ranges))
+    nuisance = _drift_nuisance(core, added(posterior, truncation_factor))
     has_substeps = pilot.state.longest_substep < setting.series.dt
     with_squares = dim == 1 and has_substeps and linear.dispersion < _NEARLY_NORMAL + (1 if grid.long_steps else 0)
-    batches = drift_batches(linear, workshop.drift.dictionary, pilot.sketch, nuisance, with_squares=with_squares)
-    drift_draws, drift = _sampled(workshop.drift, batches, nuisance, setting.drift_unit, np.zeros(dim))
-    targets[:, :dim], strays[:, :dim] = _mean_and_stray(drift_draws, points)
-    return Round(pilot, linear, posterior, ranges, noise_on_drift, drift, noise, drift_draws, targets, strays)
+    batches = drift_batches(linear, context.drift.dictionary, pilot.sketch, nuisance, with_squares=with_squares)
+    drift_draws, drift = _sampled(context.drift, batches, nuisance, setting.drift_unit, np.zeros(dim))
+    targets[:, :dim], draw_minus_mean[:, :dim] = _mean_and_deviation(drift_draws, points)
+    return Round(
+        pilot, linear, posterior, truncation_factor, noise_on_drift, drift, noise, drift_draws, targets, draw_minus_mean
+    )
 
 
 class _Move(NamedTuple):
@@ -245,10 +247,10 @@ class _Move(NamedTuple):
     draw_distance: float
 
 
-def _move_of(workshop: Workshop, last: Round) -> _Move:
+def _move_of(context: RoundContext, last: Round) -> _Move:
     """Return the move to a round's means. The noise's level and the effects' parameters move to suit them."""
     linear, pilot, core = last.linear, last.pilot, last.linear.core
-    sketches = workshop.sketch_together(np.stack([last.targets, last.targets + last.strays]))
+    sketches = context.sketch_together(np.stack([last.targets, last.targets + last.draw_minus_mean]))
 
     def changes(points: np.ndarray) -> np.ndarray:
         """Return the change from the pilot to the mean, and from the mean to a draw."""
@@ -256,11 +258,11 @@ def _move_of(workshop: Workshop, last: Round) -> _Move:
         return np.stack([at_mean - at_pilot, at_draw - at_mean], axis=2)
 
     gram, cross, _ = linear.moved_by(changes)
-    posterior = added(last.posterior, last.ranges)
+    posterior = added(last.posterior, last.truncation_factor)
     change = best_change(
         posterior._replace(gradient=posterior.gradient - cross[:, 0]), np.append(core.form, core.noise[:, 0])
     )
-    distance = gram[0, 0] + change @ (linear.robust.curvature @ change + 2 * cross[:, 0])
+    distance = gram[0, 0] + change @ (linear.quasi_likelihood.curvature @ change + 2 * cross[:, 0])
     targets = last.targets + np.pad(change[core.noise[:, 0]], (core.dim, 0))
     num_equations = targets.shape[1]
     return _Move(targets, change[core.form], float(distance) / num_equations, float(gram[1, 1]) / num_equations)
@@ -271,24 +273,24 @@ def _slack(linear: Linearisation) -> float:
     return (_SLACK + linear.core.size) * linear.dispersion
 
 
-def _moved(workshop: Workshop, last: Round, move: _Move, shares: Iterable[float]) -> tuple[Pilot, float | None]:
+def _moved(context: RoundContext, last: Round, move: _Move, shares: Iterable[float]) -> tuple[Pilot, float | None]:
     """Return the pilot after the largest share of a move that the likelihood allows, and its gain.
 
     If no share is allowed, return the pilot as it was, and None.
     """
-    pilot, linear, setting = last.pilot, last.linear, workshop.setting
+    pilot, linear, setting = last.pilot, last.linear, context.setting
     dim = setting.series.dim
     longest_moves = pilot.state.parameters.for_each_entry(
         setting.scales, lambda parameter: parameter.scale.longest_move
     )
     for share in shares:
         targets = pilot.targets + share * (move.targets - pilot.targets)
-        (sketch,) = workshop.sketch_together(targets[None])
+        (sketch,) = context.sketch_together(targets[None])
         change = np.clip(share * move.change, -longest_moves, longest_moves)
         trial = Pilot(
             pilot.state.moved(setting, change, sketch(setting.reference_points)[:, dim : 2 * dim]), sketch, targets
         )
-        gain = total_log_density(_model_of(workshop, trial), linear.grid, linear.warm_up) - linear.log_density
+        gain = total_log_density(_model_of(context, trial), linear.grid, linear.warm_up) - linear.log_density
         if gain > -_slack(linear) - _SLACK_PER_READING * linear.num_readings:
             return trial, gain
     return pilot, None
@@ -304,12 +306,12 @@ def _linearisation_error(last: Round, move: _Move) -> float:
 
 
 def _settle(
-    workshop: Workshop, pilot: Pilot, num_steps: int | None, *, is_rough: bool, is_last: bool
+    context: RoundContext, pilot: Pilot, num_steps: int | None, *, is_rough: bool, is_last: bool
 ) -> tuple[Round, Pilot, bool]:
     """Run rounds on so many steps, or on all, until the pilot stays put or is seen not to.
 
     Args:
-        workshop: What the rounds work with.
+        context: What the rounds work with.
         pilot: The first pilot.
         num_steps: How many steps to take, or None for all.
         is_rough: Whether it is enough that the linearisation holds along a move, as on a long series.
@@ -318,15 +320,15 @@ def _settle(
     Returns:
         The round that stands, which is the nearest if none settled; the pilot after it; and whether it settled.
     """
-    series, order = workshop.setting.series, workshop.setting.scales.order
+    series, order = context.setting.series, context.setting.scales.order
     nearest: tuple[float, Round] | None = None
     last_distance = np.inf
     levels = []
     for turn in range(_MAX_ROUNDS):
         announce(f"Round {turn + 1}" + (" on part of the series" if num_steps else ""))
-        last = run_round(workshop, pilot, time_grid(series, pilot.state.longest_substep, order, most=num_steps))
+        last = run_round(context, pilot, time_grid(series, pilot.state.longest_substep, order, most=num_steps))
         linear, num_equations = last.linear, last.targets.shape[1]
-        move = _move_of(workshop, last)
+        move = _move_of(context, last)
         longest = substep_for(linear.slopes, pilot.state.form, series.dt, pilot.state.longest_substep)
         keeps_substep = longest == pilot.state.longest_substep
         # Over many terms the posterior itself may be wider than the move, and further rounds would only wander.
@@ -337,7 +339,7 @@ def _settle(
             return last, pilot, True
 
         is_swinging = move.distance > _CLOSING * last_distance
-        pilot, gain = _moved(workshop, last, move, _SHARES[1:] if is_swinging else _SHARES)
+        pilot, gain = _moved(context, last, move, _SHARES[1:] if is_swinging else _SHARES)
         pilot = pilot._replace(state=pilot.state._replace(longest_substep=longest))
         last_distance = move.distance
         if gain is not None and gain < -_MISLED * _slack(linear):
@@ -358,13 +360,13 @@ def _settle(
     return (last, pilot, True) if is_settled else (nearest[1], nearest[1].pilot, False)
 
 
-def run_filter_rounds(choice: Choice) -> FilterRounds:
+def run_filter_rounds(choice: ChosenModel) -> FilterRounds:
     """Run all the rounds. Those on a long series begin on parts of it."""
-    workshop, pilot = first_pilot(choice)
-    num_increments = workshop.setting.series.num_increments
+    context, pilot = first_pilot(choice)
+    num_increments = context.setting.series.num_increments
     num_steps = _PART_STEPS
     while 2 * num_steps < num_increments:
-        _, pilot, _ = _settle(workshop, pilot, num_steps, is_rough=True, is_last=False)
+        _, pilot, _ = _settle(context, pilot, num_steps, is_rough=True, is_last=False)
         num_steps *= _PART_GROWTH
-    last, _, is_settled = _settle(workshop, pilot, None, is_rough=num_steps > _PART_STEPS, is_last=True)
-    return FilterRounds(workshop, last, is_settled)
+    last, _, is_settled = _settle(context, pilot, None, is_rough=num_steps > _PART_STEPS, is_last=True)
+    return FilterRounds(context, last, is_settled)

@@ -1,6 +1,6 @@
-"""A model on the small basis, its fit by Fisher scoring, and the one score by which sets of effects are compared.
+"""A model on the small basis, its fit by Fisher scoring, and the log evidence by which sets of effects are compared.
 
-The score is the Laplace approximation to the evidence: the functions' weights are integrated out, and the effects'
+The evidence is taken by the Laplace approximation: the functions' weights are integrated out, and the effects'
 parameters are at their best. A *signal* is a part of the drift that depends on the time. Here it has just the terms
 that the screens found for it.
 """
@@ -80,12 +80,12 @@ class Scored(NamedTuple):
 
     Attributes:
         model: The model.
-        score: Its log evidence, or -inf if the arithmetic failed.
+        log_evidence: Its log evidence, or -inf if the arithmetic failed.
         linearisation: The likelihood about it.
     """
 
     model: SmallModel
-    score: float
+    log_evidence: float
     linearisation: Linearisation
 
 
@@ -185,7 +185,7 @@ class _Layout:
 
     @property
     def integrated(self) -> np.ndarray:
-        """The places of the weights that the evidence integrates out. A signal's have their price instead."""
+        """The places of the weights that the evidence integrates out. A signal's have a required gain instead."""
         return np.append(self.core.noise[:, 1:], self.core.drift[:, : self._setting.basis.size])
 
     def moved(self, model: SmallModel, change: np.ndarray) -> SmallModel:
@@ -216,15 +216,14 @@ def _likeliest_bump_sds(layout: _Layout, likelihood: Quadratic, weights: np.ndar
     core, places = layout.core, layout.integrated
     shown = np.maximum(np.diag(likelihood.curvature)[core.drift[:, 0]], 1e-300) ** -0.5
     about_weights = marginal(likelihood, places, core.noise[:, 0])
-    pull = about_weights.gradient + about_weights.curvature @ weights[places]
+    gradient_at_zero = about_weights.gradient + about_weights.curvature @ weights[places]
 
     def log_evidence(bump_sds: BumpSds) -> float:
         """Return the log evidence under these sds, up to a constant."""
         sds = layout.sds(bump_sds)
         precision = about_weights.curvature * np.outer(sds[places], sds[places]) + np.eye(len(places))
-        return float(
-            pull * sds[places] @ np.linalg.solve(precision, pull * sds[places]) - np.linalg.slogdet(precision)[1]
-        )
+        scaled_gradient = gradient_at_zero * sds[places]
+        return float(scaled_gradient @ np.linalg.solve(precision, scaled_gradient) - np.linalg.slogdet(precision)[1])
 
     # The drift and the noise say little of each other, so each is chosen with the other held.
     best = max((BumpSds(factor * shown, _NOISE_BUMP_SDS[1]) for factor in _DRIFT_BUMP_SDS), key=log_evidence)
@@ -276,7 +275,7 @@ def scored(
     chooses_sds: bool = False,
     start: Scored | None = None,
 ) -> Scored:
-    """Improve a small model by Fisher scoring, always uphill, and return it with its score.
+    """Improve a small model by Fisher scoring, always uphill, and return it with its log evidence.
 
     Args:
         setting: What stays the same.
@@ -284,10 +283,10 @@ def scored(
         grid: The steps on which it is fitted.
         max_steps: The most steps of scoring.
         tolerance: A gain in log-likelihood that is too small to take a further step for.
-        to_beat: A score. The fit is given up once it plainly cannot reach that.
+        to_beat: A log evidence. The fit is given up once it plainly cannot reach that.
         holds_effects: Whether the effects' parameters stay as they are in the first step.
         chooses_sds: Whether the prior sds of the bumps are chosen anew in the first steps.
-        start: The model as it was last scored on this grid, which spares a pass.
+        start: The model as it was last fitted on this grid, which spares a pass.
     """
     layout = _Layout(setting, model)
 
@@ -304,18 +303,22 @@ def scored(
         if not linear.is_finite:
             return Scored(model, -np.inf, linear)
         if chooses_sds and step <= _CHOOSING_STEPS:
-            model = model._replace(bump_sds=_likeliest_bump_sds(layout, linear.exact, layout.weights(model)))
+            model = model._replace(bump_sds=_likeliest_bump_sds(layout, linear.fisher, layout.weights(model)))
         sds = layout.sds(model.bump_sds)
         prior, of_effects = _log_prior(setting, layout, model, sds)
-        posterior = added(linear.exact, prior.near)
+        posterior = added(linear.fisher, prior.near)
         is_held = holds_effects and step == 0
         change = _scoring_step(setting, layout.core, model, posterior, holds_effects=is_held)
         predicted_gain = float(change @ (posterior.gradient - posterior.curvature @ change / 2))
-        score = linear.log_density + prior.value - of_effects + _log_volume(linear.exact, sds, layout.integrated)
+        log_evidence = (
+            linear.log_density + prior.value - of_effects + _log_volume(linear.fisher, sds, layout.integrated)
+        )
         still_to_gain = min(predicted_gain * max(length, 1), last_gain)
-        is_hopeless = score + 3 * still_to_gain + (_NEAR if step else 4 * _NEAR) < to_beat
+        is_hopeless = log_evidence + 3 * still_to_gain + (_NEAR if step else 4 * _NEAR) < to_beat
         if step == max_steps or is_hopeless or (still_to_gain < tolerance and not is_held):
-            return Scored(model, score + (still_to_gain if is_hopeless else min(still_to_gain, tolerance)), linear)
+            return Scored(
+                model, log_evidence + (still_to_gain if is_hopeless else min(still_to_gain, tolerance)), linear
+            )
 
         objective = linear.log_density + prior.value
         slope = float(change @ posterior.gradient)
@@ -332,5 +335,5 @@ def scored(
                 length = max(length, _SHORTEST_FIRST_TRY)
                 break
         if not last_gain:
-            return Scored(model, score, linear)
+            return Scored(model, log_evidence, linear)
     raise AssertionError

@@ -1,9 +1,10 @@
-"""The one loop that weighs the effects, by one score.
+"""The one loop that weighs the effects, by their log evidence.
 
 All the candidates are fitted together on a small basis. Then each *option* is switched in turn: an effect, a parameter
-with a price of its own, or that the effects' variances follow the noise. The switch that raises the score most, less
-the prices, is made, until none does. An effect is switched off by the values of its parameters, so all this takes one
-compiled filter.
+with a required gain of its own, or that the effects' variances follow the noise. An option's *required gain* is the
+log-likelihood that it must add: the log prior odds against it, plus an allowance for the filter's error. The switch
+that most raises the log evidence, less the required gains, is made, until none does. An effect is switched off by the
+values of its parameters, so all this takes one compiled filter.
 """
 
 from dataclasses import replace
@@ -21,12 +22,12 @@ from jaxsde._planning.statespace.scoring import Scored, SmallModel, scored
 from jaxsde._support.progress_bars import announce
 
 FOLLOWING = "following"  # the option that the effects' variances follow the noise
-_FOLLOWING_PRICE = 10.0  # since users do not expect it
+_FOLLOWING_REQUIRED_GAIN = 10.0  # since users do not expect it
 
 # The options are weighed on so many values. One that fails there, and might not on more, gets the second number.
 _FIRST_VALUES, _MOST_VALUES = 4_000, 16_000
 _FEWEST_STEPS = 1_000  # however many substeps or coordinates each has
-_PLAIN_GAIN = 25.0  # beyond twice its price: an option that the screens give so much should need no more values
+_PLAIN_GAIN = 25.0  # beyond twice its required gain: an option that the screens give so much needs no more values
 _NOTHING = 1.0  # a gain in log-likelihood that a parameter or two make by chance
 
 _FIRST_STEPS = 4  # of scoring, at each length of the substeps that is tried
@@ -100,7 +101,7 @@ class Search:
     def grid(self, model: SmallModel, num_values: int) -> TimeGrid:
         """Return the grid of about so many values, over all the substeps and the coordinates.
 
-        No paths are simulated over long steps. That would cost too much here, and the prices allow for the error.
+        No paths are simulated over long steps. That would cost too much, and the required gains allow for the error.
         """
         series, longest = self.setting.series, model.state.longest_substep
         most = max(_FEWEST_STEPS, int(num_values * longest / series.dt / series.dim))
@@ -122,7 +123,7 @@ class Search:
                 chooses_sds=True,
             )
             model, holds_effects = best.model, False
-            if not np.isfinite(best.score):
+            if not np.isfinite(best.log_evidence):
                 return best
             slopes = best.linearisation.slopes / _SUBSTEP_LENIENCY
             longest = substep_for(slopes, model.state.form, dt, model.state.longest_substep)
@@ -131,28 +132,30 @@ class Search:
             model = model._replace(state=model.state._replace(longest_substep=longest, warm_up=None))
         return scored(self.setting, model, grid, max_steps=_SCORING_STEPS, tolerance=_FINE, start=best)
 
-    def _prices(self, model: SmallModel, num_steps: int) -> dict[str, float]:
-        """Return the price of each option that a model has, and could do without."""
+    def _required_gains(self, model: SmallModel, num_steps: int) -> dict[str, float]:
+        """Return the required gain of each option that a model has, and could do without."""
         parameters = model.state.parameters
-        prices = {FOLLOWING: _FOLLOWING_PRICE} if model.state.follows_noise else {}
+        required_gains = {FOLLOWING: _FOLLOWING_REQUIRED_GAIN} if model.state.follows_noise else {}
         for effect in switched_on(parameters):
             if effect.name not in self._asked_names:
-                prices[effect.name] = component_of(effect).price(
+                required_gains[effect.name] = component_of(effect).required_gain(
                     parameters.values[effect.name], self._screening, num_steps
                 )
             for name, parameter in declared_parameters(effect, parameters.dim).items():
-                if parameter.price and name in parameters.learned[effect.name]:
-                    prices[f"{effect.name}.{name}"] = parameter.price
-        return prices
+                if parameter.required_gain and name in parameters.learned[effect.name]:
+                    required_gains[f"{effect.name}.{name}"] = parameter.required_gain
+        return required_gains
 
     def _trial(self, best: Scored, model: SmallModel, num_values: int) -> tuple[Scored, float]:
-        """Fit a model that differs from the best by one switch, and return it with the price that the switch saves."""
+        """Fit a model that differs from the best by one switch, and return it with the required gain saved."""
         num_steps = best.linearisation.num_readings
-        saved = sum(self._prices(best.model, num_steps).values()) - sum(self._prices(model, num_steps).values())
+        saved = sum(self._required_gains(best.model, num_steps).values()) - sum(
+            self._required_gains(model, num_steps).values()
+        )
         max_steps = _TRIAL_STEPS if num_values == _FIRST_VALUES else _LONG_TRIAL_STEPS
         grid = self.grid(model, num_values)
         return scored(
-            self.setting, model, grid, max_steps=max_steps, tolerance=_FINE, to_beat=best.score - saved
+            self.setting, model, grid, max_steps=max_steps, tolerance=_FINE, to_beat=best.log_evidence - saved
         ), saved
 
     def with_best_variances(self, best: Scored) -> Scored:
@@ -166,12 +169,14 @@ class Search:
         variances = np.exp(self.setting.basis(self.setting.reference_points) @ model.weights[:, dim : 2 * dim])
         following = model._replace(state=model.state._replace(reference_variance=variances.mean(axis=0)))
         trial, saved = self._trial(best, following, _FIRST_VALUES)
-        return trial if trial.score + saved > best.score else best
+        return trial if trial.log_evidence + saved > best.log_evidence else best
 
     def _in_doubt(self, model: SmallModel, num_steps: int) -> list[str]:
         """Return the options that could be switched off and are not yet proved, the least promising first."""
         options = [
-            option for option in self._prices(model, num_steps) if option != FOLLOWING and option not in self.gains
+            option
+            for option in self._required_gains(model, num_steps)
+            if option != FOLLOWING and option not in self.gains
         ]
         return sorted(options, key=lambda option: self._proposed_gains.get(option, 0.0))
 
@@ -186,7 +191,7 @@ class Search:
                     continue
                 announce(f"Weighing {option}")
                 trial, saved = self._trial(best, _switched_off(best.model, option), num_values)
-                gain = best.score - trial.score if np.isfinite(trial.score) else saved
+                gain = best.log_evidence - trial.log_evidence if np.isfinite(trial.log_evidence) else saved
                 if gain >= saved:
                     self.gains[option] = gain * max(self.setting.series.num_increments / num_steps, 1)
                 elif num_values == _FIRST_VALUES and self._might_be_proved(best.model, option, gain, num_steps):
@@ -200,13 +205,17 @@ class Search:
             elif undecided:
                 grid = self.grid(best.model, _MOST_VALUES)
                 best = scored(self.setting, best.model, grid, max_steps=_LONG_TRIAL_STEPS, tolerance=_FINE)
-                return self.without_idle_options(best, _MOST_VALUES) if np.isfinite(best.score) else best
+                return self.without_idle_options(best, _MOST_VALUES) if np.isfinite(best.log_evidence) else best
             else:
                 return best
 
     def _might_be_proved(self, model: SmallModel, option: str, gain: float, num_steps: int) -> bool:
         """Return whether an option that gains too little on so many steps might gain enough on more."""
         growth = min(self.setting.series.num_increments / num_steps, _MOST_VALUES / _FIRST_VALUES)
-        price = self._prices(model, int(growth * num_steps))[option]
+        required_gain = self._required_gains(model, int(growth * num_steps))[option]
         expected_gain = self._proposed_gains.get(option, 0.0) * num_steps / self._screening.num_steps
-        return growth > 1.5 and (gain - _NOTHING) * growth > price and 0 < expected_gain < 2 * price + _PLAIN_GAIN
+        return (
+            growth > 1.5
+            and (gain - _NOTHING) * growth > required_gain
+            and 0 < expected_gain < 2 * required_gain + _PLAIN_GAIN
+        )

@@ -1,4 +1,4 @@
-"""The choice of a series' effects. The screens propose candidates, and `search` keeps those that earn their price."""
+"""The choice of a series' effects. The screens propose candidates, and `search` keeps those that gain enough."""
 
 from dataclasses import replace
 from typing import NamedTuple
@@ -9,7 +9,7 @@ from jaxsde._data.series import Series, survey
 from jaxsde._functions.frame import Frame
 from jaxsde._likelihood.finite_step import COARSE_STEP, Pilot, relaxations_per_step
 from jaxsde._likelihood.screens.correlations import FORCE, LASTING, SECOND_ORDER, WORTH_A_SEARCH
-from jaxsde._likelihood.screens.screen import Findings, Wishes, has_signal, screen
+from jaxsde._likelihood.screens.screen import Findings, RequestedEffects, has_serial_dependence, screen
 from jaxsde._likelihood.statespace.grid import bridged_steps
 from jaxsde._model.effects.choice import AUTO, EFFECT_KINDS, with_requirements
 from jaxsde._model.effects.composition import structure_of
@@ -19,16 +19,16 @@ from jaxsde._model.model import Model
 from jaxsde._planning.rounds import require_learnable
 from jaxsde._planning.statespace.candidates import first_model, first_setting, proposals
 from jaxsde._planning.statespace.pilot import Setting
+from jaxsde._planning.statespace.requested import (
+    asked_effects,
+    longest_substep_for,
+    requested_effects,
+    require_triples,
+    require_visible,
+)
 from jaxsde._planning.statespace.scoring import Scored, SmallModel
 from jaxsde._planning.statespace.search import Search, switched_on
 from jaxsde._planning.statespace.setup import Selection, read_under
-from jaxsde._planning.statespace.wishes import (
-    asked_effects,
-    longest_substep_for,
-    require_triples,
-    require_visible,
-    wishes_of,
-)
 from jaxsde._support.errors import NumericalError
 from jaxsde._support.progress_bars import announce
 from jaxsde.noise import Parametric
@@ -37,7 +37,7 @@ _WORTH_BRIDGING = 1.1  # times as many steps as the gaps leave
 _BEYOND_CHANCE = 4.0  # standard errors
 
 
-class Choice(NamedTuple):
+class ChosenModel(NamedTuple):
     """The effects that a series is to have, with a first pilot.
 
     Attributes:
@@ -78,14 +78,14 @@ class _Request(NamedTuple):
         series: The data.
         model: The model.
         asked: The effects that are to be kept, whatever they add.
-        wishes: The same, as the screens take it.
+        requested: The same, as the screens take it.
         may_follow: Whether the effects' variances may follow the noise.
     """
 
     series: Series
     model: Model
     asked: tuple[Effect, ...]
-    wishes: Wishes
+    requested: RequestedEffects
     may_follow: bool
 
 
@@ -96,13 +96,15 @@ def _fitted_together(
     announce(f"Trying {', '.join(effect.name for effect in candidates) or 'a filter'}")
     setting = first_setting(request.series, request.model, findings, candidates)
     search = Search(setting, findings.screening, request.asked, candidates, may_follow=request.may_follow)
-    longest_substep = longest_substep_for(request.wishes.form, request.series.dt)
+    longest_substep = longest_substep_for(request.requested.form, request.series.dt)
     return search, search.fitted(first_model(setting, findings, candidates, longest_substep))
 
 
 def _with_force(request: _Request, findings: Findings, best: Scored, failed: list[str]) -> tuple[Search, Scored] | None:
     """Fit the candidates again beside a hidden force, if the innovations call for one and the screens then find it."""
-    may_add = request.wishes.searches and not findings.guess.second_order_odds and best.model.state.form.force is None
+    may_add = (
+        request.requested.searches and not findings.guess.second_order_odds and best.model.state.form.force is None
+    )
     if not (may_add and _leaves_lasting_correlation(best)):
         return None
     findings = findings.with_force()
@@ -111,12 +113,12 @@ def _with_force(request: _Request, findings: Findings, best: Scored, failed: lis
     proposed = proposals(findings.screening, request.asked)
     candidates = {effect: proposal for effect, proposal in proposed.items() if effect.name not in failed}
     search, with_force = _fitted_together(request, findings, candidates)
-    return (search, with_force) if np.isfinite(with_force.score) else None
+    return (search, with_force) if np.isfinite(with_force.log_evidence) else None
 
 
 def _weighed(
     request: _Request, findings: Findings, candidates: dict[Effect, Proposal], failed: list[str]
-) -> tuple[Choice, dict[str, float]]:
+) -> tuple[ChosenModel, dict[str, float]]:
     """Return the best model among some candidates, and what each effect that it adds gains over the whole record.
 
     Raises:
@@ -128,20 +130,20 @@ def _weighed(
     )
     try:
         search, best = _fitted_together(request, findings, candidates)
-        if not np.isfinite(best.score):
+        if not np.isfinite(best.log_evidence):
             raise failure
         search, best = _with_force(request, findings, best, failed) or (search, best)
         best = search.without_idle_options(search.with_best_variances(best))
     except np.linalg.LinAlgError as error:
         raise failure from error
-    if not np.isfinite(best.score):
+    if not np.isfinite(best.log_evidence):
         raise failure
     effects = switched_on(best.model.state.parameters)
     gains = {effect.name: float(search.gains[effect.name]) for effect in effects if effect.name in search.gains}
-    return Choice(search.setting, best.model, effects, findings.screening, best.linearisation.slopes), gains
+    return ChosenModel(search.setting, best.model, effects, findings.screening, best.linearisation.slopes), gains
 
 
-def _chosen(request: _Request, findings: Findings) -> tuple[Choice | None, dict[str, float], list[str]]:
+def _chosen(request: _Request, findings: Findings) -> tuple[ChosenModel | None, dict[str, float], list[str]]:
     """Return what `_weighed` does, or no choice if no filter is needed; and the candidates whose arithmetic failed."""
     series = request.series
     candidates = proposals(findings.screening, request.asked)
@@ -188,7 +190,9 @@ def _rivals(findings: Findings, effects: tuple[Effect, ...]) -> tuple[str, ...]:
     )
 
 
-def select(series: Series, model: Model, *, constant_variances: bool = False) -> tuple[Choice | None, Selection | None]:
+def select(
+    series: Series, model: Model, *, constant_variances: bool = False
+) -> tuple[ChosenModel | None, Selection | None]:
     """Choose the effects of a series.
 
     Args:
@@ -207,29 +211,29 @@ def select(series: Series, model: Model, *, constant_variances: bool = False) ->
         return None, None
     asked = asked_effects(series, model)
     series = read_under(series, asked)
-    wishes = wishes_of(series, model, asked)
+    requested = requested_effects(series, model, asked)
     require_learnable(series, Frame.of(survey(series).start, series.periods))
-    require_triples(series, wishes.form)
+    require_triples(series, requested.form)
     announce("Looking for effects")
-    findings = screen(series, wishes)
-    require_visible(findings, wishes, asked)
+    findings = screen(series, requested)
+    require_visible(findings, requested, asked)
     may_follow = not constant_variances and not isinstance(model.noise, Parametric)
 
-    choice, gains, failed = _chosen(_Request(series, model, asked, wishes, may_follow), findings)
+    choice, gains, failed = _chosen(_Request(series, model, asked, requested, may_follow), findings)
     if AUTO not in model.effects:
         return choice, None
     rivals = _rivals(findings, () if choice is None else choice.effects)
     return choice, Selection(gains, rivals, float(findings.guess.second_order_odds), tuple(failed))
 
 
-def for_long_steps(series: Series, model: Model, pilot: Pilot) -> Choice | None:
+def for_long_steps(series: Series, model: Model, pilot: Pilot) -> ChosenModel | None:
     """Return a filter with no effects, if the steps are too long for the correction that gave `pilot`."""
     if (
         not model.finite_step
         or relaxations_per_step(survey(series), pilot, True) <= COARSE_STEP
-        or not has_signal(series)
+        or not has_serial_dependence(series)
     ):
         return None
     series = read_under(series, ())
-    wishes = wishes_of(series, replace(model, effects=()), ())
-    return _weighed(_Request(series, model, (), wishes, may_follow=False), screen(series, wishes), {}, [])[0]
+    requested = requested_effects(series, replace(model, effects=()), ())
+    return _weighed(_Request(series, model, (), requested, may_follow=False), screen(series, requested), {}, [])[0]

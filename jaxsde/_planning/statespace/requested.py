@@ -3,7 +3,7 @@
 import numpy as np
 
 from jaxsde._data.series import Series, increment_rows
-from jaxsde._likelihood.screens.screen import MIN_PAIRS, Findings, Wishes, has_signal
+from jaxsde._likelihood.screens.screen import MIN_PAIRS, Findings, RequestedEffects, has_serial_dependence
 from jaxsde._likelihood.screens.signals import SHORTEST_PERIOD
 from jaxsde._model.effects.choice import AUTO, as_effects, explicit_effects, with_requirements
 from jaxsde._model.effects.composition import declared_parameters, form_of, given_values, structure_of
@@ -23,7 +23,7 @@ def asked_effects(series: Series, model: Model) -> tuple[Effect, ...]:
     return explicit_effects(effects)
 
 
-def wishes_of(series: Series, model: Model, asked: tuple[Effect, ...]) -> Wishes:
+def requested_effects(series: Series, model: Model, asked: tuple[Effect, ...]) -> RequestedEffects:
     """Return what the screens need to know of the model.
 
     Raises:
@@ -40,7 +40,7 @@ def wishes_of(series: Series, model: Model, asked: tuple[Effect, ...]) -> Wishes
             "Inputs, forcing and changing_drift enter through the adaptive prior, which explicit models and fit_map "
             "lack. Use fit with the default model."
         )
-    return Wishes(form, uses_error_bars(asked), AUTO in model.effects, takes_time)
+    return RequestedEffects(form, uses_error_bars(asked), AUTO in model.effects, takes_time)
 
 
 def takes_the_time(form: Form) -> bool:
@@ -91,7 +91,7 @@ def _require_cycles(findings: Findings, form: Form) -> None:
 
 def _require_signal(series: Series, form: Form) -> None:
     """Refuse errors of measurement beside which nothing is left of the state."""
-    if not has_signal(series):
+    if not has_serial_dependence(series):
         raise InputError(
             "The measurement noise swamps the signal: no reading says anything of the next, so there is no path to "
             "follow. Sample more often, or average repeated readings."
@@ -110,14 +110,14 @@ def _require_signal(series: Series, form: Form) -> None:
             )
 
 
-def require_visible(findings: Findings, wishes: Wishes, asked: tuple[Effect, ...]) -> None:
+def require_visible(findings: Findings, requested: RequestedEffects, asked: tuple[Effect, ...]) -> None:
     """Raise an `InputError` if the data cannot show an effect that was asked for."""
     for effect in asked:
-        if takes_the_time(structure_of((effect,), findings.calm.dim)) and not findings.has_duration:
+        if takes_the_time(structure_of((effect,), findings.without_events.dim)) and not findings.has_duration:
             raise InputError(
                 f"The paths are too short for {effect.name}: each starts at time 0, and none lasts long enough to show "
                 "it. Give their real times, or leave it out."
             )
-    _require_cycles(findings, wishes.form)
-    if wishes.has_error:
-        _require_signal(findings.calm, wishes.form)
+    _require_cycles(findings, requested.form)
+    if requested.has_error:
+        _require_signal(findings.without_events, requested.form)
