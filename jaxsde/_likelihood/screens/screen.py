@@ -33,7 +33,9 @@ _MIN_STEPS = 100  # to look for events, a volatility or a signal without being a
 _MAX_VALUES, _RUN_LENGTH = 60_000, 2_000  # of a longer series so many values are screened, in runs of so many steps
 # The correlations are first tested on the most of these steps, which show any that is large enough to matter. The
 # search then takes only as many as give this squared z-score, and no fewer than the least.
-_CORRELATION_STEPS, _PLAIN_SQUARED_Z, _CORRELATION_RUN = (4_000, 24_000), 100.0, 500
+_FEWEST_CORRELATION_STEPS, _MOST_CORRELATION_STEPS = 4_000, 24_000
+_PLAIN_SQUARED_Z = 100.0
+_CORRELATION_RUN = 500  # consecutive steps
 _CLUSTERED = 3.3  # a z-score, from which the steps are weighted by their local variance
 _SIGNAL = 3.0  # standard errors of the correlation between one reading and the next
 _MAX_SIZE = 3.0  # sds, at which a step's size is clipped in the test for clustering
@@ -121,7 +123,8 @@ class _Steps:
     def refit(self, wild_sds: float = WILD_SDS) -> None:
         """Weigh the steps anew, and fit the means and the variances again."""
         is_wild = self.squares / self.local_variance > wild_sds**2 + 3 * (self.series.dim - 1)
-        self.weights = np.where(is_wild | np.roll(is_wild, 1) & (self.column.place > 0), 1e-9, 1.0)
+        follows_wild = np.roll(is_wild, 1) & (self.column.place > 0)
+        self.weights = np.where(is_wild | follows_wild, 1e-9, 1.0)
         for regression in self.regressions:
             regression.fit(self.weights / self.local_variance)
             regression.fit_variance(self.weights, self.local_variance)
@@ -147,9 +150,8 @@ class _Steps:
         periodic, slow = None, slow_beside(None)
         if form.frequency is not None or searches:
             period = None if form.frequency is None or np.isnan(form.frequency) else float(2 * np.pi / form.frequency)
-            rival = slow and slow._replace(
-                waves=min(slow.waves, 2)
-            )  # many cosines could stand in for a periodic signal
+            # Many cosines could stand in for a periodic signal, so its rival has only two.
+            rival = None if slow is None else slow._replace(waves=min(slow.waves, 2))
             cycle = periodic_signal(beside(rival), times, series.dt, natural_periods(series), period)
             if cycle and (form.frequency is not None or cycle.log_odds > required_gain):
                 slow_with_cycle = slow_beside(cycle)
@@ -189,6 +191,14 @@ class _Steps:
         """Return the variance (n, d) of each step, in the data's units."""
         return np.column_stack([r.variance * r.column.unit**2 * self.local_variance for r in self.regressions])
 
+    def relative_variances(self) -> np.ndarray:
+        """Return each row's variance (rows, d) per unit time, over its geometric mean. It is 1 where none is known."""
+        per_unit_time = self.variances() / self.column.length[:, None]
+        geometric_mean = np.exp(np.log(per_unit_time).mean(axis=0))
+        variances = np.ones(self.series.values.shape)
+        variances[self.column.rows] = per_unit_time / geometric_mean
+        return variances
+
 
 def has_serial_dependence(series: Series) -> bool:
     """Return whether every coordinate's readings have anything to do with the ones before."""
@@ -202,13 +212,9 @@ def has_serial_dependence(series: Series) -> bool:
 
 def _scales(series: Series, without_events: Series, steps: _Steps, order: int) -> RecordScales:
     """Return the sizes of things in a record."""
-    state_variance = (
-        Frame.of(
-            increments(without_events, slice(None, None, -(-without_events.num_increments // _MAX_VALUES))).start,
-            series.periods,
-        ).scale
-        ** 2
-    )
+    stride = -(-without_events.num_increments // _MAX_VALUES)  # rounded up
+    states = increments(without_events, slice(None, None, stride)).start
+    state_variance = Frame.of(states, series.periods).scale ** 2
     rounding_variance = np.minimum(rounding_of(without_events).variance, state_variance / 2)
     return RecordScales(
         dt=series.dt,
@@ -244,73 +250,97 @@ def _on_whole_record(guess: LinearGuess, factor: float) -> LinearGuess:
     return guess._replace(correlations=guess.correlations._replace(gains=gains))
 
 
-def screen(series: Series, requested: RequestedEffects) -> Findings:
-    """Run the screens on a series."""
-    form = requested.form
-    # A column that is computed from another makes any effect seem to be there.
-    requested = requested._replace(searches=requested.searches and not derived_columns(series))
-    for_step_sizes = requested._replace(searches=requested.searches and series.num_increments >= _MIN_STEPS)
-    steps = _Steps(series)
-    periodic, slow = steps.signals(for_step_sizes)
-    had_wild_steps = (steps.weights < 0.5).any()
-    clustering = Clustering(0.0, 0.0, series.dt, 0.0)
-    if for_step_sizes.searches or form.volatility is not None:
+def _screened_steps(steps: _Steps, requested: RequestedEffects) -> tuple[_StepFindings, Series, np.ndarray | None]:
+    """Screen the steps for signals, a changing noise and events.
+
+    Returns:
+        The findings; the series without the steps that seem to be events; and the relative variance (rows, d) of each
+        step, or None if the noise seems steady and has no heavy tails.
+    """
+    series, form = steps.series, requested.form
+    periodic, slow = steps.signals(requested)
+    signal_may_be_bent = bool(periodic or slow) and (steps.weights < 0.5).any()  # by the wild steps
+    clustering = _no_clustering(series)
+    if requested.searches or form.volatility is not None:
         clustering = steps.clustering(is_asked_for=form.volatility is not None)
-    lasting, undone = large_steps(steps.errors / np.sqrt(steps.local_variance)[:, None], steps.column.place)
-    has_tails = form.has_events or form.error_mixture is not None
-    has_tails |= for_step_sizes.searches and max(lasting.gain, undone.gain) > WORTH_WEIGHING
-    if clustering.log_sd or has_tails or had_wild_steps and (periodic or slow):
-        periodic, slow = steps.signals(for_step_sizes)
+    standardised_errors = steps.errors / np.sqrt(steps.local_variance)[:, None]
+    lasting, undone = large_steps(standardised_errors, steps.column.place)
+    if not requested.searches:
+        lasting, undone = lasting._replace(gain=0.0), undone._replace(gain=0.0)
+
+    asks_for_tails = form.has_events or form.error_mixture is not None
+    has_tails = asks_for_tails or max(lasting.gain, undone.gain) > WORTH_WEIGHING
+    has_uneven_steps = bool(clustering.log_sd) or has_tails
+    if has_uneven_steps or signal_may_be_bent:
+        periodic, slow = steps.signals(requested)  # again, with the weights that the steps now have
 
     without_events = only_steps(series, steps.column.rows[steps.weights > 0.5]) if has_tails else series
-    variances = None
-    if clustering.log_sd or has_tails:
-        variances = np.ones(series.values.shape)
-        per_unit_time = steps.variances() / steps.column.length[:, None]
-        variances[steps.column.rows] = per_unit_time / np.exp(np.log(per_unit_time).mean(axis=0))
+    variances = steps.relative_variances() if has_uneven_steps else None
     step_findings = _StepFindings(
         scales=_scales(series, without_events, steps, form.order),
-        lasting_steps=lasting if for_step_sizes.searches else lasting._replace(gain=0.0),
-        undone_steps=undone if for_step_sizes.searches else undone._replace(gain=0.0),
+        lasting_steps=lasting,
+        undone_steps=undone,
         clustering=clustering,
         periodic=periodic,
         slow=slow,
         relaxation_per_step=max(regression.reversion_per_step(steps.weights) for regression in steps.regressions),
         num_steps=len(steps.times),
     )
-    has_pairs = int(np.sum(steps.column.place > 0)) >= MIN_PAIRS
-    findings = _with_correlations(
-        without_events, requested._replace(searches=requested.searches and has_pairs), variances, step_findings
+    return step_findings, without_events, variances
+
+
+def _no_clustering(series: Series) -> Clustering:
+    """Return the finding that a series' large steps do not cluster."""
+    return Clustering(z_score=0.0, log_sd=0.0, time=series.dt, season_frequency=0.0)
+
+
+def _with_correlations_alone(findings: Findings, series: Series) -> Findings:
+    """Return the findings without any events, changing noise or signals."""
+    no_events = findings.screening.lasting_steps._replace(gain=0.0)
+    screening = findings.screening._replace(
+        lasting_steps=no_events, undone_steps=no_events, clustering=_no_clustering(series), periodic=None, slow=None
     )
-    if findings.guess.second_order_odds and not (form.is_mixture or form.changing or form.frequency is not None):
+    return findings._replace(screening=screening, without_events=series)
+
+
+def screen(series: Series, requested: RequestedEffects) -> Findings:
+    """Run the screens on a series: first those of the single steps, and then that of their correlations."""
+    # A column that is computed from another makes any effect seem to be there.
+    searches = requested.searches and not derived_columns(series)
+    steps = _Steps(series)
+    has_enough_steps = series.num_increments >= _MIN_STEPS
+    for_steps = requested._replace(searches=searches and has_enough_steps)
+    step_findings, without_events, variances = _screened_steps(steps, for_steps)
+
+    has_enough_pairs = int(np.sum(steps.column.place > 0)) >= MIN_PAIRS
+    for_correlations = requested._replace(searches=searches and has_enough_pairs)
+    findings = _with_correlations(without_events, for_correlations, variances, step_findings)
+
+    form = requested.form
+    asks_for_mixture_or_signal = form.is_mixture or form.changing or form.frequency is not None
+    if findings.guess.second_order_odds and not asks_for_mixture_or_signal:
         # Events and signals that were found in the errors of the wrong equation mean little.
-        no_events = LargeSteps(0.0, *lasting[1:])
-        screening = findings.screening._replace(
-            lasting_steps=no_events,
-            undone_steps=no_events,
-            clustering=Clustering(0.0, 0.0, series.dt, 0.0),
-            periodic=None,
-            slow=None,
-        )
-        findings = findings._replace(screening=screening, without_events=series)
+        findings = _with_correlations_alone(findings, series)
     return findings._replace(has_duration=has_duration(steps.times, series.dt))
+
+
+def _steps_to_search(max_squared_z: float, num_steps: int) -> int:
+    """Return how many steps show a correlation plainly, given its squared z-score over `num_steps`."""
+    needed = int(num_steps * _PLAIN_SQUARED_Z / max(max_squared_z, 1e-300))
+    return max(_FEWEST_CORRELATION_STEPS, needed)
 
 
 def _with_correlations(
     without_events: Series, requested: RequestedEffects, variances: np.ndarray | None, step_findings: _StepFindings
 ) -> Findings:
     """Return the findings, once the correlations between the steps have been screened too."""
-    form = requested.form
-    fewest, most = _CORRELATION_STEPS[0], _CORRELATION_STEPS[1] // max(1, without_events.dim - 1)
+    most = _MOST_CORRELATION_STEPS // max(1, without_events.dim - 1)
     correlations = _correlation_screen(without_events, requested, variances, step_findings.signals, most)
     num_steps = min(most, without_events.num_increments)
-    has_parts = len(correlations.options) < 3 or form.order == 2
-    searches = requested.searches and (
-        has_parts or (correlations.max_squared_z >= WORTH_A_SEARCH and has_serial_dependence(without_events))
-    )
-    needed = (
-        max(fewest, int(num_steps * _PLAIN_SQUARED_Z / max(correlations.max_squared_z, 1e-300))) if searches else fewest
-    )
+    asks_for_parts = len(correlations.options) < 3 or requested.form.order == 2
+    is_correlated = correlations.max_squared_z >= WORTH_A_SEARCH
+    searches = requested.searches and (asks_for_parts or (is_correlated and has_serial_dependence(without_events)))
+    needed = _steps_to_search(correlations.max_squared_z, num_steps) if searches else _FEWEST_CORRELATION_STEPS
     if needed < num_steps:
         num_steps = needed
         correlations = _correlation_screen(without_events, requested, variances, step_findings.signals, num_steps)
@@ -323,7 +353,7 @@ def _with_correlations(
             gain = correlations.best_log_odds(correlations.inflation) - rival.best_log_odds(correlations.inflation)
             if gain < signal_penalty(signal, step_findings.scales.dim, num_steps / step_findings.num_steps):
                 correlations, step_findings = rival, without_signal
-                searches = has_parts or has_serial_dependence(without_events)
+                searches = asks_for_parts or has_serial_dependence(without_events)
 
     def findings_with(guess: LinearGuess) -> Findings:
         """Return the findings with this guess."""

@@ -12,6 +12,7 @@ has too many weights for that. Each substep gives its Jacobian instead, and `cha
 
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
+from functools import partial
 from typing import NamedTuple
 
 import jax
@@ -26,9 +27,8 @@ from jaxsde._likelihood.statespace.passes import Stretch, Variant, filtered, fil
 from jaxsde._model.effects.form import Form
 from jaxsde._support.arrays import Array
 
-STEP = (
-    1e-5  # of a difference, in the typical size of what is changed: truncation and rounding then both cost about this
-)
+# The step of a finite difference, in the typical size of what is changed. Truncation and rounding both cost about this.
+STEP = 1e-5
 
 # In two dimensions, over more substeps than this, only the mean passes on a change of the drift.
 _MAX_SUBSTEPS_WITH_COVARIANCE = 1_000
@@ -126,6 +126,14 @@ class _Differences:
         """Return the derivatives, from the changes that the variants make."""
         return changes / np.array(self._steps)
 
+    def of_form(self, form: Form, directions: Sequence[Direction], *, volatility_is_known: bool) -> slice:
+        """Add a change of each parameter of the form."""
+        changes = []
+        for changed, step in directions:
+            shares_volatility = volatility_is_known and not _moves_volatility(form, changed)
+            changes.append((self.base._replace(form=changed, shares_volatility=shares_volatility), step))
+        return self.add(changes)
+
     def of_noise(self, *, shares_volatility: bool) -> slice:
         """Add a change of each parameter of the noise."""
         variant = self.base._replace(shares_volatility=shares_volatility)
@@ -149,16 +157,44 @@ class _Differences:
     def of_drift(self, units: np.ndarray, patterns: np.ndarray) -> slice:
         """Add a change of each coordinate of the drift in each pattern over the sigma points, for one substep."""
         variant = self.base._replace(restarts_from_base=True, shares_volatility=True)
-        return self.add(
-            [
-                (
-                    variant._replace(shifts=variant.shifts._replace(drift=STEP * unit * np.outer(axis, pattern))),
-                    STEP * unit,
-                )
-                for unit, axis in zip(units, np.eye(len(units)), strict=True)
-                for pattern in patterns
-            ]
-        )
+        changes = []
+        for unit, axis in zip(units, np.eye(len(units)), strict=True):
+            step = STEP * unit
+            for pattern in patterns:
+                shifts = variant.shifts._replace(drift=step * np.outer(axis, pattern))
+                changes.append((variant._replace(shifts=shifts), step))
+        return self.add(changes)
+
+
+class _Places(NamedTuple):
+    """The place of each group of variants among the derivatives.
+
+    The changes of the form and the noise come first, and are carried along the record. Those of the state's moments and
+    of the drift follow, in that order, and last for one substep.
+    """
+
+    form: slice
+    noise: slice
+    local_noise: slice
+    moments: slice
+    drift: slice
+
+
+class _Outputs(NamedTuple):
+    """The outputs of the filter that the residuals are made of, for each substep. `Filtered` describes them."""
+
+    points: Array
+    slope: Array
+    log_density: Array
+    root: Array
+    noise_ratio: Array
+    location_score: Array
+    scale_score: Array
+
+    @classmethod
+    def of(cls, outputs: Filtered) -> "_Outputs":
+        """Pick these from all the outputs."""
+        return cls(*(getattr(outputs, name) for name in cls._fields))
 
 
 def _state_units(model: StateSpaceModel, step_sd: np.ndarray, dt: float) -> np.ndarray:
@@ -204,8 +240,111 @@ def _with_remainder(
     remainder = scores - np.einsum("nr,nrp->np", residuals, regressors)
     ridge = np.eye(residuals.shape[1])  # one reading's worth, in case a coordinate is never read
     slopes = np.linalg.solve(residuals.T @ residuals + ridge, residuals.T @ remainder)
-    return np.concatenate(
-        [regressors + slopes * is_present[..., None], (remainder - residuals @ slopes)[:, None]], axis=1
+    of_residuals = regressors + np.where(is_present[..., None], slopes, 0)
+    of_remainder = remainder - residuals @ slopes
+    return np.concatenate([of_residuals, of_remainder[:, None]], axis=1)
+
+
+def _residuals(outputs: _Outputs, is_counted: np.ndarray, dim: int) -> np.ndarray:
+    """Return the residuals (n, d + q) of the readings that count: the whitened scores of their mean and covariance."""
+    row, column, factors = distinct_entries(dim)
+    location_score, scale_score = outputs.location_score[is_counted], outputs.scale_score[is_counted]
+    of_mean = (location_score[:, None] @ outputs.root[is_counted])[:, 0]
+    of_covariance = scale_score[:, row, column] * factors
+    return np.hstack([of_mean, of_covariance])
+
+
+def _is_present(is_read: np.ndarray) -> np.ndarray:
+    """Return whether each residual (n, d + q) exists, given whether each coordinate (n, d) was read."""
+    row, column, _ = distinct_entries(is_read.shape[1])
+    return np.hstack([is_read, is_read[:, row] & is_read[:, column]])
+
+
+def _trust(of_log_variances: np.ndarray) -> np.ndarray:
+    """Return a weight (n,) of at most 1 for each reading, from its residuals' derivatives in the noise's log variances.
+
+    Just after an outlier the derivatives are huge, and hold only for tiny changes.
+    """
+    largest = np.abs(of_log_variances).max(axis=(1, 2), initial=0)
+    return 1 / np.maximum(largest / _TRUSTED, 1) ** 2
+
+
+def _substep_jacobians(
+    derivatives: np.ndarray, of_residuals: np.ndarray, weights: np.ndarray, places: _Places, pattern_weights: np.ndarray
+) -> Jacobians:
+    """Return the Jacobians of each substep.
+
+    Args:
+        derivatives: (k, outputs, variants), which begin with those of the moments that the substep hands on.
+        of_residuals: (k, d + q, variants), the derivatives of the residuals.
+        weights: (k,), the weight of each substep's reading, or 0 if none counts.
+        places: The places of the variants.
+        pattern_weights: As in `Jacobians`.
+    """
+    num_moments = places.moments.stop - places.moments.start
+    for_one_substep = slice(places.moments.start, places.drift.stop)
+    of_moments = derivatives[:, :num_moments, for_one_substep]
+    of_weighted_residuals = of_residuals[:, :, for_one_substep] * weights[:, None, None]
+    of_outputs = np.concatenate([of_moments, of_weighted_residuals], axis=1)
+    in_moments, in_drift = np.split(of_outputs, [num_moments], axis=2)
+    num_patterns = len(pattern_weights)
+    dim = in_drift.shape[2] // num_patterns
+    return Jacobians(in_moments, in_drift.reshape(*of_outputs.shape[:2], dim, num_patterns), pattern_weights)
+
+
+def _of_stretch(
+    model: StateSpaceModel,
+    grid: TimeGrid,
+    differences: _Differences,
+    places: _Places,
+    pattern_weights: np.ndarray,
+    stretch: Stretch,
+) -> Sensitivities:
+    """Return the residuals and the regressors of one stretch."""
+    assert stretch.changes is not None
+    dim, outputs = model.form.dim, _Outputs(*stretch.outputs)
+    rows = slice(stretch.rows.start, stretch.rows.stop)
+    is_counted = grid.substeps.is_counted[rows]
+    is_present = _is_present(grid.substeps.is_read[rows][is_counted])
+    is_mixture = model.form.is_mixture and _has_live_mixture(model.form)
+
+    # A mixture's scores have less than a normal's variance, so they are scaled up and their regressors down.
+    num_residuals = dim + num_covariance_parameters(dim)
+    residuals = _residuals(outputs, is_counted, dim)
+    root_efficiency = np.sqrt(_efficiencies(residuals, is_present, dim)) if is_mixture else np.ones(num_residuals)
+    residuals = residuals / root_efficiency
+
+    # Along their second axis, the derivatives are of the moments, then of the residuals, and last of the log density.
+    derivatives = differences.derivatives(stretch.changes)
+    of_residuals = derivatives[:, -1 - num_residuals : -1] * root_efficiency[:, None]
+    carried = slice(places.moments.start)
+    regressors = of_residuals[is_counted, :, carried]
+
+    trust = _trust(regressors[:, :, places.local_noise][:, :, :dim])
+    regressors = regressors * trust[:, None, None]
+    residuals = residuals * trust[:, None]
+    if is_mixture:
+        scores = derivatives[is_counted, -1, carried] * trust[:, None] ** 2
+        regressors = _with_remainder(residuals, regressors, scores, is_present)
+    else:
+        regressors = np.pad(regressors, ((0, 0), (0, 1), (0, 0)))  # a normal reading leaves no remainder
+
+    substep_weights = np.zeros(len(is_counted))
+    substep_weights[is_counted] = trust
+    root = outputs.root[is_counted]
+    return Sensitivities(
+        points=points_with_drivers(model, grid, rows, outputs.points),
+        is_counted=is_counted,
+        jacobians=_substep_jacobians(derivatives, of_residuals, substep_weights, places, pattern_weights),
+        residuals=np.column_stack([residuals, np.ones(len(residuals))]),
+        of_form=regressors[:, :, places.form],
+        of_noise=regressors[:, :, places.noise],
+        of_local_noise=regressors[:, :, places.local_noise],
+        log_density=outputs.log_density[is_counted],
+        root=root,
+        reference_sd=np.sqrt(np.sum(root**2, axis=2) / outputs.noise_ratio[is_counted]),
+        slopes=outputs.slope,
+        warm_up=stretch.warm_up,
     )
 
 
@@ -218,7 +357,7 @@ def sensitivities(
     volatility_is_known: bool,
     warm_up: int | None = None,
 ) -> Iterator[Sensitivities]:
-    """Run the filter with its derivatives, and yield those of each stretch in order.
+    """Run the filter with its derivatives, and return an iterator over those of each stretch, in order.
 
     Args:
         model: The model.
@@ -230,7 +369,7 @@ def sensitivities(
         warm_up: The warm-up to try first.
     """
     model = suited(model, grid)
-    form, dim, dt = model.form, model.form.dim, float(np.median(grid.substeps.step))
+    form, dt = model.form, float(np.median(grid.substeps.step))
     if model.long_steps:  # simulating in every lane would cost too much, so the corrections are held as they are
         grid = grid.with_substeps(correction=filtered(model, grid, lambda outputs: outputs.correction, warm_up))
     with_covariance = _follows_covariance(model, grid)
@@ -239,83 +378,17 @@ def sensitivities(
     pattern_weights = patterns if with_covariance else model.rule.weights[None]
 
     differences = _Differences(model)
-    of_form = differences.add(
-        [
-            (
-                differences.base._replace(
-                    form=changed, shares_volatility=volatility_is_known and not _moves_volatility(form, changed)
-                ),
-                step,
-            )
-            for changed, step in directions
-        ]
-    )
+    of_form = differences.of_form(form, directions, volatility_is_known=volatility_is_known)
     of_local_noise = of_noise = differences.of_noise(shares_volatility=True)
     if form.volatility is not None and not volatility_is_known:
         of_noise = differences.of_noise(shares_volatility=False)
     of_moments = differences.of_moments(_state_units(model, step_sd, dt), with_covariance=with_covariance)
     of_drift = differences.of_drift(step_sd / dt**form.order, patterns)
-    num_moments = of_moments.stop - of_moments.start
-    num_residuals = dim + num_covariance_parameters(dim)
-    is_mixture = form.is_mixture and _has_live_mixture(form)
-
-    def select(outputs: Filtered) -> tuple[Array, ...]:
-        """Pick what the residuals are made of."""
-        scores = outputs.location_score, outputs.scale_score
-        return outputs.points, outputs.slope, outputs.log_density, outputs.root, outputs.noise_ratio, *scores
-
-    def assembled(stretch: Stretch) -> Sensitivities:
-        """Return the residuals and the regressors of one stretch."""
-        assert stretch.changes is not None
-        rows = slice(stretch.rows.start, stretch.rows.stop)
-        points, slopes, *of_readings = stretch.outputs
-        is_counted = grid.substeps.is_counted[rows]
-        log_density, root, noise_ratio, location_score, scale_score = (array[is_counted] for array in of_readings)
-        row, column, factors = distinct_entries(dim)
-        residuals = np.hstack([(location_score[:, None] @ root)[:, 0], scale_score[:, row, column] * factors])
-        is_read = grid.substeps.is_read[rows][is_counted]
-        is_present = np.hstack([is_read, is_read[:, row] & is_read[:, column]])
-        root_efficiency = np.sqrt(_efficiencies(residuals, is_present, dim)) if is_mixture else np.ones(num_residuals)
-        residuals = residuals / root_efficiency
-
-        derivatives = differences.derivatives(stretch.changes)
-        of_residuals = derivatives[:, -1 - num_residuals : -1] * root_efficiency[:, None]
-        carried = slice(of_moments.start)
-        regressors = of_residuals[is_counted, :, carried]
-        # Just after an outlier the derivatives are huge, and hold only for tiny changes.
-        largest = np.abs(regressors[:, :, of_local_noise][:, :, :dim]).max(axis=(1, 2), initial=0)
-        trust = 1 / np.maximum(largest / _TRUSTED, 1) ** 2
-        regressors, residuals = regressors * trust[:, None, None], residuals * trust[:, None]
-        scores = derivatives[is_counted, -1, carried] * trust[:, None] ** 2
-        if is_mixture:
-            regressors = _with_remainder(residuals, regressors, scores, is_present)
-        else:
-            regressors = np.pad(regressors, ((0, 0), (0, 1), (0, 0)))
-
-        weights = np.zeros(len(is_counted))
-        weights[is_counted] = trust
-        of_substep = np.concatenate(
-            [derivatives[:, :num_moments, carried.stop :], of_residuals[:, :, carried.stop :] * weights[:, None, None]],
-            axis=1,
-        )
-        drift_jacobians = of_substep[:, :, num_moments:].reshape(*of_substep.shape[:2], dim, len(patterns))
-        return Sensitivities(
-            points=points_with_drivers(model, grid, rows, points),
-            is_counted=is_counted,
-            jacobians=Jacobians(of_substep[:, :, :num_moments], drift_jacobians, pattern_weights),
-            residuals=np.column_stack([residuals, np.ones(len(residuals))]),
-            of_form=regressors[:, :, of_form],
-            of_noise=regressors[:, :, of_noise],
-            of_local_noise=regressors[:, :, of_local_noise],
-            log_density=log_density,
-            root=root,
-            reference_sd=np.sqrt(np.sum(root**2, axis=2) / noise_ratio),
-            slopes=slopes,
-            warm_up=stretch.warm_up,
-        )
-
     assert of_drift.start == of_moments.stop
-    return map(assembled, filtered_stretches(model, grid, select, differences.variants, warm_up))
+    places = _Places(of_form, of_noise, of_local_noise, of_moments, of_drift)
+
+    stretches = filtered_stretches(model, grid, _Outputs.of, differences.variants, warm_up)
+    return map(partial(_of_stretch, model, grid, differences, places, pattern_weights), stretches)
 
 
 def _has_live_mixture(form: Form) -> bool:

@@ -222,7 +222,8 @@ def run_round(context: RoundContext, pilot: Pilot, grid: TimeGrid) -> Round:
 
     nuisance = _drift_nuisance(core, added(posterior, truncation_factor))
     has_substeps = pilot.state.longest_substep < setting.series.dt
-    with_squares = dim == 1 and has_substeps and linear.dispersion < _NEARLY_NORMAL + (1 if grid.long_steps else 0)
+    most_dispersion = _NEARLY_NORMAL + 1 if grid.long_steps else _NEARLY_NORMAL
+    with_squares = dim == 1 and has_substeps and linear.dispersion < most_dispersion
     batches = drift_batches(linear, context.drift.dictionary, pilot.sketch, nuisance, with_squares=with_squares)
     drift_draws, drift = _sampled(context.drift, batches, nuisance, setting.drift_unit, np.zeros(dim))
     targets[:, :dim], draw_minus_mean[:, :dim] = _mean_and_deviation(drift_draws, points)
@@ -305,6 +306,50 @@ def _linearisation_error(last: Round, move: _Move) -> float:
     return move.distance**2 * last.targets.shape[1] / last.linear.num_readings
 
 
+class _Convergence(NamedTuple):
+    """How near a round's pilot is to staying put.
+
+    Attributes:
+        distance: The squared length of its move, in standard errors, for each equation.
+        is_still: Whether further rounds would bring it no nearer.
+        is_settled: Whether it is near enough for the round to stand.
+    """
+
+    distance: float
+    is_still: bool
+    is_settled: bool
+
+
+def _convergence_before_move(last: Round, move: _Move, *, is_rough: bool) -> _Convergence:
+    """Judge a round by the length of the move that it asks for. `is_rough` is as in `_settle`."""
+    error = min(move.distance, _linearisation_error(last, move)) if is_rough else move.distance
+    # Over many terms the posterior itself may be wider than the move, and further rounds would only wander.
+    is_still = error < max(_STILL, _WITHIN * move.draw_distance)
+    is_settled = is_still or move.distance < _SETTLED * last.linear.dispersion
+    return _Convergence(move.distance, is_still, is_settled)
+
+
+def _convergence_after_move(
+    before: _Convergence, last: Round, gain: float | None, *, is_swinging: bool
+) -> _Convergence:
+    """Judge a round again, by the log-likelihood that its move gained. That is None if no move was allowed."""
+    if gain is None:
+        return before._replace(is_still=True)
+    num_equations = last.targets.shape[1]
+    if gain < -_MISLED * _slack(last.linear):
+        # Along a ridge, the linearisation can take a long move for a short one. The likelihood itself shows it.
+        return _Convergence(-2 * gain / num_equations, is_still=False, is_settled=False)
+    is_idle = abs(gain) < _IDLE * num_equations * last.linear.dispersion
+    if before.is_settled and (is_swinging or is_idle):
+        return before._replace(is_still=True)
+    return before
+
+
+def _is_running_away(mean_log_densities: list[float]) -> bool:
+    """Return whether the latest rounds all fit far worse than the first, given each one's log density a reading."""
+    return max(mean_log_densities[-_LOSING_ROUNDS:]) < mean_log_densities[0] - _LOST
+
+
 def _settle(
     context: RoundContext, pilot: Pilot, num_steps: int | None, *, is_rough: bool, is_last: bool
 ) -> tuple[Round, Pilot, bool]:
@@ -323,41 +368,38 @@ def _settle(
     series, order = context.setting.series, context.setting.scales.order
     nearest: tuple[float, Round] | None = None
     last_distance = np.inf
-    levels = []
+    mean_log_densities = []
     for turn in range(_MAX_ROUNDS):
         announce(f"Round {turn + 1}" + (" on part of the series" if num_steps else ""))
-        last = run_round(context, pilot, time_grid(series, pilot.state.longest_substep, order, most=num_steps))
-        linear, num_equations = last.linear, last.targets.shape[1]
+        grid = time_grid(series, pilot.state.longest_substep, order, most=num_steps)
+        last = run_round(context, pilot, grid)
         move = _move_of(context, last)
-        longest = substep_for(linear.slopes, pilot.state.form, series.dt, pilot.state.longest_substep)
+        longest = substep_for(last.linear.slopes, pilot.state.form, series.dt, pilot.state.longest_substep)
         keeps_substep = longest == pilot.state.longest_substep
-        # Over many terms the posterior itself may be wider than the move, and further rounds would only wander.
-        error = min(move.distance, _linearisation_error(last, move)) if is_rough else move.distance
-        is_still = error < max(_STILL, _WITHIN * move.draw_distance)
-        is_settled = is_still or move.distance < _SETTLED * linear.dispersion
-        if is_still and keeps_substep and is_last:
+        convergence = _convergence_before_move(last, move, is_rough=is_rough)
+        if convergence.is_still and keeps_substep and is_last:
             return last, pilot, True
 
         is_swinging = move.distance > _CLOSING * last_distance
-        pilot, gain = _moved(context, last, move, _SHARES[1:] if is_swinging else _SHARES)
+        shares = _SHARES[1:] if is_swinging else _SHARES
+        pilot, gain = _moved(context, last, move, shares)
         pilot = pilot._replace(state=pilot.state._replace(longest_substep=longest))
-        last_distance = move.distance
-        if gain is not None and gain < -_MISLED * _slack(linear):
-            # Along a ridge, the linearisation can take a long move for a short one. The likelihood itself shows it.
-            last_distance, is_still, is_settled = -2 * gain / num_equations, False, False
-        elif gain is None or is_settled and (is_swinging or abs(gain) < _IDLE * num_equations * linear.dispersion):
-            is_still = True
+        last_distance, is_still, is_settled = _convergence_after_move(convergence, last, gain, is_swinging=is_swinging)
         if is_settled and is_still and (keeps_substep or turn == _MAX_ROUNDS - 1):
             return last, pilot, True
 
-        linear.release()
+        last.linear.release()
         if nearest is None or last_distance < nearest[0]:
             nearest = last_distance, last
-        levels.append(linear.log_density / linear.num_readings)
-        if (is_still and keeps_substep) or (not is_settled and max(levels[-_LOSING_ROUNDS:]) < levels[0] - _LOST):
+        mean_log_densities.append(last.linear.log_density / last.linear.num_readings)
+        is_stuck = is_still and keeps_substep
+        if is_stuck or (not is_settled and _is_running_away(mean_log_densities)):
             break
+    if is_settled:
+        return last, pilot, True
     assert nearest is not None
-    return (last, pilot, True) if is_settled else (nearest[1], nearest[1].pilot, False)
+    _, nearest_round = nearest
+    return nearest_round, nearest_round.pilot, False
 
 
 def run_filter_rounds(choice: ChosenModel) -> FilterRounds:

@@ -45,8 +45,8 @@ _MAX_TRIES = 4  # of a step, each shorter than the last
 _SHORTEST_FIRST_TRY, _LONGEST_STEP = 0.6, 2.5  # in steps of Fisher scoring
 _MAX_AXIS = 4.0  # sds, beyond which a signal's polynomial is held constant
 _POLYNOMIAL_NODES = np.array([-1.5, -0.5, 0.5, 1.5])  # at which a signal's values give its cubic in the coordinate
-# Where variances cannot be compared across coordinates, the padding that lets one program serve the rounds too costs
-# more to run than a second costs to compile, from this many steps.
+# A record with fewer steps pads its sketch, so that one compiled filter serves the rounds too. On a longer one with
+# several coordinates, the padding costs more to run than a second filter costs to compile.
 _MAX_PADDED_STEPS = 2_000
 
 
@@ -263,6 +263,65 @@ def _scoring_step(
     return change / max(1.0, np.quantile(np.abs(noise_moves), 0.95, axis=0).max() / _LONGEST_NOISE_MOVE)
 
 
+def _linearised_model(
+    setting: Setting, core: Core, model: SmallModel, grid: TimeGrid
+) -> tuple[SmallModel, Linearisation]:
+    """Return the model with the warm-up that it needs, and the likelihood about it."""
+    filter_model, filter_grid = filter_inputs(setting, model, grid)
+    linear = linearised(setting, model.state, filter_model, filter_grid, core, volatility_is_known=False)
+    return model._replace(state=model.state._replace(warm_up=linear.warm_up)), linear
+
+
+def _num_tries(predicted_gain: float, length: float) -> int:
+    """Return how many lengths of a step are worth trying, from this one down."""
+    if predicted_gain > _NEAR:
+        return _MAX_TRIES
+    return 1 if length <= 1 else 2
+
+
+def _next_length(length: float, slope: float, gain: float) -> float:
+    """Return about the best length of a step, by the parabola with this slope at 0 and this gain at `length`."""
+    curvature = max(2 * (slope * length - gain) / length**2, 1e-300)
+    longest = min(2 * length, _LONGEST_STEP)
+    return float(np.clip(slope / curvature, length / 5, longest))
+
+
+class _Ascent(NamedTuple):
+    """A step that went uphill: the model after it, the likelihood about that, and the gain in log posterior."""
+
+    model: SmallModel
+    linearisation: Linearisation
+    gain: float
+
+
+def _line_search(
+    setting: Setting,
+    layout: _Layout,
+    model: SmallModel,
+    grid: TimeGrid,
+    change: np.ndarray,
+    *,
+    log_posterior: float,
+    slope: float,
+    length: float,
+    num_tries: int,
+) -> tuple[_Ascent | None, float]:
+    """Try multiples of a change, from `length` down, and return the first that goes uphill and the length to try next.
+
+    `log_posterior` is that of the model, and `slope` is its derivative along the change. The information misjudges the
+    curvature alike from one step to the next, so the best length carries over.
+    """
+    sds = layout.sds(model.bump_sds)
+    for _ in range(num_tries):
+        trial, linear = _linearised_model(setting, layout.core, layout.moved(model, length * change), grid)
+        prior = _log_prior(setting, layout, trial, sds)[0]
+        gain = linear.log_density + prior.value - log_posterior if linear.is_finite else -np.inf
+        length = _next_length(length, slope, gain)
+        if gain > 0:
+            return _Ascent(trial, linear, gain), max(length, _SHORTEST_FIRST_TRY)
+    return None, length
+
+
 def scored(
     setting: Setting,
     model: SmallModel,
@@ -289,15 +348,10 @@ def scored(
         start: The model as it was last fitted on this grid, which spares a pass.
     """
     layout = _Layout(setting, model)
-
-    def linearise(model: SmallModel) -> tuple[SmallModel, Linearisation]:
-        """Return the likelihood about a model, and the model with the warm-up that it needs."""
-        linear = linearised(
-            setting, model.state, *filter_inputs(setting, model, grid), layout.core, volatility_is_known=False
-        )
-        return model._replace(state=model.state._replace(warm_up=linear.warm_up)), linear
-
-    model, linear = linearise(model) if start is None else (start.model, start.linearisation)
+    if start is None:
+        model, linear = _linearised_model(setting, layout.core, model, grid)
+    else:
+        model, linear = start.model, start.linearisation
     last_gain, length = np.inf, 1.0
     for step in itertools.count():
         if not linear.is_finite:
@@ -310,30 +364,34 @@ def scored(
         is_held = holds_effects and step == 0
         change = _scoring_step(setting, layout.core, model, posterior, holds_effects=is_held)
         predicted_gain = float(change @ (posterior.gradient - posterior.curvature @ change / 2))
-        log_evidence = (
-            linear.log_density + prior.value - of_effects + _log_volume(linear.fisher, sds, layout.integrated)
-        )
-        still_to_gain = min(predicted_gain * max(length, 1), last_gain)
-        is_hopeless = log_evidence + 3 * still_to_gain + (_NEAR if step else 4 * _NEAR) < to_beat
-        if step == max_steps or is_hopeless or (still_to_gain < tolerance and not is_held):
-            return Scored(
-                model, log_evidence + (still_to_gain if is_hopeless else min(still_to_gain, tolerance)), linear
-            )
+        log_posterior = linear.log_density + prior.value
+        log_evidence = log_posterior - of_effects + _log_volume(linear.fisher, sds, layout.integrated)
 
-        objective = linear.log_density + prior.value
+        still_to_gain = min(predicted_gain * max(length, 1), last_gain)
+        margin = 4 * _NEAR if step == 0 else _NEAR
+        if log_evidence + 3 * still_to_gain + margin < to_beat:
+            return Scored(model, log_evidence + still_to_gain, linear)
+        has_converged = still_to_gain < tolerance and not is_held
+        if has_converged or step == max_steps:
+            return Scored(model, log_evidence + min(still_to_gain, tolerance), linear)
+
         slope = float(change @ posterior.gradient)
-        last_gain = np.inf if is_held else 0.0
-        for _ in range(_MAX_TRIES if predicted_gain > _NEAR else 1 if length <= 1 else 2):
-            trial, trial_linear = linearise(layout.moved(model, length * change))
-            gain = trial_linear.log_density + _log_prior(setting, layout, trial, sds)[0].value - objective
-            gain = gain if trial_linear.is_finite else -np.inf
-            # The information misjudges the curvature alike from one step to the next, so the best length carries over.
-            curvature = max(2 * (slope * length - gain) / length**2, 1e-300)
-            length = float(np.clip(slope / curvature, length / 5, min(2 * length, _LONGEST_STEP)))
-            if gain > 0:
-                model, linear, last_gain = trial, trial_linear, max(last_gain, gain)
-                length = max(length, _SHORTEST_FIRST_TRY)
-                break
-        if not last_gain:
+        num_tries = _num_tries(predicted_gain, length)
+        ascent, length = _line_search(
+            setting,
+            layout,
+            model,
+            grid,
+            change,
+            log_posterior=log_posterior,
+            slope=slope,
+            length=length,
+            num_tries=num_tries,
+        )
+        if ascent is not None:
+            model, linear, last_gain = ascent
+        elif not is_held:
             return Scored(model, log_evidence, linear)
+        if is_held:  # such a step says nothing of what the effects' parameters have to gain
+            last_gain = np.inf
     raise AssertionError

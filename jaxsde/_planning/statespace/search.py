@@ -39,28 +39,48 @@ _SUBSTEP_TURNS = 2
 _SUBSTEP_LENIENCY = 2.0  # times as long as the rounds would allow, a substep may be here
 
 
-def _switched_off(model: SmallModel, option: str) -> SmallModel:
-    """Return the model without an effect and those that require it, or without one "effect.parameter"."""
-    parameters = model.state.parameters
-    effect_name, _, parameter_name = option.partition(".")
+def _values_when_off(effect: Effect, dim: int) -> dict[str, np.ndarray]:
+    """Return the value that switches off each of an effect's parameters, for those that have one."""
+    declared = declared_parameters(effect, dim).values()
+    return {
+        parameter.name: np.full(parameter.shape, parameter.off) for parameter in declared if parameter.off is not None
+    }
+
+
+def _without_effect(parameters: EffectParameters, effect_name: str) -> EffectParameters:
+    """Return the parameters with an effect switched off, and with it those that require it."""
     values, learned = dict(parameters.values), dict(parameters.learned)
-    for effect in parameters.effects:
-        requires_it = not parameter_name and any(kind.name == effect_name for kind in component_of(effect).requires)
-        if effect.name != effect_name and not requires_it or effect.name not in learned:
-            continue
-        declared = declared_parameters(effect, parameters.dim).values()
-        off = {
-            p.name: np.full(p.shape, p.off) for p in declared if p.off is not None and parameter_name in ("", p.name)
-        }
-        values[effect.name] = values[effect.name] | off
-        if parameter_name:
-            learned[effect.name] = tuple(name for name in learned[effect.name] if name != parameter_name)
-        else:
+    for effect in switched_on(parameters):
+        required_names = [kind.name for kind in component_of(effect).requires]
+        if effect.name == effect_name or effect_name in required_names:
+            values[effect.name] = values[effect.name] | _values_when_off(effect, parameters.dim)
             del learned[effect.name]
-    signal_weights = {name: weights for name, weights in model.signal_weights.items() if name in learned}
-    state = model.state._replace(parameters=replace(parameters, values=values, learned=learned))
-    if not _may_follow_noise(state.parameters):
+    return replace(parameters, values=values, learned=learned)
+
+
+def _without_parameter(parameters: EffectParameters, effect_name: str, parameter_name: str) -> EffectParameters:
+    """Return the parameters with one of them switched off, and no longer learned."""
+    values, learned = dict(parameters.values), dict(parameters.learned)
+    for effect in switched_on(parameters):
+        if effect.name == effect_name:
+            values_when_off = _values_when_off(effect, parameters.dim)
+            if parameter_name in values_when_off:
+                values[effect_name] = values[effect_name] | {parameter_name: values_when_off[parameter_name]}
+            learned[effect_name] = tuple(name for name in learned[effect_name] if name != parameter_name)
+    return replace(parameters, values=values, learned=learned)
+
+
+def _switched_off(model: SmallModel, option: str) -> SmallModel:
+    """Return the model without an option, which is an effect's name or "effect.parameter"."""
+    effect_name, _, parameter_name = option.partition(".")
+    if parameter_name:
+        parameters = _without_parameter(model.state.parameters, effect_name, parameter_name)
+    else:
+        parameters = _without_effect(model.state.parameters, effect_name)
+    state = model.state._replace(parameters=parameters)
+    if not _may_follow_noise(parameters):
         state = state._replace(reference_variance=np.zeros(parameters.dim))
+    signal_weights = {name: weights for name, weights in model.signal_weights.items() if name in parameters.learned}
     return model._replace(state=state, signal_weights=signal_weights)
 
 
@@ -76,7 +96,8 @@ def _may_follow_noise(parameters: EffectParameters) -> bool:
         sizes = {name for name, parameter in declared_parameters(effect, parameters.dim).items() if parameter.is_size}
         if sizes - set(parameters.learned[effect.name]):
             return False
-        has_variance |= bool(sizes) and not structure_of((effect,), parameters.dim).has_events
+        if sizes and not structure_of((effect,), parameters.dim).has_events:
+            has_variance = True
     return has_variance
 
 
@@ -149,14 +170,14 @@ class Search:
     def _trial(self, best: Scored, model: SmallModel, num_values: int) -> tuple[Scored, float]:
         """Fit a model that differs from the best by one switch, and return it with the required gain saved."""
         num_steps = best.linearisation.num_readings
-        saved = sum(self._required_gains(best.model, num_steps).values()) - sum(
-            self._required_gains(model, num_steps).values()
-        )
+        required_of_best = sum(self._required_gains(best.model, num_steps).values())
+        required_of_trial = sum(self._required_gains(model, num_steps).values())
+        saved = required_of_best - required_of_trial
         max_steps = _TRIAL_STEPS if num_values == _FIRST_VALUES else _LONG_TRIAL_STEPS
         grid = self.grid(model, num_values)
-        return scored(
-            self.setting, model, grid, max_steps=max_steps, tolerance=_FINE, to_beat=best.log_evidence - saved
-        ), saved
+        to_beat = best.log_evidence - saved
+        trial = scored(self.setting, model, grid, max_steps=max_steps, tolerance=_FINE, to_beat=to_beat)
+        return trial, saved
 
     def with_best_variances(self, best: Scored) -> Scored:
         """Return the better of a model and that in which its variances follow the noise.
@@ -214,8 +235,6 @@ class Search:
         growth = min(self.setting.series.num_increments / num_steps, _MOST_VALUES / _FIRST_VALUES)
         required_gain = self._required_gains(model, int(growth * num_steps))[option]
         expected_gain = self._proposed_gains.get(option, 0.0) * num_steps / self._screening.num_steps
-        return (
-            growth > 1.5
-            and (gain - _NOTHING) * growth > required_gain
-            and 0 < expected_gain < 2 * required_gain + _PLAIN_GAIN
-        )
+        would_gain_enough = (gain - _NOTHING) * growth > required_gain
+        should_need_more = 0 < expected_gain < 2 * required_gain + _PLAIN_GAIN
+        return growth > 1.5 and would_gain_enough and should_need_more
