@@ -25,7 +25,14 @@ SUBSTEPS = 10  # of a simulated step
 KERNEL = jaxsde.kernels.Gaussian(1.0)
 WEIGHT_VARIANCE = 16.0
 POINTS = np.array([-1.0, 0.0, 1.0])  # at which the drift is compared
-NUTS_DRAWS = 1_000
+NUTS_DRAWS = 800
+# A straight line and a constant noise, as the exact posterior has. The kernel's part is held at next to nothing.
+LINEAR_MODEL = jaxsde.Model(
+    prior=jaxsde.priors.Normal(1e-8),
+    noise=jaxsde.noise.Parametric(df=0.01, scale=0.01),
+    trend=jaxsde.trends.Polynomial(1, origin=0.0),
+    centers=4,
+)
 
 
 def noisy_linear_record(seed):
@@ -37,18 +44,18 @@ def noisy_linear_record(seed):
     return np.array(states) + 0.25 * random.normal(size=LINEAR_POINTS)
 
 
-def kalman_log_densities(readings, rate, variance, error_variance):
-    """Return the log density of each reading but the first given those before it, (readings, parameter values)."""
+def kalman_log_densities(readings, rate, variance, error_variance, constant):
+    """Yield the log density of each reading but the first, given those before it, where b = constant - rate x."""
     decay = np.exp(-rate * DT)
     step_variance = variance * (1 - decay**2) / (2 * rate)
     mean, state_variance = np.full(rate.shape, readings[0]), error_variance
-    log_densities = []
     for reading in readings[1:]:
-        mean, state_variance = decay * mean, decay**2 * state_variance + step_variance
+        mean = decay * mean + constant * (1 - decay) / rate
+        state_variance = decay**2 * state_variance + step_variance
         total = state_variance + error_variance
-        log_densities.append(-((reading - mean) ** 2 / total + np.log(2 * np.pi * total)) / 2)
-        mean, state_variance = mean + state_variance / total * (reading - mean), state_variance * error_variance / total
-    return np.array(log_densities)
+        yield -((reading - mean) ** 2 / total + np.log(2 * np.pi * total)) / 2
+        mean = mean + state_variance / total * (reading - mean)
+        state_variance = state_variance * error_variance / total
 
 
 def effective_parameters(log_densities):
@@ -58,19 +65,23 @@ def effective_parameters(log_densities):
 
 
 def measure_linear(seed):
-    """Return the correlation of the errors' sd with σ², and p_loo, under the exact posterior and a default fit."""
+    """Return the correlation of the errors' sd with σ², and p_loo, exactly, by a linear model and by default."""
     readings = noisy_linear_record(seed)
-    axes = np.linspace(0.01, 3.5, 36), np.linspace(0.3, 2.3, 41), np.linspace(0.01, 0.13, 37)
-    grid = np.stack(np.meshgrid(*axes)).reshape(3, -1)  # the priors are flat in the rate and in both variances
-    log_densities = kalman_log_densities(readings, *grid)
-    drawn = np.random.default_rng(0).choice(grid.shape[1], 4_000, p=softmax(log_densities.sum(axis=0)))
-    exact = np.corrcoef(np.sqrt(grid[2, drawn]), grid[1, drawn])[0, 1], effective_parameters(log_densities[:, drawn].T)
+    axes = np.linspace([0.01, 0.2, 0.01, -0.9], [3.5, 2.3, 0.14, 0.9], 24).T
+    grid = np.stack(np.meshgrid(*axes)).reshape(4, -1)  # the priors are flat in the drift and in both variances
+    probabilities = softmax(sum(kalman_log_densities(readings, *grid)))
+    draws = grid[:, np.random.default_rng(0).choice(grid.shape[1], 4_000, p=probabilities)]
+    log_densities = np.column_stack(list(kalman_log_densities(readings, *draws)))
+    exact = np.corrcoef(np.sqrt(draws[2]), draws[1])[0, 1], effective_parameters(log_densities)
 
-    fit = jaxsde.fit(readings, DT, effects=["measurement_noise"], progress=False)
-    variances = estimate_of(fit).noise.draws(readings[::10, None]).mean(axis=2)
-    correlation = np.corrcoef(fit.effects["measurement_noise"].sd.ravel(), variances.ravel())[0, 1]
-    pointwise = next(iter(fit.to_arviz(log_likelihood=True).log_likelihood.data_vars.values())).values
-    return *exact, correlation, effective_parameters(pointwise.reshape(variances.size, -1))
+    def of_fit(model):
+        fit = jaxsde.fit(readings, DT, model=model, effects=["measurement_noise"], progress=False)
+        variances = estimate_of(fit).noise.draws(readings[::10, None]).mean(axis=2)
+        correlation = np.corrcoef(fit.effects["measurement_noise"].sd.ravel(), variances.ravel())[0, 1]
+        pointwise = next(iter(fit.to_arviz(log_likelihood=True).log_likelihood.data_vars.values())).values
+        return correlation, effective_parameters(pointwise.reshape(variances.size, -1))
+
+    return exact, of_fit(LINEAR_MODEL), of_fit(None)
 
 
 def short_record(name):
@@ -198,16 +209,23 @@ def joint_tables(run):
     measurements = {("linear", seed): partial(measure_linear, seed) for seed in range(LINEAR_RECORDS)}
     measurements |= {("nuts", name): partial(measure_against_nuts, name) for name in FIRST_WORKING_VALUES}
     results = run.measure(measurements)
-    linear_rows = [
-        [str(seed + 1), f"{exact:.2f}", f"{ours:.2f}", f"{exact_p:.1f}", f"{our_p:.1f}"]
-        for seed in range(LINEAR_RECORDS)
-        for exact, exact_p, ours, our_p in [results["linear", seed]]
-    ]
+    linear_rows = []
+    for seed in range(LINEAR_RECORDS):
+        correlations, counts = zip(*results["linear", seed], strict=True)
+        linear_rows.append([str(seed + 1), *(f"{r:.2f}" for r in correlations), *(f"{p:.1f}" for p in counts)])
     nuts_rows = [
         [f"`{name}`", key, f"{shift:+.2f}", f"{ratio:.2f}"]
         for name in FIRST_WORKING_VALUES
         for key, (shift, ratio) in results["nuts", name].items()
     ]
-    linear_header = ["Record", "Correlation, exact", "Correlation, `fit`", "p_loo, exact", "p_loo, `fit`"]
+    linear_header = [
+        "Record",
+        "Correlation: exact",
+        "linear model",
+        "default",
+        "p_loo: exact",
+        "linear model",
+        "default",
+    ]
     nuts_header = ["Effect", "Quantity", "Mean less NUTS's, in its sds", "sd over NUTS's"]
     return f"{table(linear_header, linear_rows)}\n\n{table(nuts_header, nuts_rows)}"

@@ -15,6 +15,7 @@ from jaxsde._likelihood.statespace.matrices import Normal, sandwich, times, tran
 from jaxsde._likelihood.statespace.model import StateSpaceModel
 from jaxsde._likelihood.statespace.outputs import Filtered
 from jaxsde._likelihood.statespace.passes import filtered_with_warm_up, scanned_backward, suited
+from jaxsde._likelihood.statespace.sensitivities import has_heavy_tails
 from jaxsde._support.arrays import Array, transposed
 
 _CERTAIN = 30.0  # log odds
@@ -57,7 +58,7 @@ def _backward_step(
 
 def _with_events_settled(model: StateSpaceModel, grid: TimeGrid) -> TimeGrid:
     """Return the grid with odds that make the filter take each reading for what it proved to be."""
-    if not model.form.has_events:
+    if not (model.form.has_events and has_heavy_tails(model.form)):
         return grid
     log_odds = np.zeros((grid.size, 2))
     log_odds[grid.ends_step] = np.where(history_of(model, grid).event_probabilities > 0.5, _CERTAIN, -_CERTAIN)

@@ -212,7 +212,7 @@ class Search:
                     continue
                 announce(f"Weighing {option}")
                 trial, saved = self._trial(best, _switched_off(best.model, option), num_values)
-                gain = best.log_evidence - trial.log_evidence if np.isfinite(trial.log_evidence) else saved
+                gain = best.log_evidence - trial.log_evidence  # infinite, if the filter fails without the option
                 if gain >= saved:
                     self.gains[option] = gain * max(self.setting.series.num_increments / num_steps, 1)
                 elif num_values == _FIRST_VALUES and self._might_be_proved(best.model, option, gain, num_steps):

@@ -139,7 +139,8 @@ def _weighed(
     if not np.isfinite(best.log_evidence):
         raise failure
     effects = switched_on(best.model.state.parameters)
-    gains = {effect.name: float(search.gains[effect.name]) for effect in effects if effect.name in search.gains}
+    measured = {name: float(gain) for name, gain in search.gains.items() if np.isfinite(gain)}
+    gains = {effect.name: measured[effect.name] for effect in effects if effect.name in measured}
     return ChosenModel(search.setting, best.model, effects, findings.screening, best.linearisation.slopes), gains
 
 
