@@ -140,3 +140,12 @@ def test_the_bead_in_water_is_blurred_and_relaxes_at_its_true_rate(real_data):
     fit = jaxsde.fit(jaxsde.read(real_data / "Water.txt"), **QUICK)
     (point,) = fit.summary().fixed_points
     assert "blur" in fit.effects and 1 / point.time == pytest.approx(55, rel=0.07)
+
+
+@pytest.mark.study
+def test_a_constant_noise_has_no_ripples_where_the_state_is_ill_known():
+    fine = jaxsde.simulate(lambda x: -50 * x, np.sqrt(0.4), 0.0, dt=0.0005, steps=80_000, substeps=2)
+    frames = fine[1:].reshape(-1, 10).mean(axis=1) + np.random.default_rng(0).normal(0, 0.01, 8_000)
+    effects = [jaxsde.effects.Blur(exposure=1.0), "measurement_noise"]
+    fit = jaxsde.fit(frames, dt=0.005, effects=effects, chains=2, draws=200, progress=False)
+    np.testing.assert_allclose(fit.diffusion(np.linspace(-0.12, 0.12, 9)), 0.4, rtol=0.12)

@@ -8,6 +8,7 @@ import pytest
 import jaxsde
 from experiments.eventful import Case, wandering
 from jaxsde import plots
+from jaxsde._api.base_fit import estimate_of
 from jaxsde.effects import Forcing
 from tests.fits import DT, fresh, read_case, stored, wild_record
 from tests.support import QUICK, as_study, linear_path, paper_model
@@ -248,7 +249,8 @@ def test_a_changing_noise_does_not_collapse_on_rounded_steps():
     readings = (record.readings[0] / 0.1).round() * 0.1
     assert np.mean(np.diff(readings) == 0) > 0.25
     fit = jaxsde.fit(readings, 0.05, chains=2, draws=300, progress=False)
-    assert fit.effects["measurement_noise"].sd.mean() == pytest.approx(0.1 / 12**0.5, rel=0.2)
+    form = estimate_of(fit).form
+    assert np.maximum(form.error_variance, form.error_floor) ** 0.5 == pytest.approx(0.1 / 12**0.5, rel=0.2)
     true_log_sd = record.truth["changing_noise"]["spread"]
     assert fit.effects["changing_noise"].spread.mean() == pytest.approx(true_log_sd, rel=0.25)
     assert fit.stability([0.0]).mean() == pytest.approx(2, rel=0.25)

@@ -116,7 +116,10 @@ def test_the_linearisation_has_the_gradient_of_the_likelihood(others, curvature,
     point, change = np.array([0.025, 0.4, 0.5, 3 * curvature - 1, 0.3 * curvature, -3 * curvature]), 1e-7 * np.eye(6)[0]
     core = Core(dim=1, num_form=1, basis=cubic_terms, num_drift_terms=4, noise_terms=np.array([0]))
     directions = [Direction(model_at(point + change).form, change[0])]
-    linear = Linearisation(model_at(point), grid, core, directions, np.array([0.3]), volatility_is_known=False)
+    # The warm-up is long, since the blocks' own error has its test above.
+    linear = Linearisation(
+        model_at(point), grid, core, directions, np.array([0.3]), volatility_is_known=False, warm_up=192
+    )
 
     def log_likelihood(parameters):
         return step.log_likelihood(passes.suited(model_at(parameters), grid), grid.substeps)

@@ -130,8 +130,9 @@ def _with_wide_origin(model: StateSpaceModel, state: Normal, factors: Array, sub
     and this step cannot tell which of the two is. So a large factor is put on both.
     """
     form = model.form
+    beyond_floor = jnp.maximum(form.error_variance - form.error_floor, 0)
     origin_variance = jnp.where(
-        substep.follows_restart & (substep.remaining == 0), form.error_variance + substep.origin.bar_variance, 0
+        substep.follows_restart & (substep.remaining == 0), beyond_floor + substep.origin.bar_variance, 0
     )
     moved = np.eye(model.full_size, form.dim, dtype=origin_variance.dtype)
     moved[model.read] = moved[: form.dim]

@@ -17,7 +17,7 @@ from jaxsde._model.effects.vector import EffectParameters
 from jaxsde._model.model import Model
 from jaxsde._planning.statespace.core_basis import core_basis
 from jaxsde._planning.statespace.pilot import EffectState, Setting, domain_at, drive_of
-from jaxsde._planning.statespace.scoring import BumpSds, SmallModel
+from jaxsde._planning.statespace.scoring import SmallModel
 from jaxsde.noise import Parametric
 
 _MAX_STATES = 20_000  # of the readings, that stand for the states
@@ -96,4 +96,4 @@ def first_model(
     signal_weights = {
         name: np.zeros((signal.terms(np.zeros(1), np.zeros(1)).shape[1], dim)) for name, signal in signals.items()
     }
-    return SmallModel(state, weights, BumpSds(setting.drift_unit, 1.0), signals, signal_weights)
+    return SmallModel(state, weights, setting.drift_unit, signals, signal_weights)

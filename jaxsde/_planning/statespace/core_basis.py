@@ -2,6 +2,9 @@
 
 It has monomials, which are as good as free, and bumps along each coordinate, whose prior sd the data choose. So a drift
 of any shape is followed roughly, and pays for that shape.
+
+The noise has only monomials. The filter averages it over the state, so it could hardly tell narrow bumps from none, and
+the rounds would keep whatever ripples the first pilot had.
 """
 
 from dataclasses import dataclass
@@ -25,7 +28,6 @@ from jaxsde._functions.sketch_terms import (
 _MAX_DRIFT_MONOMIALS, _MAX_NOISE_MONOMIALS = 160, 30  # over all equations; the degrees fall to keep within these
 _MAX_NOISE_DEGREE = 2
 _BUMPS_PER_COORDINATE = {1: 16, 2: 8, 3: 6, 4: 4}  # by the number of coordinates; with more, there are none
-_MAX_NOISE_WEIGHTS = 70  # up to this many, the noise has the bumps too
 _BUMP_QUANTILES = (0.003, 0.997)  # of a coordinate, between which its bumps are spread
 _MAX_STATES = 5_000
 
@@ -100,8 +102,6 @@ def core_basis(domain: Domain, drivers: DriverFunctions | None, *, constant_nois
     index = np.arange(len(columns.step))
     is_bump = index >= counts[degree]
     noise_terms = index[: 1 if constant_noise else counts[noise_degree]]
-    if not constant_noise and num_noise_parameters * (len(noise_terms) + is_bump.sum()) <= _MAX_NOISE_WEIGHTS:
-        noise_terms = np.append(noise_terms, index[is_bump])
     pairs = np.outer([1, 0], index)
     if drivers is not None:
         pairs = np.hstack([pairs, drivers.pilot_pairs(len(domain.frame.axis_coordinates), counts[degree])])

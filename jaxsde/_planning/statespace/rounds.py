@@ -60,7 +60,7 @@ _MISLED = 1.5  # times the first of those: a round that loses more has not settl
 _SHARES = (1.0, 0.5, 0.25, 0.1)  # of a move, which are tried in turn
 
 _STEADY_NOISE_SD = 0.03  # the least prior sd for the shape of a log variance that seems constant
-_BUMP_SHARE = 0.3  # of a monomial's prior sd, that a bump has as a nuisance
+_BUMP_SD = 0.3  # the prior sd of a bump's weight as a nuisance, in units of the drift
 _NEARLY_NORMAL = 1.5  # the dispersion of the squares up to which they inform the drift; a long step adds about 1
 _NUM_PRIOR_POINTS = 8
 
@@ -146,10 +146,9 @@ def _core_posterior(
     `noise_sds` (q,) are those of the monomials in the noise.
     """
     setting, core, parameters = context.setting, linear.core, pilot.state.parameters
-    shares = np.where(setting.basis.is_bump, _BUMP_SHARE, 1)
     sds = np.full(core.size, np.inf)
-    sds[core.drift] = np.outer(setting.drift_unit, np.where(setting.basis.is_bump, _BUMP_SHARE, FREE_DRIFT_SD))
-    sds[core.noise[:, 1:]] = np.outer(noise_sds, shares[core.noise_terms[1:]])
+    sds[core.drift] = np.outer(setting.drift_unit, np.where(setting.basis.is_bump, _BUMP_SD, FREE_DRIFT_SD))
+    sds[core.noise[:, 1:]] = noise_sds[:, None]
     constants = pilot.sketch(setting.reference_points[:1])[0, core.dim :]
     of_level = noise_level_log_prior(setting.noise_prior, constants, core.dim)
     prior = core_log_prior(core, effects_log_prior(setting, parameters), of_level, np.zeros(core.size), sds)

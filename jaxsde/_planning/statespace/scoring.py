@@ -33,10 +33,8 @@ from jaxsde._planning.statespace.core_posterior import (
 from jaxsde._planning.statespace.pilot import EffectState, Setting, linearised, state_space_model
 from jaxsde._support.arrays import Array
 
-# The prior sds that the bumps' weights may have: in the drift, in units of what all the steps can show of a constant;
-# and in a parameter of the noise.
-_DRIFT_BUMP_SDS = (0.3, 2.0, 6.0, 20.0, 70.0)
-_NOISE_BUMP_SDS = (0.005, 0.05, 0.15, 0.5)
+# The prior sds that the bumps' weights may have, in units of what all the steps can show of a constant drift.
+_BUMP_SDS = (0.3, 2.0, 6.0, 20.0, 70.0)
 _CHOOSING_STEPS = 3  # of scoring, after which those stay as they are
 _ABSENT = 1e-9  # a factor on the prior sd of a weight that is to stay at 0
 _LONGEST_NOISE_MOVE = 2.0  # of a log variance: scoring overshoots one that is far too low
@@ -50,27 +48,20 @@ _POLYNOMIAL_NODES = np.array([-1.5, -0.5, 0.5, 1.5])  # at which a signal's valu
 _MAX_PADDED_STEPS = 2_000
 
 
-class BumpSds(NamedTuple):
-    """The prior sds of the bumps' weights: (d,) in the drift, and one for all the noise's parameters."""
-
-    drift: np.ndarray
-    noise: float
-
-
 class SmallModel(NamedTuple):
     """A pilot on the small basis.
 
     Attributes:
         state: Its effects.
         weights: (T, d + q), those of the drift and of the noise's parameters.
-        bump_sds: The prior sds of the bumps' weights.
+        bump_sds: (d,), the prior sd of the bumps' weights in each coordinate of the drift.
         signals: The signals that it has room for, by the name of their effect.
         signal_weights: For each of those that is switched on, the weights (terms, d) of its terms.
     """
 
     state: EffectState
     weights: np.ndarray
-    bump_sds: BumpSds
+    bump_sds: np.ndarray
     signals: dict[str, Signal]
     signal_weights: dict[str, np.ndarray]
 
@@ -171,14 +162,14 @@ class _Layout:
             vector[places] = model.signal_weights[name]
         return vector
 
-    def sds(self, bump_sds: BumpSds) -> np.ndarray:
+    def sds(self, bump_sds: np.ndarray) -> np.ndarray:
         """Return the prior sds of the functions' weights, as `core_log_prior` takes them."""
         core, basis = self.core, self._setting.basis
         free = FREE_DRIFT_SD * self._setting.drift_unit
         sds = np.full(core.size, np.inf)
         sds[core.drift] = _ABSENT * free[:, None]
-        sds[core.drift[:, : basis.size]] = np.where(basis.is_bump, bump_sds.drift[:, None], free[:, None])
-        sds[core.noise[:, 1:]] = np.where(basis.is_bump[basis.noise_terms[1:]], bump_sds.noise, NOISE_SHAPE_SD)
+        sds[core.drift[:, : basis.size]] = np.where(basis.is_bump, bump_sds[:, None], free[:, None])
+        sds[core.noise[:, 1:]] = NOISE_SHAPE_SD
         for places in self._signals.values():
             sds[places] = free
         return sds
@@ -211,23 +202,21 @@ def _log_volume(likelihood: Quadratic, sds: np.ndarray, places: np.ndarray) -> f
     return float(-np.linalg.slogdet(scaled + np.eye(len(places)))[1] / 2)
 
 
-def _likeliest_bump_sds(layout: _Layout, likelihood: Quadratic, weights: np.ndarray) -> BumpSds:
+def _likeliest_bump_sds(layout: _Layout, likelihood: Quadratic, weights: np.ndarray) -> np.ndarray:
     """Return the prior sds of the bumps' weights that have the most evidence."""
     core, places = layout.core, layout.integrated
     shown = np.maximum(np.diag(likelihood.curvature)[core.drift[:, 0]], 1e-300) ** -0.5
     about_weights = marginal(likelihood, places, core.noise[:, 0])
     gradient_at_zero = about_weights.gradient + about_weights.curvature @ weights[places]
 
-    def log_evidence(bump_sds: BumpSds) -> float:
+    def log_evidence(bump_sds: np.ndarray) -> float:
         """Return the log evidence under these sds, up to a constant."""
         sds = layout.sds(bump_sds)
         precision = about_weights.curvature * np.outer(sds[places], sds[places]) + np.eye(len(places))
         scaled_gradient = gradient_at_zero * sds[places]
         return float(scaled_gradient @ np.linalg.solve(precision, scaled_gradient) - np.linalg.slogdet(precision)[1])
 
-    # The drift and the noise say little of each other, so each is chosen with the other held.
-    best = max((BumpSds(factor * shown, _NOISE_BUMP_SDS[1]) for factor in _DRIFT_BUMP_SDS), key=log_evidence)
-    return max((best._replace(noise=sd) for sd in _NOISE_BUMP_SDS), key=log_evidence)
+    return max((factor * shown for factor in _BUMP_SDS), key=log_evidence)
 
 
 def _log_prior(setting: Setting, layout: _Layout, model: SmallModel, sds: np.ndarray) -> tuple[LogPrior, float]:

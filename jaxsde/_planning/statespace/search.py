@@ -12,6 +12,7 @@ from dataclasses import replace
 import numpy as np
 
 from jaxsde._likelihood.statespace.grid import TimeGrid, time_grid
+from jaxsde._model.effects.choice import with_requirements
 from jaxsde._model.effects.component import component_of
 from jaxsde._model.effects.composition import declared_parameters, structure_of
 from jaxsde._model.effects.effect import Effect
@@ -201,6 +202,18 @@ class Search:
         ]
         return sorted(options, key=lambda option: self._proposed_gains.get(option, 0.0))
 
+    def _without(self, model: SmallModel, option: str) -> SmallModel:
+        """Return the model without an option, and without any effect that was a candidate only for its sake."""
+        model = _switched_off(model, option)
+        effects = switched_on(model.state.parameters)
+        wanted = tuple(
+            effect for effect in effects if effect.name in self._asked_names or self._proposed_gains[effect.name]
+        )
+        for effect in effects:
+            if effect not in with_requirements(wanted):
+                model = _switched_off(model, effect.name)
+        return model
+
     def without_idle_options(self, best: Scored, num_values: int = _FIRST_VALUES) -> Scored:
         """Make the best switch until none helps. An option that more steps might yet prove is then weighed on more."""
         undecided: set[str] = set()
@@ -211,7 +224,7 @@ class Search:
                 if option in undecided:
                     continue
                 announce(f"Weighing {option}")
-                trial, saved = self._trial(best, _switched_off(best.model, option), num_values)
+                trial, saved = self._trial(best, self._without(best.model, option), num_values)
                 gain = best.log_evidence - trial.log_evidence  # infinite, if the filter fails without the option
                 if gain >= saved:
                     self.gains[option] = gain * max(self.setting.series.num_increments / num_steps, 1)
