@@ -24,10 +24,6 @@ from jaxsde._planning.statespace.setup import FilterSetup
 from jaxsde._storage.kinds import DamagedFile, expect
 from jaxsde._support.errors import InputError
 
-# A bound on the logarithm of the volatility, far beyond any fit, so that the volatility and its square stay finite. It
-# must hold this many sds from the mean, which is further than the filter looks.
-_MAX_LOG_VOLATILITY = 300
-_VOLATILITY_REACH = 5
 _DRAW_REACH = 8  # sds from its mean, within which a parameter without bounds is taken to be drawn
 _UNDERFLOW = 1e-150  # a number this small may not come back from its square
 
@@ -108,18 +104,6 @@ def _check_user_could_give(effect: Effect, values: Values, dim: int) -> None:
         raise DamagedFile(f"a parameter of {effect.name} is out of range") from error
 
 
-def _check_form(form: Form) -> None:
-    """Check that the filter and the simulator could work from a form."""
-    expect(all(np.isfinite(leaf).all() for leaf in jax.tree.leaves(form)), "the effects make no finite model")
-    expect((form.error_floor >= 0).all(), "a variance is negative")
-    expect(form.exposure is None or 0 <= form.exposure <= 1, "the exposure is out of range")
-    expect(form.outliers is None or 0 <= form.outliers.share <= 1, "the share of wild readings is out of range")
-    if form.volatility is not None:
-        volatility = form.volatility
-        largest_log = abs(volatility.center) + _VOLATILITY_REACH * volatility.sd + np.abs(volatility.season).sum()
-        expect(largest_log < _MAX_LOG_VOLATILITY and volatility.season_frequency >= 0, "the volatility is out of range")
-
-
 def _over_draws(reduce: Callable[..., np.ndarray], draws: EffectValues) -> EffectValues:
     """Return each parameter's draws, reduced over the chains and the draws."""
     return jax.tree.map(lambda values: reduce(values, axis=(0, 1)), draws)
@@ -146,7 +130,8 @@ def check_effect_draws(
             form = Form.plain(dim)
             for effect in effects:  # each in turn, since a later part may hide the fault of an earlier one
                 form = component_of(effect).extend(form, extremes[effect.name])
-                _check_form(form)
+                fault = form.fault()
+                expect(fault is None, str(fault))
 
 
 def check_effect_parameters(parameters: EffectParameters) -> None:

@@ -23,6 +23,11 @@ OUTLIER_DF = 4.0  # outliers come in all sizes, so their law is Student's t with
 SHORTEST_FORCE = 0.5  # in substeps: the filter cannot follow a faster force, and to the data it is white noise
 MAX_SUBSTEPS = 12  # of one step between readings: beyond this, the step has forgotten its start
 
+# A bound on the logarithm of the volatility, far beyond any fit, so that the volatility and its square stay finite. It
+# must hold this many sds from the mean, which is further than the filter looks.
+_MAX_LOG_VOLATILITY = 300
+_VOLATILITY_REACH = 5
+
 
 class HiddenForce(NamedTuple):
     """A force η on each coordinate that is an Ornstein-Uhlenbeck process.
@@ -168,6 +173,23 @@ class Form:
     def is_mixture(self) -> bool:
         """Whether the law of a reading, given those before it, is a mixture and not one normal."""
         return self.has_events or self.error_mixture is not None or self.volatility is not None
+
+    def fault(self) -> str | None:
+        """Return, in words, what would keep the filter or the simulator from working with this form, or None."""
+        if not all(np.isfinite(leaf).all() for leaf in jax.tree.leaves(self)):
+            return "the effects make no finite model"
+        if (self.error_floor < 0).any():
+            return "a variance is negative"
+        if self.exposure is not None and not 0 <= self.exposure <= 1:
+            return "the exposure is out of range"
+        if self.outliers is not None and not 0 <= self.outliers.share <= 1:
+            return "the share of wild readings is out of range"
+        if self.volatility is not None:
+            law = self.volatility
+            largest_log = abs(law.center) + _VOLATILITY_REACH * law.sd + np.abs(law.season).sum()
+            if largest_log >= _MAX_LOG_VOLATILITY or law.season_frequency < 0:
+                return "the volatility is out of range"
+        return None
 
 
 jax.tree_util.register_dataclass(
