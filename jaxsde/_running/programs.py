@@ -65,30 +65,29 @@ def run_chunk(
         first_sweep: The index of the chunk's first sweep in the whole run. At 0 each chain is initialised.
         sweep_counts: (slot,). A slot with no sweeps records zeros.
     """
+    # The chains are mapped inside the loops. From outside, JAX would trace the sweep again for each loop around it.
+    initialise_all = jax.vmap(partial(_initialise_if_new, sampler, design), in_axes=(0, None, 0))
+    sweep_all = jax.vmap(partial(_sweep, sampler, design), in_axes=(0, None, 0))
+    record_all = jax.vmap(partial(sampler.record, design))
 
-    def run_chain(state: Any, key: Array) -> Chunk:
-        """Run the chunk for one chain."""
+    def sweep(sweep_index: Array, carry: tuple[Any, Array]) -> tuple[Any, Array]:
+        """Do one sweep, and keep track of whether all of the slot's sweeps have succeeded."""
+        states, resolved = carry
+        states, info = sweep_all(keys, sweep_index, states)
+        return states, resolved & info.resolved
 
-        def sweep(sweep_index: Array, carry: tuple[Any, Array]) -> tuple[Any, Array]:
-            """Do one sweep, and keep track of whether all of the slot's sweeps have succeeded."""
-            state, resolved = carry
-            state, info = _sweep(sampler, design, key, sweep_index, state)
-            return state, resolved & info.resolved
-
-        def fill_slot(carry: tuple[Any, Array], num_sweeps: Array) -> tuple[tuple[Any, Array], Any]:
-            """Do one slot's sweeps, and record the state after them."""
-            state, sweep_index = carry
-            state, resolved = lax.fori_loop(sweep_index, sweep_index + num_sweeps, sweep, (state, jnp.array(True)))
-            draw = lax.cond(num_sweeps > 0, partial(sampler.record, design), lambda _: zero_draw, state)
-            return (state, sweep_index + num_sweeps), (draw, resolved)
-
-        zero_draw = jax.tree.map(jnp.zeros_like, sampler.record(design, state))
-        state = _initialise_if_new(sampler, design, key, first_sweep, state)
-        (state, _), (draws, resolved) = lax.scan(fill_slot, (state, first_sweep), sweep_counts)
-        return Chunk(state, draws, resolved)
+    def fill_slot(carry: tuple[Any, Array], num_sweeps: Array) -> tuple[tuple[Any, Array], Any]:
+        """Do one slot's sweeps, and record the states after them."""
+        states, first = carry
+        states, resolved = lax.fori_loop(first, first + num_sweeps, sweep, (states, jnp.ones(len(keys), bool)))
+        draws = lax.cond(num_sweeps > 0, record_all, lambda _: zero_draws, states)
+        return (states, first + num_sweeps), (draws, resolved)
 
     with jax.default_matmul_precision("highest"):
-        return jax.vmap(run_chain)(states, keys)
+        zero_draws = jax.tree.map(jnp.zeros_like, record_all(states))
+        states = initialise_all(keys, first_sweep, states)
+        (states, _), by_slot = lax.scan(fill_slot, (states, first_sweep), sweep_counts)
+    return Chunk(states, *jax.tree.map(lambda leaf: leaf.swapaxes(0, 1), by_slot))
 
 
 def open_chunk(sampler: Transition, design: Any, states: Any, keys: Array, first_sweep: Array) -> Chunk:
