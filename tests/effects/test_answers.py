@@ -149,3 +149,11 @@ def test_a_constant_noise_has_no_ripples_where_the_state_is_ill_known():
     effects = [jaxsde.effects.Blur(exposure=1.0), "measurement_noise"]
     fit = jaxsde.fit(frames, dt=0.005, effects=effects, chains=2, draws=200, progress=False)
     np.testing.assert_allclose(fit.diffusion(np.linspace(-0.12, 0.12, 9)), 0.4, rtol=0.12)
+
+
+@pytest.mark.study
+def test_cells_whose_noise_soars_with_their_speed_do_not_lose_the_filter(real_data):
+    series = jaxsde.read(real_data / "trajectories_x_pattern5.txt", paths="rows", dt=1 / 6)
+    fit = jaxsde.fit(series, effects="inertia,auto", **QUICK)
+    assert "did not settle" not in str(fit.diagnostics())
+    assert 0.3 < fit.effects["measurement_noise"].sd.mean() < 1

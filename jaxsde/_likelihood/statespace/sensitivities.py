@@ -32,8 +32,13 @@ STEP = 1e-5
 
 # In two dimensions, over more substeps than this, only the mean passes on a change of the drift.
 _MAX_SUBSTEPS_WITH_COVARIANCE = 1_000
+_MAX_GROWTH = 100.0  # of a moment over a substep; the steepest slope that is allowed makes a variance grow 55-fold
 _LEAST_EFFICIENCY = 0.3  # of a mixture's score, against a normal's
 _TRUSTED = 1.5  # a residual's derivative in a log variance; that of a square is at most 0.71 where all is linear
+# A residual's derivative in a parameter of the form is trusted up to the larger of these: so much for each of the
+# parameter's typical units, and so many times the quantile of such derivatives over the readings.
+_TRUSTED_PER_UNIT = 5.0
+_TRUSTED_MULTIPLE, _USUAL_QUANTILE = 10.0, 0.95
 
 
 class Direction(NamedTuple):
@@ -121,6 +126,11 @@ class _Differences:
         self.variants += [variant for variant, _ in variants_and_steps]
         self._steps += [step for _, step in variants_and_steps]
         return slice(first, len(self._steps))
+
+    @property
+    def units(self) -> np.ndarray:
+        """The typical size of what each variant changes."""
+        return np.abs(self._steps) / STEP
 
     def derivatives(self, changes: np.ndarray) -> np.ndarray:
         """Return the derivatives, from the changes that the variants make."""
@@ -260,13 +270,21 @@ def _is_present(is_read: np.ndarray) -> np.ndarray:
     return np.hstack([is_read, is_read[:, row] & is_read[:, column]])
 
 
-def _trust(of_log_variances: np.ndarray) -> np.ndarray:
-    """Return a weight (n,) of at most 1 for each reading, from its residuals' derivatives in the noise's log variances.
+def _trust(of_log_variances: np.ndarray, of_form: np.ndarray) -> np.ndarray:
+    """Return a weight (n,) of at most 1 for each reading, which is small where its derivatives are huge.
 
-    Just after an outlier the derivatives are huge, and hold only for tiny changes.
+    They are so just after an outlier, and while the filter has lost the path. They then hold only for tiny changes.
+
+    Args:
+        of_log_variances: (n, residuals, d), the residuals' derivatives in the noise's log variances.
+        of_form: (n, residuals, directions), those in the form's parameters, each in its typical unit.
     """
-    largest = np.abs(of_log_variances).max(axis=(1, 2), initial=0)
-    return 1 / np.maximum(largest / _TRUSTED, 1) ** 2
+    excess = np.abs(of_log_variances).max(axis=(1, 2), initial=0) / _TRUSTED
+    if of_form.size:
+        sizes = np.abs(of_form).max(axis=1)
+        limits = np.maximum(_TRUSTED_MULTIPLE * np.quantile(sizes, _USUAL_QUANTILE, axis=0), _TRUSTED_PER_UNIT)
+        excess = np.maximum(excess, np.max(sizes / limits, axis=1))
+    return 1 / np.maximum(excess, 1) ** 2
 
 
 def _substep_jacobians(
@@ -284,6 +302,9 @@ def _substep_jacobians(
     num_moments = places.moments.stop - places.moments.start
     for_one_substep = slice(places.moments.start, places.drift.stop)
     of_moments = derivatives[:, :num_moments, for_one_substep]
+    # Where the filter has lost the path, it magnifies any change beyond all use. The chain starts afresh from there.
+    growth = np.abs(np.einsum("kmm->km", of_moments[:, :, :num_moments])).max(axis=1)
+    of_moments = np.where(growth[:, None, None] > _MAX_GROWTH, 0, of_moments)
     of_weighted_residuals = of_residuals[:, :, for_one_substep] * weights[:, None, None]
     of_outputs = np.concatenate([of_moments, of_weighted_residuals], axis=1)
     in_moments, in_drift = np.split(of_outputs, [num_moments], axis=2)
@@ -320,7 +341,8 @@ def _of_stretch(
     carried = slice(places.moments.start)
     regressors = of_residuals[is_counted, :, carried]
 
-    trust = _trust(regressors[:, :, places.local_noise][:, :, :dim])
+    of_form = regressors[:, :, places.form] * differences.units[places.form]
+    trust = _trust(regressors[:, :, places.local_noise][:, :, :dim], of_form)
     regressors = regressors * trust[:, None, None]
     residuals = residuals * trust[:, None]
     if is_mixture:

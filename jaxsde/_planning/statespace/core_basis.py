@@ -62,9 +62,9 @@ class CoreBasis:
         driver = None if self.driver is None else self.driver.take(self.pairs[1])
         return product_features(self.state.take(self.pairs[0]), driver, points)
 
-    def sketch(self, weights: np.ndarray, *, padded: bool) -> Sketch:
+    def sketch(self, weights: np.ndarray, limits: np.ndarray | None = None, *, padded: bool) -> Sketch:
         """Return the function with these weights on the first columns; if `padded`, in the standard size."""
-        return Sketch.of(self.state, self.driver, self.pairs[:, : len(weights)], weights, padded=padded)
+        return Sketch.of(self.state, self.driver, self.pairs[:, : len(weights)], weights, limits, padded=padded)
 
 
 def _bumps(domain: Domain, count: int) -> Columns:

@@ -28,7 +28,7 @@ from jaxsde._planning.adaptive_prior import ADAPTIVE_NOISE_PRIOR, adaptive_drift
 from jaxsde._planning.statespace.candidates import first_values
 from jaxsde._planning.statespace.core_basis import core_basis
 from jaxsde._planning.statespace.pilot import EffectState, Setting, domain_at, drive_of, state_space_model, substep_for
-from jaxsde._planning.statespace.scoring import filter_inputs, signal_drift
+from jaxsde._planning.statespace.scoring import filter_inputs, signal_drift, value_limits
 from jaxsde._planning.statespace.selection import ChosenModel
 from jaxsde._support.errors import NumericalError
 from jaxsde._support.threads import cores, meanwhile
@@ -105,7 +105,7 @@ def _small_values(choice: ChosenModel, drive: Drive | None, points: np.ndarray) 
     """Return the chosen model's drift and noise parameters (k, d + q), at states followed by their drivers."""
     setting, model = choice.setting, choice.model
     num_arguments = setting.domain.dim + setting.domain.drivers.shape[1]
-    values = setting.basis(points[:, :num_arguments]) @ model.weights
+    values = np.clip(setting.basis(points[:, :num_arguments]) @ model.weights, *value_limits(setting, model))
     times = {}
     for name in model.signal_weights:
         assert drive is not None

@@ -15,6 +15,7 @@ from jax.tree_util import Partial
 
 from jaxsde._functions.drive import Drive
 from jaxsde._functions.sketch import Sketch
+from jaxsde._functions.tables import unbounded
 from jaxsde._likelihood.statespace.grid import TimeGrid
 from jaxsde._likelihood.statespace.linearisation import Core, Linearisation, Quadratic
 from jaxsde._likelihood.statespace.model import StateSpaceModel
@@ -38,6 +39,7 @@ _BUMP_SDS = (0.3, 2.0, 6.0, 20.0, 70.0)
 _CHOOSING_STEPS = 3  # of scoring, after which those stay as they are
 _ABSENT = 1e-9  # a factor on the prior sd of a weight that is to stay at 0
 _LONGEST_NOISE_MOVE = 2.0  # of a log variance: scoring overshoots one that is far too low
+_NOISE_MARGIN = 1.0  # how far a parameter of the noise may pass its range over the record's typical states
 _NEAR = 5.0  # a predicted gain below which a step that fails shows only that the derivatives are not exact
 _MAX_TRIES = 4  # of a step, each shorter than the last
 _SHORTEST_FIRST_TRY, _LONGEST_STEP = 0.6, 2.5  # in steps of Fisher scoring
@@ -108,12 +110,22 @@ def _with_signals(sketch: Sketch, dim_marker: Array, points: Array) -> Array:
     return values.at[:dim].add(constant + axes * (linear + axes * (square + axes * cube)))
 
 
+def value_limits(setting: Setting, model: SmallModel) -> np.ndarray:
+    """Return the limits (2, d + q) of a small model's drift and noise parameters. The drift has none.
+
+    A polynomial in a log variance soars beyond the data, and a filter that strayed there would lose the path.
+    """
+    dim = setting.series.dim
+    noise = setting.basis(setting.reference_points) @ model.weights[:, dim:]
+    of_noise = np.stack([noise.min(axis=0) - _NOISE_MARGIN, noise.max(axis=0) + _NOISE_MARGIN])
+    return np.hstack([unbounded(dim), of_noise])
+
+
 def filter_inputs(setting: Setting, model: SmallModel, grid: TimeGrid) -> tuple[StateSpaceModel, TimeGrid]:
     """Return a small model as the filter takes it, and the grid with any signals among its inputs."""
     series = setting.series
-    sketch = setting.basis.sketch(
-        model.weights, padded=setting.domain.dim == 1 or series.num_increments < _MAX_PADDED_STEPS
-    )
+    padded = setting.domain.dim == 1 or series.num_increments < _MAX_PADDED_STEPS
+    sketch = setting.basis.sketch(model.weights, value_limits(setting, model), padded=padded)
     if not model.signals:
         return state_space_model(setting, model.state, Partial(Sketch.by_coordinate, sketch), setting.drive), grid
     times = grid.substeps.time
