@@ -46,6 +46,7 @@ STUDIES = [
     speed_study("length", "whole_fits", "series_length_table"),
     speed_study("mapped", "whole_fits", "memory_mapped_table"),
     speed_study("noisy", "whole_fits", "noisy_series_table", (SFI,)),
+    speed_study("real", "real_series", "real_series_table"),
     speed_study("draws", "whole_fits", "chain_length_table"),
     speed_study("launches", "launches", "operation_count_table"),
     Study("kills", "experiments.kills", "kill_table", "performance.md", "kills"),

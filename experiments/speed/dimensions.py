@@ -1,15 +1,11 @@
 """Time the default fit in several dimensions, beside StochasticForceInference (SFI) and beside the first release."""
 
-import io
-import subprocess
-import tarfile
-import tempfile
-from functools import cache, partial
+from functools import partial
 
 import numpy as np
 
-from experiments.common import ROOT, table
-from experiments.speed.shared import WELL, in_new_process, output_of_new_process, seconds_in_new_process
+from experiments.common import table
+from experiments.speed.shared import WELL, in_new_process, on_release, output_of_new_process
 from experiments.speed.whole_fits import TURNS, WELL_FIT_PROGRAM
 from experiments.systems import System, ring
 
@@ -47,27 +43,6 @@ inference.infer_force_linear(monomials_up_to(order=3, dim=paths.shape[2], rank="
 drift = lambda states: np.asarray(inference.force_inferred(states))
 converged = True
 """
-FISH_COMMAND_PROGRAM = """
-from jaxsde._cli.main import main
-assert not main(["fit", {file!r}, "--dt", "0.12", "--out", {out!r}, "--force"])
-print(0)
-"""
-
-
-@cache
-def _first_release_folder():
-    """Return a temporary folder with the first release's package, from git. The cache keeps it from being removed."""
-    folder = tempfile.TemporaryDirectory()
-    command = ["git", "archive", FIRST_RELEASE, "jaxsde"]
-    packed = subprocess.run(command, cwd=ROOT, check=True, capture_output=True).stdout
-    with tarfile.open(fileobj=io.BytesIO(packed)) as archive:
-        archive.extractall(folder.name, filter="data")
-    return folder
-
-
-def on_first_release(program):
-    """Return the program with a first line that makes it import the first release of jaxsde."""
-    return f"import sys; sys.path.insert(0, {_first_release_folder().name!r})\n{program}"
 
 
 def measure_size(increments, dim):
@@ -76,7 +51,7 @@ def measure_size(increments, dim):
     paths = system.paths(increments // STEPS_PER_PATH, steps=STEPS_PER_PATH, dt=0.02, substeps=5)
     programs = {"jaxsde": RING_FIT_PROGRAM}
     if (increments, dim) in RELEASE_SIZES:
-        programs["first release"] = on_first_release(RING_FIT_PROGRAM)
+        programs["first release"] = on_release(FIRST_RELEASE, RING_FIT_PROGRAM)
     if (increments, dim) in SFI_SIZES:
         programs["SFI"] = RING_SFI_PROGRAM
     return {name: in_new_process(program + SCORING_PROGRAM, paths) for name, program in programs.items()}
@@ -110,7 +85,7 @@ def dimension_table(run):
 def time_second_fit():
     """Return the median seconds of a process's second fit, now and in the first release."""
     first_paths, second_paths = WELL.paths(2)[:, None]
-    programs = [WELL_FIT_PROGRAM, on_first_release(WELL_FIT_PROGRAM)]
+    programs = [WELL_FIT_PROGRAM, on_release(FIRST_RELEASE, WELL_FIT_PROGRAM)]
     turns = []
     for _ in range(TURNS):
         outputs = [output_of_new_process(program, first_paths, second_paths) for program in programs]
@@ -118,23 +93,9 @@ def time_second_fit():
     return np.median(turns, axis=0)
 
 
-def time_fish_command(file):
-    """Return the seconds of `jaxsde fit` on the fish school's file, now and in the first release."""
-    with tempfile.TemporaryDirectory() as folder:
-        program = FISH_COMMAND_PROGRAM.format(file=str(file), out=folder)
-        return seconds_in_new_process(program), seconds_in_new_process(on_first_release(program))
-
-
 def release_table(run):
-    """Return the table of two times, now and in the first release. One is that of the fish school, a real series."""
-    fish_command = partial(time_fish_command, run.data_file("ectropus.csv"))
-    results = run.measure(
-        {
-            "A second default fit of 1,600 points in one process": time_second_fit,
-            "The whole command on the fish school: with its effects, against the plain fit": fish_command,
-        }
-    )
-    rows = []
-    for label, (seconds, release_seconds) in results.items():
-        rows.append([label, f"{seconds:.3g} s", f"{release_seconds:.3g} s", f"**{seconds / release_seconds:.2f}**"])
-    return table(["", "Now", "First release", "Ratio"], rows)
+    """Return the table of a second fit's time, now and in the first release."""
+    label = "A second default fit of 1,600 points in one process"
+    seconds, release_seconds = run.measure({label: time_second_fit})[label]
+    row = [label, f"{seconds:.3g} s", f"{release_seconds:.3g} s", f"**{seconds / release_seconds:.2f}**"]
+    return table(["", "Now", "First release", "Ratio"], [row])

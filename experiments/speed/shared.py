@@ -1,16 +1,20 @@
 """Give the benchmarks their standard problem, a double well, and a way to time a program in a process of its own."""
 
+import io
 import json
 import os
 import subprocess
 import sys
+import tarfile
 import tempfile
 import time
+from functools import cache
 from pathlib import Path
 
 import numpy as np
 
 import jaxsde
+from experiments.common import ROOT
 from experiments.systems import SYSTEMS
 
 DT = 0.05
@@ -26,6 +30,21 @@ def peak_gib():
 def well_path(steps=1600):
     """Return one path of the double well, of shape (steps + 1, 1)."""
     return WELL.paths(1, steps=steps)[0]
+
+
+@cache
+def _release_folder(commit):
+    """Return a temporary folder with a release's package, from git. The cache keeps it from being removed."""
+    folder = tempfile.TemporaryDirectory()
+    packed = subprocess.run(["git", "archive", commit, "jaxsde"], cwd=ROOT, check=True, capture_output=True).stdout
+    with tarfile.open(fileobj=io.BytesIO(packed)) as archive:
+        archive.extractall(folder.name, filter="data")
+    return folder
+
+
+def on_release(commit, program):
+    """Return the program with a first line that makes it import jaxsde as it was at a commit."""
+    return f"import sys; sys.path.insert(0, {_release_folder(commit).name!r})\n{program}"
 
 
 def in_new_process(program, *arrays):

@@ -174,10 +174,6 @@ class Linearisation:
         """Yield the stretches in order. They are computed again if they were not kept."""
         return iter(self._stretches) if self._stretches else self._computed()
 
-    def release(self) -> None:
-        """Free the memory of the stretches."""
-        self._stretches = []
-
     def _computed(self) -> Iterator[LinearisedStretch]:
         """Run the filter, and yield each stretch with its design."""
         core = self.core

@@ -362,10 +362,10 @@ def _settle(
         is_last: Whether no rounds follow these, so that the last move need not be made.
 
     Returns:
-        The round that stands, which is the nearest if none settled; the pilot after it; and whether it settled.
+        The round that stands; the pilot after it; and whether it settled. If none did, the nearest stands.
     """
     series, order = context.setting.series, context.setting.scales.order
-    nearest: tuple[float, Round] | None = None
+    least_distance, nearest_pilot = np.inf, pilot
     last_distance = np.inf
     mean_log_densities = []
     for turn in range(_MAX_ROUNDS):
@@ -387,18 +387,19 @@ def _settle(
         if is_settled and is_still and (keeps_substep or turn == _MAX_ROUNDS - 1):
             return last, pilot, True
 
-        last.linear.release()
-        if nearest is None or last_distance < nearest[0]:
-            nearest = last_distance, last
+        if last_distance < least_distance:
+            least_distance, nearest_pilot = last_distance, last.pilot
         mean_log_densities.append(last.linear.log_density / last.linear.num_readings)
         is_stuck = is_still and keeps_substep
-        if is_stuck or (not is_settled and _is_running_away(mean_log_densities)):
+        if turn == _MAX_ROUNDS - 1 or is_stuck or (not is_settled and _is_running_away(mean_log_densities)):
             break
+        del last  # its jobs and its derivatives are most of a fit's memory
     if is_settled:
         return last, pilot, True
-    assert nearest is not None
-    _, nearest_round = nearest
-    return nearest_round, nearest_round.pilot, False
+    if is_last and nearest_pilot is not last.pilot:
+        grid = time_grid(series, nearest_pilot.state.longest_substep, order, most=num_steps)
+        last = run_round(context, nearest_pilot, grid)
+    return last, nearest_pilot, False
 
 
 def run_filter_rounds(choice: ChosenModel) -> FilterRounds:
@@ -407,7 +408,7 @@ def run_filter_rounds(choice: ChosenModel) -> FilterRounds:
     num_increments = context.setting.series.num_increments
     num_steps = _PART_STEPS
     while 2 * num_steps < num_increments:
-        _, pilot, _ = _settle(context, pilot, num_steps, is_rough=True, is_last=False)
+        pilot = _settle(context, pilot, num_steps, is_rough=True, is_last=False)[1]
         num_steps *= _PART_GROWTH
     last, _, is_settled = _settle(context, pilot, None, is_rough=num_steps > _PART_STEPS, is_last=True)
     return FilterRounds(context, last, is_settled)
