@@ -21,6 +21,8 @@ DT = 0.1
 LINEAR_POINTS = 400
 LINEAR_RECORDS = 3
 SHORT_POINTS = 500
+# Each is an effect and a σ. Beside the larger σ, the memory and the jumps are faint.
+SHORT_RECORDS = [("measurement_noise", 0.8), ("memory", 0.3), ("jumps", 0.3), ("memory", 0.8), ("jumps", 0.8)]
 SUBSTEPS = 10  # of a simulated step
 KERNEL = jaxsde.kernels.Gaussian(1.0)
 WEIGHT_VARIANCE = 16.0
@@ -84,8 +86,8 @@ def measure_linear(seed):
     return exact, of_fit(LINEAR_MODEL), of_fit(None)
 
 
-def short_record(name):
-    """Return readings of dx = 2x(1 - x²) dt + 0.8 dW, under the effect of this name."""
+def short_record(name, sigma):
+    """Return readings of dx = 2x(1 - x²) dt + sigma dW, under the effect of this name."""
     random = np.random.default_rng(0)
     state, force, h = 1.0, 0.0, DT / SUBSTEPS
     states = []
@@ -94,7 +96,7 @@ def short_record(name):
             force += -force * h / 0.4 + 1.5 * np.sqrt(2 * h / 0.4) * random.normal()
         if name == "jumps" and random.random() < 0.6 * h:
             state += random.normal(0.0, 1.1)
-        state += (2 * state * (1 - state**2) + force) * h + 0.8 * np.sqrt(h) * random.normal()
+        state += (2 * state * (1 - state**2) + force) * h + sigma * np.sqrt(h) * random.normal()
         states.append(state)
     errors = 0.15 * random.normal(size=SHORT_POINTS) if name == "measurement_noise" else 0.0
     return np.array(states[::SUBSTEPS]) + errors
@@ -171,9 +173,9 @@ def nuts_draws(name, readings, model, fit):
     )
 
 
-def short_fit(name):
+def short_fit(name, sigma):
     """Return a short record, an explicit model with the effect of this name, and its fit."""
-    readings = short_record(name)
+    readings = short_record(name, sigma)
     model = jaxsde.Model(kernel=KERNEL, prior=jaxsde.priors.Normal(WEIGHT_VARIANCE), centers=8, effects=[name])
     return readings, model, jaxsde.fit(readings, DT, model=model, progress=False)
 
@@ -189,9 +191,9 @@ def fit_draws(name, fit):
     )
 
 
-def measure_against_nuts(name):
+def measure_against_nuts(name, sigma):
     """Return, for each quantity, the fit's mean less NUTS's in NUTS's sds, and the ratio of their sds."""
-    readings, model, fit = short_fit(name)
+    readings, model, fit = short_fit(name, sigma)
     with jax.enable_x64(True):
         reference = nuts_draws(name, readings, model, fit)
     return {
@@ -207,16 +209,16 @@ def joint_tables(run):
     """Return the table of the linear records, and that of the comparison with NUTS."""
     cache_compiled_code()
     measurements = {("linear", seed): partial(measure_linear, seed) for seed in range(LINEAR_RECORDS)}
-    measurements |= {("nuts", name): partial(measure_against_nuts, name) for name in FIRST_WORKING_VALUES}
+    measurements |= {("nuts", *record): partial(measure_against_nuts, *record) for record in SHORT_RECORDS}
     results = run.measure(measurements)
     linear_rows = []
     for seed in range(LINEAR_RECORDS):
         correlations, counts = zip(*results["linear", seed], strict=True)
         linear_rows.append([str(seed + 1), *(f"{r:.2f}" for r in correlations), *(f"{p:.1f}" for p in counts)])
     nuts_rows = [
-        [f"`{name}`", key, f"{shift:+.2f}", f"{ratio:.2f}"]
-        for name in FIRST_WORKING_VALUES
-        for key, (shift, ratio) in results["nuts", name].items()
+        [f"`{name}`", f"{sigma:g}", key, f"{shift:+.2f}", f"{ratio:.2f}"]
+        for name, sigma in SHORT_RECORDS
+        for key, (shift, ratio) in results["nuts", name, sigma].items()
     ]
     linear_header = [
         "Record",
@@ -227,5 +229,5 @@ def joint_tables(run):
         "linear model",
         "default",
     ]
-    nuts_header = ["Effect", "Quantity", "Mean less NUTS's, in its sds", "sd over NUTS's"]
+    nuts_header = ["Effect", "σ", "Quantity", "Mean less NUTS's, in its sds", "sd over NUTS's"]
     return f"{table(linear_header, linear_rows)}\n\n{table(nuts_header, nuts_rows)}"

@@ -33,7 +33,7 @@ from jaxsde._functions.drive import Drive
 from jaxsde._functions.field import NUMBERS_PER_COLUMN, Field, blocks
 from jaxsde._functions.menu import KernelSpec, Menu, build_dictionary
 from jaxsde._model.model import Model
-from jaxsde._support.arrays import Array
+from jaxsde._support.arrays import Array, namespace
 
 # The drivers' dictionary. Widths and lengthscales are in sds of a driver.
 _SHAPE_COUNTS = {STEP: {1.0: 3, 0.4: 7, 0.12: 13}, KINK: {0.4: 5}, WELL: {0.7: 5}, BUMP: {1.0: 3, 0.35: 9}}
@@ -94,7 +94,10 @@ class Products:
         state_values = self.state(points[:, : self.state_dim])
         if self.size == self.state.size:
             return state_values
-        return state_values[:, self.pairs[0]] * self.driver(points[:, self.state_dim :])[:, self.pairs[1]]
+        state_columns, driver_columns = self.pairs[:, self.state.size :]  # the first are the state's functions alone
+        driver_values = self.driver(points[:, self.state_dim :])
+        products = state_values.take(state_columns, axis=1) * driver_values.take(driver_columns, axis=1)
+        return namespace(products).concatenate([state_values, products], axis=1)
 
 
 def mean_columns(dictionary: Dictionary, points: np.ndarray) -> np.ndarray:
