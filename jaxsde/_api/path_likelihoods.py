@@ -90,6 +90,7 @@ def _state_space_model(sde: KernelSde, form: Form, path: TracedPath, num_substep
         known=sde.known_drift,
         shape=sde.shape,
         long_exposure=form.exposure is not None and num_substeps > 1,
+        usual_step=1.0 if form.fraction is None else jnp.nanmedian(jnp.where(path.is_linked, path.lengths, jnp.nan)),
     )
 
 
@@ -140,6 +141,8 @@ def filter_log_likelihood(
     )
     model = _state_space_model(sde, form, path, num_substeps)
     substeps = traced_substeps(path, effects.error_bars, form.order, num_substeps)
+    if form.fraction is not None and np.size(dt) > 1:  # the fastest mode fades many times over within a long step
+        return step.log_likelihood(replace(model, stiff=True), substeps)
     if form.force is not None:
         if is_traced((form.force.rate, dt)):
             return _log_likelihood_at_any_rate(model, substeps)

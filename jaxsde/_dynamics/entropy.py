@@ -57,6 +57,8 @@ def _obstacle(form: Form) -> str:
         return "it depends on which forces would reverse with the velocity, and the record does not say"
     if form.force is not None:
         return "it depends on whether the hidden force is a bath's or a motor's, and the record does not say"
+    if form.fraction is not None:
+        return "it depends on whether the friction has the same memory as the noise, and the record does not say"
     if form.jumps is not None:
         return "jumps add to it in a way that their normal law cannot be trusted for"
     if form.frequency is not None:

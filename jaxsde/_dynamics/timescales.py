@@ -5,6 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from jaxsde._likelihood.statespace.model import relaxation_rates
+from jaxsde._model.effects.fractional import POLES
 from jaxsde._results.estimate import Estimate
 
 _NUM_STATES = 300  # of the record, at which the rates are taken
@@ -44,6 +45,8 @@ def characteristic_rates(estimate: Estimate) -> Rates:
         fastest = max(fastest, force.rate.max())
         # The hidden force acts as a white noise of variance 2 sd² t, where t is the time for which it goes unchecked.
         noise_variances = noise_variances + 2 * force.variance * np.minimum(1 / force.rate, 1 / fastest)
+    if estimate.form.fraction is not None:
+        fastest = max(fastest, POLES[0] / estimate.series.dt)
     if estimate.drive is not None and estimate.drive.periodic:
         # A forcing is smooth, and so can do with four times the step of a relaxation at its angular frequency.
         fastest = max(fastest, float(estimate.drive.frequency) / 4)

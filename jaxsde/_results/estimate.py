@@ -383,6 +383,7 @@ class Estimate:
             drive=self.drive,
             known=self.drift.known,
             shape=self._noise_shape,
+            usual_step=self.series.dt,
         )
 
     def time_grid(self, segment: Series | None = None, **options: Any) -> TimeGrid:

@@ -1,7 +1,7 @@
 """Which *parts* of a form might explain the correlations between a record's steps, and about how large they are.
 
-The parts are an error of measurement, an exposure, a hidden force, and a second order. Each set of them is ranked by
-the likelihood of a free particle, less the gain that each is required to make.
+The parts are an error of measurement, an exposure, a hidden force, a fractional noise, and a second order. Each set of
+them is ranked by the likelihood of a free particle, less the gain that each is required to make.
 """
 
 import itertools
@@ -14,11 +14,13 @@ import numpy as np
 from jaxsde._likelihood.screens.columns import Column
 from jaxsde._likelihood.screens.free_particle import Particle, ParticleFit, fit_particle, max_squared_z_and_inflation
 from jaxsde._model.effects.component import required_gain_of
-from jaxsde._model.effects.form import Form, HiddenForce
+from jaxsde._model.effects.form import MAX_FRACTIONAL_DIM, Form, HiddenForce
+from jaxsde._model.effects.fractional import fractional_noise
 from jaxsde._model.effects.screening import Correlations
 from jaxsde._support.threads import in_order
 
-ERROR, EXPOSURE, FORCE, SECOND_ORDER = "error_variance", "exposure", "force", "order"  # the parts, by the form's names
+# The parts, by the form's names.
+ERROR, EXPOSURE, FORCE, FRACTION, SECOND_ORDER = "error_variance", "exposure", "force", "fraction", "order"
 Parts = frozenset[str]
 NO_PARTS: Parts = frozenset()
 
@@ -26,7 +28,13 @@ LASTING = 0.25  # a sum of the correlations at lags 2 to 10, from which the long
 WORTH_A_SEARCH = 4.0  # a squared z-score: below it, no part can make its required gain
 # The log odds against each part, and its parameters for each coordinate. Those that an effect could fill are a little
 # below the effect's own, since the filter has the last word.
-_ODDS_AND_PARAMETERS = {ERROR: (2.6, 1), EXPOSURE: (2.6, 1), FORCE: (5.4, 2), SECOND_ORDER: (4.6, 1)}
+_ODDS_AND_PARAMETERS = {
+    ERROR: (2.6, 1),
+    EXPOSURE: (2.6, 1),
+    FORCE: (5.4, 2),
+    FRACTION: (5.0, 1),
+    SECOND_ORDER: (4.6, 1),
+}
 _CLOSE = 2.0  # in log odds: a rival so near cannot be told apart
 _LEAST_NOISE = 0.01  # of what a force gives a step: scoring cannot lift a log variance that starts at nothing
 _SLOW_FORCE = 16.0  # relaxation times, from which the state only trails a force
@@ -57,6 +65,7 @@ class CorrelationScreen:
         max_squared_z: The largest squared z-score for any correlation of the steps.
         inflation: The factor by which a changing noise inflates the evidence for one.
         options: The parts that may be added.
+        has_given_parts: Whether the given form has any already.
     """
 
     def __init__(self, columns: list[Column], dt: float, given: Form, *, has_error: bool) -> None:
@@ -66,6 +75,9 @@ class CorrelationScreen:
         self.max_squared_z, self.inflation = float(squared_zs.max()), float(inflations.mean())
         is_present = {ERROR: has_error, EXPOSURE: given.exposure is not None, FORCE: given.force is not None}
         self.options = [part for part, is_given in is_present.items() if not is_given]
+        self.has_given_parts = any(is_present.values()) or given.fraction is not None or given.order == 2
+        if given.fraction is None and given.order == 1 and given.dim <= MAX_FRACTIONAL_DIM:
+            self.options.append(FRACTION)
         self._fits = cache(self._fitted)
 
     def _order(self, parts: Parts) -> int:
@@ -89,11 +101,14 @@ class CorrelationScreen:
             force = (np.nan, np.nan) if FORCE in parts else (1.0, 0.0)
             if given.force is not None:
                 force = 1 / given.force.rate[k] / self._dt, given.force.variance[k] / of_force[k]
-            fixed = Particle(np.nan, error, exposure, *force)
+            hurst = np.nan if FRACTION in parts else 0.5
+            if given.fraction is not None:
+                hurst = given.fraction.hurst[k]
+            fixed = Particle(np.nan, error, exposure, *force, hurst)
             try:
                 return fit_particle(self._columns[k], fixed, self._order(parts))
             except np.linalg.LinAlgError:
-                guess = Particle(*np.where(np.isnan(fixed), [1.0, 0.1, 0.5, 4.0, 0.1], fixed))
+                guess = Particle(*np.where(np.isnan(fixed), [1.0, 0.1, 0.5, 4.0, 0.1, 0.5], fixed))
                 return ParticleFit(guess, np.full(len(self._columns[k].place), -1e3), 0.0, 1.0)
 
         return list(in_order(fit_column, range(given.dim)))
@@ -123,9 +138,16 @@ class CorrelationScreen:
 
     def ranked(self, options: Sequence[str], base: Parts = NO_PARTS) -> list[Parts]:
         """Return the sets that add up to two options to `base`, best first. Pairs count, as one can hide another."""
-        tried = [base | frozenset(added) for size in range(3) for added in itertools.combinations(options, size)]
-        if len(options) > 2 and len(self._eligible(tried)[0] - base) == 2:
-            tried.append(base | frozenset(options))
+
+        def sets_of(size: int) -> list[Parts]:
+            """Return the sets that add so many options. A force and a fractional noise are rivals, and not partners."""
+            additions = map(frozenset, itertools.combinations(options, size))
+            return [base | added for added in additions if not {FORCE, FRACTION} <= added]
+
+        tried = [parts for size in range(3) for parts in sets_of(size)]
+        best = self._eligible(tried)[0]
+        if len(best - base) == 2:
+            tried += [parts for parts in sets_of(3) if parts > best]
         return self._eligible(tried)
 
     def best_log_odds(self, inflation: float) -> float:
@@ -136,7 +158,7 @@ class CorrelationScreen:
     def guess(self, parts: Parts) -> LinearGuess:
         """Return the guess with these parts added, in the data's units."""
         fits = self._fits(parts)
-        noise, error, exposure, force_time, force_variance = np.array([fit.particle for fit in fits]).T
+        noise, error, exposure, force_time, force_variance, hurst = np.array([fit.particle for fit in fits]).T
         of_length, of_force = self._squared_units(parts)
         has_force = FORCE in parts or self._given.force is not None
         form = Form(
@@ -144,6 +166,7 @@ class CorrelationScreen:
             error_floor=np.zeros(len(error)),
             exposure=exposure.mean() if EXPOSURE in parts or self._given.exposure is not None else None,
             force=HiddenForce(1 / (force_time * self._dt), force_variance * of_force) if has_force else None,
+            fraction=fractional_noise(hurst) if FRACTION in parts or self._given.fraction is not None else None,
         )
         gains = {
             part: self.log_odds(parts) - self.log_odds(parts - {part}) + self._required_gain(part) for part in parts

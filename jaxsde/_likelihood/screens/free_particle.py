@@ -1,8 +1,8 @@
 """A quick likelihood for the correlations between one coordinate's steps.
 
 The steps are regressed on flexible functions of the readings, and the errors get the covariance that a form would give
-a free particle. That covariance is banded, so the likelihood takes a millisecond and compiles nothing. All is in the
-units of a `Column`.
+a free particle. That covariance is banded, or under a fractional noise its inverse nearly is. So the likelihood takes a
+millisecond and compiles nothing. All is in the units of a `Column`.
 """
 
 import itertools
@@ -15,6 +15,8 @@ from scipy.linalg.lapack import dtbtrs
 
 from jaxsde._functions.lowrank import inverse_root
 from jaxsde._likelihood.screens.columns import Column
+from jaxsde._likelihood.screens.fractional_steps import fractional_autocovariance, whitened_by_past
+from jaxsde._model.effects.fractional import HIGHEST_HURST, LOWEST_HURST
 
 _CELLS = 16  # to a step, in the integrals over it
 _DECAYS = (0.0, 0.5, 0.8, 0.95)  # per step, of the memories that the first test looks for
@@ -25,16 +27,17 @@ _LASTING_LAGS = range(2, 11)
 
 
 class Particle(NamedTuple):
-    """The parameters of a free particle. NaN marks one that is to be learned, and 0 a part that is absent."""
+    """The parameters of a free particle. NaN marks one that is to be learned, and 0 a variance that is absent."""
 
     noise_variance: float
     error_variance: float
     exposure: float
     force_time: float
     force_variance: float
+    hurst: float = 0.5
 
 
-_IS_LOGARITHMIC = np.array([True, True, False, True, True])  # in the search
+_IS_LOGARITHMIC = np.array([True, True, False, True, True, False])  # in the search
 
 
 class ParticleFit(NamedTuple):
@@ -116,7 +119,7 @@ class _Regression:
         lags = range(order + 3)
         self.is_linked = [self.place >= lag for lag in lags]
         # How the moves that a force and the noise make grow with the durations of two steps that are `lag` apart.
-        length = column.length[self.is_used]
+        length = self.length = column.length[self.is_used]
         self.force_factors = [(length * _earlier(length, lag)) ** order for lag in lags]
         self.noise_factors = [(length * _earlier(length, lag)) ** (order - 0.5) for lag in lags]
 
@@ -135,8 +138,19 @@ class _Regression:
             bands.append(band * self.is_linked[lag])
         return bands
 
+    def _whitened_under_long_memory(self, particle: Particle, table: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Return what `_whitened` does, as if each step were a usual one, scaled to the spread over its own length."""
+        autocovariance = particle.noise_variance * fractional_autocovariance(particle.hurst, particle.exposure)
+        autocovariance[:2] += (particle.error_variance + self.bar_variances.mean()) * np.array([2, -1])
+        autocovariance += particle.force_variance * np.exp(-np.arange(len(autocovariance)) / particle.force_time)
+        spread = np.sqrt(1 + particle.noise_variance * (self.length ** (2 * particle.hurst) - 1) / autocovariance[0])
+        whitened, sds = whitened_by_past(table / spread[:, None], self.place, autocovariance)
+        return whitened, sds * spread
+
     def _whitened(self, particle: Particle, table: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Return a table with its rows whitened, and each row's sd given those before it."""
+        if particle.hurst != 0.5:
+            return self._whitened_under_long_memory(particle, table)
         bands = self._bands(particle)
         if particle.force_variance:  # once its decay from the row before is taken out, the force's share is banded too
             decay = np.exp(-1 / particle.force_time) * self.is_linked[1]
@@ -189,7 +203,8 @@ def _maximised(regression: _Regression, fixed: Particle, starts: Iterable[Partic
     is_profiled = not (regression.bar_variances.any() or fixed.error_variance > 0 or fixed.force_variance > 0)
     values = np.array(fixed._replace(noise_variance=1.0 if is_profiled else np.nan))
     is_free = np.isnan(values)
-    bounds = np.array([(-20, 5), (-9, 9), (0, 1), (np.log(0.5), np.log(longest)), (-12, 15)])[is_free]
+    force_times = np.log(0.5), np.log(longest)
+    bounds = np.array([(-20, 5), (-9, 9), (0, 1), force_times, (-12, 15), (LOWEST_HURST, HIGHEST_HURST)])[is_free]
 
     def particle_at(point: np.ndarray) -> Particle:
         """Return the particle at a point of the search."""
@@ -220,7 +235,7 @@ def _maximised(regression: _Regression, fixed: Particle, starts: Iterable[Partic
     of_steps, factor, _ = regression.density(particle, is_profiled)
     log_density = np.full(len(regression.is_used), np.nan)
     log_density[regression.is_used] = of_steps
-    scaled = Particle(*(np.array(particle) * [factor, factor, 1, 1, factor]))
+    scaled = Particle(*(np.array(particle) * [factor, factor, 1, 1, factor, 1]))
     return ParticleFit(scaled, log_density, regression.lasting_correlation(particle))
 
 
@@ -237,12 +252,15 @@ def fit_particle(column: Column, fixed: Particle, order: int) -> ParticleFit:
         # A trap whose centre wanders is a slow force, as large as the positions are spread.
         variance = max(float(np.var(column.position)), 1e-6)
         starts += [Particle(1.0, 0.1, 0.5, 4 * variance, rate**2 * variance) for rate in (0.05, 0.2)]
+        if np.isnan(fixed.hurst):
+            starts = [start._replace(hurst=hurst) for start in starts for hurst in (0.3, 0.7)]
         regression = _Regression(column, column.change, column.terms, None)
         best = _maximised(regression, fixed, starts, longest)
         of_state = slice(column.num_state_terms)
         drift = column.terms[:, of_state] @ regression.coefficients(best.particle)[of_state] / column.terms[:, 0]
         return best._replace(retained=1 + float(np.polyfit(column.position, drift, 1)[0]))
 
+    fixed = fixed._replace(hurst=0.5)  # at second order, a fractional noise is left to the filter
     coasting = _earlier(column.change / column.length) * column.length
     terms = np.column_stack([column.terms, coasting])
     first = _Regression(column, column.change, terms, _FIRST_RETAINED)

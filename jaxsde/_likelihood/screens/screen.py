@@ -337,7 +337,7 @@ def _with_correlations(
     most = _MOST_CORRELATION_STEPS // max(1, without_events.dim - 1)
     correlations = _correlation_screen(without_events, requested, variances, step_findings.signals, most)
     num_steps = min(most, without_events.num_increments)
-    asks_for_parts = len(correlations.options) < 3 or requested.form.order == 2
+    asks_for_parts = correlations.has_given_parts
     is_correlated = correlations.max_squared_z >= WORTH_A_SEARCH
     searches = requested.searches and (asks_for_parts or (is_correlated and has_serial_dependence(without_events)))
     needed = _steps_to_search(correlations.max_squared_z, num_steps) if searches else _FEWEST_CORRELATION_STEPS

@@ -81,8 +81,8 @@ def _felt_shares(model: StateSpaceModel, prediction: Prediction, substep: Subste
     halfway = jnp.exp(-rate * since / 2)
     left = halfway**2
     blocks = [left] if form.order == 1 else [since * halfway, left]
-    if form.force is not None:
-        blocks.append(jnp.zeros_like(left))
+    num_hidden_blocks = (form.state_size - form.num_arguments) // form.dim
+    blocks += [jnp.zeros_like(left)] * num_hidden_blocks
     if form.exposure is not None:
         exposure = exposure_time(form, substep)
         inside = jnp.minimum(since, exposure)

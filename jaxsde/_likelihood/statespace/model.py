@@ -1,8 +1,8 @@
 """An SDE with effects, as a larger SDE that is read through a linear map.
 
-The larger *state* is, in order: the d positions; any d velocities; any d components of a hidden force; and, where a
-reading has an exposure, the d running means of the positions over it. The drift and the noise take s *arguments*, which
-are the positions and any velocities, and then p *drivers*, such as the time.
+The larger *state* is, in order: the d positions; any d velocities; any d components of a hidden force; the modes of
+any fractional noise; and, where a reading has an exposure, the d running means of the positions over it. The drift and
+the noise take s *arguments*, which are the positions and any velocities, and then p *drivers*, such as the time.
 """
 
 from collections.abc import Callable, Sequence
@@ -89,6 +89,7 @@ class StateSpaceModel:
         long_steps: Whether simulated paths correct the moments over steps of several substeps.
         long_exposure: Whether an exposure can span substeps, so that its running mean must be carried between them.
         stiff: Whether a hidden force may fade many times over within one substep.
+        usual_step: The record's median step, which is the unit of time of a fractional noise.
     """
 
     functions: Callable[[Array], Array]
@@ -105,6 +106,7 @@ class StateSpaceModel:
     long_steps: bool = False
     long_exposure: bool = False
     stiff: bool = False
+    usual_step: Array = 1.0
 
     @property
     def rule(self) -> SigmaRule:
@@ -181,7 +183,18 @@ class StateSpaceModel:
 
 jax.tree_util.register_dataclass(
     StateSpaceModel,
-    ["functions", "form", "center", "scale", "periods", "reference_variance", "drive", "tail_start", "shifts"],
+    [
+        "functions",
+        "form",
+        "center",
+        "scale",
+        "periods",
+        "reference_variance",
+        "drive",
+        "tail_start",
+        "shifts",
+        "usual_step",
+    ],
     ["known", "shape", "long_steps", "long_exposure", "stiff"],
 )
 

@@ -80,12 +80,14 @@ class Stretch(NamedTuple):
 def suited(model: StateSpaceModel, grid: TimeGrid) -> StateSpaceModel:
     """Return the model with the methods that the grid's substeps call for."""
     long_exposure = grid.long_exposure and model.form.exposure is not None
-    return replace(model, long_steps=grid.long_steps, long_exposure=long_exposure)
+    long_steps = grid.long_steps and model.form.fraction is None  # the simulated paths have no modes
+    return replace(model, long_steps=long_steps, long_exposure=long_exposure)
 
 
 def first_warm_up(form: Form) -> int:
     """Return the warm-up to try first."""
-    return SHORTEST_WARM_UP if form.force is None and form.volatility is None else _SLOW_WARM_UP
+    is_slow = form.state_size > form.num_arguments or form.volatility is not None
+    return _SLOW_WARM_UP if is_slow else SHORTEST_WARM_UP
 
 
 def _side_by_side(

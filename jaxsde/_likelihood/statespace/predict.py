@@ -32,6 +32,7 @@ from jaxsde._likelihood.statespace.matrices import (
     times,
 )
 from jaxsde._likelihood.statespace.model import StateSpaceModel
+from jaxsde._likelihood.statespace.modes import with_modes, with_stationary_modes
 from jaxsde._likelihood.statespace.skewness import skewness
 from jaxsde._model.effects.form import Form
 from jaxsde._support.arrays import Array
@@ -62,8 +63,8 @@ class Prediction(NamedTuple):
 
 
 def full_jacobian(form: Form, slope: Array) -> Array:
-    """Return the Jacobian of the drift of the moving state, from the slope (d, s) of b."""
-    dim, size = form.dim, form.state_size
+    """Return the Jacobian of the drift of the moving state without any modes, from the slope (d, s) of b."""
+    dim, size = form.dim, form.first_mode
     blocks = []
     if form.order == 2:
         blocks.append(shared(np.eye(dim, size, dim, dtype=slope.dtype)))
@@ -79,7 +80,7 @@ def full_drift(form: Form, state: Array, drift: Array) -> Array:
     blocks = [state[form.dim : form.num_arguments]] if form.order == 2 else []
     if form.force is None:
         return concatenated([*blocks, drift])
-    force = state[form.num_arguments : form.state_size]
+    force = state[form.num_arguments : form.first_mode]
     rate = form.force.rate if state.ndim == form.force.rate.ndim else form.force.rate[:, None]
     return concatenated([*blocks, drift + force, -rate * force])
 
@@ -87,7 +88,7 @@ def full_drift(form: Form, state: Array, drift: Array) -> Array:
 def full_diffusion(model: StateSpaceModel, covariance: Array, volatility: Array) -> Array:
     """Return the covariance per unit time of the noise on the moving state, from σσᵀ."""
     form = model.form
-    diffusion = padded(covariance, form.driven.start, form.state_size - form.num_arguments)
+    diffusion = padded(covariance, form.driven.start, form.first_mode - form.num_arguments)
     if form.force is not None:
         renewal = 2 * form.force.variance * form.force.rate * model.noise_ratio(diagonal(covariance))
         diffusion = diffusion + diagonal_matrix(padded(renewal, form.num_arguments, 0))
@@ -124,11 +125,8 @@ def _linearised(
     skew = None
     if model.is_skewed:
         skew = skewness(drift, diagonal(root), diagonal(diffusion))
-    return (
-        LinearSde(law.mean, full_drift(form, law.mean, moments[:, 0]), full_jacobian(form, slope), diffusion),
-        points,
-        skew,
-    )
+    sde = LinearSde(law.mean, full_drift(form, law.mean, moments[:, 0]), full_jacobian(form, slope), diffusion)
+    return sde if form.fraction is None else with_modes(model, sde, law.mean), points, skew
 
 
 def _advanced(
@@ -189,9 +187,10 @@ def _first_law(model: StateSpaceModel, substep: Substeps, volatility: Array) -> 
     if form.force is not None:
         mean_blocks.append(jnp.zeros_like(center[: form.dim]))
         variance_blocks.append(form.force.variance * volatility)
-    return resized(
-        Normal(concatenated(mean_blocks), diagonal_matrix(concatenated(variance_blocks))), model.carried_size
-    )
+    law = Normal(concatenated(mean_blocks), diagonal_matrix(concatenated(variance_blocks)))
+    if form.fraction is not None:
+        law = with_stationary_modes(law, form.dim)
+    return resized(law, model.carried_size)
 
 
 def _after_first_exposure(model: StateSpaceModel, sde: LinearSde, law: Normal, substep: Substeps) -> Normal:
@@ -206,7 +205,7 @@ def _after_first_exposure(model: StateSpaceModel, sde: LinearSde, law: Normal, s
     if model.stiff and form.force is not None:
         # The force averages out over the exposure e, and adds the variance 2 sd² e time / 3 in place of (sd e / 2)².
         damping = lax.rsqrt(1 + 3 / 8 * exposure * form.force.rate)
-        jacobian = jacobian * padded(damping, form.num_arguments, 0, value=1)[None]
+        jacobian = jacobian * padded(damping, form.num_arguments, form.state_size - form.first_mode, value=1)[None]
     widths = [(0, num_others), (0, model.carried_size - form.state_size)] + [(0, 0)] * 3
     transition = identity(model.carried_size, shift) + jnp.pad(jacobian * exposure / 2, widths)
     covariance = sandwich(transition, law.covariance) + padded(noise / 3, 0, num_others)

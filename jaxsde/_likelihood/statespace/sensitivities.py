@@ -213,6 +213,7 @@ def _state_units(model: StateSpaceModel, step_sd: np.ndarray, dt: float) -> np.n
     blocks = [step_sd / dt**derivative for derivative in range(form.order)]
     if form.force is not None:
         blocks.append(step_sd / dt**form.order)
+    blocks.append(np.ones(form.state_size - form.first_mode))
     return np.concatenate([*blocks, step_sd])[: model.carried_size]
 
 

@@ -10,6 +10,7 @@ from typing import Any, ClassVar, Generic, NamedTuple, Protocol, TypeVar
 
 import numpy as np
 
+from jaxsde._data.series import Series
 from jaxsde._model.effects.effect import Effect
 from jaxsde._model.effects.form import Form
 from jaxsde._model.effects.parameter import Parameter, RecordScales, Values
@@ -116,6 +117,9 @@ class Component(Generic[EffectT]):
     def given(self) -> dict[str, Any]:
         """Return the values that the user fixed, by the parameter's name."""
         return {name: value for name, value in vars(self.effect).items() if value is not None}
+
+    def require_suitable(self, series: Series, effects: tuple[Effect, ...]) -> None:
+        """Raise an `InputError` if the effect, which was asked for among `effects`, cannot describe this series."""
 
     def penalties(self, values: Values, scales: RecordScales) -> np.ndarray:
         """Return any further terms of the prior, as a vector whose squared length is -2 times their log density."""

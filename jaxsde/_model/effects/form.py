@@ -3,10 +3,10 @@
 Each effect writes its part into the form. The filter integrates what it finds there and the simulator draws from it, so
 neither of them knows an effect by name. With every part present, the model is
 
-    dx = (b(x) + η) dt + √v σ(x) dW + dJ,        y = (the mean of x over an exposure) + ε,
+    dx = (b(x) + η) dt + √v σ(x) dB + dJ,        y = (the mean of x over an exposure) + ε,
 
-where η is a hidden force, v a volatility, J a compound Poisson process and ε the error of a reading. In a form of
-second order, the first equation is that of the velocity.
+where η is a hidden force, v a volatility, B a Brownian motion that may be fractional, J a compound Poisson process and
+ε the error of a reading. In a form of second order, the first equation is that of the velocity.
 
 The shapes given here are those of one form. Several forms side by side have further axes after those.
 """
@@ -21,6 +21,7 @@ from jaxsde._support.arrays import Array, namespace
 
 OUTLIER_DF = 4.0  # outliers come in all sizes, so their law is Student's t with this many degrees of freedom
 SHORTEST_FORCE = 0.5  # in substeps: the filter cannot follow a faster force, and to the data it is white noise
+MAX_FRACTIONAL_DIM = 3  # columns: each has several modes, and the filter's cost goes as the cube of their number
 MAX_SUBSTEPS = 12  # of one step between readings: beyond this, the step has forgotten its start
 
 # A bound on the logarithm of the volatility, far beyond any fit, so that the volatility and its square stay finite. It
@@ -39,6 +40,23 @@ class HiddenForce(NamedTuple):
 
     rate: Array
     variance: Array
+
+
+class FractionalNoise(NamedTuple):
+    """A noise dB that is white noise dW plus a sum of K *modes*, which remember dW over different times.
+
+    With the time counted in the record's usual steps, dB = white dW + Σ weight Y dt, and dY = -pole Y dt + dW.
+    `fractional.py` has the poles.
+
+    Attributes:
+        hurst: (d,), the Hurst exponent of the fractional Brownian motion that B stands in for.
+        white: (d,), the factor on dW.
+        weights: (K, d), the factor on each mode.
+    """
+
+    hurst: Array
+    white: Array
+    weights: Array
 
 
 class JumpProcess(NamedTuple):
@@ -125,6 +143,7 @@ class Form:
         error_mixture: A random factor on the error's variance.
         volatility: A factor on the noise that changes with time.
         frequency: The angular frequency of a phase that the drift takes as an argument.
+        fraction: The law of the noise, if it is fractional.
     """
 
     error_variance: Array
@@ -138,6 +157,7 @@ class Form:
     error_mixture: ErrorMixture | None = None
     volatility: Volatility | None = None
     frequency: Array | None = None
+    fraction: FractionalNoise | None = None
 
     @classmethod
     def plain(cls, dim: int) -> "Form":
@@ -155,9 +175,14 @@ class Form:
         return self.order * self.dim
 
     @property
-    def state_size(self) -> int:
-        """The number of coordinates that move: those that the drift takes, and then those of any hidden force."""
+    def first_mode(self) -> int:
+        """The number of coordinates before any modes: those that the drift takes, and those of any hidden force."""
         return self.num_arguments if self.force is None else self.num_arguments + self.dim
+
+    @property
+    def state_size(self) -> int:
+        """The number of coordinates that move, which end with the modes of any fractional noise."""
+        return self.first_mode + (0 if self.fraction is None else len(self.fraction.weights) * self.dim)
 
     @property
     def driven(self) -> slice:
@@ -204,6 +229,7 @@ jax.tree_util.register_dataclass(
         "error_mixture",
         "volatility",
         "frequency",
+        "fraction",
     ],
     ["order", "changing"],
 )

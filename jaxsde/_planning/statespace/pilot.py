@@ -137,6 +137,7 @@ def state_space_model(setting: Setting, state: EffectState, functions: Any, driv
         tail_start=tail_start,
         known=setting.model.known_drift,
         shape=setting.noise_shape,
+        usual_step=setting.series.dt,
     )
 
 

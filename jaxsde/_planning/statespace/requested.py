@@ -6,6 +6,7 @@ from jaxsde._data.series import Series, increment_rows
 from jaxsde._likelihood.screens.screen import MIN_PAIRS, Findings, RequestedEffects, has_serial_dependence
 from jaxsde._likelihood.screens.signals import SHORTEST_PERIOD
 from jaxsde._model.effects.choice import AUTO, as_effects, explicit_effects, with_requirements
+from jaxsde._model.effects.component import component_of
 from jaxsde._model.effects.composition import declared_parameters, form_of, given_values, structure_of
 from jaxsde._model.effects.effect import Effect
 from jaxsde._model.effects.form import MAX_SUBSTEPS, SHORTEST_FORCE, Form
@@ -27,10 +28,11 @@ def requested_effects(series: Series, model: Model, asked: tuple[Effect, ...]) -
     """Return what the screens need to know of the model.
 
     Raises:
-        InputError: If the model cannot take the drivers that it would need.
+        InputError: If an effect does not suit the series, or the model cannot take the drivers that it would need.
     """
     values = {}
     for effect in asked:
+        component_of(effect).require_suitable(series, asked)
         unknown = {name: np.full(p.shape, np.nan) for name, p in declared_parameters(effect, series.dim).items()}
         values[effect.name] = unknown | given_values(effect, series.dim)
     form = form_of(asked, values, series.dim)

@@ -367,6 +367,7 @@ def _settle(
     series, order = context.setting.series, context.setting.scales.order
     least_distance, nearest_pilot = np.inf, pilot
     last_distance = np.inf
+    last: Round | None = None
     mean_log_densities = []
     for turn in range(_MAX_ROUNDS):
         announce(f"Round {turn + 1}" + (" on part of the series" if num_steps else ""))
@@ -393,7 +394,8 @@ def _settle(
         is_stuck = is_still and keeps_substep
         if turn == _MAX_ROUNDS - 1 or is_stuck or (not is_settled and _is_running_away(mean_log_densities)):
             break
-        del last  # its jobs and its derivatives are most of a fit's memory
+        last = None  # its jobs and its derivatives are most of a fit's memory
+    assert last is not None
     if is_settled:
         return last, pilot, True
     if is_last and nearest_pilot is not last.pilot:
