@@ -13,17 +13,18 @@ from jax import Array, lax
 from jaxsde._api.loss_arguments import KernelExpansion, StatedEffects, fill_gaps, with_phase_on_circle
 from jaxsde._functions import field
 from jaxsde._functions.drive import Drive
-from jaxsde._functions.noise_field import covariance_parameters, noise_shape
+from jaxsde._functions.noise_field import covariance_parameters, noise_shape, shaped_covariance
 from jaxsde._inference.loss import gaussian_log_density
 from jaxsde._likelihood.statespace import step
 from jaxsde._likelihood.statespace.flows import FASTEST_STIFF
 from jaxsde._likelihood.statespace.grid import Substeps
 from jaxsde._likelihood.statespace.model import StateSpaceModel
 from jaxsde._likelihood.statespace.traced_grid import TracedPath, center_and_scale, traced_substeps
-from jaxsde._model.effects.form import SHORTEST_FORCE, Form, HiddenForce
+from jaxsde._model.effects.form import NO_WALL, SHORTEST_FORCE, Form, HiddenForce, Walls
 from jaxsde._support.arrays import is_traced
 from jaxsde._support.errors import InputError
 
+_DEAD_NOISE = 0.01  # a σ₀² at a wall below this share of that amid the data has died out
 _ROUNDING_ALLOWANCE = 1e-9  # keeps a ratio that should be a whole number from being rounded up to the next
 
 
@@ -58,6 +59,17 @@ def euler_log_likelihood(sde: KernelSde, path: TracedPath) -> Array:
     return jnp.sum(jnp.where(is_counted[:, 0], log_densities, 0))
 
 
+def _walls_under_shape(walls: Walls, shape: Callable[..., Any], center: Array) -> Walls:
+    """Return the walls, of which those reflect at which the noise's shape σ₀ does not die out."""
+    dim = len(center)
+    positions = jnp.where(jnp.abs(walls.positions) < NO_WALL / 2, walls.positions, center[None])
+    at_walls = jnp.where(np.eye(dim, dtype=bool)[None], positions[:, None], center[None, None]).reshape(-1, dim)
+    shapes = lax.stop_gradient(noise_shape(shape, jnp.vstack([center[None], at_walls])))
+    variances = jnp.einsum("nkk->nk", shaped_covariance(shapes, jnp.eye(dim)[None]))
+    at_own_wall = jnp.einsum("skk->sk", variances[1:].reshape(2, dim, dim))
+    return walls._replace(reflects=jnp.where(at_own_wall < _DEAD_NOISE * variances[:1], 0.0, 1.0))
+
+
 def _state_space_model(sde: KernelSde, form: Form, path: TracedPath, num_substeps: int) -> StateSpaceModel:
     """Return the model as the filter takes it. A forcing's phase is 0 at the first row."""
     noise_parameters = covariance_parameters(sde.noise_cov.astype(float))
@@ -71,6 +83,8 @@ def _state_space_model(sde: KernelSde, form: Form, path: TracedPath, num_substep
 
     form = jax.tree.map(lambda leaf: jnp.asarray(leaf, float), form)
     center, scale = center_and_scale(path, form.order)
+    if form.walls is not None and sde.shape is not None:
+        form = replace(form, walls=_walls_under_shape(form.walls, sde.shape, center))
     drive = Drive(
         span=jnp.array([-jnp.inf, jnp.inf]),
         anchor=0.0,

@@ -97,7 +97,8 @@ def _filter_residuals(estimate: Estimate, max_steps: int) -> Residuals:
 
     def select(outputs: Filtered) -> tuple[Array, ...]:
         """Pick the state and the drift's slope in each substep, and what was expected of its reading."""
-        return outputs.start.mean, outputs.slope, (outputs.error, outputs.whitening, outputs.mixture, outputs.levels)
+        of_reading = outputs.error, outputs.error_shift, outputs.whitening, outputs.mixture, outputs.levels
+        return outputs.start.mean, outputs.slope, of_reading
 
     # The filter's time grid may divide each step between readings into several substeps.
     time_grid = estimate.time_grid(most=max_steps)
@@ -106,7 +107,10 @@ def _filter_residuals(estimate: Estimate, max_steps: int) -> Residuals:
 
     # A step is used if its reading enters the likelihood and has every column.
     is_used = substeps.is_counted & substeps.is_read.all(axis=1)
-    errors, whitening, mixture, levels = jax.tree.map(lambda array: array[is_used], of_readings)
+    errors, shifts, whitening, mixture, levels = jax.tree.map(lambda array: array[is_used], of_readings)
+    if shifts is not None:  # beside a wall, the errors themselves are skewed
+        errors = errors + shifts
+        mixture = mixture and mixture._replace(error=mixture.error + shifts[..., None, None])
     values = np.einsum("nij,nj->ni", whitening, errors)
     if mixture is not None and len(values):
         values = np.concatenate([laws.normal_scores() for laws in components_in_blocks(estimate.form, mixture, levels)])

@@ -28,6 +28,7 @@ from jaxsde._cli.report_text import verdict
 from jaxsde._cli.summary_json import summary_json
 from jaxsde._data.objects import as_series
 from jaxsde._data.series import Series
+from jaxsde._model.effects.bounds import Bounds
 from jaxsde._model.effects.choice import Effects, as_effects, explicit_effects
 from jaxsde._model.effects.effect import Effect
 from jaxsde._model.effects.measurement_noise import uses_error_bars, with_error_bars
@@ -35,6 +36,8 @@ from jaxsde._model.model import as_model
 from jaxsde._support.files import atomic
 from jaxsde._support.progress_bars import showing
 from jaxsde.penalties import Penalty
+
+BoundsFlag = tuple[float | None, float | None] | None  # the lower and the upper bound of --bounds, if it is there
 
 
 def _read_and_describe(files: tuple[str, ...], stride: int, read_options: dict[str, Any]) -> Series:
@@ -50,6 +53,15 @@ def _describe_source(files: tuple[str, ...]) -> str:
     if len(files) == 1:
         return first
     return f"{first} and {len(files) - 1:,} more"
+
+
+def _with_bounds(effects: Effects | None, bounds: BoundsFlag, config: Config) -> Effects | None:
+    """Return the effects, which None leaves to the model, with those bounds in place of any others."""
+    if bounds is None:
+        return effects
+    if effects is None:
+        effects = as_model(config.model).effects
+    return as_effects([*(effect for effect in effects if not isinstance(effect, Bounds)), Bounds(*bounds)])
 
 
 def _choose_effects(effects_flag: str | None, config: Config, read_options: dict[str, Any]) -> Effects | None:
@@ -122,6 +134,7 @@ def fit(
     resume: bool,
     stride: int,
     fit_flags: dict[str, Any],
+    bounds: BoundsFlag,
     read_options: dict[str, Any],
 ) -> None:
     """Sample the posterior and write the results, with a checkpoint beside them.
@@ -133,7 +146,7 @@ def fit(
     """
     config = load_config(config_path)
     options = config.sampler_options | {name: value for name, value in fit_flags.items() if value is not None}
-    options["effects"] = _choose_effects(fit_flags["effects"], config, read_options)
+    options["effects"] = _with_bounds(_choose_effects(fit_flags["effects"], config, read_options), bounds, config)
     with outputs.checkpoint_folder(out, force=force, resume=resume) as checkpoint:
         series = _read_and_describe(files, stride, read_options)
         result = jaxsde.fit(
@@ -153,6 +166,7 @@ def fit_map(
     penalty_flag: str | None,
     strength: float | None,
     effects_flag: str | None,
+    bounds: BoundsFlag,
     read_options: dict[str, Any],
 ) -> None:
     """Find a penalised point estimate and write the results. Each flag overrides the config, unless it is None."""
@@ -161,7 +175,7 @@ def fit_map(
     penalty = _choose_penalty(penalty_flag, strength, config)
     # With no model, `fit_map` takes `Model()`, whose effects are not those of the default for `fit`.
     config_with_model = config._replace(model=config.model or jaxsde.Model())
-    effects = _choose_effects(effects_flag, config_with_model, read_options)
+    effects = _with_bounds(_choose_effects(effects_flag, config_with_model, read_options), bounds, config_with_model)
     series = _read_and_describe(files, stride, read_options)
     result = jaxsde.fit_map(series, model=config.model, penalty=penalty, effects=effects)
     _write_and_print_results(result, out, _describe_source(files))

@@ -67,6 +67,7 @@ def cli() -> None:
 @options.reading
 @options.config
 @options.effects
+@options.bounds
 @click.option("--chains", type=int, help="[default: 4]")
 @click.option("--warmup", type=int, help="Draws that each chain discards.  [default: 500]")
 @click.option("--draws", type=int, help="Draws that each chain keeps.  [default: 1000]")
@@ -77,7 +78,14 @@ def cli() -> None:
 @click.option("--resume", is_flag=True, help="Go on with the run in DIR, or extend it to more --draws.")
 @options.force
 def fit(
-    file: tuple[str, ...], out: Path, config: Path | None, force: bool, resume: bool, stride: int, **flags: Any
+    file: tuple[str, ...],
+    out: Path,
+    config: Path | None,
+    force: bool,
+    resume: bool,
+    stride: int,
+    bounds: Any,
+    **flags: Any,
 ) -> None:
     """Sample the posterior for FILE. Several files, or a pattern, are several paths; - is the standard input.
 
@@ -85,7 +93,7 @@ def fit(
     """
     fit_flags = {name: flags[name] for name in _FIT_FLAGS}
     read_flags = {name: value for name, value in flags.items() if name not in _FIT_FLAGS}
-    _load_actions().fit(file, out, config, force, resume, stride, fit_flags, _without_unset(read_flags))
+    _load_actions().fit(file, out, config, force, resume, stride, fit_flags, bounds, _without_unset(read_flags))
 
 
 @cli.command(
@@ -99,6 +107,7 @@ def fit(
 @options.reading
 @options.config
 @options.effects
+@options.bounds
 @click.option("--penalty", type=click.Choice(["ridge", "lasso", "group_lasso", "student_t"]), help="[default: ridge]")
 @click.option("--strength", type=float, help="The penalty's strength.  [default: 1]")
 @options.force
@@ -111,13 +120,16 @@ def map_(
     penalty: str | None,
     strength: float | None,
     effects: str | None,
+    bounds: Any,
     **read_flags: Any,
 ) -> None:
     """Find a penalised point estimate for FILE.
 
     Writes the same files as fit.
     """
-    _load_actions().fit_map(file, out, config, force, stride, penalty, strength, effects, _without_unset(read_flags))
+    _load_actions().fit_map(
+        file, out, config, force, stride, penalty, strength, effects, bounds, _without_unset(read_flags)
+    )
 
 
 @cli.command(epilog=_examples("demo --out demo"))

@@ -26,6 +26,15 @@ def number_list_parser(example: str) -> Callable[..., Any]:
     return parse
 
 
+def _parse_bounds(text: str) -> tuple[float | None, float | None]:
+    """Return the lower and the upper bound in a text such as "0:1", with None for one that is left out."""
+    try:
+        lower, upper = (float(part) if part.strip() else None for part in text.split(":"))
+    except ValueError:
+        raise click.BadParameter(f"{text!r} is not LOW:HIGH. Write 0:1, or 0: for a floor alone.") from None
+    return lower, upper
+
+
 def effect_names() -> list[str]:
     """Return the names of the effects in the registry, which are those of the modules that it imports.
 
@@ -83,6 +92,12 @@ effects = click.option(
     "--effects",
     metavar="A,B",
     help=f"How the record differs from a plain diffusion: {', '.join(effect_names())}, auto; or none.",
+)
+bounds = click.option(
+    "--bounds",
+    metavar="LOW:HIGH",
+    callback=lambda context, option, text: None if text is None else _parse_bounds(text),
+    help="The state cannot pass these. Either may be left out.",
 )
 config = click.option("--config", metavar="M.toml", type=PATH, help="A model. Flags override it.")
 

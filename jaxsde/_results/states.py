@@ -90,7 +90,9 @@ def hidden_states(estimate: Estimate, prob: float, num_rows: int | None = None) 
     mean = estimate.domain.wrap_angles(mean)
     mean[:, : series.dim] = np.where(np.isnan(near_reading), mean[:, : series.dim], near_reading)
     half_width = ndtri((1 + prob) / 2) * np.sqrt(variance)
-    return States(mean, mean - half_width, mean + half_width)
+    states = States(mean, mean - half_width, mean + half_width)
+    walls = estimate.form.walls
+    return states if walls is None else States(*(np.clip(path, *walls.positions) for path in states))
 
 
 def final_state_moments(estimate: Estimate) -> Normal:

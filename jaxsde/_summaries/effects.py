@@ -28,12 +28,16 @@ def _significant_digits(relative_width: float) -> int:
 def _format_draws(draws: np.ndarray, names: tuple[str, ...]) -> str:
     """Return the median and 90% interval of draws (chain, draw); or of draws (chain, draw, d), one for each name."""
     value_shape = draws.shape[2:] or (1,)
-    lowers, medians, uppers = np.quantile(draws.reshape(-1, *value_shape), [0.05, 0.5, 0.95], axis=0)
+    draws = draws.reshape(-1, *value_shape)
+    is_infinite = np.isinf(draws[0])  # as a bound that is not there is, in every draw
+    lowers, medians, uppers = np.quantile(np.where(is_infinite, 0, draws), [0.05, 0.5, 0.95], axis=0)
     digits = _significant_digits(np.max((uppers - lowers) / np.maximum(np.abs(medians), 1e-300)))
     texts = [
         f"{format_number(median, digits)}{format_interval(lower, upper, digits)}"
         for lower, median, upper in zip(lowers, medians, uppers, strict=True)
     ]
+    for k in np.flatnonzero(is_infinite):
+        texts[k] = "∞" if draws[0, k] > 0 else "-∞"
     if len(texts) == 1:
         return texts[0]
     return ", ".join(f"{text} for {name}" for text, name in zip(texts, names, strict=True))

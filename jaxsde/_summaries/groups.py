@@ -71,7 +71,7 @@ def _effect_variables(estimate: Estimate) -> Variables:
     for effect_name, parameters in estimate.effect_draws.items():
         for name, draws in parameters.items():
             is_single_draw = draws.size == draws[0, 0].size  # which cannot show whether the parameter varies
-            if is_single_draw or np.ptp(draws, axis=(0, 1)).any():
+            if is_single_draw or (draws != draws[0, 0]).any():
                 dims = ("coordinate",) * (draws.ndim - 2)
                 variables[f"{effect_name}_{name}"] = Variable(dims, draws)
     return variables

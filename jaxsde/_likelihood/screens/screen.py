@@ -12,6 +12,7 @@ from jaxsde._functions.frame import Frame
 from jaxsde._likelihood.rounding import rounding_of
 from jaxsde._likelihood.screens.columns import columns_of
 from jaxsde._likelihood.screens.correlations import FORCE, NO_PARTS, WORTH_A_SEARCH, CorrelationScreen, LinearGuess
+from jaxsde._likelihood.screens.edges import edges_of
 from jaxsde._likelihood.screens.robust import WILD_SDS, RobustRegression
 from jaxsde._likelihood.screens.signals import (
     Errors,
@@ -26,7 +27,7 @@ from jaxsde._model.effects.component import required_gain_of
 from jaxsde._model.effects.events import WORTH_WEIGHING
 from jaxsde._model.effects.form import Form
 from jaxsde._model.effects.parameter import RecordScales
-from jaxsde._model.effects.screening import Clustering, LargeSteps, Screening, signal_penalty
+from jaxsde._model.effects.screening import Clustering, Edges, LargeSteps, Screening, signal_penalty
 
 MIN_PAIRS = 30  # of consecutive steps, to see a correlation at all
 _MIN_STEPS = 100  # to look for events, a volatility or a signal without being asked
@@ -86,6 +87,7 @@ class _StepFindings(NamedTuple):
     slow: SlowSignal | None
     relaxation_per_step: float
     num_steps: int
+    edges: Edges
 
     @property
     def signals(self) -> list[PeriodicSignal | SlowSignal]:
@@ -227,6 +229,14 @@ def _scales(series: Series, without_events: Series, steps: _Steps, order: int) -
     )
 
 
+def _edges(series: Series, requested: RequestedEffects) -> Edges:
+    """Return the edges of a record. None has a gain unless bounds are asked for, or may be added."""
+    stride = -(-series.num_increments // _MAX_VALUES)  # rounded up
+    edges = edges_of(increments(series, slice(None, None, stride)), series.bounds, series.periods)
+    is_wanted = requested.form.walls is not None or (requested.searches and requested.form.order == 1)
+    return edges if is_wanted else edges._replace(gains=np.zeros(edges.gains.shape))
+
+
 def _correlation_screen(
     series: Series,
     requested: RequestedEffects,
@@ -285,6 +295,7 @@ def _screened_steps(steps: _Steps, requested: RequestedEffects) -> tuple[_StepFi
         slow=slow,
         relaxation_per_step=max(regression.reversion_per_step(steps.weights) for regression in steps.regressions),
         num_steps=len(steps.times),
+        edges=_edges(series, requested),
     )
     return step_findings, without_events, variances
 
@@ -295,10 +306,15 @@ def _no_clustering(series: Series) -> Clustering:
 
 
 def _with_correlations_alone(findings: Findings, series: Series) -> Findings:
-    """Return the findings without any events, changing noise or signals."""
+    """Return the findings without any edges, events, changing noise or signals."""
     no_events = findings.screening.lasting_steps._replace(gain=0.0)
     screening = findings.screening._replace(
-        lasting_steps=no_events, undone_steps=no_events, clustering=_no_clustering(series), periodic=None, slow=None
+        edges=findings.screening.edges._replace(gains=np.zeros((2, series.dim))),
+        lasting_steps=no_events,
+        undone_steps=no_events,
+        clustering=_no_clustering(series),
+        periodic=None,
+        slow=None,
     )
     return findings._replace(screening=screening, without_events=series)
 
@@ -318,7 +334,7 @@ def screen(series: Series, requested: RequestedEffects) -> Findings:
 
     form = requested.form
     asks_for_mixture_or_signal = form.is_mixture or form.changing or form.frequency is not None
-    if findings.guess.second_order_odds and not asks_for_mixture_or_signal:
+    if findings.guess.second_order_odds and not asks_for_mixture_or_signal and form.walls is None:
         # Events and signals that were found in the errors of the wrong equation mean little.
         findings = _with_correlations_alone(findings, series)
     return findings._replace(has_duration=has_duration(steps.times, series.dt))

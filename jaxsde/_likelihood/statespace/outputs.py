@@ -98,6 +98,7 @@ class Filtered(NamedTuple):
         mixture: The law of the reading, if it is a mixture.
         levels: (2, levels), the probability of each level of any volatility, before the reading and after it.
         correction: What was made of the moments over a long step, or None.
+        error_shift: (d,), what makes `error` normal beside a wall, or None if the form has no walls.
         changes: How the lane differs from its base: in the moments at the end, as `moment_entries` lists them; in the
             whitened mean of the reading, and the `distinct_entries` of its whitened covariance; and in the log density.
     """
@@ -119,6 +120,7 @@ class Filtered(NamedTuple):
     mixture: Mixture | None
     levels: Array | None
     correction: Correction | None
+    error_shift: Array | None
     changes: Array
 
 
@@ -231,6 +233,7 @@ def _filtered(model: StateSpaceModel, lanes: Lanes, step: Step, substep: Substep
         mixture=None,
         levels=levels,
         correction=averaged(step.correction),
+        error_shift=averaged(update.error_shift),
         changes=_changes(model, lanes, step, reading, whitening),
     )
     return jax.tree.map(lambda array: array[..., 0, 0, :], filtered)._replace(mixture=_mixture(model, step))

@@ -52,6 +52,7 @@ class Prediction(NamedTuple):
         sde: The linear SDE that was integrated.
         points: (s, J), the sigma points at its middle.
         skew: (d,), the skewness of the positions, or None if it is not allowed for.
+        unreflected: The law at the end before any walls reflected it, or None if the form has no walls.
     """
 
     start: Normal
@@ -60,6 +61,7 @@ class Prediction(NamedTuple):
     sde: LinearSde
     points: Array
     skew: Array | None
+    unreflected: Normal | None = None
 
 
 def full_jacobian(form: Form, slope: Array) -> Array:

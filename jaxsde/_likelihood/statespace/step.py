@@ -17,6 +17,7 @@ from jaxsde._likelihood.statespace.model import StateSpaceModel
 from jaxsde._likelihood.statespace.predict import Prediction, predict
 from jaxsde._likelihood.statespace.update import Belief, Update, VolatilityBelief, update
 from jaxsde._likelihood.statespace.volatility import LEVELS, STATIONARY, along_levels, moved_on
+from jaxsde._likelihood.statespace.walls import reflected
 from jaxsde._support.arrays import Array
 
 
@@ -114,6 +115,8 @@ def filter_step(
         )
         end = Normal(prediction.end.mean + correction.shift, sandwich(correction.stretch, prediction.end.covariance))
         prediction = prediction._replace(end=end)
+    if model.form.walls is not None:
+        prediction = reflected(model, prediction)
     return Step(belief, prediction, update(model, belief, prediction, substep), correction), ensemble
 
 

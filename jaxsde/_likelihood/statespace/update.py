@@ -23,8 +23,10 @@ from jaxsde._likelihood.statespace.branches import (
     branch_densities,
     branch_kinds,
     branches_of,
+    error_variance_of,
     innovation_of,
     is_of_kind,
+    noise_ratio_of,
 )
 from jaxsde._likelihood.statespace.grid import Substeps
 from jaxsde._likelihood.statespace.matrices import (
@@ -48,6 +50,7 @@ from jaxsde._likelihood.statespace.model import StateSpaceModel
 from jaxsde._likelihood.statespace.predict import Prediction
 from jaxsde._likelihood.statespace.skewness import with_skewness
 from jaxsde._likelihood.statespace.volatility import LEVELS, along_levels
+from jaxsde._likelihood.statespace.walls import straightening
 from jaxsde._support.arrays import Array
 
 _MIXTURE_AXES = (BRANCH, HYPOTHESIS)
@@ -92,6 +95,7 @@ class Update(NamedTuple):
         weights: The probability of each, given the reading.
         precision: The factor on its normal precision in the scores.
         gain: (full state, d), the mean over the branches of the Kalman gain.
+        error_shift: (d,), what makes the reading's error normal beside a wall, or None if the form has no walls.
     """
 
     belief: Belief
@@ -102,6 +106,7 @@ class Update(NamedTuple):
     weights: Array
     precision: Array
     gain: Array
+    error_shift: Array | None
 
 
 def mixture_mean(weights: Array, values: Array) -> Array:
@@ -230,15 +235,33 @@ def _log_prior(model: StateSpaceModel, belief: Belief, branches: Branches, subst
     return log_prior
 
 
+def _straightened(
+    model: StateSpaceModel, prediction: Prediction, innovation: Innovation, substep: Substeps
+) -> tuple[Innovation, Array | None]:
+    """Return the innovation whose density is the reading's, and `Update.error_shift`. An outlier knows no walls.
+
+    Only the density takes it. The moments are right as they are, and the Kalman update and the scores need no more.
+    """
+    if model.form.walls is None:
+        return innovation, None
+    error_variance, _ = error_variance_of(model.form, noise_ratio_of(model, prediction), substep)
+    shift, log_slope = straightening(model, prediction, error_variance, substep)
+    is_outlier = is_of_kind(model.form, OUTLIER)
+    error = innovation.error + jnp.where(is_outlier, 0, shift)
+    half_log_determinant = innovation.half_log_determinant - jnp.where(is_outlier, 0, log_slope.sum(axis=0))
+    return Innovation(error, innovation.whitening, times(innovation.whitening, error), half_log_determinant), shift
+
+
 def update(model: StateSpaceModel, belief: Belief, prediction: Prediction, substep: Substeps) -> Update:
     """Take in the reading that ends a substep. `belief` has the probabilities before it, and `prediction` the state."""
     is_in_likelihood = substep.is_read & substep.is_counted
     branches = computed_once(branches_of(model, prediction, substep))
     innovation = innovation_of(model, branches.state, branches.error_variance, substep)
+    straightened, error_shift = _straightened(model, prediction, innovation, substep)
     volatility = belief.volatility
     volatile_share = jnp.zeros_like(innovation.half_log_determinant)
     if volatility is None:
-        densities = branch_densities(model, innovation, is_in_likelihood, None, None)
+        densities = branch_densities(model, straightened, is_in_likelihood, None, None)
     else:
         assert model.form.volatility is not None
         levels = along_levels(LEVELS, volatility.levels)
@@ -246,7 +269,7 @@ def update(model: StateSpaceModel, belief: Belief, prediction: Prediction, subst
         volatile_share = _volatile_share(model, volatility.covariance, branches, innovation, substep.is_read)
         volatile_share, excess_ratios = computed_once((volatile_share, jnp.expm1(log_ratios)))
         variance_factors = 1 + volatile_share * excess_ratios
-        densities = branch_densities(model, innovation, is_in_likelihood, volatility.levels, variance_factors)
+        densities = branch_densities(model, straightened, is_in_likelihood, volatility.levels, variance_factors)
     log_joint = _log_prior(model, belief, branches, substep) + densities.log_density
     weights, log_density = _normalised(log_joint)
 
@@ -278,4 +301,5 @@ def update(model: StateSpaceModel, belief: Belief, prediction: Prediction, subst
         weights=weights,
         precision=densities.precision,
         gain=gain,
+        error_shift=error_shift,
     )

@@ -6,7 +6,8 @@ neither of them knows an effect by name. With every part present, the model is
     dx = (b(x) + η) dt + √v σ(x) dB + dJ,        y = (the mean of x over an exposure) + ε,
 
 where η is a hidden force, v a volatility, B a Brownian motion that may be fractional, J a compound Poisson process and
-ε the error of a reading. In a form of second order, the first equation is that of the velocity.
+ε the error of a reading. In a form of second order, the first equation is that of the velocity. Any walls keep x
+between them.
 
 The shapes given here are those of one form. Several forms side by side have further axes after those.
 """
@@ -22,6 +23,7 @@ from jaxsde._support.arrays import Array, namespace
 OUTLIER_DF = 4.0  # outliers come in all sizes, so their law is Student's t with this many degrees of freedom
 SHORTEST_FORCE = 0.5  # in substeps: the filter cannot follow a faster force, and to the data it is white noise
 MAX_FRACTIONAL_DIM = 3  # columns: each has several modes, and the filter's cost goes as the cube of their number
+NO_WALL = 1e30  # how far out a wall that is not there is put, since every number of a form is finite
 MAX_SUBSTEPS = 12  # of one step between readings: beyond this, the step has forgotten its start
 
 # A bound on the logarithm of the volatility, far beyond any fit, so that the volatility and its square stay finite. It
@@ -57,6 +59,20 @@ class FractionalNoise(NamedTuple):
     hurst: Array
     white: Array
     weights: Array
+
+
+class Walls(NamedTuple):
+    """The bounds of each coordinate of the state. Each field is (2, d): for the lower bounds, and then the upper.
+
+    Attributes:
+        positions: Where they are, or ∓`NO_WALL`.
+        reflects: 1 if the state is reflected at one, and 0 if the noise dies out there.
+        uncertainty: About how far each may be from its position.
+    """
+
+    positions: Array
+    reflects: Array
+    uncertainty: Array
 
 
 class JumpProcess(NamedTuple):
@@ -144,6 +160,7 @@ class Form:
         volatility: A factor on the noise that changes with time.
         frequency: The angular frequency of a phase that the drift takes as an argument.
         fraction: The law of the noise, if it is fractional.
+        walls: The bounds of the state.
     """
 
     error_variance: Array
@@ -158,6 +175,7 @@ class Form:
     volatility: Volatility | None = None
     frequency: Array | None = None
     fraction: FractionalNoise | None = None
+    walls: Walls | None = None
 
     @classmethod
     def plain(cls, dim: int) -> "Form":
@@ -230,6 +248,7 @@ jax.tree_util.register_dataclass(
         "volatility",
         "frequency",
         "fraction",
+        "walls",
     ],
     ["order", "changing"],
 )

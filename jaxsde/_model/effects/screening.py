@@ -81,6 +81,24 @@ class Clustering(NamedTuple):
     season_frequency: float
 
 
+class Edges(NamedTuple):
+    """Where the readings crowd up against a bound. Each field is (2, d): for the lower ends, and then the upper.
+
+    Attributes:
+        gains: About what a bound there would add, or 0 if the readings only thin out.
+        positions: Where it is.
+        gaps: Its distance from the most extreme reading, or 0 if it is taken to be exactly at a value such as 0.
+        powers: The power of the distance from it, as which the number of readings grows.
+        noise_dies_out: Whether the steps get small toward that end.
+    """
+
+    gains: np.ndarray
+    positions: np.ndarray
+    gaps: np.ndarray
+    powers: np.ndarray
+    noise_dies_out: np.ndarray
+
+
 class Screening(NamedTuple):
     """The findings of the screens on one record.
 
@@ -94,6 +112,7 @@ class Screening(NamedTuple):
         slow: Likewise, the likeliest slow change of the drift.
         relaxation_per_step: The share of a displacement that one step undoes.
         num_steps: The number of steps that were screened, over which all the gains are counted.
+        edges: Where the readings crowd up against a bound.
     """
 
     scales: RecordScales
@@ -105,6 +124,7 @@ class Screening(NamedTuple):
     slow: Signal | None
     relaxation_per_step: float
     num_steps: int
+    edges: Edges
 
     def required_gain_of(self, signal: Signal | None, num_steps: int) -> float:
         """Return the log-likelihood that a signal of this record must add over so many steps."""

@@ -9,7 +9,7 @@ from jaxsde._likelihood.screens.screen import Findings
 from jaxsde._likelihood.statespace.model import shape_sizes
 from jaxsde._model.effects.choice import EFFECT_KINDS, explicit_effects, with_requirements
 from jaxsde._model.effects.component import component_of
-from jaxsde._model.effects.composition import given_values, structure_of
+from jaxsde._model.effects.composition import form_of, given_values
 from jaxsde._model.effects.effect import Effect
 from jaxsde._model.effects.parameter import RecordScales, Values
 from jaxsde._model.effects.screening import Proposal, Screening
@@ -46,7 +46,9 @@ def first_values(effect: Effect, proposal: Proposal, scales: RecordScales) -> tu
 
 def first_setting(series: Series, model: Model, findings: Findings, candidates: dict[Effect, Proposal]) -> Setting:
     """Return the setting in which the readings themselves stand for the states."""
-    form = structure_of(tuple(candidates), series.dim)
+    scales = findings.screening.scales
+    values = {effect.name: first_values(effect, proposal, scales)[0] for effect, proposal in candidates.items()}
+    form = form_of(candidates, values, series.dim)
     steps = increments(
         findings.without_events, slice(None, None, -(-findings.without_events.num_increments // _MAX_STATES))
     )
@@ -56,10 +58,10 @@ def first_setting(series: Series, model: Model, findings: Findings, candidates: 
     return Setting(
         series=series,
         model=model,
-        scales=findings.screening.scales,
+        scales=scales,
         domain=domain,
         state_scale=domain.frame.scale,
-        basis=core_basis(domain, drivers, constant_noise=isinstance(model.noise, Parametric)),
+        basis=core_basis(domain, drivers, constant_noise=isinstance(model.noise, Parametric), walls=form.walls),
         # Nothing is known of the drift yet, but it is no more than the steps themselves.
         drift_unit=np.sqrt(np.mean(steps.velocity**2, axis=0)) / series.dt ** (form.order - 1),
         drive=drive,

@@ -4,7 +4,8 @@ It has monomials, which are as good as free, and bumps along each coordinate, wh
 of any shape is followed roughly, and pays for that shape.
 
 The noise has only monomials. The filter averages it over the state, so it could hardly tell narrow bumps from none, and
-the rounds would keep whatever ripples the first pilot had.
+the rounds would keep whatever ripples the first pilot had. Only where it dies out at a wall does it get *dips*: bumps
+of several widths on that wall, which together follow the logarithm of the distance.
 """
 
 from dataclasses import dataclass
@@ -24,11 +25,14 @@ from jaxsde._functions.sketch_terms import (
     driver_terms,
     monomial_columns,
 )
+from jaxsde._model.effects.form import NO_WALL, Walls
 
 _MAX_DRIFT_MONOMIALS, _MAX_NOISE_MONOMIALS = 160, 30  # over all equations; the degrees fall to keep within these
 _MAX_NOISE_DEGREE = 2
 _BUMPS_PER_COORDINATE = {1: 16, 2: 8, 3: 6, 4: 4}  # by the number of coordinates; with more, there are none
 _BUMP_QUANTILES = (0.003, 0.997)  # of a coordinate, between which its bumps are spread
+_DIP_WIDTHS = (0.02, 0.1, 0.5)  # in sds of the state
+_DIP_HEIGHT = 5.0  # a log variance needs far more of a dip than the prior would allow it of a monomial
 _MAX_STATES = 5_000
 
 
@@ -85,8 +89,27 @@ def _bumps(domain: Domain, count: int) -> Columns:
     return Columns(factors, np.reshape(distances, (-1, 2 * num_axes + 1)).T, np.zeros(len(distances)))
 
 
-def core_basis(domain: Domain, drivers: DriverFunctions | None, *, constant_noise: bool) -> CoreBasis:
-    """Return the basis for the states of a domain."""
+def _dips(domain: Domain, walls: Walls | None) -> Columns:
+    """Return the dips at each wall where the noise dies out."""
+    frame = domain.frame
+    num_axes = len(frame.axis_coordinates)
+    distances = []
+    dies_out = np.zeros((2, 0)) if walls is None else (np.abs(walls.positions) < NO_WALL) & (walls.reflects == 0)
+    for side, k in np.argwhere(dies_out):
+        assert walls is not None
+        center = (walls.positions[side, k] - frame.center[k]) / frame.scale[k]
+        for width in _DIP_WIDTHS:
+            precisions = np.where(frame.axis_coordinates == k, width**-2, 0.0)
+            distances.append(np.concatenate([precisions, -2 * precisions * center, [center**2 / width**2]]))
+    factors = np.zeros((MAX_DEGREE, num_axes + 1, len(distances)))
+    factors[:, -1] = _DIP_HEIGHT ** (1 / MAX_DEGREE)
+    return Columns(factors, np.reshape(distances, (-1, 2 * num_axes + 1)).T, np.zeros(len(distances)))
+
+
+def core_basis(
+    domain: Domain, drivers: DriverFunctions | None, *, constant_noise: bool, walls: Walls | None = None
+) -> CoreBasis:
+    """Return the basis for the states of a domain, which has these walls."""
     dim = domain.dim - domain.num_velocities
     num_noise_parameters = num_covariance_parameters(dim)
     by_degree = [Monomials.of(domain.frame, domain.states, degree) for degree in range(MAX_DEGREE + 1)]
@@ -96,12 +119,14 @@ def core_basis(domain: Domain, drivers: DriverFunctions | None, *, constant_nois
         degree, _MAX_NOISE_DEGREE, int(np.sum(num_noise_parameters * counts[1:] <= _MAX_NOISE_MONOMIALS))
     )
 
-    columns = concatenate_columns(
-        monomial_columns(by_degree[degree]), _bumps(domain, _BUMPS_PER_COORDINATE.get(domain.dim, 0))
-    )
+    bumps = _bumps(domain, _BUMPS_PER_COORDINATE.get(domain.dim, 0))
+    dips = _dips(domain, None if constant_noise else walls)
+    columns = concatenate_columns(monomial_columns(by_degree[degree]), bumps, dips)
     index = np.arange(len(columns.step))
     is_bump = index >= counts[degree]
-    noise_terms = index[: 1 if constant_noise else counts[noise_degree]]
+    noise_terms = np.append(
+        index[: 1 if constant_noise else counts[noise_degree]], index[len(index) - len(dips.step) :]
+    )
     pairs = np.outer([1, 0], index)
     if drivers is not None:
         pairs = np.hstack([pairs, drivers.pilot_pairs(len(domain.frame.axis_coordinates), counts[degree])])

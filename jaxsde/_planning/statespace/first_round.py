@@ -188,7 +188,7 @@ def first_pilot(choice: ChosenModel) -> tuple[RoundContext, Pilot]:
         rough,
         domain=domain,
         state_scale=np.sqrt(domain.frame.scale**2 + np.median(path.variance[:, : form.num_arguments], axis=0)),
-        basis=core_basis(domain, drivers, constant_noise=rough.noise_prior is not None),
+        basis=core_basis(domain, drivers, constant_noise=rough.noise_prior is not None, walls=state.form.walls),
         drift_unit=_drift_unit(choice, domain, drive, drivers),
         drive=drive,
     )
