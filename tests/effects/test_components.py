@@ -48,6 +48,8 @@ def is_learned(parameter):
 
 def typical_value(parameter):
     """Return a value inside a parameter's range, and near its prior's mean if it has one."""
+    if parameter.name == "lower":  # a constant, whose declared value is no bound at all
+        return np.full(parameter.shape, READINGS.min() - 0.05)
     if not is_learned(parameter):
         return np.asarray(parameter.low, float)
     low, high = np.sort([parameter.scale.to_working(parameter.low), parameter.scale.to_working(parameter.high)], axis=0)
