@@ -73,7 +73,7 @@ CASES = {
 
 
 def measure(case, seed):
-    """Return whether a fit has the effect, whether it has no other, whether its interval holds, and its band's share."""
+    """Return whether a fit has the effect, whether it has no other, whether its interval holds, and its coverage."""
     readings = case.simulate(np.random.default_rng(seed))
     fit = jaxsde.fit(readings, DT, **FIT_OPTIONS)
     is_found = case.effect in fit.effects

@@ -32,8 +32,8 @@ def test_beside_a_reflecting_wall_the_likelihood_is_the_closed_form(sign, x64):
     image = np.exp(-2 * ends) * (norm.pdf(ends, -means, sd) + 2 * norm.sf(ends, -means, sd))
     exact = np.log(norm.pdf(ends, means, sd) + image).sum()
     bounds = Bounds(lower=2.0) if sign > 0 else Bounds(upper=2.0)
-    with_wall = filtered(2 + sign * heights, [bounds], lambda x: sign * falling(x))
-    assert with_wall == pytest.approx(exact, abs=1)
+    with_wall = filtered(2 + sign * heights, [bounds], lambda x: sign * falling(x), substeps=1)
+    assert with_wall == pytest.approx(exact, abs=0.3)
     assert norm.logpdf(ends, means, sd).sum() < exact - 100
 
 
@@ -99,7 +99,7 @@ def test_bounds_that_cannot_hold_are_refused(effects, message):
 
 @pytest.mark.parametrize("value", [np.nan, np.inf, "floor", [[0.0, 1.0]]], ids=repr)
 def test_a_bound_that_is_no_number_is_refused(value):
-    with pytest.raises(jaxsde.InputError, match="lower bound must"):
+    with pytest.raises(jaxsde.InputError, match="The lower bound"):
         Bounds(lower=value)
 
 

@@ -32,9 +32,9 @@ def requested_effects(series: Series, model: Model, asked: tuple[Effect, ...]) -
     """
     values = {}
     for effect in asked:
-        component_of(effect).require_suitable(series, asked)
         unknown = {name: np.full(p.shape, np.nan) for name, p in declared_parameters(effect, series.dim).items()}
         values[effect.name] = unknown | given_values(effect, series.dim)
+        component_of(effect).require_suitable(series, asked)
     form = form_of(asked, values, series.dim)
     takes_time = isinstance(model.prior, Adaptive)
     if not takes_time and (series.inputs is not None or takes_the_time(form)):
