@@ -129,9 +129,17 @@ class CorrelationScreen:
         relaxations = (-np.log(np.clip(fit.retained, 0.01, 1)) * fit.particle.force_time for fit in self._fits(parts))
         return FORCE in parts and any(count > _SLOW_FORCE for count in relaxations)
 
+    def _passes_for_errors(self, parts: Parts) -> bool:
+        """Return whether an added fractional noise only stands in for errors that are larger than they were given."""
+        if FRACTION not in parts or ERROR in self.options:
+            return False
+        return self.log_odds(parts) < self.log_odds(parts - {FRACTION} | {ERROR})
+
     def _eligible(self, tried: list[Parts]) -> list[Parts]:
         """Rank some sets, best first. A force that renames the system is a last resort, for a lasting correlation."""
-        ranked = sorted(tried, key=self.log_odds, reverse=True)
+        ranked = sorted(
+            (parts for parts in tried if not self._passes_for_errors(parts)), key=self.log_odds, reverse=True
+        )
         plain = [parts for parts in ranked if not self._renames_the_system(parts)]
         leaves_correlation = any(abs(fit.lasting_correlation) > LASTING for fit in self._fits(plain[0]))
         return ranked if leaves_correlation else plain

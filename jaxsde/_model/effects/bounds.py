@@ -156,15 +156,20 @@ class BoundsComponent(Component[Bounds]):
         return replace(form, walls=Walls(both(""), both("_reflects"), both("_gap")))
 
     def propose(self, screening: Screening) -> Proposal:
-        """Propose it where the readings crowd up against their least or their greatest value."""
+        """Propose it where the readings crowd up against their least or their greatest value.
+
+        Errors of measurement would blur the edge of the state. If they are plainer than it, it is the instrument's.
+        """
         edges, given = screening.edges, self.given()
+        gain = float(edges.gains.sum())
+        is_the_instruments = screening.correlations.gains.get("error_variance", 0.0) > gain
         fixed = {}
         for k, (side, outward) in enumerate(_OUTWARD.items()):
             fixed[side] = np.where(edges.gains[k] > 0, edges.positions[k], outward * NO_WALL)
             fixed[f"{side}_reflects"] = np.where(edges.noise_dies_out[k], 0.0, 1.0)
             fixed[f"{side}_gap"] = np.where((edges.gains[k] > 0) & (side not in given), edges.gaps[k], 0.0)
             fixed[f"{side}_power"] = edges.powers[k]
-        return Proposal(float(edges.gains.sum()), {}, fixed)
+        return Proposal(0.0 if is_the_instruments else gain, {}, fixed)
 
     def required_gain(self, values: Values, screening: Screening, num_steps: int) -> float:
         """Add to the usual required gain what a wall could gain by cutting off the tails of a long step."""

@@ -35,6 +35,8 @@ from jaxsde.noise import Parametric
 
 _WORTH_BRIDGING = 1.1  # times as many steps as the gaps leave
 _BEYOND_CHANCE = 4.0  # standard errors
+_WORTH_MODES = 3.0  # standard errors: with fewer, a fractional noise could not make its required gain
+_FRACTIONAL_LAGS = 32
 
 
 class ChosenModel(NamedTuple):
@@ -55,10 +57,15 @@ class ChosenModel(NamedTuple):
     slopes: np.ndarray
 
 
+def _innovations(best: Scored) -> np.ndarray:
+    """Return a model's standardised innovations (n, d), clipped so that a few cannot sway a correlation."""
+    dim = best.linearisation.core.dim
+    return np.concatenate([stretch.residuals[:, :dim] for stretch, _ in best.linearisation]).clip(-4, 4)
+
+
 def _leaves_lasting_correlation(best: Scored) -> bool:
     """Return whether the innovations keep a correlation that matters, which the screens' flexible drift can hide."""
-    dim = best.linearisation.core.dim
-    errors = np.concatenate([stretch.residuals[:, :dim] for stretch, _ in best.linearisation]).clip(-4, 4)
+    errors = _innovations(best)
     products = sum(np.sum(errors[lag:] * errors[:-lag], axis=0) for lag in range(2, 11))
     correlations = products / np.maximum(np.sum(errors**2, axis=0), 1e-300)
     return bool(np.abs(correlations).max() > max(LASTING, _BEYOND_CHANCE * np.sqrt(9 / len(errors))))
@@ -102,9 +109,9 @@ def _fitted_together(
 
 def _with_force(request: _Request, findings: Findings, best: Scored, failed: list[str]) -> tuple[Search, Scored] | None:
     """Fit the candidates again beside a hidden force, if the innovations call for one and the screens then find it."""
-    may_add = (
-        request.requested.searches and not findings.guess.second_order_odds and best.model.state.form.force is None
-    )
+    form = best.model.state.form
+    has_memory = form.state_size > form.num_arguments
+    may_add = request.requested.searches and not findings.guess.second_order_odds and not has_memory
     if not (may_add and _leaves_lasting_correlation(best)):
         return None
     findings = findings.with_force()
@@ -114,6 +121,55 @@ def _with_force(request: _Request, findings: Findings, best: Scored, failed: lis
     candidates = {effect: proposal for effect, proposal in proposed.items() if effect.name not in failed}
     search, with_force = _fitted_together(request, findings, candidates)
     return (search, with_force) if np.isfinite(with_force.log_evidence) else None
+
+
+def _searched(request: _Request, findings: Findings, candidates: dict[Effect, Proposal]) -> tuple[Search, Scored]:
+    """Fit all the candidates together, and drop the idle ones. The evidence is not finite if the arithmetic fails."""
+    search, best = _fitted_together(request, findings, candidates)
+    if not np.isfinite(best.log_evidence):
+        return search, best
+    return search, search.without_idle_options(search.with_best_variances(best))
+
+
+def _may_hide_long_memory(best: Scored) -> bool:
+    """Return whether a model has a part that could pass for a fractional noise, or innovations that show one.
+
+    The statistic is the score for fractional differencing, Σ ρ(lag) / lag (Tanaka, 1999).
+    """
+    form = best.model.state.form
+    if (form.error_variance > form.error_floor).any() or form.exposure or best.model.signal_weights:
+        return True
+    errors = _innovations(best)
+    products = sum(np.sum(errors[lag:] * errors[:-lag]) / lag for lag in range(1, _FRACTIONAL_LAGS))
+    z_score = products / np.sum(errors**2) * np.sqrt(6 * errors.size) / np.pi
+    return bool(abs(z_score) > _WORTH_MODES)
+
+
+def _searched_cheaply(
+    request: _Request, findings: Findings, candidates: dict[Effect, Proposal], failed: list[str]
+) -> tuple[Search, Scored]:
+    """Return what `_searched` does, in an order that keeps the filter small, and with a second look for a force.
+
+    Every branch of a mixture would carry all the modes of a fractional noise, at many times the cost of either alone.
+    So where there are several mixtures, those are weighed first without it.
+    """
+    forms = {effect: structure_of((effect,), request.series.dim) for effect in candidates}
+    fractional = [effect for effect, form in forms.items() if form.fraction is not None]
+    mixtures = [effect for effect, form in forms.items() if form.is_mixture and effect not in request.asked]
+    if fractional and len(mixtures) > 1:
+        search, best = _searched(request, findings, {e: p for e, p in candidates.items() if e not in fractional})
+        is_optional = not set(fractional) & set(request.asked)
+        if not np.isfinite(best.log_evidence) or (is_optional and not _may_hide_long_memory(best)):
+            return search, best
+        proposed = [effect for effect, proposal in candidates.items() if proposal.gain > 0 and effect not in mixtures]
+        wanted = {*switched_on(best.model.state.parameters), *proposed, *fractional}
+        return _searched(request, findings, {e: proposal for e, proposal in candidates.items() if e in wanted})
+
+    search, best = _fitted_together(request, findings, candidates)
+    if not np.isfinite(best.log_evidence):
+        return search, best
+    search, best = _with_force(request, findings, best, failed) or (search, best)
+    return search, search.without_idle_options(search.with_best_variances(best))
 
 
 def _weighed(
@@ -129,11 +185,7 @@ def _weighed(
         "Mark outliers as NaN, or pass effects=[]."
     )
     try:
-        search, best = _fitted_together(request, findings, candidates)
-        if not np.isfinite(best.log_evidence):
-            raise failure
-        search, best = _with_force(request, findings, best, failed) or (search, best)
-        best = search.without_idle_options(search.with_best_variances(best))
+        search, best = _searched_cheaply(request, findings, candidates, failed)
     except np.linalg.LinAlgError as error:
         raise failure from error
     if not np.isfinite(best.log_evidence):
