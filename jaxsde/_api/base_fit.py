@@ -15,15 +15,18 @@ from jaxsde._api.arguments import series_like_fitted
 from jaxsde._api.evaluation import equal_tailed_band, evaluate_at_points, size_of_draws_at_a_state
 from jaxsde._checks import checks
 from jaxsde._checks.finding import Findings
+from jaxsde._checks.long_run import check_long_run
 from jaxsde._checks.residuals import Residuals, compute_residuals
 from jaxsde._data.series import Series, unwrapped
-from jaxsde._dynamics import currents, entropy, forecasts, stationary_law
+from jaxsde._dynamics import currents, entropy, forecasts, replicates, stationary_law
 from jaxsde._dynamics.passages import Passages
 from jaxsde._dynamics.subsets import for_every_draw
 from jaxsde._model.model import Model
 from jaxsde._results.circumstances import Circumstances
+from jaxsde._results.derived import Transition
 from jaxsde._results.estimate import Estimate
-from jaxsde._results.fixed_points import fixed_points
+from jaxsde._results.fixed_points import FixedPoint, fixed_points
+from jaxsde._results.replicated import Replicates
 from jaxsde._results.score import step_scores
 from jaxsde._results.stability import stability_draws
 from jaxsde._results.states import States, hidden_states
@@ -461,7 +464,9 @@ class BaseFit:
         """Simulate paths of the fitted SDE, each under a posterior draw of its own.
 
         Under effects they are paths of the hidden state, with no measurement noise or blur. They do jump, and follow a
-        forcing and a changing noise. Beyond the record's end, a changing drift stays as it was.
+        forcing and a changing noise. Beyond the record's end, a changing drift stays as it was. Beyond the range of the
+        data no draw pushes outward, unless the record has a trend that way; and if the record keeps coming back, so do
+        the paths.
 
         Args:
             steps: The number of steps to record after the start.
@@ -558,6 +563,54 @@ class BaseFit:
         lower, upper = equal_tailed_band(simulated, prob, axis=0)
         return Forecast(times, median, lower, upper)
 
+    def replicate(self, paths: int = 20, seed: int = 0) -> np.ndarray:
+        """Simulate records like the fitted one, each under a posterior draw of its own.
+
+        A replicate has the record's times, missing values and inputs, and each of its paths starts with the record's
+        first reading on that path. So does whatever follows a gap of over 100 steps. It is read as the record was: with
+        any measurement noise, error bars, blur and outliers, and rounded or wrapped where the record is. Whatever you
+        can compute from the record, you can compute from its replicates, to see whether the fit reproduces it.
+
+        Args:
+            paths: The number of replicates.
+            seed: The seed of the random numbers. The same seed gives the same replicates.
+
+        Returns:
+            The readings, (paths, rows, d), each in the layout of `series.values`.
+
+        Raises:
+            InputError: If an argument is out of range, or the replicates would not fit in memory.
+            NumericalError: If a path does not stay finite.
+
+        Example:
+            With `fit` a fit of the path `x`, whose variance is within the range of its replicates':
+
+            >>> records = fit.replicate(paths=20)
+            >>> records.shape
+            (20, 1601, 1)
+            >>> variances = records.var(axis=(1, 2))
+            >>> bool(variances.min() < x.var() < variances.max())
+            True
+        """
+        return replicates.replicate(self._estimate, paths, seed)
+
+    @cached_property
+    def _replicates(self) -> Replicates | None:
+        """The replicates that the checks and the report share, or None if they cannot be simulated."""
+        return replicates.replicates_for_checks(self._estimate)
+
+    @cached_property
+    def _fixed_points(self) -> tuple[FixedPoint, ...]:
+        """The zeros of the mean drift within the data."""
+        return fixed_points(self._estimate)
+
+    @cached_property
+    def _transitions(self) -> tuple[Transition, ...]:
+        """The transitions between wells, which the checks and the summary share."""
+        from jaxsde._dynamics.wells import transitions  # imported late, since it brings in pandas
+
+        return transitions(self._estimate, self._fixed_points)
+
     @cached_property
     def _hidden_path(self) -> np.ndarray:
         """The smoothed mean of the hidden state at each row."""
@@ -571,10 +624,11 @@ class BaseFit:
     @cached_property
     def _findings(self) -> Findings:
         """The result of `check`."""
-        return checks.check(self._estimate, self._residuals)
+        long_run = check_long_run(self._estimate, self._replicates, self._transitions)
+        return checks.check(self._estimate, self._residuals, long_run)
 
     def check(self) -> Findings:
-        """Test the residuals for anything that speaks against the fitted model at this time step.
+        """Test the residuals, and replicates of the record, for anything that speaks against the fitted model.
 
         Returns:
             A printable tuple of findings, the serious ones first. It is empty, and so false, if there are none. Each
@@ -596,14 +650,10 @@ class BaseFit:
     @cached_property
     def _summary(self) -> Summary:
         """The result of `summary`."""
-        from jaxsde._dynamics.wells import transitions  # imported late, since it brings in pandas
-
         estimate = self._estimate
-        equilibria = fixed_points(estimate)
         convergence_text = self._convergence_text()
-        well_transitions = transitions(estimate, equilibria)
         irreversibility = entropy.irreversibility(estimate)
-        return summarise(estimate, convergence_text, equilibria, well_transitions, irreversibility)
+        return summarise(estimate, convergence_text, self._fixed_points, self._transitions, irreversibility)
 
     def summary(self) -> Summary:
         """Summarise the fit: its equation, fixed points, transitions, current, noise and convergence.
@@ -680,6 +730,11 @@ def path_of(fit: BaseFit) -> np.ndarray:
 def residuals_of(fit: BaseFit) -> Residuals:
     """Return the residuals that the fit's checks use."""
     return fit._residuals
+
+
+def replicates_of(fit: BaseFit) -> Replicates | None:
+    """Return the replicates that the fit's checks use, or None if they cannot be simulated."""
+    return fit._replicates
 
 
 def convergence_text_of(fit: BaseFit) -> str:

@@ -6,5 +6,6 @@ Read in this order:
 2. `finding`: what a check reports, and the rules that all checks share.
 3. `checks`: the list of checks. They are in `stamps`, `correlation`, `resolution`, `tails`, `noise_change` and
    `drift_change`.
-4. `convergence`, which stands apart: R-hat and the effective sample size.
+4. `long_run`, which compares the record with simulations of the fit.
+5. `convergence`, which stands apart: R-hat and the effective sample size.
 """

@@ -11,8 +11,10 @@ from jaxsde._cli.report_pictures import (
     Picture,
     draw_picture,
     draw_records,
+    draw_replicates,
     effect_plots,
     equation_plots,
+    long_run_plots,
     residual_plots,
     trace_plots,
 )
@@ -33,6 +35,7 @@ def _load_template() -> jinja2.Template:
 def _draw_galleries(fit: Fit | MapFit) -> dict[str, list[Picture]]:
     """Return the pictures of each gallery, under its name in the template. One progress bar counts them all."""
     plots_by_gallery = {
+        "long_run_pictures": long_run_plots(fit),
         "effect_pictures": effect_plots(fit),
         "fit_pictures": equation_plots(fit),
         "check_pictures": residual_plots(fit),
@@ -55,6 +58,7 @@ def render(fit: Fit | MapFit) -> str:
         title=run.source or ", ".join(fit.names),
         verdict=verdict(fit),
         records=list(draw_records(fit)),
+        replicates=list(draw_replicates(fit)),
         answer=main_results(fit.summary()),
         in_words=format_quantity,
         figure=format_number,

@@ -11,9 +11,10 @@ from typing import Any, NamedTuple
 from matplotlib.figure import Figure
 
 from jaxsde import plots
-from jaxsde._api.base_fit import BaseFit, estimate_of
+from jaxsde._api.base_fit import BaseFit, estimate_of, replicates_of
 from jaxsde._api.posterior_fit import Fit
 from jaxsde._model.effects.composition import components_of
+from jaxsde._plots import long_run
 from jaxsde._plots.record import shows_hidden_path
 from jaxsde._support.errors import NumericalError
 
@@ -21,12 +22,14 @@ from jaxsde._support.errors import NumericalError
 _GALLERY_SIZE = (4.8, 3.4)
 _NARROW_RECORD_SIZE = (4.8, 2.6)
 _WIDE_RECORD_SIZE = (11, 2.4)
+_WIDE_REPLICATES_SIZE = (11, 3.4)
 _DOTS_PER_INCH = 130
 
 # Some plots are shown for only the first few columns, so that the page stays short and is soon drawn.
 _MAX_COLUMNS = 3
 _MAX_HIDDEN_PATHS = 2  # a hidden path is the state that is inferred behind noisy or blurred readings
 _MAX_PHASE_PORTRAITS = 3
+_MAX_REPLICATED_COLUMNS = 2
 
 
 class CaptionedPlot(NamedTuple):
@@ -84,6 +87,28 @@ def draw_records(fit: BaseFit) -> Iterator[Picture]:
         narrow = draw_picture(plot, _NARROW_RECORD_SIZE)
         wide = draw_picture(plot, _WIDE_RECORD_SIZE)
         yield narrow._replace(wide=wide.png)
+
+
+def draw_replicates(fit: BaseFit) -> Iterator[Picture]:
+    """Yield a picture of each of the first few columns above some of its replicates, in a narrow and a wide form."""
+    replicates = replicates_of(fit)
+    num_rows = len(fit.series.values)
+    rows_note = ""
+    if replicates is not None and len(replicates.record.rows) < num_rows:
+        rows_note = f" They cover {len(replicates.record.rows):,} of its {num_rows:,} rows."
+    for column, name in enumerate(fit.names[:_MAX_REPLICATED_COLUMNS]):
+        caption = f"The record of {name}, and replicates of it on the same scale.{rows_note}"
+        plot = CaptionedPlot(caption, partial(long_run.traces, fit, column))
+        yield draw_picture(plot)._replace(wide=draw_picture(plot, _WIDE_REPLICATES_SIZE).png)
+
+
+def long_run_plots(fit: BaseFit) -> Iterator[CaptionedPlot]:
+    """Yield the histogram, the mean squared displacement and the dwell times of the record and its replicates."""
+    for column, name in enumerate(fit.names[:_MAX_REPLICATED_COLUMNS]):
+        yield CaptionedPlot(f"Where {name} spends its time.", partial(long_run.histograms, fit, column))
+        yield CaptionedPlot(f"How far {name} moves in a given time.", partial(long_run.displacements, fit, column))
+        caption = f"How long {name} stays low or high, from reaching one level until it reaches the other."
+        yield CaptionedPlot(caption, partial(long_run.dwell_times, fit, column))
 
 
 def effect_plots(fit: BaseFit) -> Iterator[CaptionedPlot]:

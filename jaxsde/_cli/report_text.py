@@ -27,7 +27,12 @@ class Verdict(NamedTuple):
 def verdict(fit: Fit | MapFit) -> Verdict:
     """Return how far a fit can be trusted, from its checks, its convergence and the length of its series."""
     findings = fit.check()
-    if any(finding.serious for finding in findings):
+    serious_kinds = {finding.kind for finding in findings if finding.serious}
+    if serious_kinds == {"long_run"}:
+        return Verdict(
+            "bad", "Do not take this fit at face value: over the long run, it does not behave as the series does."
+        )
+    if serious_kinds:
         return Verdict(
             "bad", "Do not take this fit at face value: the model does not describe the series at this step."
         )
@@ -43,7 +48,8 @@ def verdict(fit: Fit | MapFit) -> Verdict:
     return Verdict(
         "good",
         "The fit converged, and the checks found no correlation, heavy tails, rounding, cycle or change over time "
-        "in what it leaves, and no step too coarse. It says nothing beyond the range of the data.",
+        "in what it leaves, no step too coarse, and no clear difference between the record and its simulations. It "
+        "says nothing beyond the range of the data.",
     )
 
 

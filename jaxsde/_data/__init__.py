@@ -8,4 +8,5 @@ Read the modules in this order:
    times to `reading`, the folder that reads files.
 3. `joining`, `inputs` and `striding`: several series as one, measured inputs, and a longer time step.
 4. `derived`: the search for a column that is only a finite difference of another.
+5. `displacements`: the mean squared displacement.
 """

@@ -15,6 +15,8 @@ from jaxsde._model.effects.composition import form_of
 from jaxsde._model.effects.form import Form, JumpProcess
 from jaxsde._results.estimate import Estimate
 
+StepLengths = float | np.ndarray  # one length for all the steps, or (steps, paths)
+
 _MIN_TAIL_PROBABILITY = 1e-12  # keeps a normal score finite
 
 
@@ -55,11 +57,14 @@ class Schedule(NamedTuple):
 
 
 def form_by_path(estimate: Estimate, path_draws: np.ndarray) -> Form:
-    """Return the form under each path's posterior draw. What the effects set has the path as its last axis."""
+    """Return the form under each path's posterior draw. What the effects set has the path as its last axis.
+
+    For a single draw that is not in an array, it has no such axis.
+    """
 
     def by_path(draws: np.ndarray) -> np.ndarray:
         """Return one parameter's value on each path, (..., paths), from its draws (chain, draw, ...)."""
-        return np.moveaxis(draws.reshape(-1, *draws.shape[2:])[path_draws], 0, -1)
+        return np.moveaxis(draws.reshape(-1, *draws.shape[2:]), 0, -1)[..., path_draws]
 
     values = jax.tree.map(by_path, estimate.effect_parameters or {})
     return form_of(estimate.effects, values, estimate.series.dim)
@@ -108,11 +113,12 @@ def _volatilities(
     else:
         scores[0] = schedule.volatility_scores
 
-    dt = times[1, 0] - times[0, 0]
+    dt = np.diff(times, axis=0)
     persists = random.random(scores.shape) < np.exp(-law.redraw_rate * dt)
     correlation = np.where(persists, np.exp(-law.relaxation_rate * dt), 0.0)
+    scores[1:] *= np.sqrt(1 - correlation[1:] ** 2)
     for k in range(1, len(scores)):
-        scores[k] = correlation[k] * scores[k - 1] + np.sqrt(1 - correlation[k] ** 2) * scores[k]
+        scores[k] += correlation[k] * scores[k - 1]
 
     grid_volatilities = np.exp(law.sd * LEVELS)
     record_mean = grid_volatilities @ history.occupancy * np.mean(np.exp(law.mean_log(history.times)))
@@ -121,7 +127,9 @@ def _volatilities(
     return grid_volatilities[grid_index] * seasonal_factor / record_mean, scores
 
 
-def _jumps(jumps: JumpProcess, dt: float, steps: int, random: np.random.Generator) -> tuple[np.ndarray, np.ndarray]:
+def _jumps(
+    jumps: JumpProcess, dt: StepLengths, steps: int, random: np.random.Generator
+) -> tuple[np.ndarray, np.ndarray]:
     """Draw the sum of each step's Poisson number of normal jumps, (steps, paths, d), and its time within the step."""
     rate, mean, sd = jumps.rate, jumps.mean.T, jumps.sd.T
     shape = (steps, len(rate))
@@ -130,12 +138,21 @@ def _jumps(jumps: JumpProcess, dt: float, steps: int, random: np.random.Generato
     return jump, random.random(shape)
 
 
-def draw_exogenous(estimate: Estimate, form: Form, schedule: Schedule, dt: float, steps: int, seed: int) -> Exogenous:
+def step_ends(schedule: Schedule, dt: StepLengths, steps: int) -> np.ndarray:
+    """Return the time at which each path starts, and then at which each of its steps ends, as (steps + 1, paths)."""
+    if np.ndim(dt) == 0:
+        return schedule.start_times + dt * np.arange(steps + 1)[:, None]
+    return schedule.start_times + np.pad(np.cumsum(dt, axis=0), ((1, 0), (0, 0)))
+
+
+def draw_exogenous(
+    estimate: Estimate, form: Form, schedule: Schedule, dt: StepLengths, steps: int, seed: int
+) -> Exogenous:
     """Draw what acts on some paths over `steps` steps of length `dt`. `form` is what `form_by_path` gives for them."""
     if estimate.drive is None and form.jumps is None and form.volatility is None:
         return Exogenous()
     random = np.random.default_rng([seed, 2])  # a stream apart from the others that this seed gives
-    times = schedule.start_times + dt * np.arange(steps + 1)[:, None]
+    times = step_ends(schedule, dt, steps)
     jump = jump_time = None
     if form.jumps is not None:
         jump, jump_time = _jumps(form.jumps, dt, steps, random)

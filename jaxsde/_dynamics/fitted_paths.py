@@ -5,36 +5,56 @@ components of a hidden force, which is an Ornstein-Uhlenbeck process. The drift 
 """
 
 from collections.abc import Callable
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jax import Array, lax
+from jax.tree_util import Partial
 
-from jaxsde._dynamics.exogenous import Exogenous, Schedule, draw_exogenous, form_by_path
-from jaxsde._dynamics.simulation import checked_sizes, euler_paths, require_finite
+from jaxsde._dynamics.confinement import Confinement, confined_drift, confined_jump, confinement_of
+from jaxsde._dynamics.exogenous import Exogenous, Schedule, StepLengths, draw_exogenous, form_by_path, step_ends
+from jaxsde._dynamics.simulation import checked_sizes, euler_paths, euler_step, require_finite
 from jaxsde._functions.field import known_drift
 from jaxsde._functions.noise_field import ShapedNoise, covariance_root, noise_shape
 from jaxsde._functions.per_point import per_point_evaluator
-from jaxsde._functions.sketch import stacked_values
+from jaxsde._functions.sketch import Sketch, stacked_values
 from jaxsde._functions.tables import unbounded
 from jaxsde._likelihood.statespace.model import NUM_REFERENCE_STATES, shape_sizes
+from jaxsde._model.effects.form import Form
 from jaxsde._results.estimate import Estimate
 from jaxsde._support import validate
 from jaxsde._support.compiling import tuned_jit
 
-# Takes a pytree of arrays that describe the draws, and one point for each path. Returns the drift less any known part,
-# (paths, d), and σ, (paths, d, d).
-Evaluator = Callable[[Any, Array], tuple[Array, Array]]
+# A pytree that can be called with one point for each path. Returns the drift less any known part, (paths, d), and σ,
+# (paths, d, d), each under that path's draw.
+Evaluator = Callable[[Array], tuple[Array, Array]]
 
-# A polynomial runs away far from the data. Beyond this fraction of their range on either side, the drift and the noise
-# are held constant, which keeps such a path finite.
+# A polynomial grows without limit far from the data. Beyond this fraction of their range on either side, the drift and
+# the noise are held constant.
 _EXTRAPOLATION_MARGIN = 0.5
 # The states over which each draw's mean σ² is taken: fewer than the filter uses, since there are many draws.
 _NUM_AVERAGING_STATES = NUM_REFERENCE_STATES // 8
+# The substeps into which each step of the likelihood is cut, to make the Euler scheme follow the SDE itself.
+_SUBSTEPS_FOR_AN_SDE = 8
+
+
+def describes_an_sde(estimate: Estimate) -> bool:
+    """Return whether a fit describes the SDE itself, as it does with the finite-step correction or a filter.
+
+    A fit by the Euler likelihood describes the Markov chain at the data's own step, and is simulated at that step.
+    """
+    return estimate.model.finite_step or estimate.filter_setup is not None
+
+
+def default_substeps(estimate: Estimate, dt: float) -> int:
+    """Return the number of Euler steps in a recorded step of length `dt`."""
+    likelihood_step = estimate.series.dt if estimate.filter_setup is None else estimate.filter_setup.longest_substep
+    num_likelihood_steps = int(np.ceil(dt / likelihood_step - 1e-9))  # rounding must not add one
+    return num_likelihood_steps * _SUBSTEPS_FOR_AN_SDE if describes_an_sde(estimate) else num_likelihood_steps
 
 
 def _reflect(states: Array, walls: np.ndarray, num_velocities: int) -> Array:
@@ -47,8 +67,8 @@ def _reflect(states: Array, walls: np.ndarray, num_velocities: int) -> Array:
     return reflected.at[:, num_velocities : 2 * num_velocities].multiply(velocity_signs)
 
 
-def _exact_evaluator(estimate: Estimate, path_draws: np.ndarray) -> tuple[Evaluator, Any]:
-    """Return an evaluator of each path's own draw, and the arrays that it takes."""
+def _exact_evaluator(estimate: Estimate, path_draws: np.ndarray) -> Evaluator:
+    """Return an evaluator of each path's own draw."""
     drift_field, noise_field = estimate.fields
     drift, drift_arrays = per_point_evaluator(drift_field, path_draws)
     sigma, sigma_arrays = noise_field.per_point_root(path_draws)
@@ -57,125 +77,115 @@ def _exact_evaluator(estimate: Estimate, path_draws: np.ndarray) -> tuple[Evalua
         """Return the drift and σ at each path's point."""
         return drift(arrays[0], points), sigma(arrays[1], points)
 
-    return evaluate, (drift_arrays, sigma_arrays)
+    return Partial(evaluate, (drift_arrays, sigma_arrays))
 
 
-def _approximate_evaluator(estimate: Estimate, draws: np.ndarray) -> tuple[Evaluator, Any]:
-    """Return an evaluator of approximations to `draws`, which share the paths equally, and the arrays that it takes.
+@dataclass(frozen=True, eq=False)
+class _ApproximateEvaluator:
+    """An evaluator of approximations to some draws, which share the paths equally.
 
     It is many times quicker than the exact one, and close to it within the range of the data.
-    """
-    drift_field, noise_field = estimate.fields
-    drift = replace(drift_field, known=None).taken(draws)
-    noise = noise_field.taken(draws)
-    shape = noise.shape if isinstance(noise, ShapedNoise) else None
-    dim = estimate.series.dim
-    fitting_points = estimate.sketcher.points
-    targets = np.concatenate([drift.draws(fitting_points), noise.parameter_draws(fitting_points)], axis=-1)[0]
-    approximations = estimate.sketcher.sketch_together(targets, shape_sizes(shape, fitting_points, dim))
-
-    def evaluate(stacked_approximations: Any, points: Array) -> tuple[Array, Array]:
-        """Return the drift and σ at each path's point."""
-        values = stacked_values(stacked_approximations, points)
-        shape_factor = noise_shape(shape, points, dim)
-        root = covariance_root(values[:, dim:])
-        drift_values = values[:, :dim]
-        sigma = shape_factor[:, None, None] * root if shape_factor.ndim == 1 else shape_factor @ root
-        return drift_values, sigma
-
-    # The approximations have the same basis functions, so only these two arrays differ.
-    weights = np.stack([approximation.weights for approximation in approximations])
-    limits = np.stack([approximation.limits for approximation in approximations])
-    return evaluate, replace(approximations[0], weights=weights, limits=limits)
-
-
-class Simulator:
-    """Simulates a fixed set of paths, a fixed number of steps at a time. It compiles once, however often it is run.
 
     Attributes:
-        estimate: What the fit holds.
-        path_draws: (paths,), the posterior draw of each path, numbered through all the chains.
-        steps: The number of steps that one run records.
+        approximations: Those of the drift and of the noise's parameters. Their weights and limits lead with the draw.
+        shape: The user's factor σ₀ on the noise, or None.
+        dim: The number d of the drift's outputs.
     """
 
-    def __init__(
-        self, estimate: Estimate, draws: np.ndarray, paths_per_draw: int, steps: int, substeps: int, *, reflecting: bool
-    ) -> None:
-        """Prepare the simulation.
+    approximations: Sketch
+    shape: Callable[..., Any] | None
+    dim: int
 
-        Args:
-            estimate: What the fit holds.
-            draws: The posterior draws to simulate under, numbered through all the chains.
-            paths_per_draw: How many consecutive paths each of them gets.
-            steps: The number of steps that one run records.
-            substeps: The number of steps of the integrator inside each.
-            reflecting: Whether paths are reflected at the ends of the data's range. They can then do with quick
-                approximations of the draws, and they take Heun's steps.
-        """
-        self.estimate = estimate
-        self.path_draws = np.repeat(draws, paths_per_draw)
-        self.steps, self._substeps = checked_sizes(steps, len(self.path_draws), substeps, estimate.form.state_size)
-        self._reflecting = reflecting
-        if reflecting:
-            self._evaluate, self._draw_arrays = _approximate_evaluator(estimate, draws)
-        else:
-            self._evaluate, self._draw_arrays = _exact_evaluator(estimate, self.path_draws)
+    @classmethod
+    def of(cls, estimate: Estimate, draws: np.ndarray) -> "_ApproximateEvaluator":
+        """Return the evaluator of these posterior draws."""
+        drift_field, noise_field = estimate.fields
+        drift = replace(drift_field, known=None).taken(draws)
+        noise = noise_field.taken(draws)
+        shape = noise.shape if isinstance(noise, ShapedNoise) else None
+        dim = estimate.series.dim
+        points = estimate.sketcher.points
+        targets = np.concatenate([drift.draws(points), noise.parameter_draws(points)], axis=-1)[0]
+        points_in_range = np.clip(points, *estimate.domain.clip_bounds_with_drivers)  # σ₀ may be undefined beyond it
+        approximations = estimate.sketcher.sketch_together(targets, shape_sizes(shape, points_in_range, dim))
 
-        self._form = form_by_path(estimate, self.path_draws)
-        # Where the effects' variances follow σ², this is the σ² (paths, d) at which they have their stated values.
-        self._reference_variance = None
-        if estimate.variances_follow_noise:
-            covariances = estimate.noise.taken(draws).draws(estimate.states(_NUM_AVERAGING_STATES))[0]
-            mean_variances = np.einsum("mnkk->mnk", covariances).mean(axis=1)
-            self._reference_variance = np.repeat(mean_variances, paths_per_draw, axis=0)
+        # The approximations have the same basis functions, so only these two arrays differ.
+        weights = np.stack([approximation.weights for approximation in approximations])
+        limits = np.stack([approximation.limits for approximation in approximations])
+        return cls(replace(approximations[0], weights=weights, limits=limits), shape, dim)
 
-        # In a corner that the states never visit, the fitted σ can be anything. Under effects it is capped, so that the
-        # noise of one step of the data cannot cross more than their whole range.
-        data_range = np.ptp(estimate.domain.bounds, axis=0)
-        self._max_sigma = data_range[None, estimate.form.driven] / np.sqrt(estimate.series.dt)
+    def __call__(self, points: Array) -> tuple[Array, Array]:
+        """Return the drift and σ at each path's point."""
+        values = stacked_values(self.approximations, points)
+        shape_factor = noise_shape(self.shape, points, self.dim)
+        root = covariance_root(values[:, self.dim :])
+        sigma = shape_factor[:, None, None] * root if shape_factor.ndim == 1 else shape_factor @ root
+        return values[:, : self.dim], sigma
 
-        # This goes round the cache of `tuned_jit`, so that the program is not kept beyond this object.
-        self._compiled_paths = tuned_jit.__wrapped__(self._paths, jax.default_backend(), compile_quickly=True)
 
-    def full_states(self, states: np.ndarray, random: np.random.Generator) -> np.ndarray:
-        """Return the full state of each path. A hidden force that `states` lack is drawn from its stationary law."""
-        if self._form.force is None or states.shape[1] == self.estimate.form.state_size:
-            return states
-        force_variance = self._form.force.variance.T
-        return np.hstack([states, np.sqrt(force_variance) * random.normal(size=force_variance.shape)])
+jax.tree_util.register_dataclass(_ApproximateEvaluator, ["approximations"], ["shape", "dim"])
 
-    def _fitted_coefficients(
-        self, draw_arrays: Any, states: Array, exogenous: Exogenous, substep: Array
-    ) -> tuple[Array, Array]:
+
+@dataclass(frozen=True, eq=False)
+class _Dynamics:
+    """All that moves the full state of some paths. It is a pytree, so fits of one structure can share a program.
+
+    Attributes:
+        evaluate: The fitted drift and σ.
+        form: The form of each path, without the parts that only concern a reading.
+        limits: (2, s), the range of the state beyond which the fitted drift and σ are held constant.
+        max_sigma: (1, d), a cap on the size of σ, which is infinite if there is none.
+        reference_variance: (paths, d). Where the effects' variances follow σ², this is the σ² at which they have their
+            stated values. None if they do not.
+        walls: (2, size), at which the paths are reflected, or None.
+        confinement: What keeps the paths from running away if there are no walls, and otherwise None.
+        known: The user's known part of the drift, or None.
+        substeps: The number of steps of the integrator inside each recorded step.
+        heun: Whether those are Heun's steps, and not Euler's.
+    """
+
+    evaluate: Evaluator
+    form: Form
+    limits: np.ndarray
+    max_sigma: np.ndarray
+    reference_variance: np.ndarray | None
+    walls: np.ndarray | None
+    confinement: Confinement | None
+    known: Callable[..., Any] | None
+    substeps: int
+    heun: bool
+
+    def _fitted_coefficients(self, states: Array, exogenous: Exogenous, substep: Array) -> tuple[Array, Array]:
         """Return the fitted drift (paths, d) and σ (paths, d, d) at the full `states`, before any effect."""
-        domain = self.estimate.domain
-        margins = np.array([[-_EXTRAPOLATION_MARGIN], [_EXTRAPOLATION_MARGIN]]) * np.ptp(domain.bounds, axis=0)
-        limits = domain.clip_bounds + margins
-        clipped_states = jnp.clip(states[:, : domain.dim], limits[:1], limits[1:])
+        clipped_states = jnp.clip(states[:, : self.form.num_arguments], self.limits[:1], self.limits[1:])
         points = clipped_states
         if exogenous.drivers is not None:
-            mid_substep_drivers = exogenous.drivers[:, 0] + exogenous.drivers[:, 1] * (substep + 0.5) / self._substeps
+            mid_substep_drivers = exogenous.drivers[:, 0] + exogenous.drivers[:, 1] * (substep + 0.5) / self.substeps
             points = jnp.hstack([clipped_states, mid_substep_drivers])
-        drift, sigma = self._evaluate(draw_arrays, points)
-        return drift + known_drift(self.estimate.drift.known, clipped_states, self.estimate.series.dim), sigma
+        drift, sigma = self.evaluate(points)
+        return drift + known_drift(self.known, clipped_states, self.form.dim), sigma
 
-    def _jump_drift(self, sigma: Array, exogenous: Exogenous, substep: Array, dt: Array) -> Array:
+    def _jump_drift(
+        self, states: Array, noise_variance: Array, exogenous: Exogenous, substep: Array, h: Array
+    ) -> Array:
         """Return the extra drift, (paths, d), that makes a step's jump within the one substep in which it falls."""
         assert exogenous.jump is not None and exogenous.jump_time is not None
-        volatility = 1.0 if exogenous.volatility is None else exogenous.volatility[:, None]
-        relative_sd: float | Array = 1.0
-        if self._reference_variance is not None:
-            relative_sd = jnp.sqrt(jnp.sum(sigma**2, axis=2) * volatility / self._reference_variance)
-        jump = relative_sd * exogenous.jump
-        is_jump_substep = jnp.floor(exogenous.jump_time * self._substeps) == substep
-        return jump * is_jump_substep[:, None] * self._substeps / dt
+        jump = jnp.asarray(exogenous.jump)
+        if self.reference_variance is not None:
+            jump = jump * jnp.sqrt(noise_variance / self.reference_variance)
+        if self.confinement is not None:
+            jump = confined_jump(self.confinement, self.form, states, jump)
+        is_jump_substep = jnp.floor(exogenous.jump_time * self.substeps) == substep
+        return jnp.where(is_jump_substep[:, None], jump / h, 0.0)
 
     def _full_coefficients(self, states: Array, drift: Array, sigma: Array, h: float | Array) -> tuple[Array, Array]:
         """Return the drift and σ of the full state, from those of the d coordinates on which the fitted ones act.
 
         Under inertia, a position moves with the velocity of a time `h` later.
         """
-        form = self._form
+        form = self.form
+        if form.state_size == form.dim:
+            return drift, sigma
         force_start = form.num_arguments
         full_sigma = jnp.zeros((len(states), form.state_size, form.state_size))
         full_sigma = full_sigma.at[:, form.driven, form.driven].set(sigma)
@@ -184,8 +194,8 @@ class Simulator:
             force = states[:, force_start:]
             decay_rate = form.force.rate.T
             relative_variance: float | Array = 1.0
-            if self._reference_variance is not None:
-                relative_variance = jnp.sum(sigma**2, axis=2) / self._reference_variance
+            if self.reference_variance is not None:
+                relative_variance = jnp.sum(sigma**2, axis=2) / self.reference_variance
             drift_blocks = [drift + force, -decay_rate * force]
             force_sigma = jnp.sqrt(2 * decay_rate * form.force.variance.T * relative_variance)
             force_sigma = force_sigma[:, :, None] * jnp.eye(form.dim)[None]
@@ -195,42 +205,187 @@ class Simulator:
             drift_blocks = [new_velocity, *drift_blocks]
         return jnp.concatenate(drift_blocks, axis=1), full_sigma
 
-    def _coefficients(
-        self, draw_arrays: Any, dt: Array, states: Array, exogenous: Exogenous, substep: Array
-    ) -> tuple[Array, Array]:
-        """Return the drift and σ of the full `states` in one substep, under all the effects."""
-        drift, sigma = self._fitted_coefficients(draw_arrays, states, exogenous, substep)
-        if self.estimate.filter_setup is None:
-            return drift, sigma
-        sigma = sigma * jnp.minimum(1, self._max_sigma / jnp.linalg.norm(sigma, axis=2))[:, :, None]
+    def coefficients(self, dt: Array, states: Array, exogenous: Exogenous, substep: Array) -> tuple[Array, Array]:
+        """Return the drift and σ of the full `states` in one substep of a step of length `dt`, under every effect."""
+        h = dt / self.substeps
+        drift, sigma = self._fitted_coefficients(states, exogenous, substep)
+        sigma = sigma * jnp.minimum(1, self.max_sigma / jnp.linalg.norm(sigma, axis=2))[:, :, None]
+        volatility = 1.0 if exogenous.volatility is None else exogenous.volatility[:, None]
+        noise_variance = jnp.sum(sigma**2, axis=2) * volatility
+        if self.confinement is not None:
+            drift = confined_drift(self.confinement, self.form, states, drift, noise_variance, h)
         if exogenous.jump is not None:
-            drift = drift + self._jump_drift(sigma, exogenous, substep, dt)
+            drift = drift + self._jump_drift(states, noise_variance, exogenous, substep, h)
         # In an Euler step a position must move with the new velocity, or every oscillation would gain energy. Heun's
         # step has no need of that.
-        h = 0.0 if self._reflecting else dt / self._substeps
-        drift, sigma = self._full_coefficients(states, drift, sigma, h)
+        drift, sigma = self._full_coefficients(states, drift, sigma, 0.0 if self.heun else h)
         if exogenous.volatility is not None:
             sigma = sigma * jnp.sqrt(exogenous.volatility)[:, None, None]
         return drift, sigma
 
-    def _paths(self, draw_arrays: Any, start: Array, key: Array, dt: Array, exogenous: Exogenous) -> Array:
-        """Return the paths of the full state. This is the function that is compiled."""
-        reflect = None
-        if self._reflecting:
-            domain = self.estimate.domain
-            walls = np.hstack([domain.clip_bounds, unbounded(self.estimate.form.state_size - domain.dim)])
-            reflect = partial(_reflect, walls=walls, num_velocities=domain.num_velocities)
-        return euler_paths(
-            partial(self._coefficients, draw_arrays, dt),
-            start,
-            key,
-            dt,
-            self.steps,
-            self._substeps,
-            reflect=reflect,
-            exogenous=exogenous,
-            heun=self._reflecting,
+    def reflected(self, states: Array) -> Array:
+        """Return the full states, with any that have passed a wall mirrored back inside."""
+        if self.walls is None:
+            return states
+        return _reflect(states, self.walls, num_velocities=self.form.num_arguments - self.form.dim)
+
+
+jax.tree_util.register_dataclass(
+    _Dynamics,
+    ["evaluate", "form", "limits", "max_sigma", "reference_variance", "walls", "confinement"],
+    ["known", "substeps", "heun"],
+)
+
+
+def _even_paths(dynamics: _Dynamics, steps: int, start: Array, key: Array, dt: Array, exogenous: Exogenous) -> Array:
+    """Return the paths of the full state over `steps` steps of length `dt`. This function is compiled."""
+    return euler_paths(
+        partial(dynamics.coefficients, dt),
+        start,
+        key,
+        dt,
+        steps,
+        dynamics.substeps,
+        reflect=dynamics.reflected,
+        exogenous=exogenous,
+        heun=dynamics.heun,
+    )
+
+
+def _uneven_paths(
+    dynamics: _Dynamics, start: Array, normals: Array, lengths: Array, exogenous: Exogenous
+) -> tuple[Array, Array]:
+    """Return the full state after each step, (steps, paths, size), and σ² in it, (steps, paths, d).
+
+    The steps have the `lengths` (steps, paths), and no substeps. This function is compiled. It is handed its `normals`,
+    since a generator of them would double the time that this takes.
+    """
+
+    def step(states: Array, of_step: tuple[Array, Array, Exogenous]) -> tuple[Array, tuple[Array, Array]]:
+        """Advance the states by one step, and record them."""
+        step_normals, step_lengths, step_exogenous = of_step
+        h = step_lengths[:, None]
+        coefficients = partial(dynamics.coefficients, h, exogenous=step_exogenous, substep=jnp.zeros(()))
+        states, sigma = euler_step(coefficients, states, step_normals, h, heun=dynamics.heun)
+        states = dynamics.reflected(states)
+        return states, (states, jnp.sum(sigma[:, dynamics.form.driven] ** 2, axis=2))
+
+    return lax.scan(step, start, (normals, lengths, exogenous))[1]
+
+
+def _without_reading(form: Form) -> Form:
+    """Return a form without the parts that only concern a reading, so that they call for no program of their own."""
+    no_error = np.zeros(form.dim)
+    return replace(
+        form, error_variance=no_error, error_floor=no_error, exposure=None, outliers=None, error_mixture=None
+    )
+
+
+def _reference_variances(estimate: Estimate, draws: np.ndarray) -> np.ndarray:
+    """Return each draw's mean σ² over the states of the record, (draws, d)."""
+    covariances = estimate.noise.taken(draws).draws(estimate.states(_NUM_AVERAGING_STATES))[0]
+    return np.einsum("mnkk->mnk", covariances).mean(axis=1)
+
+
+def _max_sigma(estimate: Estimate) -> np.ndarray:
+    """Return the cap (1, d) on the size of σ, which can be anything in a corner that the states never visit.
+
+    Under effects, the noise of one step of the data may not cross more than their whole range.
+    """
+    if estimate.filter_setup is None:
+        return np.full((1, estimate.series.dim), np.inf)
+    data_range = np.ptp(estimate.domain.bounds, axis=0)
+    return data_range[None, estimate.form.driven] / np.sqrt(estimate.series.dt)
+
+
+class Simulator:
+    """Simulates a fixed set of paths, a fixed number of steps at a time. It compiles once, however often it is run.
+
+    Attributes:
+        estimate: What the fit holds.
+        path_draws: (paths,), the posterior draw of each path, numbered through all the chains.
+        steps: The number of steps that one run records.
+        form: The form under each path's draw. What the effects set has the path as its last axis.
+        reference_variance: (paths, d), the σ² at which the effects' variances have their stated values, if they follow
+            σ². Otherwise None.
+    """
+
+    def __init__(
+        self,
+        estimate: Estimate,
+        draws: np.ndarray,
+        paths_per_draw: int,
+        steps: int,
+        substeps: int,
+        *,
+        reflecting: bool,
+        approximate: bool = False,
+    ) -> None:
+        """Prepare the simulation.
+
+        Args:
+            estimate: What the fit holds.
+            draws: The posterior draws to simulate under, numbered through all the chains.
+            paths_per_draw: How many consecutive paths each of them gets.
+            steps: The number of steps that one run records.
+            substeps: The number of steps of the integrator inside each.
+            reflecting: Whether paths are reflected at the ends of the data's range, and not just kept from running
+                away. They are then always approximate, and take Heun's steps.
+            approximate: Whether to use quick approximations of the draws, which are held constant beyond the data's
+                range; and Heun's steps, if the fit describes the SDE itself.
+        """
+        self.estimate = estimate
+        self.path_draws = np.repeat(draws, paths_per_draw)
+        self.steps, substeps = checked_sizes(steps, len(self.path_draws), substeps, estimate.form.state_size)
+        self.form = form_by_path(estimate, self.path_draws)
+        self.reference_variance = None
+        if estimate.variances_follow_noise:
+            self.reference_variance = np.repeat(_reference_variances(estimate, draws), paths_per_draw, axis=0)
+
+        domain = estimate.domain
+        evaluate: Evaluator
+        if approximate or reflecting:
+            evaluate = _ApproximateEvaluator.of(estimate, draws)
+            limits = domain.clip_bounds
+        else:
+            evaluate = _exact_evaluator(estimate, self.path_draws)
+            margins = np.array([[-_EXTRAPOLATION_MARGIN], [_EXTRAPOLATION_MARGIN]]) * np.ptp(domain.bounds, axis=0)
+            limits = domain.clip_bounds + margins
+        walls = np.hstack([domain.clip_bounds, unbounded(estimate.form.state_size - domain.dim)])
+        self._dynamics = _Dynamics(
+            evaluate=evaluate,
+            form=_without_reading(self.form),
+            limits=limits,
+            max_sigma=_max_sigma(estimate),
+            reference_variance=self.reference_variance,
+            walls=walls if reflecting else None,
+            confinement=None if reflecting else confinement_of(estimate),
+            known=estimate.drift.known,
+            substeps=substeps,
+            heun=reflecting or (approximate and describes_an_sde(estimate)),
         )
+        # A new function that goes round the cache of `tuned_jit`, so that the program is not kept beyond this object.
+        self._even_paths = tuned_jit.__wrapped__(
+            partial(_even_paths), jax.default_backend(), compile_quickly=True, static_argnums=1
+        )
+
+    def full_states(self, states: np.ndarray, random: np.random.Generator) -> np.ndarray:
+        """Return the full state of each path. A hidden force that `states` lack is drawn from its stationary law."""
+        if self.form.force is None or states.shape[1] == self.estimate.form.state_size:
+            return states
+        force_variance = self.form.force.variance.T
+        return np.hstack([states, np.sqrt(force_variance) * random.normal(size=force_variance.shape)])
+
+    def _prepare_run(
+        self, start: np.ndarray, dt: StepLengths, schedule: Schedule, seed: int
+    ) -> tuple[np.ndarray, Exogenous, Schedule]:
+        """Return the full states at the start of a run, what acts on the paths in it, and the next run's schedule."""
+        exogenous = draw_exogenous(self.estimate, self.form, schedule, dt, self.steps, seed)
+        start = self.full_states(start, np.random.default_rng([seed, 1]))
+        last_scores = None if exogenous.volatility_score is None else exogenous.volatility_score[-1]
+        end_times = step_ends(schedule, dt, self.steps)[-1]
+        next_schedule = schedule._replace(start_times=end_times, volatility_scores=last_scores)
+        return start, exogenous._replace(volatility_score=None), next_schedule
 
     def run(self, start: np.ndarray, dt: float, schedule: Schedule, seed: int) -> tuple[np.ndarray, Schedule]:
         """Simulate `steps` steps of length `dt`, from one start for each path.
@@ -244,14 +399,34 @@ class Simulator:
         """
         with jax.enable_x64(True):
             key = jax.random.key(validate.whole("seed", seed, 0))
-            exogenous = draw_exogenous(self.estimate, self._form, schedule, dt, self.steps, seed)
-            start = self.full_states(start, np.random.default_rng([seed, 1]))
-            without_scores = exogenous._replace(volatility_score=None)  # only the next schedule needs those
-            paths = np.asarray(self._compiled_paths(self._draw_arrays, start, key, dt, without_scores))
+            start, exogenous, next_schedule = self._prepare_run(start, dt, schedule, seed)
+            paths = np.asarray(self._even_paths(self._dynamics, self.steps, start, key, dt, exogenous))
         require_finite(paths)
-        last_scores = None if exogenous.volatility_score is None else exogenous.volatility_score[-1]
-        end_times = schedule.start_times + dt * self.steps
-        return paths, schedule._replace(start_times=end_times, volatility_scores=last_scores)
+        return paths, next_schedule
+
+    def run_unevenly(
+        self, start: np.ndarray, lengths: np.ndarray, schedule: Schedule, seed: int
+    ) -> tuple[np.ndarray, np.ndarray, Schedule]:
+        """Simulate `steps` steps that have the `lengths` (steps, paths). The simulator must have one substep.
+
+        Its program is kept, and serves every approximate simulator of the same structure and size.
+
+        Returns:
+            The paths, as `run` gives them; σ² in each step with any volatility, (paths, steps, d); and the schedule
+            with which a further run would go on.
+
+        Raises:
+            NumericalError: If a path does not stay finite.
+        """
+        assert self._dynamics.substeps == 1
+        compiled = tuned_jit(_uneven_paths, jax.default_backend(), compile_quickly=True, small_reductions=True)
+        with jax.enable_x64(True):
+            start, exogenous, next_schedule = self._prepare_run(start, lengths, schedule, seed)
+            normals = np.random.default_rng([seed, 3]).standard_normal((self.steps, *start.shape))
+            later_states, variances = map(np.asarray, compiled(self._dynamics, start, normals, lengths, exogenous))
+        paths = np.concatenate([start[None], later_states]).swapaxes(0, 1)
+        require_finite(paths)
+        return paths, variances.swapaxes(0, 1), next_schedule
 
     def visible_states(self, paths: np.ndarray) -> np.ndarray:
         """Return paths as users see them: without any hidden force, and with angles wrapped into the data's range."""

@@ -5,16 +5,13 @@ from typing import Any
 import numpy as np
 
 from jaxsde._dynamics.exogenous import Schedule
-from jaxsde._dynamics.fitted_paths import Simulator
+from jaxsde._dynamics.fitted_paths import Simulator, default_substeps
 from jaxsde._results.circumstances import checked_inputs
 from jaxsde._results.estimate import Estimate
 from jaxsde._results.score import last_complete_time
 from jaxsde._results.states import final_state_moments
 from jaxsde._support import validate
 from jaxsde._support.errors import DataWarning, InputError, warn
-
-# The substeps into which each step of the likelihood is cut, to make the Euler scheme follow the SDE itself.
-_SUBSTEPS_FOR_AN_SDE = 8
 
 
 def _draw_final_states(estimate: Estimate, num_paths: int, random: np.random.Generator) -> np.ndarray:
@@ -59,19 +56,6 @@ def _schedule(
     return Schedule(np.full(num_paths, start_time), input_rows[:steps, None], continues_record)
 
 
-def _default_substeps(estimate: Estimate, dt: float) -> int:
-    """Return the number of Euler steps in a recorded step of length `dt`.
-
-    A fit by the Euler likelihood describes the Markov chain at the data's own step, and is simulated at that step. A
-    fit with the finite-step correction or a filter describes the SDE, and needs finer ones.
-    """
-    likelihood_step = estimate.series.dt if estimate.filter_setup is None else estimate.filter_setup.longest_substep
-    num_likelihood_steps = int(np.ceil(dt / likelihood_step - 1e-9))  # rounding must not add one
-    if estimate.model.finite_step or estimate.filter_setup is not None:
-        return num_likelihood_steps * _SUBSTEPS_FOR_AN_SDE
-    return num_likelihood_steps
-
-
 def _warn_if_beyond_data(estimate: Estimate, paths: np.ndarray) -> None:
     """Warn if any of the paths, (paths, steps + 1, s), leaves the range of the data."""
     low, high = estimate.domain.clip_bounds
@@ -102,7 +86,7 @@ def predictive_paths(
     num_paths = validate.whole("paths", paths)
     dt = estimate.series.dt if dt is None else validate.positive("dt", dt)
     if substeps is None:
-        substeps = _default_substeps(estimate, dt)
+        substeps = default_substeps(estimate, dt)
     random = np.random.default_rng(validate.whole("seed", seed, 0))
     draws = random.integers(estimate.drift.num_draws, size=num_paths)
     schedule = _schedule(estimate, validate.whole("steps", steps), num_paths, time, inputs, from_last_state=x0 is None)

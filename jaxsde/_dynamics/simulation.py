@@ -21,6 +21,27 @@ Coefficients = Callable[[Array, Any, Array], tuple[Array, Array]]
 _BYTES_PER_VALUE = 32.0  # room for four copies of the paths, in float64
 
 
+def euler_step(
+    coefficients: Callable[[Array], tuple[Array, Array]], states: Array, normals: Array, h: Any, *, heun: bool
+) -> tuple[Array, Array]:
+    """Return the states (paths, d) after one Euler-Maruyama step, and the σ with which it was taken.
+
+    Args:
+        coefficients: The drift and σ, as a function of the states.
+        states: (paths, d), the states before the step.
+        normals: (paths, d), standard normal numbers.
+        h: The length of the step: a number, or (paths, 1).
+        heun: Whether to average the drift over both ends of the step, as Heun's scheme does.
+    """
+    drift, sigma = coefficients(states)
+    noise = sigma[:, None] * normals if sigma.ndim == 1 else jnp.sum(sigma * normals[:, None, :], axis=2)
+    states = states + drift * h + noise * jnp.sqrt(h)
+    if heun:
+        drift_at_end, _ = coefficients(states)
+        states = states + (drift_at_end - drift) * h / 2
+    return states, sigma
+
+
 def euler_paths(
     coefficients: Coefficients,
     start: Array,
@@ -51,12 +72,7 @@ def euler_paths(
     def substep(step_exogenous: Any, state: Array, index_and_normals: tuple[Array, Array]) -> tuple[Array, None]:
         """Advance the states by one substep."""
         index, normals = index_and_normals
-        drift, sigma = coefficients(state, step_exogenous, index)
-        noise = sigma[:, None] * normals if sigma.ndim == 1 else jnp.sum(sigma * normals[:, None, :], axis=2)
-        state = state + drift * h + noise * jnp.sqrt(h)
-        if heun:
-            drift_at_end, _ = coefficients(state, step_exogenous, index)
-            state = state + (drift_at_end - drift) * h / 2
+        state, _ = euler_step(lambda states: coefficients(states, step_exogenous, index), state, normals, h, heun=heun)
         if reflect is not None:
             state = reflect(state)
         return state, None

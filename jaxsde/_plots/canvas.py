@@ -111,6 +111,11 @@ def axis_label(fit: BaseFit, name: str) -> str:
     return name_with_unit(fit.series, name)
 
 
+def time_unit_suffix(fit: BaseFit) -> str:
+    """Return the end of a time's label, such as " (s)", or "" if the unit is not known."""
+    return f" ({fit.series.time_unit})" if fit.series.time_unit else ""
+
+
 def rate_unit_suffix(fit: BaseFit, name: str = "", power: str = "") -> str:
     """Return the end of a rate's label, such as " (m² per s)", or "" if no unit is known.
 

@@ -25,6 +25,7 @@ from jaxsde._plots.canvas import (
     prepare_axes,
     rate_unit_suffix,
     state_coordinate,
+    time_unit_suffix,
 )
 from jaxsde._results.states import has_reading_errors, hidden_states
 from jaxsde._support import validate
@@ -46,14 +47,9 @@ _SMOOTHING_ROWS = 1_000  # a reading more than this many rows later says nothing
 _STEPS_BETWEEN_PATHS = 3  # the gap that is left where one path ends and the next begins
 
 
-def _time_unit_suffix(fit: BaseFit) -> str:
-    """Return the end of a time's label, such as " (s)", or "" if the unit is not known."""
-    return f" ({fit.series.time_unit})" if fit.series.time_unit else ""
-
-
 def _prepare_time_axes(fit: BaseFit, ax: Axes | None, ylabel: str) -> Axes:
     """Label and style `ax`, or new axes if it is None, for a plot against time, and return them."""
-    return prepare_axes(ax, f"time{_time_unit_suffix(fit)}", ylabel)
+    return prepare_axes(ax, f"time{time_unit_suffix(fit)}", ylabel)
 
 
 def _lay_out_times(fit: BaseFit, ax: Axes) -> np.ndarray:
@@ -331,7 +327,7 @@ def forecast(
     forecast_start = ahead.median[0, : fit.series.dim]
     past_times, past_values = _end_of_record(fit, _PAST_PER_FORECAST_STEP * steps, forecast_start)
 
-    ax = prepare_axes(ax, f"time from the last observation{_time_unit_suffix(fit)}", axis_label(fit, name))
+    ax = prepare_axes(ax, f"time from the last observation{time_unit_suffix(fit)}", axis_label(fit, name))
     ax.plot(past_times, past_values[:, column], color="0.45", linewidth=0.8, label="data")
     draw_curve(ax, ahead.times, ahead.median[:, column], (ahead.lower[:, column], ahead.upper[:, column]), prob)
     add_legend(ax)

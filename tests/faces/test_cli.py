@@ -61,7 +61,8 @@ def test_the_report_is_self_contained_and_names_stay_text(result):
         not {"script", "b", "link"} & {tag for tag, _ in tags} and "&lt;script&gt;" in page and "&lt;b&gt;well" in page
     )
     sources = [attributes["src"] for tag, attributes in tags if tag == "img"]
-    assert len(sources) == 10 and all(source.startswith("data:image/png") for source in sources)
+    assert len(sources) == 14 and all(source.startswith("data:image/png") for source in sources)
+    assert "could not be drawn" not in page and page.index("and replicates of it") < page.index("<h2>Transitions")
     assert page.index("verdict ") < page.index("<img") and f"jaxsde {jaxsde.__version__}" in page
 
 

@@ -1,0 +1,329 @@
+"""The check of whether the fit behaves like the record over the long run, which no test of single steps can show.
+
+The record is compared with its *replicates*, which are records like it that were simulated from the fit. Each column is
+compared in its histogram, its mean squared displacement at all lags, and its *dwell times*. For those, the column has a
+low and a high level. It dwells at the one that it reached last, until it reaches the other.
+"""
+
+from collections.abc import Iterator, Sequence
+from typing import NamedTuple
+
+import numpy as np
+from scipy.special import ndtri
+
+from jaxsde._checks.finding import Finding, critical_z
+from jaxsde._data.displacements import mean_squared_displacement, pair_starts
+from jaxsde._data.series import wrap
+from jaxsde._results.derived import Transition
+from jaxsde._results.estimate import Estimate
+from jaxsde._results.replicated import Excerpt, Replicates
+
+# A difference matters from this ratio of two times or two mean squares, or this difference of two shares of the time.
+_LARGE_RATIO = 1.5
+_LARGE_SHARE = 0.15
+# The replicates' sd on the record's side of their median is taken from this quantile, which allows for a skewed law.
+_SD_QUANTILE = 0.9
+
+_MIN_READINGS = 50  # with fewer, a column has no long run
+_SHARES = np.linspace(0.05, 0.95, 10)  # of all the readings, below the values at which histograms are compared
+_MAX_POOLED_READINGS = 20_000  # enough for those quantiles
+
+_LAG_FACTOR = 1.5  # from one lag to the next
+_MAX_PAIRS = 4_000  # at each lag; more would overlap, and add little
+_MIN_SHARE_OF_PAIRS = 0.25  # a lag is used if it has this share of the first lag's pairs, and is under half of a path
+_CLIPPED_SHARE = 0.005  # of the readings in each tail, so that a few wild ones cannot decide a mean square
+
+_MIN_DWELLS = 10  # in the record or in a typical replicate: a mean of fewer says too little
+_TINY = 1e-300  # keeps a logarithm finite
+
+
+class Comparison(NamedTuple):
+    """One statistic of a column at k places, in the record and in each replicate.
+
+    Attributes:
+        places: (k,), where it is taken: values of the column, or lags in units of time.
+        record: (k,), the record's statistic.
+        replicates: (replicates, k), theirs.
+    """
+
+    places: np.ndarray
+    record: np.ndarray
+    replicates: np.ndarray
+
+
+class Dwells(NamedTuple):
+    """The stays of one record at the low level, which is 0, and at the high level, which is 1.
+
+    Attributes:
+        levels: (stays,), the level of each.
+        durations: (stays,), how long it lasted.
+        is_complete: (stays,), whether it ended by reaching the other level, and not with its path.
+    """
+
+    levels: np.ndarray
+    durations: np.ndarray
+    is_complete: np.ndarray
+
+
+class _Difference(NamedTuple):
+    """The place at which the record differs most from its replicates, among those where it differs beyond doubt.
+
+    Attributes:
+        place: The value or the lag.
+        record: The record's statistic there.
+        replicates: The median of theirs.
+    """
+
+    place: float
+    record: float
+    replicates: float
+
+
+def column_readings(estimate: Estimate, replicates: Replicates, column: int) -> np.ndarray:
+    """Return a column of the record and then of each replicate, (1 + replicates, n). An angle is taken in one turn."""
+    readings = np.concatenate([replicates.record.values[None, :, column], replicates.values[:, :, column]])
+    center = estimate.frame.center[column]
+    return center + wrap(readings - center, estimate.series.periods[column : column + 1])
+
+
+def compare_histograms(readings: np.ndarray) -> Comparison:
+    """Compare the shares of the `column_readings` that lie below some values."""
+    readings = readings[:, np.isfinite(readings[0])]
+    stride = -(-readings.size // _MAX_POOLED_READINGS)
+    values = np.unique(np.quantile(readings[:, ::stride], _SHARES))
+    shares = np.stack([np.mean(readings <= value, axis=1) for value in values], axis=1)
+    return Comparison(values, shares[0], shares[1:])
+
+
+def compare_displacements(readings: np.ndarray, record: Excerpt, period: float) -> Comparison:
+    """Compare the mean squared displacements of the `column_readings`, at lags from one row to half of a path."""
+    is_read = np.isfinite(readings[0])
+    if not period:
+        limits = np.quantile(readings[:, is_read], [_CLIPPED_SHARE, 1 - _CLIPPED_SHARE], axis=1, keepdims=True)
+        readings = np.clip(readings, *limits)
+    by_row = np.ascontiguousarray(readings.T)  # each record stands in the place of a coordinate
+    periods = np.full(len(readings), period)
+
+    longest_lag = max(1, np.diff(record.path_starts, append=len(is_read)).max() // 2)
+    lags = np.unique(np.round(_LAG_FACTOR ** np.arange(np.log(longest_lag) // np.log(_LAG_FACTOR) + 1))).astype(int)
+    num_pairs, times, mean_squares = [], [], []
+    for lag in lags:
+        rows = pair_starts(record.path_starts, len(is_read), lag, _MAX_PAIRS)
+        rows = rows[is_read[rows] & is_read[rows + lag]]
+        num_pairs.append(len(rows))
+        if len(rows) > _MIN_SHARE_OF_PAIRS * max(num_pairs):
+            times.append(np.mean(record.times[rows + lag] - record.times[rows]))
+            mean_squares.append(mean_squared_displacement(by_row[rows], by_row[rows + lag], periods))
+    by_record = np.reshape(mean_squares, (-1, len(readings))).T
+    return Comparison(np.array(times), by_record[0], by_record[1:])
+
+
+def dwell_levels(values: np.ndarray) -> np.ndarray:
+    """Return the low and the high level of a column, (2,): the means of the two groups that its values best fall into.
+
+    With two modes they are near the modes. With one they are about 0.8 sd to either side of it.
+    """
+    values = np.sort(values[np.isfinite(values)])
+    values = np.clip(values, *np.quantile(values, [_CLIPPED_SHARE, 1 - _CLIPPED_SHARE]))
+    num_low = np.arange(1, len(values))
+    num_high = len(values) - num_low
+    low_sums = np.cumsum(values)[:-1]
+    low_means = low_sums / num_low
+    high_means = (values.sum() - low_sums) / num_high
+    best = np.argmax(num_low * num_high * (high_means - low_means) ** 2)  # Otsu's criterion
+    return np.array([low_means[best], high_means[best]])
+
+
+def dwells_of(readings: np.ndarray, record: Excerpt, levels: np.ndarray) -> list[Dwells]:
+    """Return the stays at two `levels` of each record among the `column_readings`."""
+    path_of_row = record.path_of_row
+    path_end_times = record.times[np.append(record.path_starts[1:], len(path_of_row)) - 1]
+    dwells = []
+    for values in readings:
+        rows = np.flatnonzero((values <= levels[0]) | (values >= levels[1]))
+        reached = (values[rows] >= levels[1]).astype(int)
+        begins_stay = (np.diff(reached, prepend=-1) != 0) | (np.diff(path_of_row[rows], prepend=-1) != 0)
+        first_rows = rows[begins_stay]
+        paths = path_of_row[first_rows]
+        is_complete = np.diff(paths, append=-1) == 0
+        end_times = np.where(is_complete, np.roll(record.times[first_rows], -1), path_end_times[paths])
+        dwells.append(Dwells(reached[begins_stay], end_times - record.times[first_rows], is_complete))
+    return dwells
+
+
+def compare_dwell_times(readings: np.ndarray, record: Excerpt) -> Comparison:
+    """Compare the mean dwell times of the `column_readings`, at each level that is left often enough.
+
+    A mean is the time at a level over the number of times that it is left. With no time there, it is NaN.
+    """
+    levels = dwell_levels(readings[0])
+    dwells = dwells_of(readings, record, levels)
+    total_times = np.array([np.bincount(stays.levels, stays.durations, minlength=2) for stays in dwells])
+    counts = np.array([np.bincount(stays.levels[stays.is_complete], minlength=2) for stays in dwells])
+    mean_times = np.where(total_times > 0, total_times / np.maximum(counts, 1), np.nan)
+    is_left_often = np.maximum(counts[0], np.median(counts[1:], axis=0)) >= _MIN_DWELLS
+    is_compared = is_left_often & np.isfinite(mean_times[0]) & (np.isfinite(mean_times[1:]).mean(axis=0) > 0.5)
+    return Comparison(levels[is_compared], mean_times[0, is_compared], mean_times[1:, is_compared])
+
+
+def _is_improbable(record: np.ndarray, replicates: np.ndarray, num_columns: int) -> np.ndarray:
+    """Return whether each of k statistics of the record lies beyond all the replicates', and many sds from them.
+
+    The statistics must be on a scale on which their law is roughly normal.
+    """
+    lowest, low, median, high, highest = np.nanquantile(replicates, [0, 1 - _SD_QUANTILE, 0.5, _SD_QUANTILE, 1], axis=0)
+    sd = np.where(record > median, high - median, median - low) / ndtri(_SD_QUANTILE)
+    is_far = np.abs(record - median) > critical_z(num_columns * len(record)) * sd
+    return is_far & ((record < lowest) | (record > highest))
+
+
+def _largest_difference(comparison: Comparison, num_columns: int, *, of_shares: bool) -> _Difference | None:
+    """Return the largest difference that is both improbable and large, or None if there is none.
+
+    Shares are compared by their difference, and all else by its ratio.
+    """
+    places, record, replicates = comparison
+    if not len(places):
+        return None
+    median = np.nanmedian(replicates, axis=0)
+    if of_shares:
+        is_improbable = _is_improbable(np.arcsin(np.sqrt(record)), np.arcsin(np.sqrt(replicates)), num_columns)
+        sizes = np.abs(record - median) / _LARGE_SHARE
+    else:
+        is_improbable = _is_improbable(np.log(record + _TINY), np.log(replicates + _TINY), num_columns)
+        sizes = np.abs(np.log(record + _TINY) - np.log(median + _TINY)) / np.log(_LARGE_RATIO)
+    largest = np.argmax(np.where(is_improbable, sizes, 0))
+    if not is_improbable[largest] or sizes[largest] < 1:
+        return None
+    return _Difference(places[largest], record[largest], median[largest])
+
+
+class _Discrepancy(NamedTuple):
+    """One way in which the fit does not behave like the record.
+
+    Attributes:
+        kind: Which comparison shows it.
+        seen: What was seen, as a clause.
+        advice: What to try, in sentences.
+    """
+
+    kind: str
+    seen: str
+    advice: str
+
+
+_IF_IT_MOVES_FURTHER = (
+    "The record keeps its direction for longer than the fit does, as under inertia, a delayed feedback or a hidden "
+    "oscillation."
+)
+_IF_IT_MOVES_LESS = (
+    "The record turns back sooner than the fit does, as under an oscillation, a delayed feedback, a long memory or a "
+    "wall."
+)
+_ADD_A_VARIABLE = "add the missing variable as a column or an input; for a delay, that is the series' own earlier value"
+_IF_THE_HISTOGRAM_DIFFERS = (
+    "Look for a floor or a wall, for regimes, or for a change along the record, and fit the parts separately (--rows)."
+)
+_IF_THE_DWELLS_DIFFER = (
+    "Quote the dwell times that were counted in the record. A hidden variable may set off its transitions: if it was "
+    "measured, add it as a column or an input."
+)
+
+
+def _time_text(estimate: Estimate, time: float) -> str:
+    """Return a time with its unit, if that is known."""
+    return f"{float(f'{time:.3g}'):g} {estimate.series.time_unit}".rstrip()
+
+
+def _displacement_advice(estimate: Estimate, difference: _Difference) -> str:
+    """Return what to try if the mean squared displacement differs."""
+    cause = _IF_IT_MOVES_FURTHER if difference.record > difference.replicates else _IF_IT_MOVES_LESS
+    if estimate.form.order == 2:
+        return f"{cause} If you can, {_ADD_A_VARIABLE}."
+    return f'{cause} Try --effects inertia,auto (in Python, effects=["inertia", "auto"]), or {_ADD_A_VARIABLE}.'
+
+
+def _column_discrepancies(estimate: Estimate, replicates: Replicates, column: int) -> Iterator[_Discrepancy]:
+    """Yield each way in which one column of the record differs from its replicates."""
+    series, record = estimate.series, replicates.record
+    name = series.names[column]
+    readings = column_readings(estimate, replicates, column)
+    if np.isfinite(readings[0]).sum() < _MIN_READINGS:
+        return
+
+    displacements = compare_displacements(readings, record, series.periods[column])
+    if difference := _largest_difference(displacements, series.dim, of_shares=False):
+        seen = (
+            f"over a time of {_time_text(estimate, difference.place)}, the mean squared displacement of {name} is "
+            f"{difference.record:.3g} in the record and {difference.replicates:.3g} in the simulations"
+        )
+        yield _Discrepancy("displacement", seen, _displacement_advice(estimate, difference))
+
+    if difference := _largest_difference(compare_histograms(readings), series.dim, of_shares=True):
+        seen = (
+            f"{name} is below {difference.place:.3g} for {difference.record:.0%} of the record and "
+            f"{difference.replicates:.0%} of a typical simulation"
+        )
+        yield _Discrepancy("histogram", seen, _IF_THE_HISTOGRAM_DIFFERS)
+
+    if difference := _largest_difference(compare_dwell_times(readings, record), series.dim, of_shares=False):
+        seen = (
+            f"the mean dwell time of {name} near {difference.place:.3g} is {_time_text(estimate, difference.record)} "
+            f"in the record and {_time_text(estimate, difference.replicates)} in the simulations"
+        )
+        yield _Discrepancy("dwell", seen, _IF_THE_DWELLS_DIFFER)
+
+
+def _time_ratio(transition: Transition) -> float:
+    """Return the ratio of the longer to the shorter of a transition's counted and fitted times, which both exist."""
+    assert transition.time is not None and transition.counted_time is not None
+    return max(transition.counted_time, transition.time.value) / min(transition.counted_time, transition.time.value)
+
+
+def _transition_discrepancy(estimate: Estimate, transition: Transition) -> _Discrepancy:
+    """Describe a transition between wells whose counted and fitted times disagree."""
+    assert transition.time is not None and transition.counted_time is not None
+    start, end = (
+        ", ".join(f"{name} = {value:.3g}" for name, value in zip(estimate.series.names, well, strict=True))
+        for well in (transition.start, transition.end)
+    )
+    seen = (
+        f"the mean dwell time before passing from {start} to {end} is {_time_text(estimate, transition.counted_time)} "
+        f"in the record and {_time_text(estimate, transition.time.value)} in the model"
+    )
+    return _Discrepancy("dwell", seen, _IF_THE_DWELLS_DIFFER)
+
+
+def check_long_run(
+    estimate: Estimate, replicates: Replicates | None, transitions: Sequence[Transition]
+) -> Iterator[Finding]:
+    """Yield one finding if the record differs from its `replicates`, or the fit gets the time of a transition wrong.
+
+    The `transitions` are the summary's, so that the two never contradict each other. The finding is minor only if all
+    that is wrong is such a time, by a small ratio.
+    """
+    discrepancies = []
+    if replicates is not None:
+        for column in range(estimate.series.dim):
+            discrepancies += _column_discrepancies(estimate, replicates, column)
+    is_serious = bool(discrepancies)
+    disagreeing = [transition for transition in transitions if not transition.agrees]
+    if disagreeing:
+        worst = max(disagreeing, key=_time_ratio)
+        discrepancies.insert(0, _transition_discrepancy(estimate, worst))
+        is_serious = is_serious or _time_ratio(worst) > _LARGE_RATIO
+    if not discrepancies:
+        return
+
+    first_of_each_kind: dict[str, _Discrepancy] = {}
+    for discrepancy in discrepancies:
+        first_of_each_kind.setdefault(discrepancy.kind, discrepancy)
+    reported = first_of_each_kind.values()
+    yield Finding(
+        kind="long_run",
+        serious=is_serious,
+        seen=f"Simulations of the fit do not behave like the record: {'; '.join(one.seen for one in reported)}.",
+        effect="The fit may describe single steps well, but its forecasts, its stationary law and its passage times "
+        "cannot be trusted.",
+        advice=" ".join(one.advice for one in reported),
+    )
