@@ -59,8 +59,11 @@ class Confinement(NamedTuple):
 
 
 def _noise_variance_rates(estimate: Estimate, states: np.ndarray) -> np.ndarray:
-    """Return the variance per unit time, (d,), that the noise and any jumps give to the coordinates that they move."""
+    """Return the variance per unit time, (d,), that the noise and any jumps give over the length of a path."""
     variances = np.einsum("nkk->k", estimate.noise.typical(states)) / len(states)
+    if estimate.form.fraction is not None:
+        steps_per_path = max(estimate.series.num_increments / len(estimate.series.path_starts), 1)
+        variances = variances * steps_per_path ** (2 * estimate.form.fraction.hurst - 1)
     jumps = estimate.form.jumps
     return variances if jumps is None else variances + jumps.rate * (jumps.mean**2 + jumps.sd**2)
 
@@ -112,8 +115,8 @@ def _keeps_coming_back(estimate: Estimate, noise_rates: np.ndarray, mean_step: f
     moves = num_steps > 0
 
     rates = _steepest_spreading(estimate, mean_step)
-    if not domain.num_velocities:
-        rates = np.maximum(rates, noise_rates)
+    if not domain.num_velocities:  # under a fractional noise, the slopes at short lags say nothing of the range
+        rates = np.maximum(rates, noise_rates) if estimate.form.fraction is None else noise_rates
     of_positions = stays_closer_than_free_paths((highest - lowest)[moves], num_steps[moves], rates * mean_step)
     if not domain.num_velocities:
         return of_positions

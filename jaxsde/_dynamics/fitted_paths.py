@@ -1,7 +1,8 @@
 """Simulate paths of a fitted SDE, each under one posterior draw, with all the effects that move the state.
 
-The *full state* of a path is its d positions; then, under inertia, its d velocities; and then, under memory, the d
-components of a hidden force, which is an Ornstein-Uhlenbeck process. The drift and the noise take all but the force.
+The *full state* of a path is its d positions; then, under inertia, its d velocities; then, under memory, the d
+components of a hidden force, which is an Ornstein-Uhlenbeck process; and last, the modes of any fractional noise. The
+drift and the noise take only the positions and the velocities.
 """
 
 from collections.abc import Callable
@@ -17,6 +18,7 @@ from jax.tree_util import Partial
 
 from jaxsde._dynamics.confinement import Confinement, confined_drift, confined_jump, confinement_of
 from jaxsde._dynamics.exogenous import Exogenous, Schedule, StepLengths, draw_exogenous, form_by_path, step_ends
+from jaxsde._dynamics.fractional_paths import stationary_modes, with_modes
 from jaxsde._dynamics.simulation import checked_sizes, euler_paths, euler_step, require_finite
 from jaxsde._functions.field import known_drift
 from jaxsde._functions.noise_field import ShapedNoise, covariance_root, noise_shape
@@ -139,6 +141,7 @@ class _Dynamics:
             stated values. None if they do not.
         walls: (2, size), at which the paths are reflected, or None.
         confinement: What keeps the paths from running away if there are no walls, and otherwise None.
+        usual_step: The record's median step, which is the unit of time of a fractional noise.
         known: The user's known part of the drift, or None.
         substeps: The number of steps of the integrator inside each recorded step.
         heun: Whether those are Heun's steps, and not Euler's.
@@ -151,6 +154,7 @@ class _Dynamics:
     reference_variance: np.ndarray | None
     walls: np.ndarray | None
     confinement: Confinement | None
+    usual_step: Array
     known: Callable[..., Any] | None
     substeps: int
     heun: bool
@@ -184,14 +188,14 @@ class _Dynamics:
         Under inertia, a position moves with the velocity of a time `h` later.
         """
         form = self.form
-        if form.state_size == form.dim:
+        if form.first_mode == form.dim:
             return drift, sigma
         force_start = form.num_arguments
-        full_sigma = jnp.zeros((len(states), form.state_size, form.state_size))
+        full_sigma = jnp.zeros((len(states), form.first_mode, form.first_mode))
         full_sigma = full_sigma.at[:, form.driven, form.driven].set(sigma)
         drift_blocks = [drift]
         if form.force is not None:
-            force = states[:, force_start:]
+            force = states[:, force_start : form.first_mode]
             decay_rate = form.force.rate.T
             relative_variance: float | Array = 1.0
             if self.reference_variance is not None:
@@ -218,9 +222,12 @@ class _Dynamics:
             drift = drift + self._jump_drift(states, noise_variance, exogenous, substep, h)
         # In an Euler step a position must move with the new velocity, or every oscillation would gain energy. Heun's
         # step has no need of that.
-        drift, sigma = self._full_coefficients(states, drift, sigma, 0.0 if self.heun else h)
+        euler_length = 0.0 if self.heun else h
+        drift, sigma = self._full_coefficients(states, drift, sigma, euler_length)
         if exogenous.volatility is not None:
             sigma = sigma * jnp.sqrt(exogenous.volatility)[:, None, None]
+        if self.form.fraction is not None:
+            return with_modes(self.form, self.usual_step, states, drift, sigma, euler_length)
         return drift, sigma
 
     def reflected(self, states: Array) -> Array:
@@ -232,7 +239,7 @@ class _Dynamics:
 
 jax.tree_util.register_dataclass(
     _Dynamics,
-    ["evaluate", "form", "limits", "max_sigma", "reference_variance", "walls", "confinement"],
+    ["evaluate", "form", "limits", "max_sigma", "reference_variance", "walls", "confinement", "usual_step"],
     ["known", "substeps", "heun"],
 )
 
@@ -298,6 +305,17 @@ def _max_sigma(estimate: Estimate) -> np.ndarray:
     return data_range[None, estimate.form.driven] / np.sqrt(estimate.series.dt)
 
 
+def _walls(estimate: Estimate, *, at_data: bool) -> np.ndarray | None:
+    """Return the walls (2, size) of the full state: the form's, and with `at_data` the ends of the data's range too."""
+    form, domain = estimate.form, estimate.domain
+    if form.walls is None and not at_data:
+        return None
+    walls = domain.clip_bounds if at_data else unbounded(domain.dim)
+    if form.walls is not None:
+        walls = np.clip(walls, *form.walls.positions)
+    return np.hstack([walls, unbounded(form.state_size - domain.dim)])
+
+
 class Simulator:
     """Simulates a fixed set of paths, a fixed number of steps at a time. It compiles once, however often it is run.
 
@@ -351,15 +369,15 @@ class Simulator:
             evaluate = _exact_evaluator(estimate, self.path_draws)
             margins = np.array([[-_EXTRAPOLATION_MARGIN], [_EXTRAPOLATION_MARGIN]]) * np.ptp(domain.bounds, axis=0)
             limits = domain.clip_bounds + margins
-        walls = np.hstack([domain.clip_bounds, unbounded(estimate.form.state_size - domain.dim)])
         self._dynamics = _Dynamics(
             evaluate=evaluate,
             form=_without_reading(self.form),
             limits=limits,
             max_sigma=_max_sigma(estimate),
             reference_variance=self.reference_variance,
-            walls=walls if reflecting else None,
+            walls=_walls(estimate, at_data=reflecting),
             confinement=None if reflecting else confinement_of(estimate),
+            usual_step=estimate.series.dt,
             known=estimate.drift.known,
             substeps=substeps,
             heun=reflecting or (approximate and describes_an_sde(estimate)),
@@ -370,11 +388,18 @@ class Simulator:
         )
 
     def full_states(self, states: np.ndarray, random: np.random.Generator) -> np.ndarray:
-        """Return the full state of each path. A hidden force that `states` lack is drawn from its stationary law."""
-        if self.form.force is None or states.shape[1] == self.estimate.form.state_size:
-            return states
-        force_variance = self.form.force.variance.T
-        return np.hstack([states, np.sqrt(force_variance) * random.normal(size=force_variance.shape)])
+        """Return the full state of each path. Hidden coordinates that `states` lack come from their stationary law."""
+        form = self.estimate.form
+        blocks = [states]
+        if self.form.force is not None and states.shape[1] < form.state_size:
+            force_variance = self.form.force.variance.T
+            blocks.append(np.sqrt(force_variance) * random.normal(size=force_variance.shape))
+        if form.fraction is not None and states.shape[1] < form.state_size:
+            blocks.append(stationary_modes(len(states), form.dim, random))
+        full_states = np.hstack(blocks)
+        if form.walls is not None:  # a start that was drawn about a noisy reading may lie beyond them
+            full_states[:, : form.dim] = np.clip(full_states[:, : form.dim], *form.walls.positions)
+        return full_states
 
     def _prepare_run(
         self, start: np.ndarray, dt: StepLengths, schedule: Schedule, seed: int

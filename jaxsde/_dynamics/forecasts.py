@@ -35,6 +35,9 @@ def _starts(estimate: Estimate, x0: Any, num_paths: int, random: np.random.Gener
     starts = validate.points(x0, estimate.domain.dim, "x0")
     if len(starts) not in (1, num_paths):
         raise InputError(f"x0 holds {len(starts)} states for {num_paths} paths. Give one, or one a path.")
+    walls = estimate.form.walls
+    if walls is not None and (np.clip(starts, *walls.positions) != starts).any():
+        raise InputError("x0 lies beyond the bounds of the state. Give a start between those in fit.effects['bounds'].")
     return np.broadcast_to(starts, (num_paths, starts.shape[1]))
 
 

@@ -116,7 +116,7 @@ def test_free_fractional_motion_gets_its_exponent_and_no_drift(hurst, tmp_path):
     assert (lower < 0).all() and (upper > 0).all()
 
     fit.save(tmp_path / "fit.nc")
-    simulated = jaxsde.load(tmp_path / "fit.nc").simulate(np.median(path), steps=16, paths=2_000)[..., 0]
+    simulated = jaxsde.load(tmp_path / "fit.nc").simulate(16, x0=np.median(path), paths=2_000)[..., 0]
     variances = np.var(simulated[:, [1, 16]] - simulated[:, :1], axis=0)
     np.testing.assert_allclose(variances, DT * np.array([1, 16]) ** (2 * hurst), rtol=0.25)
 

@@ -33,6 +33,8 @@ _COMPARED_ROWS = 16  # at the end of a warm-up, which the block before has filte
 # row of the record. Over 10,000 rows, the error of the log-likelihood is then about 0.3.
 _MISMATCH_PER_ROW = 0.003
 _SLOW_WARM_UP = 48  # a first try, where a hidden force or a volatility is slow to be learned
+# A fractional noise is never quite forgotten. After so many rows, what a block lacks costs it under 0.1.
+_FRACTIONAL_WARM_UP = 192
 _MAX_LANE_ROWS = 120_000  # in a stretch, over all its variants, which bounds the memory
 
 
@@ -88,6 +90,11 @@ def first_warm_up(form: Form) -> int:
     """Return the warm-up to try first."""
     is_slow = form.state_size > form.num_arguments or form.volatility is not None
     return _SLOW_WARM_UP if is_slow else SHORTEST_WARM_UP
+
+
+def _longest_warm_up(form: Form) -> int:
+    """Return the warm-up beyond which no longer one is tried."""
+    return LONGEST_WARM_UP if form.fraction is None else _FRACTIONAL_WARM_UP
 
 
 def _side_by_side(
@@ -167,7 +174,7 @@ def filtered_stretches(
             outputs, log_densities, changes = scan_blocks(
                 reporting_step, (lane_model, lanes), carry, substeps, blocks, block_of_lane, wanted
             )
-            is_last_try = least_warm_up >= min(LONGEST_WARM_UP, rows.stop)
+            is_last_try = least_warm_up >= min(_longest_warm_up(model.form), rows.stop)
             if is_last_try or not _mismatch(blocks, log_densities[:, base_lanes]) > _MISMATCH_PER_ROW:
                 break
             least_warm_up = min(2 * least_warm_up, LONGEST_WARM_UP)
