@@ -13,18 +13,20 @@ from jax import Array, lax
 from jaxsde._api.loss_arguments import KernelExpansion, StatedEffects, fill_gaps, with_phase_on_circle
 from jaxsde._functions import field
 from jaxsde._functions.drive import Drive
-from jaxsde._functions.noise_field import covariance_parameters, noise_shape, shaped_covariance
+from jaxsde._functions.noise_field import covariance_parameters, noise_shape
 from jaxsde._inference.loss import gaussian_log_density
 from jaxsde._likelihood.statespace import step
 from jaxsde._likelihood.statespace.flows import FASTEST_STIFF
 from jaxsde._likelihood.statespace.grid import Substeps
+from jaxsde._likelihood.statespace.matrices import shared
 from jaxsde._likelihood.statespace.model import StateSpaceModel
 from jaxsde._likelihood.statespace.traced_grid import TracedPath, center_and_scale, traced_substeps
 from jaxsde._model.effects.form import NO_WALL, SHORTEST_FORCE, Form, HiddenForce, Walls
 from jaxsde._support.arrays import is_traced
 from jaxsde._support.errors import InputError
 
-_DEAD_NOISE = 0.01  # a σ₀² at a wall below this share of that amid the data has died out
+_NEAR_WALL = 0.01  # sds of the state, over which the slope of σ² is taken
+_DEAD_NOISE = 0.01  # a σ² at a wall below this share of that amid the data has died out
 _ROUNDING_ALLOWANCE = 1e-9  # keeps a ratio that should be a whole number from being rounded up to the next
 
 
@@ -59,15 +61,24 @@ def euler_log_likelihood(sde: KernelSde, path: TracedPath) -> Array:
     return jnp.sum(jnp.where(is_counted[:, 0], log_densities, 0))
 
 
-def _walls_under_shape(walls: Walls, shape: Callable[..., Any], center: Array) -> Walls:
-    """Return the walls, of which those reflect at which the noise's shape σ₀ does not die out."""
-    dim = len(center)
-    positions = jnp.where(jnp.abs(walls.positions) < NO_WALL / 2, walls.positions, center[None])
-    at_walls = jnp.where(np.eye(dim, dtype=bool)[None], positions[:, None], center[None, None]).reshape(-1, dim)
-    shapes = lax.stop_gradient(noise_shape(shape, jnp.vstack([center[None], at_walls])))
-    variances = jnp.einsum("nkk->nk", shaped_covariance(shapes, jnp.eye(dim)[None]))
-    at_own_wall = jnp.einsum("skk->sk", variances[1:].reshape(2, dim, dim))
-    return walls._replace(reflects=jnp.where(at_own_wall < _DEAD_NOISE * variances[:1], 0.0, 1.0))
+def _walls_under_shape(walls: Walls, model: StateSpaceModel) -> Walls:
+    """Return the walls, with the behaviour at each that the model's drift and noise give it.
+
+    A wall reflects unless the noise dies out at it. The power is then 2b over the slope of σ² (Feller, 1951). Each wall
+    is taken where the other coordinates are amid the data, with the drivers at 0.
+    """
+    dim, center = model.form.dim, model.center[None]
+    inward_step = np.array([[1.0], [-1.0]]) * _NEAR_WALL * model.scale[None]
+    at_wall = jnp.where(jnp.abs(walls.positions) < NO_WALL / 2, walls.positions, center)
+    positions = jnp.concatenate([at_wall, at_wall + inward_step, center])
+    points = jnp.where(np.eye(dim, dtype=bool)[None], positions[:, None], center[None]).reshape(-1, dim)
+    drivers = [] if model.drive is None else [shared(jnp.zeros(model.drive.size))]
+    drift, covariance = model.coefficients(shared(points.T), drivers)
+    drift = jnp.einsum("kpk->pk", drift.reshape(dim, -1, dim))
+    variances = jnp.einsum("kkpk->pk", covariance.reshape(dim, dim, -1, dim))
+    dies_out = variances[:2] < _DEAD_NOISE * variances[4:]
+    slopes = jnp.where(dies_out, (variances[2:4] - variances[:2]) / inward_step, 1)
+    return walls._replace(reflects=jnp.where(dies_out, 0.0, 1.0), power=jnp.clip(2 * drift[:2] / slopes, 0.1, 30))
 
 
 def _state_space_model(sde: KernelSde, form: Form, path: TracedPath, num_substeps: int) -> StateSpaceModel:
@@ -83,8 +94,6 @@ def _state_space_model(sde: KernelSde, form: Form, path: TracedPath, num_substep
 
     form = jax.tree.map(lambda leaf: jnp.asarray(leaf, float), form)
     center, scale = center_and_scale(path, form.order)
-    if form.walls is not None and sde.shape is not None:
-        form = replace(form, walls=_walls_under_shape(form.walls, sde.shape, center))
     drive = Drive(
         span=jnp.array([-jnp.inf, jnp.inf]),
         anchor=0.0,
@@ -93,7 +102,7 @@ def _state_space_model(sde: KernelSde, form: Form, path: TracedPath, num_substep
         changing=form.changing,
         periodic=is_periodic,
     )
-    return StateSpaceModel(
+    model = StateSpaceModel(
         functions=drift_and_noise,
         form=form,
         center=center,
@@ -106,6 +115,9 @@ def _state_space_model(sde: KernelSde, form: Form, path: TracedPath, num_substep
         long_exposure=form.exposure is not None and num_substeps > 1,
         usual_step=1.0 if form.fraction is None else jnp.nanmedian(jnp.where(path.is_linked, path.lengths, jnp.nan)),
     )
+    if form.walls is None or sde.shape is None:
+        return model
+    return replace(model, form=replace(form, walls=_walls_under_shape(form.walls, model)))
 
 
 def _require_enough_substeps(force: HiddenForce, dt: Any, num_substeps: int) -> None:

@@ -40,14 +40,10 @@ class SigmaRule(NamedTuple):
 
 
 @cache
-def sigma_rule(num_arguments: int, order: int) -> SigmaRule:
-    """Return the sigma points for a form of this order.
-
-    In one of second order, the noise is taken at the mean alone. A velocity is never well known, and a noise that grows
-    with it would feed on that uncertainty.
-    """
+def sigma_rule(num_arguments: int, noise_at_mean: bool) -> SigmaRule:
+    """Return the sigma points. With `noise_at_mean`, the noise is taken at the mean alone."""
     points, weights = normal_rule(num_arguments)
-    if order == 1:
+    if not noise_at_mean:
         return SigmaRule(points, weights, weights)
     if points[-1].any():
         points = np.vstack([points, np.zeros(num_arguments)])
@@ -110,8 +106,12 @@ class StateSpaceModel:
 
     @property
     def rule(self) -> SigmaRule:
-        """The sigma points."""
-        return sigma_rule(self.form.num_arguments, self.form.order)
+        """The sigma points.
+
+        A noise that grows with the state's spread would feed on itself. It is taken at the mean where that can happen:
+        a velocity is never well known, and points that stray beyond a wall would miss that the noise dies out there.
+        """
+        return sigma_rule(self.form.num_arguments, self.form.order == 2 or self.form.walls is not None)
 
     @property
     def full_size(self) -> int:

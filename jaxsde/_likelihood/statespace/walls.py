@@ -30,6 +30,7 @@ _FADING_DISTANCE = 8.0  # at which half of the straightening is left: far off, t
 _LARGEST_SCORE = 4.5  # beyond which the straightening goes on as a shift, since a probability would round to 0 or 1
 _SOFTNESS_PER_ERROR = 0.6  # an error of measurement blurs a wall over about so many of its sds
 _LEAST_SOFTNESS = 1e-4
+_KINK_WIDTH = 0.1  # over which the positive part of a share is rounded off, so that its root has a derivative
 
 
 class _Side(NamedTuple):
@@ -41,6 +42,7 @@ class _Side(NamedTuple):
         exists: Whether there is one.
         reflects: 1 if it reflects, and 0 if the noise dies out at it, or if there is none.
         uncertainty: How far it may be from its position.
+        power: As in `Walls`.
     """
 
     position: Array
@@ -48,6 +50,7 @@ class _Side(NamedTuple):
     exists: Array
     reflects: Array
     uncertainty: Array
+    power: Array
 
 
 def _nearer_side(model: StateSpaceModel, mean: Array) -> _Side:
@@ -55,10 +58,10 @@ def _nearer_side(model: StateSpaceModel, mean: Array) -> _Side:
     walls = model.form.walls
     assert walls is not None
     is_lower = mean - walls.positions[0] <= walls.positions[1] - mean
-    position, reflects, uncertainty = (jnp.where(is_lower, *field) for field in walls)
+    position, reflects, uncertainty, power = (jnp.where(is_lower, *field) for field in walls)
     exists = jnp.abs(position) < NO_WALL / 2
     inward = jnp.where(is_lower, 1, -1).astype(mean.dtype)
-    return _Side(jnp.where(exists, position, mean), inward, exists, jnp.where(exists, reflects, 0), uncertainty)
+    return _Side(jnp.where(exists, position, mean), inward, exists, jnp.where(exists, reflects, 0), uncertainty, power)
 
 
 def _sds(model: StateSpaceModel, variances: Array) -> Array:
@@ -124,13 +127,17 @@ def _reflected_score(distance: Array, mean: Array, tilt: Array) -> Array:
     return jnp.where(below < above, 1, -1) * ndtri(tail) + distance - inside
 
 
-def _square_root_score(distance: Array, mean: Array, inflow: Array) -> Array:
+def _square_root_score(distance: Array, mean: Array, power: Array) -> Array:
     """Return about the normal score of a distance, in a step of the square-root process whose variance is 1.
 
-    Its law is a multiple of a noncentral χ². `inflow` is the part of its `mean` that the drift at the wall brings. The
-    score is the signed root of the saddlepoint's deviance, moved by a sixth of the skewness (Barndorff-Nielsen, 1986).
+    Its law is a multiple of a noncentral χ² with 2 `power` degrees of freedom, or with fewer if its `mean` is too small
+    for that. The score is the signed root of the saddlepoint's deviance, moved by a sixth of the skewness
+    (Barndorff-Nielsen, 1986).
     """
-    surviving = mean - inflow
+    # The mean has a part that survives from the start of the step, and one that the drift at the wall brings.
+    squared_share = jax.nn.softplus(jnp.maximum(1 - power / mean**2, -3) / _KINK_WIDTH) * _KINK_WIDTH
+    surviving = mean * jnp.sqrt(jnp.minimum(squared_share, 1 - 1e-4))
+    inflow = mean - surviving
     scale = 1 / (2 * (mean + surviving))
     ratio = 2 * distance / (inflow + jnp.sqrt(inflow**2 + 4 * surviving * distance))  # 1 / (1 - 2 s) at the saddlepoint
     excess = ratio - 1
@@ -160,7 +167,7 @@ def straightening(
 ) -> Straightening:
     """Return the map for the reading that ends a substep, whose error of measurement has this variance (d,)."""
     assert prediction.unreflected is not None
-    dim, read, sde = model.form.dim, model.read, prediction.sde
+    dim, read = model.form.dim, model.read
     side = _nearer_side(model, prediction.unreflected.mean[:dim])
     sd = _sds(model, diagonal(prediction.end.covariance[read, read]) + error_variance)
     free_sd = _sds(model, diagonal(prediction.unreflected.covariance[read, read]) + error_variance)
@@ -174,9 +181,6 @@ def straightening(
     mean, free_mean = jnp.where(is_near, mean, 1), jnp.where(is_near, free_mean, 1)
     reading = jnp.where(is_near, distance_of(substep.reading), 1)
     tilt = _tilt(model, prediction, side, free_sd)
-    drift_at_wall = sde.velocity[:dim] + diagonal(sde.jacobian[:dim, :dim]) * (side.position - sde.center[:dim])
-    positive_mean = jnp.maximum(mean, 0.05)
-    inflow = positive_mean * jnp.clip(side.inward * drift_at_wall * substep.step / sd / positive_mean, 1e-3, 1)
 
     # A reading may lie a little beyond the wall, if either of them is uncertain.
     softness = jnp.sqrt(_LEAST_SOFTNESS**2 + (_SOFTNESS_PER_ERROR**2 * error_variance + side.uncertainty**2) / sd**2)
@@ -189,7 +193,7 @@ def straightening(
         scaled = jnp.maximum(distance / softness, -10)
         inside = softness * jax.nn.softplus(scaled)
         if_reflected = _reflected_score(inside * sd / free_sd, free_mean * sd / free_sd, tilt)
-        if_dying = _square_root_score(inside, positive_mean, inflow)
+        if_dying = _square_root_score(inside, jnp.maximum(mean, 0.05), side.power)
         score = jnp.where(side.reflects > 0, if_reflected, if_dying) + jnp.minimum(distance + 10 * softness, 0)
         return strength * (score - (distance - mean))
 

@@ -68,11 +68,13 @@ class Walls(NamedTuple):
         positions: Where they are, or ∓`NO_WALL`.
         reflects: 1 if the state is reflected at one, and 0 if the noise dies out there.
         uncertainty: About how far each may be from its position.
+        power: Where the noise dies out, the probability of being within u of the wall goes as u to this power.
     """
 
     positions: Array
     reflects: Array
     uncertainty: Array
+    power: Array
 
 
 class JumpProcess(NamedTuple):

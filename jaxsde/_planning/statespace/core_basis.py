@@ -32,7 +32,7 @@ _MAX_NOISE_DEGREE = 2
 _BUMPS_PER_COORDINATE = {1: 16, 2: 8, 3: 6, 4: 4}  # by the number of coordinates; with more, there are none
 _BUMP_QUANTILES = (0.003, 0.997)  # of a coordinate, between which its bumps are spread
 _DIP_WIDTHS = (0.02, 0.1, 0.5)  # in sds of the state
-_DIP_HEIGHT = 5.0  # a log variance needs far more of a dip than the prior would allow it of a monomial
+_DIP_SCALE = 5.0  # times the prior sd of a monomial: a log variance needs far more of a dip
 _MAX_STATES = 5_000
 
 
@@ -60,6 +60,11 @@ class CoreBasis:
     def size(self) -> int:
         """The number T of functions."""
         return len(self.is_bump)
+
+    @property
+    def noise_shape_scales(self) -> np.ndarray:
+        """The factor on the prior sd of each of the noise's terms but the constant."""
+        return np.where(self.is_bump[self.noise_terms[1:]], _DIP_SCALE, 1.0)
 
     def __call__(self, points: np.ndarray) -> np.ndarray:
         """Return the values (k, T) at points (k, s + p)."""
@@ -102,7 +107,7 @@ def _dips(domain: Domain, walls: Walls | None) -> Columns:
             precisions = np.where(frame.axis_coordinates == k, width**-2, 0.0)
             distances.append(np.concatenate([precisions, -2 * precisions * center, [center**2 / width**2]]))
     factors = np.zeros((MAX_DEGREE, num_axes + 1, len(distances)))
-    factors[:, -1] = _DIP_HEIGHT ** (1 / MAX_DEGREE)
+    factors[:, -1] = 1
     return Columns(factors, np.reshape(distances, (-1, 2 * num_axes + 1)).T, np.zeros(len(distances)))
 
 

@@ -148,7 +148,7 @@ def _core_posterior(
     setting, core, parameters = context.setting, linear.core, pilot.state.parameters
     sds = np.full(core.size, np.inf)
     sds[core.drift] = np.outer(setting.drift_unit, np.where(setting.basis.is_bump, _BUMP_SD, FREE_DRIFT_SD))
-    sds[core.noise[:, 1:]] = noise_sds[:, None]
+    sds[core.noise[:, 1:]] = np.outer(noise_sds, setting.basis.noise_shape_scales)
     constants = pilot.sketch(setting.reference_points[:1])[0, core.dim :]
     of_level = noise_level_log_prior(setting.noise_prior, constants, core.dim)
     prior = core_log_prior(core, effects_log_prior(setting, parameters), of_level, np.zeros(core.size), sds)
