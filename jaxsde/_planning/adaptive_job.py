@@ -361,6 +361,12 @@ def _without_negligible_kernels(design: Design, draws: Draw) -> Draw:
     return draws._replace(process=process)
 
 
+def rough_draws(function_job: FunctionJob) -> Field:
+    """Return the draws of a short run of any sampler, from a fixed seed, as functions."""
+    draws = _short_run(function_job.job, _PILOT_SWEEPS)
+    return function_job.field(jax.tree.map(lambda array: array[:, 1:], draws))
+
+
 def pilot_run(function_job: FunctionJob, known_drift: Callable[..., Any] | None = None) -> tuple[Field, FunctionJob]:
     """Make a short run, and return its draws as functions, and the job with a proposal that has learned from them.
 

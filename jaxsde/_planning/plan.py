@@ -21,13 +21,13 @@ from jaxsde._inference.gibbs import Gibbs
 from jaxsde._inference.joint import EffectPosterior
 from jaxsde._inference.protocol import Job
 from jaxsde._model.model import Model
-from jaxsde._planning.adaptive_job import is_constant_function
+from jaxsde._planning.adaptive_job import is_constant_function, rough_draws
 from jaxsde._planning.function_job import FunctionJob
 from jaxsde._planning.gibbs_job import gibbs_job
 from jaxsde._planning.regression import Regression, direct_regression, filtered_regression
 from jaxsde._planning.rounds import AMPLE_INCREMENTS, Rounds, catalogue_method, run_rounds
 from jaxsde._planning.statespace.coupling import joint_posterior
-from jaxsde._planning.statespace.rounds import FilterRounds, run_filter_rounds
+from jaxsde._planning.statespace.rounds import FilterRounds, about_other_drift, run_filter_rounds
 from jaxsde._planning.statespace.selection import for_long_steps, select
 from jaxsde._planning.statespace.setup import FilterSetup, Selection
 from jaxsde._support.errors import NumericalError
@@ -40,6 +40,7 @@ from jaxsde.priors import Adaptive, Horseshoe
 _CHEAP_SWEEP_COST = 1e7
 _VERY_CHEAP_SWEEP_COST = 3e6
 
+_MAX_EXPLICIT_ROUNDS = 3  # after the adaptive prior's, under a filter
 _MANY_DIMENSIONS = 6  # above this, the worst of many equations needs a longer run
 _SLOW_MIXING_INCREMENTS = 4_000  # from this many, the adaptive chain passes less easily between sets of terms
 # Factors on the number of sweeps, which the coordinates share. With drivers, a filter or a noise that varies, there are
@@ -200,22 +201,35 @@ def _direct_plan(
     return Plan(drift, noise, method, sweeps, selection), regression
 
 
+def _about_explicit_posterior(rounds: FilterRounds, model: Model, pad: bool) -> tuple[FilterRounds, Regression]:
+    """Return the rounds with their pilot moved to an explicit model's own posterior, and the regression about that."""
+    regression = filtered_regression(rounds)
+    for _ in range(_MAX_EXPLICIT_ROUNDS if rounds.settled else 0):
+        job, _ = gibbs_job(regression, model, pad=pad)
+        moved = about_other_drift(rounds, rough_draws(job))
+        if moved is None:
+            break
+        rounds, regression = moved, filtered_regression(moved)
+    return rounds, regression
+
+
 def _filter_plan(
     series: Series, model: Model, rounds: FilterRounds, selection: Selection | None, pad: bool
 ) -> tuple[Plan, Regression | None]:
     """Return `plan_and_regression` for a series that needs the filter."""
+    regression = None
+    if not isinstance(model.prior, Adaptive):
+        announce("Reducing the data")
+        rounds, regression = _about_explicit_posterior(rounds, model, pad)
     last_round = rounds.last
     filter_setup = rounds.filter_setup
     num_substeps = math.ceil(series.dt / filter_setup.longest_substep - _ROUNDING_ALLOWANCE)
     noise = last_round.noise if isinstance(model.noise, Learned) else None
-    if isinstance(model.prior, Adaptive):
-        regression = None
+    if regression is None:
         drift = last_round.drift
         method = catalogue_method(rounds.context.drift.catalogue)
         sweeps = _adaptive_sweeps_per_draw(series, filter_setup, noise)
     else:
-        announce("Reducing the data")
-        regression = filtered_regression(rounds)
         drift, method, sweeps = _explicit_drift_job(regression, model, pad)
     method += f"; the likelihood is that of a filter at {num_substeps} substep(s) a step"
     plan = Plan(drift, noise, method, sweeps, selection, filter_setup, joint_posterior(rounds))

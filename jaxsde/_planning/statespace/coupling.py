@@ -20,6 +20,7 @@ from jaxsde._model.effects.component import VolatilityPath, component_of
 from jaxsde._model.effects.composition import form_of
 from jaxsde._model.effects.vector import EffectParameters
 from jaxsde._planning.statespace.core_posterior import added
+from jaxsde._planning.statespace.recalibration import recalibrated
 from jaxsde._planning.statespace.rounds import FilterRounds, noise_given_drift
 
 _HISTORY_STEPS = 50_000  # of a longer series, the volatility's mean is taken over this many
@@ -129,7 +130,8 @@ def joint_posterior(rounds: FilterRounds) -> JointPosterior:
         """Return slopes in a function's core parameters, as slopes (..., k, equations) in its values."""
         return np.einsum("iet,tk->ike", slopes.reshape(len(slopes), *places.shape), _projection(features[:, terms]))
 
-    posterior = last.posterior._replace(gradient=last.posterior.gradient + _reml_gradient(rounds))
+    posterior = recalibrated(rounds)
+    posterior = posterior._replace(gradient=posterior.gradient + _reml_gradient(rounds))
     noise_law, noise_slopes = noise_given_drift(core, added(posterior, last.truncation_factor))
     noise_on_drift = on_values(noise_slopes, core.drift, slice(None))
     noise_mean = log_volatility - np.tensordot(noise_on_drift, pilot_drift)

@@ -50,6 +50,7 @@ _LOSING_ROUNDS, _LOST = 2, 0.02  # so many rounds in a row that are so far below
 # The pilot's move, in squared standard errors for each equation. A short run's mean wanders by about 1, and over many
 # terms by more, which shows as moves that no longer shrink, or that neither gain nor lose likelihood.
 _STILL, _SETTLED = 4.0, 25.0
+_NEGLIGIBLE_ERROR = 0.003  # of the linearisation along a move, in those units: on 500 readings, a move of about 1
 _WITHIN = 0.5  # of a posterior draw's squared distance from the mean
 _CLOSING = 0.8  # of the last move
 _IDLE = 4.0  # in log-likelihood, for each equation
@@ -367,6 +368,7 @@ def _settle(
     series, order = context.setting.series, context.setting.scales.order
     least_distance, nearest_pilot = np.inf, pilot
     last_distance = np.inf
+    last: Round | None = None
     mean_log_densities = []
     for turn in range(_MAX_ROUNDS):
         announce(f"Round {turn + 1}" + (" on part of the series" if num_steps else ""))
@@ -393,7 +395,8 @@ def _settle(
         is_stuck = is_still and keeps_substep
         if turn == _MAX_ROUNDS - 1 or is_stuck or (not is_settled and _is_running_away(mean_log_densities)):
             break
-        del last  # its jobs and its derivatives are most of a fit's memory
+        last = None  # its jobs and its derivatives are most of a fit's memory
+    assert last is not None
     if is_settled:
         return last, pilot, True
     if is_last and nearest_pilot is not last.pilot:
@@ -412,3 +415,23 @@ def run_filter_rounds(choice: ChosenModel) -> FilterRounds:
         num_steps *= _PART_GROWTH
     last, _, is_settled = _settle(context, pilot, None, is_rough=num_steps > _PART_STEPS, is_last=True)
     return FilterRounds(context, last, is_settled)
+
+
+def about_other_drift(rounds: FilterRounds, draws: Field) -> FilterRounds | None:
+    """Return the rounds after one more, about the mean of some draws of the drift; or None if the pilot is near that.
+
+    The rounds take the adaptive prior. Under another, the posterior may lie where their linearisation does not hold.
+    """
+    context, last = rounds.context, rounds.last
+    dim = context.setting.series.dim
+    targets, draw_minus_mean = last.targets.copy(), last.draw_minus_mean.copy()
+    points = last.pilot.sketch.clip_points(context.sketcher.points)
+    targets[:, :dim], draw_minus_mean[:, :dim] = _mean_and_deviation(draws, points)
+    last = last._replace(targets=targets, draw_minus_mean=draw_minus_mean)
+    move = _move_of(context, last)
+    if _linearisation_error(last, move) < _NEGLIGIBLE_ERROR:
+        return None
+    pilot, gain = _moved(context, last, move, _SHARES)
+    if gain is None:
+        return None
+    return replace(rounds, last=run_round(context, pilot, last.linear.grid)._replace(drift_draws=draws))
