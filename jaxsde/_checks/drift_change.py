@@ -19,7 +19,8 @@ from jaxsde._checks.finding import (
     describe_flagged,
     suggest_effects,
 )
-from jaxsde._checks.residuals import Residuals, autocorrelation, compute_residuals
+from jaxsde._checks.hum import cycle_as_hum, mains_finding
+from jaxsde._checks.residuals import Residuals, autocorrelation, compute_residuals, noise_variances
 from jaxsde._data.series import natural_periods, row_times
 from jaxsde._functions.frame import Monomials
 from jaxsde._likelihood.screens.signals import (
@@ -61,13 +62,13 @@ def check_drift_change(estimate: Estimate, sample: Residuals) -> Iterator[Findin
 
 
 def _find_changes(estimate: Estimate, sample: Residuals) -> list[Finding]:
-    """Return the findings in one sample of residuals: at most one of a cycle, and then at most one of a slow change.
+    """Return the findings in one sample of residuals: of a cycle, of its being a hum, and of a slow change.
 
     A slow change is looked for first in the order of the rows, and failing that in their times. The two differ where
     paths overlap in time.
     """
     slow_change = _score_test_finding(estimate, sample)
-    cycle = None
+    cycle = hum = None
     times = row_times(estimate.series, sample.rows)
     dt = estimate.series.dt
     if has_duration(times, dt):
@@ -75,9 +76,12 @@ def _find_changes(estimate: Estimate, sample: Residuals) -> list[Finding]:
         periodic = periodic_signal(errors, times, dt, natural_periods(estimate.series))
         if periodic is not None and periodic.log_odds > 0:
             cycle = _cycle_finding(estimate, sample, periodic)
+            # `check_hum` has dealt with the mains, and with the cycle of a fitted forcing.
+            if cycle is not None and estimate.form.frequency is None and mains_finding(estimate.series) is None:
+                hum = cycle_as_hum(estimate.series, periodic.frequency)
         if slow_change is None:
             slow_change = _slow_signal_finding(estimate, sample, slow_signal(errors, times, dt), periodic)
-    return [finding for finding in (cycle, slow_change) if finding is not None]
+    return [finding for finding in (hum, cycle, slow_change) if finding is not None]
 
 
 def _smooth_terms(estimate: Estimate, states: np.ndarray) -> np.ndarray:
@@ -102,14 +106,21 @@ def _relative_size(estimate: Estimate, sample: Residuals, log_likelihood_gain: f
     """Return the relative size of a signal in the drift, from the log-likelihood that is gained by fitting it."""
     mean_square_over_noise = 2 * log_likelihood_gain / sample.dt.sum()  # the signal's, over σ²
     state_sd = estimate.frame.scale[-estimate.series.dim :]
-    return float(mean_square_over_noise * 4 * np.mean(state_sd**2 / sample.mean_noise_variances()))
+    return float(mean_square_over_noise * 4 * np.mean(state_sd**2 / noise_variances(estimate, sample)))
 
 
 def _cycle_finding(estimate: Estimate, sample: Residuals, periodic: PeriodicSignal) -> Finding | None:
     """Return the finding of a periodic signal in the residuals, or None if it is too small to matter."""
     # A fast push moves the state little, but inflates the noise by its share of each step. The larger harm counts.
     radians_per_step = periodic.frequency * np.median(sample.dt)
-    radians_per_relaxation = radians_per_step / max(sample.relaxations_per_step, _MIN_RELAXATIONS_PER_STEP)
+    relaxations_per_step = sample.relaxations_per_step
+    if radians_per_step > relaxations_per_step:
+        # A push that is too fast for one well cannot drive hops between wells either. It is then weighed against the
+        # whole spread of the state, which relaxes at the rate σ² / 2s², and that is slower if there are several wells.
+        state_sd = estimate.frame.scale[-estimate.series.dim :]
+        overall_rate = np.max(noise_variances(estimate, sample) / (2 * state_sd**2))
+        relaxations_per_step = min(relaxations_per_step, overall_rate * np.median(sample.dt))
+    radians_per_relaxation = radians_per_step / max(relaxations_per_step, _MIN_RELAXATIONS_PER_STEP)
     size_in_state = _relative_size(estimate, sample, periodic.gain) / (1 + radians_per_relaxation**2) ** 0.5
     share_of_noise = 2 * periodic.gain / len(sample.dt)
     size = max(size_in_state, share_of_noise)
@@ -118,7 +129,8 @@ def _cycle_finding(estimate: Estimate, sample: Residuals, periodic: PeriodicSign
         return Finding(
             kind="forcing",
             serious=size > _SERIOUS_SIZE,
-            seen=f"The steps follow a cycle that the model lacks, with a period of {period}.",
+            seen=f"The steps follow a cycle that the model lacks, with a period of {period}: a periodic force, or a "
+            "hum that is added to the readings. Where the drift is linear, the two cannot be told apart.",
             effect="The state follows the push, so the restoring force comes out too weak, and forecasts miss the "
             "cycle.",
             advice="Remove the cycle first, or pass what causes it as an input." + suggest_effects(estimate, Forcing),
@@ -168,7 +180,7 @@ def _score_test_finding(estimate: Estimate, sample: Residuals) -> Finding | None
     statistic *= np.maximum(1 - correlation, 0) / (1 + correlation)
 
     state_sd = estimate.frame.scale[-dim:]
-    relative_sizes = statistic / sample.dt.sum() * 4 * state_sd**2 / sample.mean_noise_variances()
+    relative_sizes = statistic / sample.dt.sum() * 4 * state_sd**2 / noise_variances(estimate, sample)
     critical_chi_square = chdtri(2, FALSE_ALARM_RATE / (_FALSE_ALARM_DIVISOR * len(time_profiles) * dim))
     is_flagged = (statistic > critical_chi_square) & (relative_sizes > _NOTICEABLE_SIZE)
     if not is_flagged.any():

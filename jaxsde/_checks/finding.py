@@ -23,8 +23,8 @@ class Finding:
 
     Attributes:
         kind: One of "measurement_noise", "inertia", "memory", "coarse_step", "jumps", "rounding", "forcing",
-            "nonstationary" and "time_stamps". Causes that the data cannot tell apart share a kind, and `seen` names
-            them all.
+            "nonstationary", "time_stamps", "wrapping", "pixel_locking" and "hum". Causes that the data cannot tell
+            apart share a kind, and `seen` names them all.
         serious: Whether the departure is so large that the fit should not be taken at face value.
         seen: What was seen, in words: in which columns, and how large it is.
         effect: What that does to the estimates, in words.

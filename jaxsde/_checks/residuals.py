@@ -70,6 +70,19 @@ class Residuals(NamedTuple):
         return np.einsum("nkk->k", self.point_estimate.covariance(states)) / len(states)
 
 
+def noise_variances(estimate: Estimate, residuals: Residuals) -> np.ndarray:
+    """Return the variance per unit time, (d,), that chance gives each column over one step.
+
+    That is σ², and what any hidden force adds. A short-lived force can stand for all the noise, and leave σ² near 0.
+    """
+    variances = residuals.mean_noise_variances()
+    force = estimate.form.force
+    if force is None:
+        return variances
+    # Over a step Δ, a force of variance v moves the state by a variance of v Δ² if it lasts, and 2 v Δ / rate if not.
+    return variances + np.asarray(force.variance * np.minimum(np.median(residuals.dt), 2 / force.rate))
+
+
 def _standardise(steps: Increments, point_estimate: Pilot, finite_step: bool, paired: bool = False) -> np.ndarray:
     """Return L⁻¹ (Δx/Δt - b) √Δt for each step, (n, d), where b is the drift and LLᵀ the noise's covariance.
 

@@ -5,7 +5,7 @@ from collections.abc import Iterator
 import numpy as np
 
 from jaxsde._checks.finding import Finding, describe_flagged, suggest_effects
-from jaxsde._checks.residuals import Residuals
+from jaxsde._checks.residuals import Residuals, noise_variances
 from jaxsde._functions.frame import thinned
 from jaxsde._likelihood.finite_step import COARSE_STEP
 from jaxsde._likelihood.rounding import Rounding, rounding_of
@@ -93,7 +93,7 @@ def check_rounding(estimate: Estimate, residuals: Residuals) -> Iterator[Finding
     rounding = rounding_of(estimate.series)
     zero_share = rounding.zero_step_share
     dt = estimate.series.steps[rounding.rows].mean()
-    step_sd = np.sqrt(residuals.mean_noise_variances() * dt)
+    step_sd = np.sqrt(noise_variances(estimate, residuals) * dt)
     if estimate.form.order == 2:  # the noise acts on the velocity, and what is rounded is the position
         step_sd = step_sd * dt
 

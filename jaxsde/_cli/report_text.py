@@ -6,7 +6,7 @@ from jaxsde._api.map_fit import MapFit
 from jaxsde._api.posterior_fit import Fit
 from jaxsde._results.derived import Quantity
 from jaxsde._summaries.notation import format_number
-from jaxsde._summaries.summary import Summary, format_quantity
+from jaxsde._summaries.summary import CONDITIONAL_ON_EXPLANATION, Summary, format_quantity
 
 _CLEAR_PROBABILITY = 0.9  # above this, a stable state or a transition is stated as a fact
 _MIN_INCREMENTS_FOR_CHECKS = 200  # in a shorter series, passing the checks says little
@@ -25,6 +25,17 @@ class Verdict(NamedTuple):
 
 
 def verdict(fit: Fit | MapFit) -> Verdict:
+    """Return how far a fit can be trusted, and name any rival explanations that the data cannot rule out."""
+    rating, text = _verdict_of_checks(fit)
+    rivals = fit.summary().rivals
+    if not rivals:
+        return Verdict(rating, text)
+    if rating == "good":
+        rating, text = "caution", "The fit converged and passed the checks, but it is not the only explanation."
+    return Verdict(rating, " ".join([text, *rivals, CONDITIONAL_ON_EXPLANATION]))
+
+
+def _verdict_of_checks(fit: Fit | MapFit) -> Verdict:
     """Return how far a fit can be trusted, from its checks, its convergence and the length of its series."""
     findings = fit.check()
     if any(finding.serious for finding in findings):
@@ -62,6 +73,8 @@ def _stable_state_lines(summary: Summary) -> list[str]:
     clear_points = [point for point in stable_points if point.probability > _CLEAR_PROBABILITY]
     count = _count_stable_states(len(clear_points), len(stable_points) - len(clear_points))
     headline = f"Within the range of the data, the system has {count}"
+    if summary.rivals:
+        headline = f"If no rival explanation holds, then within the range of the data the system has {count}"
     if summary.transitions:
         share_with_several_wells = summary.transitions[0].share
         if share_with_several_wells < 1:

@@ -90,5 +90,6 @@ def summary_json(fit: Fit | MapFit) -> str:
         "inputs": summary.inputs,
         "falling": summary.falling,
         "method": summary.method,
+        "rivals": summary.rivals,
     }
     return json.dumps(_to_json_types(contents), indent=1, ensure_ascii=False, allow_nan=False) + "\n"

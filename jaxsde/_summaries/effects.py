@@ -58,8 +58,8 @@ def _caveats(estimate: Estimate) -> Iterator[str]:
         yield "the drift, the fixed points and the noise below are averages over the record"
     if estimate.variances_follow_noise:
         yield "the effects' variances go with the state, in proportion to σ²; each sd above is a root mean square"
-    if estimate.selection is not None and estimate.selection.rivals:
-        yield f"the data can hardly tell this choice from: {'; '.join(estimate.selection.rivals)}"
+    if estimate.form.frequency is not None:
+        yield "where the drift is linear within each well, a force can hardly be told from a hum added to the readings"
     if estimate.selection is not None and estimate.selection.failed:
         yield f"left out of the choice, since the arithmetic failed: {', '.join(estimate.selection.failed)}"
     num_bridging_steps = estimate.num_steps - series.num_increments

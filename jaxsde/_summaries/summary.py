@@ -16,6 +16,7 @@ from jaxsde._summaries.events import Event, probable_events
 from jaxsde._summaries.inputs import Influence, influences
 from jaxsde._summaries.noise_levels import NoiseLevel, summarise_noise
 from jaxsde._summaries.notation import format_interval, format_location, format_number, latex_symbol, rate_unit
+from jaxsde._summaries.rivals import rival_sentences
 from jaxsde._summaries.term_selection import NEGLIGIBLE_FRACTION
 from jaxsde._support.text import printable
 
@@ -23,6 +24,12 @@ from jaxsde._support.text import printable
 _MIN_CURRENT_PROBABILITY = 0.95
 # From this on, a fixed point's probability would print as 1.00, and is left out.
 _NEARLY_CERTAIN = 0.995
+# Beside a rival explanation, a probability above this is not printed as a number, since the rival may deny the claim.
+_MAX_PROBABILITY_BESIDE_RIVAL = 0.9
+# Terms that leave more than this share of the drift's mean square are off by half its size, and so misstate its shape.
+_MAX_KERNEL_SHARE_OF_FORMULA = 0.25
+
+CONDITIONAL_ON_EXPLANATION = "All probabilities and intervals are conditional on the explanation kept."
 
 
 def format_quantity(quantity: Quantity, unit: str = "") -> str:
@@ -35,13 +42,20 @@ def _indented(lines: Iterable[str]) -> list[str]:
     return [f"  {line}" for line in lines]
 
 
-def _term_table(terms: tuple[Term, ...]) -> list[str]:
+def _holds_little(equation: Equation) -> bool:
+    """Return whether an equation has terms, but they hold too little of the drift to stand for it."""
+    has_terms = any(not term.rival for term in equation.terms)
+    return has_terms and equation.kernel_share > _MAX_KERNEL_SHARE_OF_FORMULA
+
+
+def _term_table(terms: tuple[Term, ...], probability_text: Callable[[float], str]) -> list[str]:
     """Return a line for each term, with its label, coefficient, interval and probability in aligned columns."""
     label_width = max((len(term.label) for term in terms), default=0)
     lines = []
     for term in terms:
         interval = format_interval(term.lower, term.upper)
-        line = f"{term.label:<{label_width}}  {term.value:>10.3g}{interval:<24}  probability {term.probability:.2f}"
+        probability = probability_text(term.probability)
+        line = f"{term.label:<{label_width}}  {term.value:>10.3g}{interval:<24}  probability {probability}"
         lines.append(f"{line}, not in the equation" if term.rival else line)
     return lines
 
@@ -71,6 +85,8 @@ class Summary:
         irreversibility: The evidence for a current. None where there can be none, or where it is not defined.
         units: The unit of each coordinate, or () if none is known.
         function: The equations, with any known drift, as a JAX function from one state to (d,).
+        rivals: A sentence for each other explanation that the data cannot tell from the one kept. Every probability
+            and interval is conditional on the one kept.
 
     Example:
         With `fit` a fit of a double well:
@@ -99,6 +115,7 @@ class Summary:
     irreversibility: Irreversibility | None = None
     units: tuple[str, ...] = ()
     function: Callable[..., Any] | None = field(default=None, compare=False)
+    rivals: tuple[str, ...] = ()
 
     def left_side(self, equation: Equation) -> str:
         """Return what an equation's formula is equal to.
@@ -117,6 +134,45 @@ class Summary:
             'b[u]'
         """
         return f"{equation.name}''" if self.inertia else f"b[{equation.name}]"
+
+    def headline(self, equation: Equation) -> str:
+        """Return the line that introduces an equation: its formula, or words if that holds too little of the drift.
+
+        Args:
+            equation: One of `equations`.
+
+        Returns:
+            Text such as "b[x] = 4 x - 4 x³", or "b[x] has no simple formula: see its plot and its fixed points".
+
+        Example:
+            With `plane_fit` a fit of a linear drift in the coordinates u and v:
+
+            >>> summary = plane_fit.summary()
+            >>> summary.headline(summary.equations[0]).startswith("b[u] = ")
+            True
+        """
+        if not _holds_little(equation):
+            return f"{self.left_side(equation)} = {equation.formula}"
+        return f"{self.left_side(equation)} has no simple formula: see its plot and its fixed points"
+
+    def probability_text(self, probability: float) -> str:
+        """Write a posterior probability, without claiming near certainty where there is a rival explanation.
+
+        Args:
+            probability: A probability under the explanation that was kept.
+
+        Returns:
+            The number, with two decimals; or if it is near 1 and there are `rivals`, words.
+
+        Example:
+            With `fit` any fit:
+
+            >>> fit.summary().probability_text(0.5)
+            '0.50'
+        """
+        if self.rivals and probability > _MAX_PROBABILITY_BESIDE_RIVAL:
+            return "high unless a rival holds"
+        return f"{probability:.2f}"
 
     @property
     def latex(self) -> str:
@@ -153,7 +209,9 @@ class Summary:
             return "the data cannot tell this drift from 0"
         if not equation.terms:
             return "no simple formula stands out"
-        text = f"the probability that these terms are the whole drift is {equation.probability:.2f}"
+        if _holds_little(equation):
+            return f"the likeliest terms hold only {1 - equation.kernel_share:.0%} of its mean square"
+        text = f"the probability that these terms are the whole drift is {self.probability_text(equation.probability)}"
         if equation.kernel_share >= NEGLIGIBLE_FRACTION:
             text += f"; {equation.kernel_share:.0%} of the mean square is left to the kernel"
         return text
@@ -209,7 +267,7 @@ class Summary:
             if not one.agrees:
                 in_record += ", which the model does not reproduce"
 
-        existence = f"both wells exist with probability {one.probability:.2f}"
+        existence = f"both wells exist with probability {self.probability_text(one.probability)}"
         if one.share < 1:
             existence += f", during {one.share:.0%} of the record"
         return f"from {self.place(one.start)} to {self.place(one.end)}: {in_model}; {in_record}; {existence}"
@@ -259,8 +317,8 @@ class Summary:
             self._coordinate_text(k, format_location(value, *point.interval[:, k])) for k, value in enumerate(positions)
         )
         kind = point.kind
-        if point.probability < _NEARLY_CERTAIN:
-            kind += f" (probability {point.probability:.2f})"
+        if point.probability < _NEARLY_CERTAIN or self.rivals:
+            kind += f" (probability {self.probability_text(point.probability)})"
 
         time_name = "relaxation time" if point.kind.startswith("stable") else "a small offset grows e-fold in"
         time = f"{time_name} {format_number(point.time)}{format_interval(*point.time_interval)}"
@@ -278,8 +336,9 @@ class Summary:
         """Return each equation, followed by how complete it is and by the table of its terms."""
         lines = []
         for equation in self.equations:
-            lines.append(f"{self.left_side(equation)} = {equation.formula}")
-            lines += _indented([self.completeness(equation), *_indented(_term_table(equation.terms))])
+            table = _term_table(equation.terms, self.probability_text)
+            lines.append(self.headline(equation))
+            lines += _indented([self.completeness(equation), *_indented(table)])
         return lines
 
     def _noise_lines(self) -> list[str]:
@@ -291,6 +350,8 @@ class Summary:
     def __str__(self) -> str:
         """Return the whole summary as text, in sections with headings."""
         sections = {"Data": self.data.splitlines()}
+        if self.rivals:
+            sections["Rival explanations"] = [*self.rivals, CONDITIONAL_ON_EXPLANATION]
         if self.effects:
             sections["Effects"] = list(self.effects)
         sections["Drift (90% intervals in brackets)"] = self._drift_lines()
@@ -346,4 +407,5 @@ def summarise(
         irreversibility=irreversibility,
         units=series.units,
         function=partial(evaluate_equations, equations, estimate.drift.known),
+        rivals=rival_sentences(estimate),
     )
