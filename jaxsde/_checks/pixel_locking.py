@@ -52,12 +52,12 @@ class _Wells(NamedTuple):
 
     Attributes:
         spacing: The distance from one to the next, with as many digits as the data support.
-        count: How many of them the record shows.
+        num_wells: How many of them the record shows.
         has_even_noise: Whether the steps are short and do not shrink in the wells, which speaks against locking.
     """
 
     spacing: float
-    count: int
+    num_wells: int
     has_even_noise: bool
 
 
@@ -192,7 +192,7 @@ def pixel_locking_finding(series: Series) -> Finding | None:
     clauses = []
     for name, wells in wells_by_name.items():
         spacing = f"{wells.spacing:g} {unit_of(series, name) or ('unit' if wells.spacing == 1 else 'units')}"
-        clauses.append(f"{name} crowd in {wells.count} wells that lie about {spacing} apart")
+        clauses.append(f"{name} crowd in {wells.num_wells} wells that lie about {spacing} apart")
     has_even_noise = all(wells.has_even_noise for wells in wells_by_name.values())
     if has_even_noise:
         causes = (

@@ -25,7 +25,7 @@ _MIN_LEAPS = 2  # a single one may be any change of level
 _NEARBY_STEPS = 10  # on each side of a leap; they show how long an ordinary step is at that place and time
 # The median shortfall, over the mean length of a step across the seam. Wrapping gives about 1, and switching between
 # two levels that are read with normal errors gives 3 or more.
-_MAX_SHORTFALL_IN_STEPS = 1.75
+_MAX_SHORTFALL_IN_STEPS = 1.5
 _MAX_SHORTFALL_IN_RANGES = 0.2  # independent readings give 0.3 or more
 
 # The box is longer than the range by a gap at each end. Those are like the gaps between the outermost readings, of
