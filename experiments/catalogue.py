@@ -25,6 +25,7 @@ STUDIES = [
     ),
     Study("effects", "experiments.effects", "record_tables", "effects.md", "records", (SFI,)),
     Study("joint", "experiments.joint", "joint_tables", "effects.md", "joint"),
+    Study("anomalous", "experiments.anomalous", "finding_table", "effects.md", "anomalous"),
     Study("auto.sound", "experiments.auto", "false_alarm_table", "effects.md", "sound"),
     Study("auto.cost", "experiments.auto", "cost_table", "effects.md", "cost"),
     Study("auto.power", "experiments.auto", "power_table", "effects.md", "power"),

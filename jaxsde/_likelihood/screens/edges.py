@@ -15,6 +15,7 @@ _FEW, _MANY = 8, 64  # of the most extreme readings, whose distances from the fi
 _MIN_STEPS = 3 * _MANY
 _MAX_POWER = 1.6  # a Brownian path has 2 about its own minimum, and an exponential tail about 3.5
 _LEAST_POWER = 0.1
+_UNREACHED_POWER = 2.5  # stands for any at which the readings do not crowd up against a bound
 # So many readings must lie within this share of a step's sd of the most extreme. With no edge, one or two do.
 _CROWD, _NEAR = 10, 0.3
 # The noise dies out if its variance at the edge is below this share of that two steps' sds away. Beside a wall that
@@ -56,7 +57,7 @@ def _lower_edge(starts: np.ndarray, steps: np.ndarray, least: float, special_val
     power = max(np.log(_MANY / _FEW) / np.log(many / few), _LEAST_POWER) if 0 < few < many else np.inf
     crowd = int(np.sum(distances <= _NEAR * np.sqrt(variance_at_edge)))
     if crowd < _CROWD or power > _MAX_POWER:
-        return _Edge(0.0, least, 0.0, 1.0, noise_dies_out)
+        return _Edge(0.0, least, 0.0, _UNREACHED_POWER, noise_dies_out)
 
     power = float(power) if noise_dies_out else 1.0
     gap = float(many * _MANY ** (-1 / power))  # within which of the edge one reading is to be expected

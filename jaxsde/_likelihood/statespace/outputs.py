@@ -35,7 +35,7 @@ from jaxsde._likelihood.statespace.matrices import (
 )
 from jaxsde._likelihood.statespace.model import StateSpaceModel
 from jaxsde._likelihood.statespace.step import Step, filter_step
-from jaxsde._likelihood.statespace.update import Belief, mixture_mean
+from jaxsde._likelihood.statespace.update import Belief, Update, mixture_mean
 from jaxsde._support.arrays import Array
 
 _MAX_SIZE_WITH_COVARIANCE = 4  # of a larger state, only the mean has its derivatives taken
@@ -190,6 +190,22 @@ def _mixture(model: StateSpaceModel, step: Step) -> Mixture | None:
     return jax.tree.map(lambda array: jnp.broadcast_to(array, array.shape[:BRANCH] + update.weights.shape), mixture)
 
 
+def _weighted_errors(update: Update) -> tuple[Array, Array]:
+    """Return each branch's whitened error, and its outer square, with the weight that the scores give them.
+
+    Beside a wall the error is skewed, so a weight that depends on its size would give it a mean. What the weight takes
+    away is then taken from the straightened error, which is symmetric.
+    """
+    whitened = update.innovation.whitened
+    if update.error_shift is None:
+        return update.precision * whitened, update.precision * outer(whitened, whitened)
+    straightened = whitened + times(update.innovation.whitening, update.error_shift)
+    kept = jnp.where(update.precision > 0, 1, 0)  # nothing is kept of an outlier
+    lost = 1 - update.precision
+    squares = outer(whitened, whitened) - lost * outer(straightened, straightened)
+    return kept * (whitened - lost * straightened), kept * squares
+
+
 def _filtered(model: StateSpaceModel, lanes: Lanes, step: Step, substep: Substeps) -> Filtered:
     """Return what a pass reports of one substep, with the lane as the last axis of each field."""
     form, prediction, update = model.form, step.prediction, step.update
@@ -208,7 +224,8 @@ def _filtered(model: StateSpaceModel, lanes: Lanes, step: Step, substep: Substep
 
     innovation, weights = update.innovation, update.weights
     read_identity = diagonal_matrix(substep.is_read.astype(root.dtype))
-    squares = update.precision * outer(innovation.whitened, innovation.whitened) - read_identity
+    weighted, weighted_squares = _weighted_errors(update)
+    squares = weighted_squares - read_identity
     precision = update.precision * product(transpose(innovation.whitening), innovation.whitening)
     levels = None
     if step.prior.volatility is not None and update.belief.volatility is not None:
@@ -223,9 +240,7 @@ def _filtered(model: StateSpaceModel, lanes: Lanes, step: Step, substep: Substep
         root=root,
         whitening=whitening,
         noise_ratio=averaged(noise_ratio),
-        location_score=averaged(
-            update.precision * times(transpose(innovation.whitening), innovation.whitened), weights
-        ),
+        location_score=averaged(times(transpose(innovation.whitening), weighted), weights),
         scale_score=averaged(jnp.where(is_of_kind(form, NO_EVENT), squares, 0), weights),
         precision=averaged(precision, weights),
         gain=update.gain,

@@ -24,7 +24,7 @@ from jaxsde._likelihood.statespace.matrices import Normal
 from jaxsde._likelihood.statespace.model import StateSpaceModel
 from jaxsde._likelihood.statespace.outputs import Filtered, distinct_entries, moment_entries
 from jaxsde._likelihood.statespace.passes import Stretch, Variant, filtered, filtered_stretches, suited
-from jaxsde._model.effects.form import NO_WALL, Form
+from jaxsde._model.effects.form import Form
 from jaxsde._support.arrays import Array
 
 # The step of a finite difference, in the typical size of what is changed. Truncation and rounding both cost about this.
@@ -328,7 +328,7 @@ def _of_stretch(
     rows = slice(stretch.rows.start, stretch.rows.stop)
     is_counted = grid.substeps.is_counted[rows]
     is_present = _is_present(grid.substeps.is_read[rows][is_counted])
-    is_mixture = _is_far_from_normal(model.form)
+    is_mixture = model.form.is_mixture and _has_live_mixture(model.form)
 
     # A mixture's scores have less than a normal's variance, so they are scaled up and their regressors down.
     num_residuals = dim + num_covariance_parameters(dim)
@@ -414,10 +414,9 @@ def sensitivities(
     return map(partial(_of_stretch, model, grid, differences, places, pattern_weights), stretches)
 
 
-def _is_far_from_normal(form: Form) -> bool:
-    """Return whether a wall, or some part that makes a reading's law a mixture, is switched on."""
-    has_wall = form.walls is not None and bool(np.abs(form.walls.positions).min() < NO_WALL)
-    return has_wall or has_heavy_tails(form) or (form.volatility is not None and bool(form.volatility.sd > 0))
+def _has_live_mixture(form: Form) -> bool:
+    """Return whether a reading is far from normal, because some part that makes it a mixture is switched on."""
+    return has_heavy_tails(form) or (form.volatility is not None and bool(form.volatility.sd > 0))
 
 
 def has_heavy_tails(form: Form) -> bool:

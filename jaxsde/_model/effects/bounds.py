@@ -14,7 +14,7 @@ from jaxsde._model.effects.form import NO_WALL, Form, Walls
 from jaxsde._model.effects.inertia import Inertia
 from jaxsde._model.effects.measurement_noise import MeasurementNoise
 from jaxsde._model.effects.outliers import Outliers
-from jaxsde._model.effects.parameter import LINEAR, LOGARITHM, Parameter, RecordScales, Values
+from jaxsde._model.effects.parameter import LINEAR, Parameter, RecordScales, Values
 from jaxsde._model.effects.screening import Proposal, Screening
 from jaxsde._support import validate
 from jaxsde._support.arrays import is_traced, namespace
@@ -98,14 +98,14 @@ class BoundsComponent(Component[Bounds]):
     log_odds_against = 8.0
 
     def parameters(self, scales: RecordScales) -> tuple[Parameter, ...]:
-        """Declare each bound, with what `Edges` has for it. Only the power is learned."""
+        """Declare each bound, with what `Edges` has for it."""
         parameters, zeros, ones = [], np.zeros(scales.dim), np.ones(scales.dim)
         for side, outward in _OUTWARD.items():
             none = np.full(scales.dim, outward * NO_WALL)
             parameters.append(Parameter(side, LINEAR, none, none, off=outward * NO_WALL, default=none))
             parameters.append(Parameter(f"{side}_reflects", LINEAR, ones, ones, default=ones))
             parameters.append(Parameter(f"{side}_gap", LINEAR, zeros, zeros, default=zeros))
-            parameters.append(Parameter(f"{side}_power", LOGARITHM, 0.1 * ones, 30 * ones, (0.0, 1.5), default=ones))
+            parameters.append(Parameter(f"{side}_power", LINEAR, ones, ones, default=ones))
         return tuple(parameters)
 
     def given(self) -> dict[str, Any]:
@@ -163,15 +163,13 @@ class BoundsComponent(Component[Bounds]):
         edges, given = screening.edges, self.given()
         gain = float(edges.gains.sum())
         is_the_instruments = screening.correlations.gains.get("error_variance", 0.0) > gain
-        start: Values = {}
         fixed: Values = {}
         for k, (side, outward) in enumerate(_OUTWARD.items()):
             fixed[side] = np.where(edges.gains[k] > 0, edges.positions[k], outward * NO_WALL)
             fixed[f"{side}_reflects"] = np.where(edges.noise_dies_out[k], 0.0, 1.0)
             fixed[f"{side}_gap"] = np.where((edges.gains[k] > 0) & (side not in given), edges.gaps[k], 0.0)
-            is_idle = ~edges.noise_dies_out[k] | ((edges.gains[k] == 0) & (side not in given))
-            (fixed if is_idle.all() else start)[f"{side}_power"] = edges.powers[k]
-        return Proposal(0.0 if is_the_instruments else gain, start, fixed)
+            fixed[f"{side}_power"] = edges.powers[k]
+        return Proposal(0.0 if is_the_instruments else gain, {}, fixed)
 
     def required_gain(self, values: Values, screening: Screening, num_steps: int) -> float:
         """Add to the usual required gain what a wall could gain by cutting off the tails of a long step."""
@@ -182,11 +180,10 @@ class BoundsComponent(Component[Bounds]):
         reported = {}
         for stream, (side, outward) in enumerate(_OUTWARD.items()):
             position, gap = draws[side], draws[f"{side}_gap"]
-            power = np.where(draws[f"{side}_reflects"] > 0, 1.0, draws[f"{side}_power"])
             by_chain = [
                 np.random.default_rng([stream, chain]).exponential(size=gap.shape[1:]) for chain in range(len(gap))
             ]
-            distances = gap * np.stack(by_chain) ** (1 / power)
+            distances = gap * np.stack(by_chain) ** (1 / draws[f"{side}_power"])
             drawn = position + outward * (distances - gap) if gap[..., 0].size > 1 else position
             reported[side] = np.where(np.abs(position) < NO_WALL, drawn, outward * np.inf)
         return reported

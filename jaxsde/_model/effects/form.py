@@ -76,6 +76,11 @@ class Walls(NamedTuple):
     uncertainty: Array
     power: Array
 
+    @property
+    def stills_noise(self) -> Array:
+        """Whether each wall is there, and the noise dies out at it."""
+        return (abs(self.positions) < NO_WALL) & (self.reflects == 0)
+
 
 class JumpProcess(NamedTuple):
     """Sudden moves of the state, at the times of a Poisson process, by normal amounts.

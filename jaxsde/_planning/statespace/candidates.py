@@ -11,6 +11,7 @@ from jaxsde._model.effects.choice import EFFECT_KINDS, explicit_effects, with_re
 from jaxsde._model.effects.component import component_of
 from jaxsde._model.effects.composition import form_of, given_values
 from jaxsde._model.effects.effect import Effect
+from jaxsde._model.effects.form import Form
 from jaxsde._model.effects.parameter import RecordScales, Values
 from jaxsde._model.effects.screening import Proposal, Screening
 from jaxsde._model.effects.vector import EffectParameters
@@ -20,6 +21,7 @@ from jaxsde._planning.statespace.pilot import EffectState, Setting, domain_at, d
 from jaxsde._planning.statespace.scoring import SmallModel
 from jaxsde.noise import Parametric
 
+_WALL_WIDTH = 0.02  # sds of the state, within which of a wall the first noise falls no further
 _MAX_STATES = 20_000  # of the readings, that stand for the states
 
 
@@ -73,6 +75,16 @@ def first_setting(series: Series, model: Model, findings: Findings, candidates: 
     )
 
 
+def _dying_noise_weights(setting: Setting, form: Form) -> np.ndarray:
+    """Return the weights (noise terms, d) of log variances that go as the distance from each wall that stills them."""
+    assert form.walls is not None
+    points = setting.reference_points
+    distances = np.abs(points[:, None, : form.dim] - form.walls.positions) + _WALL_WIDTH * setting.state_scale
+    factors = np.where(form.walls.stills_noise, distances, 1).prod(axis=1)
+    terms = setting.basis(points)[:, setting.basis.noise_terms]
+    return np.linalg.solve(terms.T @ terms + np.eye(terms.shape[1]), terms.T @ np.log(factors / factors.mean(axis=0)))
+
+
 def first_model(
     setting: Setting, findings: Findings, candidates: dict[Effect, Proposal], longest_substep: float
 ) -> SmallModel:
@@ -90,6 +102,8 @@ def first_model(
     weights[0, dim : 2 * dim] = np.log(
         guess.noise_variance / shape_sizes(setting.noise_shape, setting.reference_points[:, : setting.domain.dim], dim)
     )
+    if len(setting.basis.dips):
+        weights[setting.basis.noise_terms, dim : 2 * dim] += _dying_noise_weights(setting, state.form)
     driven = np.arange(setting.domain.dim)[state.form.driven]
     rates = np.log(np.clip(guess.retained, 0.2, 1)) / series.dt
     weights[1 + driven, np.arange(dim)] = (

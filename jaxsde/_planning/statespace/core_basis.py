@@ -25,7 +25,7 @@ from jaxsde._functions.sketch_terms import (
     driver_terms,
     monomial_columns,
 )
-from jaxsde._model.effects.form import NO_WALL, Walls
+from jaxsde._model.effects.form import Walls
 
 _MAX_DRIFT_MONOMIALS, _MAX_NOISE_MONOMIALS = 160, 30  # over all equations; the degrees fall to keep within these
 _MAX_NOISE_DEGREE = 2
@@ -66,6 +66,11 @@ class CoreBasis:
         """The factor on the prior sd of each of the noise's terms but the constant."""
         return np.where(self.is_bump[self.noise_terms[1:]], _DIP_SCALE, 1.0)
 
+    @property
+    def dips(self) -> np.ndarray:
+        """The places of the dips among the functions. They are too narrow for the drift."""
+        return self.noise_terms[self.is_bump[self.noise_terms]]
+
     def __call__(self, points: np.ndarray) -> np.ndarray:
         """Return the values (k, T) at points (k, s + p)."""
         driver = None if self.driver is None else self.driver.take(self.pairs[1])
@@ -99,7 +104,7 @@ def _dips(domain: Domain, walls: Walls | None) -> Columns:
     frame = domain.frame
     num_axes = len(frame.axis_coordinates)
     distances = []
-    dies_out = np.zeros((2, 0)) if walls is None else (np.abs(walls.positions) < NO_WALL) & (walls.reflects == 0)
+    dies_out = np.zeros((2, 0)) if walls is None else walls.stills_noise
     for side, k in np.argwhere(dies_out):
         assert walls is not None
         center = (walls.positions[side, k] - frame.center[k]) / frame.scale[k]

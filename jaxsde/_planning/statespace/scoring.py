@@ -181,6 +181,7 @@ class _Layout:
         sds = np.full(core.size, np.inf)
         sds[core.drift] = _ABSENT * free[:, None]
         sds[core.drift[:, : basis.size]] = np.where(basis.is_bump, bump_sds[:, None], free[:, None])
+        sds[core.drift[:, basis.dips]] = _ABSENT * free[:, None]
         sds[core.noise[:, 1:]] = NOISE_SHAPE_SD * basis.noise_shape_scales
         for places in self._signals.values():
             sds[places] = free
