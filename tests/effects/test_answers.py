@@ -155,5 +155,5 @@ def test_a_constant_noise_has_no_ripples_where_the_state_is_ill_known():
 def test_cells_whose_noise_soars_with_their_speed_do_not_lose_the_filter(real_data):
     series = jaxsde.read(real_data / "trajectories_x_pattern5.txt", paths="rows", dt=1 / 6)
     fit = jaxsde.fit(series, effects="inertia,auto", **QUICK)
-    assert "did not settle" not in str(fit.diagnostics())
+    assert "did not settle" not in str(fit)
     assert 0.3 < fit.effects["measurement_noise"].sd.mean() < 1
