@@ -14,13 +14,14 @@ import numpy as np
 from jaxsde._api.arguments import series_like_fitted
 from jaxsde._api.evaluation import equal_tailed_band, evaluate_at_points, size_of_draws_at_a_state
 from jaxsde._checks import checks
-from jaxsde._checks.finding import Findings
-from jaxsde._checks.long_run import check_long_run
+from jaxsde._checks.finding import Finding, Findings
+from jaxsde._checks.long_run import check_long_run, has_typical_dwells
 from jaxsde._checks.residuals import Residuals, compute_residuals
 from jaxsde._data.series import Series, unwrapped
 from jaxsde._dynamics import currents, entropy, forecasts, replicates, stationary_law
 from jaxsde._dynamics.passages import Passages
 from jaxsde._dynamics.subsets import for_every_draw
+from jaxsde._dynamics.wells import transitions
 from jaxsde._model.model import Model
 from jaxsde._results.circumstances import Circumstances
 from jaxsde._results.derived import Transition
@@ -607,8 +608,6 @@ class BaseFit:
     @cached_property
     def _transitions(self) -> tuple[Transition, ...]:
         """The transitions between wells, which the checks and the summary share."""
-        from jaxsde._dynamics.wells import transitions  # imported late, since it brings in pandas
-
         return transitions(self._estimate, self._fixed_points)
 
     @cached_property
@@ -622,10 +621,15 @@ class BaseFit:
         return compute_residuals(self._estimate)
 
     @cached_property
+    def _residual_findings(self) -> Findings:
+        """The findings of the checks of single steps."""
+        return checks.check(self._estimate, self._residuals)
+
+    @cached_property
     def _findings(self) -> Findings:
         """The result of `check`."""
-        long_run = check_long_run(self._estimate, self._replicates, self._transitions)
-        return checks.check(self._estimate, self._residuals, long_run)
+        findings = [*self._residual_findings, *check_long_run(self._estimate, self._replicates, self._transitions)]
+        return Findings(sorted(findings, key=lambda finding: not finding.serious))
 
     def check(self) -> Findings:
         """Test the residuals, and replicates of the record, for anything that speaks against the fitted model.
@@ -730,6 +734,14 @@ def path_of(fit: BaseFit) -> np.ndarray:
 def residuals_of(fit: BaseFit) -> Residuals:
     """Return the residuals that the fit's checks use."""
     return fit._residuals
+
+
+def findings_to_warn_of(fit: BaseFit) -> list[Finding]:
+    """Return the serious findings. The transitions can be slow to time, so they count only if they might add one."""
+    long_run = list(check_long_run(fit._estimate, fit._replicates, transitions=()))
+    is_decided = any(finding.serious for finding in long_run) or has_typical_dwells(fit._estimate, fit._replicates)
+    findings = [*fit._residual_findings, *long_run] if is_decided else fit.check()
+    return [finding for finding in findings if finding.serious]
 
 
 def replicates_of(fit: BaseFit) -> Replicates | None:

@@ -11,7 +11,7 @@ from typing import Any
 import jax
 
 from jaxsde._api.arguments import series_and_model
-from jaxsde._api.base_fit import convergence_text_of, estimate_of
+from jaxsde._api.base_fit import convergence_text_of, estimate_of, findings_to_warn_of
 from jaxsde._api.map_fit import MapFit
 from jaxsde._api.posterior_fit import Fit
 from jaxsde._model.model import Model
@@ -200,6 +200,5 @@ def _warn_of_problems(posterior: Fit, settings: Settings) -> None:
         warn(f"Interrupted: the fit holds {num_drawn:,} of the {settings.draws:,} draws asked for.", ConvergenceWarning)
     if not posterior.converged:
         warn(f"The chains have not converged. {convergence_text_of(posterior)}", ConvergenceWarning)
-    for finding in posterior.check():
-        if finding.serious:
-            warn(str(finding), DataWarning)
+    for finding in findings_to_warn_of(posterior):
+        warn(str(finding), DataWarning)

@@ -4,11 +4,9 @@ A check fires when its statistic is both improbable under the model and large en
 in a short series nor a trifle in a long one raises it. Causes that a statistic cannot tell apart are named together.
 """
 
-from collections.abc import Iterable
-
 from jaxsde._checks.correlation import check_correlation
 from jaxsde._checks.drift_change import check_drift_change
-from jaxsde._checks.finding import Finding, Findings
+from jaxsde._checks.finding import Findings
 from jaxsde._checks.noise_change import check_noise_change
 from jaxsde._checks.residuals import Residuals
 from jaxsde._checks.resolution import check_rounding, check_signal_to_noise, check_step_length
@@ -29,11 +27,7 @@ CHECKS = (
 )
 
 
-def check(estimate: Estimate, residuals: Residuals, long_run: Iterable[Finding] = ()) -> Findings:
-    """Return the findings of all the checks: the serious ones first, and otherwise in the order of `CHECKS`.
-
-    Those of `check_long_run` come after them. They are handed in, since that check needs simulations of the fit.
-    """
+def check(estimate: Estimate, residuals: Residuals) -> Findings:
+    """Return the findings of all the checks: the serious ones first, and otherwise in the order of `CHECKS`."""
     findings = [finding for run_check in CHECKS for finding in run_check(estimate, residuals)]
-    findings.extend(long_run)
     return Findings(sorted(findings, key=lambda finding: not finding.serious))

@@ -2,7 +2,7 @@
 
 The record is compared with its *replicates*, which are records like it that were simulated from the fit. Each column is
 compared in its histogram, its mean squared displacement at all lags, and its *dwell times*. For those, the column has a
-low and a high level. It dwells at the one that it reached last, until it reaches the other.
+low and a high level. It dwells at the one that it reached last, until it makes a *passage* to the other.
 """
 
 from collections.abc import Iterator, Sequence
@@ -18,7 +18,7 @@ from jaxsde._results.derived import Transition
 from jaxsde._results.estimate import Estimate
 from jaxsde._results.replicated import Excerpt, Replicates
 
-# A difference matters from this ratio of two times or two mean squares, or this difference of two shares of the time.
+# A difference matters from this ratio of times, counts or mean squares, or this difference of shares of the time.
 _LARGE_RATIO = 1.5
 _LARGE_SHARE = 0.15
 # The replicates' sd on the record's side of their median is taken from this quantile, which allows for a skewed law.
@@ -33,7 +33,11 @@ _MAX_PAIRS = 4_000  # at each lag; more would overlap, and add little
 _MIN_SHARE_OF_PAIRS = 0.25  # a lag is used if it has this share of the first lag's pairs, and is under half of a path
 _CLIPPED_SHARE = 0.005  # of the readings in each tail, so that a few wild ones cannot decide a mean square
 
-_MIN_DWELLS = 10  # in the record or in a typical replicate: a mean of fewer says too little
+_MIN_PASSAGES = 10  # in the record or in a typical replicate: fewer say too little
+_POISSON_SD = 0.5  # of the square root of a count
+# A record with a number of passages in these tails of the replicates', shared among the columns, is in doubt.
+_DOUBTFUL_TAIL = 0.025
+_ATYPICAL_TAIL = 0.1  # outside these tails, it is far from one whose transitions the summary would point out
 _TINY = 1e-300  # keeps a logarithm finite
 
 
@@ -151,41 +155,54 @@ def dwells_of(readings: np.ndarray, record: Excerpt, levels: np.ndarray) -> list
     return dwells
 
 
-def compare_dwell_times(readings: np.ndarray, record: Excerpt) -> Comparison:
-    """Compare the mean dwell times of the `column_readings`, at each level that is left often enough.
+def count_passages(readings: np.ndarray, record: Excerpt, levels: np.ndarray) -> np.ndarray:
+    """Return the number of passages between two `levels`, either way, in each record among the `column_readings`.
 
-    A mean is the time at a level over the number of times that it is left. With no time there, it is NaN.
+    The mean dwell time is the record's duration over that number. The number is compared in its place, since its law is
+    well behaved even where some replicates make no passage at all.
     """
-    levels = dwell_levels(readings[0])
-    dwells = dwells_of(readings, record, levels)
-    total_times = np.array([np.bincount(stays.levels, stays.durations, minlength=2) for stays in dwells])
-    counts = np.array([np.bincount(stays.levels[stays.is_complete], minlength=2) for stays in dwells])
-    mean_times = np.where(total_times > 0, total_times / np.maximum(counts, 1), np.nan)
-    is_left_often = np.maximum(counts[0], np.median(counts[1:], axis=0)) >= _MIN_DWELLS
-    is_compared = is_left_often & np.isfinite(mean_times[0]) & (np.isfinite(mean_times[1:]).mean(axis=0) > 0.5)
-    return Comparison(levels[is_compared], mean_times[0, is_compared], mean_times[1:, is_compared])
+    return np.array([stays.is_complete.sum() for stays in dwells_of(readings, record, levels)])
 
 
-def _is_improbable(record: np.ndarray, replicates: np.ndarray, num_columns: int) -> np.ndarray:
+def _is_in_a_tail(counts: np.ndarray, tail: float) -> bool:
+    """Return whether the first of the `counts` is below or above all but a share `tail` of the others."""
+    low, high = np.quantile(counts[1:], [tail, 1 - tail])
+    return not low <= counts[0] <= high
+
+
+def has_typical_dwells(estimate: Estimate, replicates: Replicates | None) -> bool:
+    """Return whether each column of the record makes a number of passages that is usual among its replicates."""
+    if replicates is None:
+        return False
+    for column in range(estimate.series.dim):
+        readings = column_readings(estimate, replicates, column)
+        if np.isfinite(readings[0]).sum() < _MIN_READINGS:
+            return False
+        if _is_in_a_tail(count_passages(readings, replicates.record, dwell_levels(readings[0])), _ATYPICAL_TAIL):
+            return False
+    return True
+
+
+def _is_improbable(record: np.ndarray, replicates: np.ndarray, num_columns: int, min_sd: float = 0.0) -> np.ndarray:
     """Return whether each of k statistics of the record lies beyond all the replicates', and many sds from them.
 
     The statistics must be on a scale on which their law is roughly normal.
     """
-    lowest, low, median, high, highest = np.nanquantile(replicates, [0, 1 - _SD_QUANTILE, 0.5, _SD_QUANTILE, 1], axis=0)
+    lowest, low, median, high, highest = np.quantile(replicates, [0, 1 - _SD_QUANTILE, 0.5, _SD_QUANTILE, 1], axis=0)
     sd = np.where(record > median, high - median, median - low) / ndtri(_SD_QUANTILE)
-    is_far = np.abs(record - median) > critical_z(num_columns * len(record)) * sd
+    is_far = np.abs(record - median) > critical_z(num_columns * len(record)) * np.maximum(sd, min_sd)
     return is_far & ((record < lowest) | (record > highest))
 
 
 def _largest_difference(comparison: Comparison, num_columns: int, *, of_shares: bool) -> _Difference | None:
     """Return the largest difference that is both improbable and large, or None if there is none.
 
-    Shares are compared by their difference, and all else by its ratio.
+    Shares are compared by their difference, and mean squares by their ratio.
     """
     places, record, replicates = comparison
     if not len(places):
         return None
-    median = np.nanmedian(replicates, axis=0)
+    median = np.median(replicates, axis=0)
     if of_shares:
         is_improbable = _is_improbable(np.arcsin(np.sqrt(record)), np.arcsin(np.sqrt(replicates)), num_columns)
         sizes = np.abs(record - median) / _LARGE_SHARE
@@ -203,11 +220,13 @@ class _Discrepancy(NamedTuple):
 
     Attributes:
         kind: Which comparison shows it.
+        serious: Whether it is both beyond doubt and large.
         seen: What was seen, as a clause.
         advice: What to try, in sentences.
     """
 
     kind: str
+    serious: bool
     seen: str
     advice: str
 
@@ -230,9 +249,14 @@ _IF_THE_DWELLS_DIFFER = (
 )
 
 
+def _number_text(number: float) -> str:
+    """Return a number to three digits, with no exponent unless it is very large or small."""
+    return f"{float(f'{number:.3g}'):g}"
+
+
 def _time_text(estimate: Estimate, time: float) -> str:
     """Return a time with its unit, if that is known."""
-    return f"{float(f'{time:.3g}'):g} {estimate.series.time_unit}".rstrip()
+    return f"{_number_text(time)} {estimate.series.time_unit}".rstrip()
 
 
 def _displacement_advice(estimate: Estimate, difference: _Difference) -> str:
@@ -241,6 +265,28 @@ def _displacement_advice(estimate: Estimate, difference: _Difference) -> str:
     if estimate.form.order == 2:
         return f"{cause} If you can, {_ADD_A_VARIABLE}."
     return f'{cause} Try --effects inertia,auto (in Python, effects=["inertia", "auto"]), or {_ADD_A_VARIABLE}.'
+
+
+def _dwell_discrepancies(
+    estimate: Estimate, readings: np.ndarray, record: Excerpt, name: str
+) -> Iterator[_Discrepancy]:
+    """Yield a discrepancy if the record makes far more passages than its replicates do, or far fewer.
+
+    A record often has too few to put that beyond doubt. The discrepancy is then reported, but is not serious.
+    """
+    num_columns = estimate.series.dim
+    levels = dwell_levels(readings[0])
+    counts = count_passages(readings, record, levels)
+    typical_count = np.median(counts[1:])
+    fewer, more = sorted([counts[0], typical_count])
+    if more >= max(_MIN_PASSAGES, _LARGE_RATIO * fewer) and _is_in_a_tail(counts, _DOUBTFUL_TAIL / num_columns):
+        roots = np.sqrt(counts)
+        is_improbable = _is_improbable(roots[:1], roots[1:, None], num_columns, _POISSON_SD).item()
+        seen = (
+            f"the dwell times of {name} differ, with {counts[0]:,} passages between {_number_text(levels[0])} and "
+            f"{_number_text(levels[1])} in the record and {typical_count:,.0f} in a typical simulation"
+        )
+        yield _Discrepancy("dwell", is_improbable, seen, _IF_THE_DWELLS_DIFFER)
 
 
 def _column_discrepancies(estimate: Estimate, replicates: Replicates, column: int) -> Iterator[_Discrepancy]:
@@ -255,23 +301,19 @@ def _column_discrepancies(estimate: Estimate, replicates: Replicates, column: in
     if difference := _largest_difference(displacements, series.dim, of_shares=False):
         seen = (
             f"over a time of {_time_text(estimate, difference.place)}, the mean squared displacement of {name} is "
-            f"{difference.record:.3g} in the record and {difference.replicates:.3g} in the simulations"
+            f"{_number_text(difference.record)} in the record and {_number_text(difference.replicates)} in a "
+            "typical simulation"
         )
-        yield _Discrepancy("displacement", seen, _displacement_advice(estimate, difference))
+        yield _Discrepancy("displacement", True, seen, _displacement_advice(estimate, difference))
 
     if difference := _largest_difference(compare_histograms(readings), series.dim, of_shares=True):
         seen = (
-            f"{name} is below {difference.place:.3g} for {difference.record:.0%} of the record and "
+            f"{name} is below {_number_text(difference.place)} for {difference.record:.0%} of the record and "
             f"{difference.replicates:.0%} of a typical simulation"
         )
-        yield _Discrepancy("histogram", seen, _IF_THE_HISTOGRAM_DIFFERS)
+        yield _Discrepancy("histogram", True, seen, _IF_THE_HISTOGRAM_DIFFERS)
 
-    if difference := _largest_difference(compare_dwell_times(readings, record), series.dim, of_shares=False):
-        seen = (
-            f"the mean dwell time of {name} near {difference.place:.3g} is {_time_text(estimate, difference.record)} "
-            f"in the record and {_time_text(estimate, difference.replicates)} in the simulations"
-        )
-        yield _Discrepancy("dwell", seen, _IF_THE_DWELLS_DIFFER)
+    yield from _dwell_discrepancies(estimate, readings, record, name)
 
 
 def _time_ratio(transition: Transition) -> float:
@@ -284,14 +326,14 @@ def _transition_discrepancy(estimate: Estimate, transition: Transition) -> _Disc
     """Describe a transition between wells whose counted and fitted times disagree."""
     assert transition.time is not None and transition.counted_time is not None
     start, end = (
-        ", ".join(f"{name} = {value:.3g}" for name, value in zip(estimate.series.names, well, strict=True))
+        ", ".join(f"{name} = {_number_text(value)}" for name, value in zip(estimate.series.names, well, strict=True))
         for well in (transition.start, transition.end)
     )
     seen = (
         f"the mean dwell time before passing from {start} to {end} is {_time_text(estimate, transition.counted_time)} "
         f"in the record and {_time_text(estimate, transition.time.value)} in the model"
     )
-    return _Discrepancy("dwell", seen, _IF_THE_DWELLS_DIFFER)
+    return _Discrepancy("dwell", _time_ratio(transition) > _LARGE_RATIO, seen, _IF_THE_DWELLS_DIFFER)
 
 
 def check_long_run(
@@ -299,31 +341,25 @@ def check_long_run(
 ) -> Iterator[Finding]:
     """Yield one finding if the record differs from its `replicates`, or the fit gets the time of a transition wrong.
 
-    The `transitions` are the summary's, so that the two never contradict each other. The finding is minor only if all
-    that is wrong is such a time, by a small ratio.
+    The `transitions` are the summary's, so that the two never contradict each other.
     """
-    discrepancies = []
+    disagreeing = sorted((one for one in transitions if not one.agrees), key=_time_ratio, reverse=True)
+    discrepancies = [_transition_discrepancy(estimate, transition) for transition in disagreeing]
     if replicates is not None:
         for column in range(estimate.series.dim):
             discrepancies += _column_discrepancies(estimate, replicates, column)
-    is_serious = bool(discrepancies)
-    disagreeing = [transition for transition in transitions if not transition.agrees]
-    if disagreeing:
-        worst = max(disagreeing, key=_time_ratio)
-        discrepancies.insert(0, _transition_discrepancy(estimate, worst))
-        is_serious = is_serious or _time_ratio(worst) > _LARGE_RATIO
     if not discrepancies:
         return
 
-    first_of_each_kind: dict[str, _Discrepancy] = {}
-    for discrepancy in discrepancies:
-        first_of_each_kind.setdefault(discrepancy.kind, discrepancy)
-    reported = first_of_each_kind.values()
+    gravest_of_kind: dict[str, _Discrepancy] = {}
+    for discrepancy in sorted(discrepancies, key=lambda one: not one.serious):
+        gravest_of_kind.setdefault(discrepancy.kind, discrepancy)
+    reported = gravest_of_kind.values()
     yield Finding(
         kind="long_run",
-        serious=is_serious,
+        serious=any(one.serious for one in reported),
         seen=f"Simulations of the fit do not behave like the record: {'; '.join(one.seen for one in reported)}.",
         effect="The fit may describe single steps well, but its forecasts, its stationary law and its passage times "
-        "cannot be trusted.",
+        "will be off.",
         advice=" ".join(one.advice for one in reported),
     )

@@ -8,7 +8,6 @@ crossing is the time that belongs to the first well, divided by the number of cr
 from collections.abc import Iterator, Sequence
 
 import numpy as np
-import pandas as pd
 
 from jaxsde._data.series import row_inputs, row_times, spans, wrap
 from jaxsde._dynamics.exogenous import Schedule
@@ -22,6 +21,14 @@ from jaxsde._support.progress_bars import announce, counted
 
 Route = tuple[Target, Target]
 _FIRST_WELL, _SECOND_WELL = 0, 1
+
+
+def _filled_forward(values: np.ndarray, path_starts: np.ndarray | int = 0) -> np.ndarray:
+    """Return `values` (rows, k) with each NaN replaced by the last number above it on the same path, if any."""
+    is_source = ~np.isnan(values)
+    is_source[path_starts] = True
+    source_rows = np.maximum.accumulate(np.where(is_source, np.arange(len(values))[:, None], 0), axis=0)
+    return np.take_along_axis(values, source_rows, axis=0)
 
 
 def _wells_reached(before: np.ndarray, after: np.ndarray, route: Route, period: float) -> np.ndarray:
@@ -47,12 +54,11 @@ def count_in_record(estimate: Estimate, positions: np.ndarray, route: Route) -> 
     series = estimate.series
     durations = spans(series)  # from each row to the next, and NaN at the end of a path
     is_step = np.isfinite(durations[:-1])
-    path_of_row = np.searchsorted(series.path_starts, np.arange(len(positions)), side="right")
-    positions = pd.DataFrame(positions).groupby(path_of_row).ffill().to_numpy()
+    positions = _filled_forward(positions, series.path_starts)
 
     step_ends = positions[:-1] + wrap(np.diff(positions, axis=0), series.periods)
     reached_by_step = np.where(is_step, _wells_reached(positions[:-1], step_ends, route, series.periods[0]), np.nan)
-    last_well = pd.Series(np.append(np.nan, reached_by_step)).groupby(path_of_row).ffill().to_numpy()
+    last_well = _filled_forward(np.append(np.nan, reached_by_step)[:, None], series.path_starts)[:, 0]
 
     num_crossings = int(np.sum((last_well[:-1] == _FIRST_WELL) & (last_well[1:] == _SECOND_WELL) & is_step))
     if not num_crossings:
@@ -119,7 +125,7 @@ def mean_times_in_replays(estimate: Estimate, routes: Sequence[Route]) -> list[n
     for positions in _replay(simulator, dt, num_runs):
         for k, route in enumerate(routes):
             reached = _wells_reached(positions[:, :-1], positions[:, 1:], route, period)
-            last_well = pd.DataFrame(np.vstack([well_before_run[k], reached.T])).ffill().to_numpy()
+            last_well = _filled_forward(np.vstack([well_before_run[k], reached.T]))
             is_in_first_well = last_well[:-1] == _FIRST_WELL
             steps_in_first_well[k] += np.sum(is_in_first_well, axis=0)
             num_crossings[k] += np.sum(is_in_first_well & (last_well[1:] == _SECOND_WELL), axis=0)

@@ -40,6 +40,7 @@ _EXTRAPOLATION_MARGIN = 0.5
 _NUM_AVERAGING_STATES = NUM_REFERENCE_STATES // 8
 # The substeps into which each step of the likelihood is cut, to make the Euler scheme follow the SDE itself.
 _SUBSTEPS_FOR_AN_SDE = 8
+_COLUMN_BLOCK = 24  # approximations keep a multiple of this many columns, so that few programs serve them all
 
 
 def describes_an_sde(estimate: Estimate) -> bool:
@@ -80,6 +81,14 @@ def _exact_evaluator(estimate: Estimate, path_draws: np.ndarray) -> Evaluator:
     return Partial(evaluate, (drift_arrays, sigma_arrays))
 
 
+def _trimmed(sketches: Sketch) -> Sketch:
+    """Return stacked sketches without most of the columns of zero weight with which they are padded."""
+    num_used = np.flatnonzero(sketches.weights.any(axis=(0, 2))).max(initial=0) + 1
+    columns = np.arange(sketches.weights.shape[1])[: -(-num_used // _COLUMN_BLOCK) * _COLUMN_BLOCK]
+    driver = None if sketches.driver is None else sketches.driver.take(columns)
+    return replace(sketches, state=sketches.state.take(columns), driver=driver, weights=sketches.weights[:, columns])
+
+
 @dataclass(frozen=True, eq=False)
 class _ApproximateEvaluator:
     """An evaluator of approximations to some draws, which share the paths equally.
@@ -112,7 +121,7 @@ class _ApproximateEvaluator:
         # The approximations have the same basis functions, so only these two arrays differ.
         weights = np.stack([approximation.weights for approximation in approximations])
         limits = np.stack([approximation.limits for approximation in approximations])
-        return cls(replace(approximations[0], weights=weights, limits=limits), shape, dim)
+        return cls(_trimmed(replace(approximations[0], weights=weights, limits=limits)), shape, dim)
 
     def __call__(self, points: Array) -> tuple[Array, Array]:
         """Return the drift and σ at each path's point."""

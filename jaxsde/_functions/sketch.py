@@ -33,6 +33,7 @@ _NUM_COLUMNS = {1: 24, 2: 80, 3: 96}
 _COLUMNS_PER_AXIS = 28  # with more axes than that
 _EXTRA_COLUMNS_FOR_DRIVERS = 24
 _TILE_POINTS = 2_048  # in each compiled call, so that one compilation serves any number of points
+_MIN_POINTS_FOR_PRODUCT = 8  # of each function: with fewer, a plain sum is quicker than a matrix product
 
 _POINTS_PER_COORDINATE = 500  # typical points, at which a sketch is fitted
 _MAX_COUNTED_COORDINATES = 6  # further coordinates add no points, which bounds the cost
@@ -152,10 +153,17 @@ def stacked_values(sketches: Sketch, points: Array) -> Array:
     """
     state_dim = len(sketches.state.periods)
     num_functions = len(sketches.weights)
-    features = sketches.state.columns.tile(sketches.state.embed(points[:, :state_dim]).T)
+    # Without the barriers, the axes would be computed anew for each column, and the columns for each output.
+    axes = jax.lax.optimization_barrier(sketches.state.embed(points[:, :state_dim]).T)
+    features = sketches.state.columns.tile(axes)
     if sketches.driver is not None:
-        features = features * sketches.driver.columns.tile(sketches.driver.embed(points[:, state_dim:]).T)
-    values = jnp.einsum("kmw,mko->mwo", features.reshape(len(features), num_functions, -1), sketches.weights)
+        driver_axes = jax.lax.optimization_barrier(sketches.driver.embed(points[:, state_dim:]).T)
+        features = features * sketches.driver.columns.tile(driver_axes)
+    features = jax.lax.optimization_barrier(features).reshape(len(features), num_functions, -1)
+    if features.shape[2] >= _MIN_POINTS_FOR_PRODUCT:
+        values = jnp.einsum("kmw,mko->mwo", features, sketches.weights)
+    else:
+        values = jnp.sum(features[:, None] * sketches.weights.transpose(1, 2, 0)[..., None], axis=0).transpose(1, 2, 0)
     return jnp.clip(values, sketches.limits[:, :1], sketches.limits[:, 1:]).reshape(len(points), -1)
 
 

@@ -11,6 +11,7 @@ from jaxsde._api.base_fit import BaseFit, estimate_of, replicates_of
 from jaxsde._checks.long_run import Dwells, column_readings, compare_displacements, dwell_levels, dwells_of
 from jaxsde._plots.canvas import ACCENT_COLOR, FIT_COLOR, add_legend, axis_label, prepare_axes, time_unit_suffix
 from jaxsde._results.replicated import Excerpt
+from jaxsde._summaries.notation import format_number
 from jaxsde._support.errors import NumericalError
 
 _RECORD_COLOR = "0.15"
@@ -108,7 +109,7 @@ def dwell_times(fit: BaseFit, column: int, *, ax: Axes) -> None:
     prepare_axes(ax, f"dwell time{time_unit_suffix(fit)}", "stays that last longer")
     for level, color in enumerate((FIT_COLOR, ACCENT_COLOR)):
         counts = np.array([_num_longer(stays, level, durations) for stays in dwells])
-        ax.plot(durations, counts[0], color=color, label=f"record, near {levels[level]:.3g}", zorder=3)
+        ax.plot(durations, counts[0], color=color, label=f"record, near {format_number(levels[level])}", zorder=3)
         _draw_band(ax, durations, counts[1:], color, "replicates")
     ax.set_yscale("symlog", linthresh=1, linscale=0.3)
     ax.yaxis.set_major_formatter("{x:g}")

@@ -4,8 +4,8 @@ import numpy as np
 import pytest
 from scipy.signal import lfilter
 
-from jaxsde._api.base_fit import BaseFit, estimate_of
-from jaxsde._checks.long_run import check_long_run, compare_displacements, compare_dwell_times, dwell_levels, dwells_of
+from jaxsde._api.base_fit import BaseFit, estimate_of, findings_to_warn_of
+from jaxsde._checks.long_run import check_long_run, compare_displacements, count_passages, dwell_levels, dwells_of
 from jaxsde._cli.report_text import verdict
 from jaxsde._dynamics import replicates
 from jaxsde._results.derived import Quantity, Transition
@@ -40,8 +40,8 @@ def random_walks(count, seed):
 
 
 @pytest.mark.parametrize("process", [autoregressions, switching, random_walks])
-def test_a_record_from_the_law_of_its_replicates_raises_nothing(process):
-    assert sum(len(findings(process(1, seed)[0], process(64, 100 + seed))) for seed in range(8)) == 0
+def test_a_record_from_the_law_of_its_replicates_raises_nothing_serious(process):
+    assert not any(one.serious for seed in range(8) for one in findings(process(1, seed)[0], process(64, 100 + seed)))
 
 
 def test_a_hidden_oscillation_shows_in_the_displacements():
@@ -79,8 +79,14 @@ def test_a_stay_lasts_until_the_other_level_or_the_end_of_its_path():
 def test_dwell_times_are_those_of_the_modes():
     records = switching(65, 0, rate=0.02)
     assert dwell_levels(records[0]) == pytest.approx([0, 1], abs=0.02)
-    mean_times = compare_dwell_times(records, excerpt(records[0])).replicates
-    assert np.median(mean_times) == pytest.approx(0.5 / 0.02, rel=0.1)
+    counts = count_passages(records, excerpt(records[0]), dwell_levels(records[0]))
+    assert counts.mean() == pytest.approx(0.02 * ROWS, rel=0.1)
+
+
+def test_dwell_times_that_differ_but_not_beyond_doubt_are_a_minor_finding():
+    record = np.arange(ROWS) // 150 % 2 + 0.1 * np.random.default_rng(0).normal(size=ROWS)
+    (finding,) = findings(record, switching(64, 1, rate=0.003))
+    assert "13 passages" in finding.seen and not finding.serious
 
 
 @pytest.mark.parametrize(("counted_time", "seriousness"), [(10.5, []), (13.0, [False]), (4.0, [True])])
@@ -92,6 +98,16 @@ def test_the_verdict_agrees_with_the_summary_on_a_transition(counted_time, serio
     assert [finding.serious for finding in fit.check() if finding.kind == "long_run"] == seriousness
     assert transition.agrees == (not seriousness)
     assert ("over the long run" in verdict(fit).text) == any(seriousness)
+
+
+@pytest.mark.parametrize(("rate", "is_timed"), [(0.01, False), (0.016, True)])
+def test_a_new_fit_waits_for_the_transitions_only_if_its_dwell_times_are_in_doubt(rate, is_timed):
+    fit = BaseFit(estimate_of(stored("rounded")))
+    others = switching(64, 1, rate)
+    record = np.arange(ROWS) // 100 % 2 + 0.1 * np.random.default_rng(0).normal(size=ROWS)
+    fit.__dict__.update(_replicates=Replicates(excerpt(record), others[..., None]), _residual_findings=())
+    findings_to_warn_of(fit)
+    assert ("_transitions" in fit.__dict__) == is_timed
 
 
 def test_a_fit_that_cannot_be_simulated_still_has_its_other_checks(monkeypatch):
