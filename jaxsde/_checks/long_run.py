@@ -5,13 +5,13 @@ compared in its histogram, its mean squared displacement at all lags, and its *d
 low and a high level. It dwells at the one that it reached last, until it makes a *passage* to the other.
 """
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Collection, Iterator, Sequence
 from typing import NamedTuple
 
 import numpy as np
-from scipy.special import ndtri
+from scipy.special import stdtrit
 
-from jaxsde._checks.finding import Finding, critical_z
+from jaxsde._checks.finding import FALSE_ALARM_RATE, Finding
 from jaxsde._data.displacements import mean_squared_displacement, pair_starts
 from jaxsde._data.series import wrap
 from jaxsde._results.derived import Transition
@@ -21,8 +21,6 @@ from jaxsde._results.replicated import Excerpt, Replicates
 # A difference matters from this ratio of times, counts or mean squares, or this difference of shares of the time.
 _LARGE_RATIO = 1.5
 _LARGE_SHARE = 0.15
-# The replicates' sd on the record's side of their median is taken from this quantile, which allows for a skewed law.
-_SD_QUANTILE = 0.9
 
 _MIN_READINGS = 50  # with fewer, a column has no long run
 _SHARES = np.linspace(0.05, 0.95, 10)  # of all the readings, below the values at which histograms are compared
@@ -186,12 +184,16 @@ def has_typical_dwells(estimate: Estimate, replicates: Replicates | None) -> boo
 def _is_improbable(record: np.ndarray, replicates: np.ndarray, num_columns: int, min_sd: float = 0.0) -> np.ndarray:
     """Return whether each of k statistics of the record lies beyond all the replicates', and many sds from them.
 
-    The statistics must be on a scale on which their law is roughly normal.
+    The statistics must be on a scale on which their law is roughly normal. It may be skewed, since the sd is that of
+    the half of the replicates which lie on the record's side of their median.
     """
-    lowest, low, median, high, highest = np.quantile(replicates, [0, 1 - _SD_QUANTILE, 0.5, _SD_QUANTILE, 1], axis=0)
-    sd = np.where(record > median, high - median, median - low) / ndtri(_SD_QUANTILE)
-    is_far = np.abs(record - median) > critical_z(num_columns * len(record)) * np.maximum(sd, min_sd)
-    return is_far & ((record < lowest) | (record > highest))
+    median = np.median(replicates, axis=0)
+    distance = np.abs(record - median)
+    replicate_distances = np.maximum(np.sign(record - median) * (replicates - median), 0)
+    num_on_one_side = len(replicates) / 2
+    sd = np.maximum(np.sqrt(np.sum(replicate_distances**2, axis=0) / num_on_one_side), min_sd)
+    critical_t = -stdtrit(num_on_one_side, FALSE_ALARM_RATE / (2 * num_columns * len(record)))
+    return distance > np.maximum(critical_t * sd, replicate_distances.max(axis=0))
 
 
 def _largest_difference(comparison: Comparison, num_columns: int, *, of_shares: bool) -> _Difference | None:
@@ -204,7 +206,8 @@ def _largest_difference(comparison: Comparison, num_columns: int, *, of_shares: 
         return None
     median = np.median(replicates, axis=0)
     if of_shares:
-        is_improbable = _is_improbable(np.arcsin(np.sqrt(record)), np.arcsin(np.sqrt(replicates)), num_columns)
+        # Where most replicates have a share of 0 or 1, their sd says little. So every share takes the largest sd.
+        is_improbable = _is_improbable(record, replicates, num_columns, min_sd=replicates.std(axis=0).max())
         sizes = np.abs(record - median) / _LARGE_SHARE
     else:
         is_improbable = _is_improbable(np.log(record + _TINY), np.log(replicates + _TINY), num_columns)
@@ -219,34 +222,14 @@ class _Discrepancy(NamedTuple):
     """One way in which the fit does not behave like the record.
 
     Attributes:
-        kind: Which comparison shows it.
+        kind: Which comparison shows it: "displacement", "histogram" or "dwell".
         serious: Whether it is both beyond doubt and large.
         seen: What was seen, as a clause.
-        advice: What to try, in sentences.
     """
 
     kind: str
     serious: bool
     seen: str
-    advice: str
-
-
-_IF_IT_MOVES_FURTHER = (
-    "The record keeps its direction for longer than the fit does, as under inertia, a delayed feedback or a hidden "
-    "oscillation."
-)
-_IF_IT_MOVES_LESS = (
-    "The record turns back sooner than the fit does, as under an oscillation, a delayed feedback, a long memory or a "
-    "wall."
-)
-_ADD_A_VARIABLE = "add the missing variable as a column or an input; for a delay, that is the series' own earlier value"
-_IF_THE_HISTOGRAM_DIFFERS = (
-    "Look for a floor or a wall, for regimes, or for a change along the record, and fit the parts separately (--rows)."
-)
-_IF_THE_DWELLS_DIFFER = (
-    "Quote the dwell times that were counted in the record. A hidden variable may set off its transitions: if it was "
-    "measured, add it as a column or an input."
-)
 
 
 def _number_text(number: float) -> str:
@@ -259,22 +242,28 @@ def _time_text(estimate: Estimate, time: float) -> str:
     return f"{_number_text(time)} {estimate.series.time_unit}".rstrip()
 
 
-def _displacement_advice(estimate: Estimate, difference: _Difference) -> str:
-    """Return what to try if the mean squared displacement differs."""
-    cause = _IF_IT_MOVES_FURTHER if difference.record > difference.replicates else _IF_IT_MOVES_LESS
-    if estimate.form.order == 2:
-        return f"{cause} If you can, {_ADD_A_VARIABLE}."
-    return f'{cause} Try --effects inertia,auto (in Python, effects=["inertia", "auto"]), or {_ADD_A_VARIABLE}.'
+def _advice(estimate: Estimate, kinds: Collection[str]) -> str:
+    """Return what to try, given the kinds of discrepancy that were found."""
+    sentences = []
+    if "dwell" in kinds:
+        sentences.append("Quote the dwell times that were counted in the record, and not the model's.")
+    if "dwell" in kinds or "displacement" in kinds:
+        sentences.append(
+            "A hidden variable, a delayed feedback or a long memory may be at work. If you can, add what is missing as "
+            "a column or an input; for a delay, that is the series' own earlier value."
+        )
+        if estimate.form.order == 1:
+            sentences.append('If it oscillates, try --effects inertia,auto, or effects=["inertia", "auto"].')
+    if "histogram" in kinds:
+        sentences.append("Look for a floor or a wall, or fit parts of the record separately (--rows).")
+    return " ".join(sentences)
 
 
-def _dwell_discrepancies(
-    estimate: Estimate, readings: np.ndarray, record: Excerpt, name: str
-) -> Iterator[_Discrepancy]:
+def _dwell_discrepancies(readings: np.ndarray, record: Excerpt, name: str, num_columns: int) -> Iterator[_Discrepancy]:
     """Yield a discrepancy if the record makes far more passages than its replicates do, or far fewer.
 
     A record often has too few to put that beyond doubt. The discrepancy is then reported, but is not serious.
     """
-    num_columns = estimate.series.dim
     levels = dwell_levels(readings[0])
     counts = count_passages(readings, record, levels)
     typical_count = np.median(counts[1:])
@@ -286,7 +275,7 @@ def _dwell_discrepancies(
             f"the dwell times of {name} differ, with {counts[0]:,} passages between {_number_text(levels[0])} and "
             f"{_number_text(levels[1])} in the record and {typical_count:,.0f} in a typical simulation"
         )
-        yield _Discrepancy("dwell", is_improbable, seen, _IF_THE_DWELLS_DIFFER)
+        yield _Discrepancy("dwell", is_improbable, seen)
 
 
 def _column_discrepancies(estimate: Estimate, replicates: Replicates, column: int) -> Iterator[_Discrepancy]:
@@ -304,16 +293,16 @@ def _column_discrepancies(estimate: Estimate, replicates: Replicates, column: in
             f"{_number_text(difference.record)} in the record and {_number_text(difference.replicates)} in a "
             "typical simulation"
         )
-        yield _Discrepancy("displacement", True, seen, _displacement_advice(estimate, difference))
+        yield _Discrepancy("displacement", True, seen)
 
     if difference := _largest_difference(compare_histograms(readings), series.dim, of_shares=True):
         seen = (
             f"{name} is below {_number_text(difference.place)} for {difference.record:.0%} of the record and "
             f"{difference.replicates:.0%} of a typical simulation"
         )
-        yield _Discrepancy("histogram", True, seen, _IF_THE_HISTOGRAM_DIFFERS)
+        yield _Discrepancy("histogram", True, seen)
 
-    yield from _dwell_discrepancies(estimate, readings, record, name)
+    yield from _dwell_discrepancies(readings, record, name, series.dim)
 
 
 def _time_ratio(transition: Transition) -> float:
@@ -333,7 +322,7 @@ def _transition_discrepancy(estimate: Estimate, transition: Transition) -> _Disc
         f"the mean dwell time before passing from {start} to {end} is {_time_text(estimate, transition.counted_time)} "
         f"in the record and {_time_text(estimate, transition.time.value)} in the model"
     )
-    return _Discrepancy("dwell", _time_ratio(transition) > _LARGE_RATIO, seen, _IF_THE_DWELLS_DIFFER)
+    return _Discrepancy("dwell", _time_ratio(transition) > _LARGE_RATIO, seen)
 
 
 def check_long_run(
@@ -361,5 +350,5 @@ def check_long_run(
         seen=f"Simulations of the fit do not behave like the record: {'; '.join(one.seen for one in reported)}.",
         effect="The fit may describe single steps well, but its forecasts, its stationary law and its passage times "
         "will be off.",
-        advice=" ".join(one.advice for one in reported),
+        advice=_advice(estimate, gravest_of_kind),
     )

@@ -8,7 +8,7 @@ does decides what is put in their place, for each coordinate:
 - If it has a *trend* toward one side, the fitted drift goes on beyond that side.
 - Otherwise it wanders freely, and beyond its range the drift may point inward or be 0.
 
-Within the range of the record, nothing is changed.
+Within the range of the record, only a move that would land far outside it is changed.
 """
 
 from typing import NamedTuple
@@ -40,8 +40,9 @@ _TREND_Z = 2.0  # the standard errors by which the mean drift on one side of the
 # the sd of a normal record, whose own drift is therefore the stronger, and stays as it is.
 _TAIL_SD = 0.125
 _MAX_RATE_PER_SUBSTEP = 0.5  # a stiffer spring would make the integrator overshoot
-# No jump takes a path that keeps coming back further beyond the data than this share of their range.
-_JUMP_REACH = 0.75
+# No jump, and no substep of the drift, takes a path that keeps coming back further beyond the data than this share of
+# their range.
+_REACH = 0.75
 
 
 class Confinement(NamedTuple):
@@ -158,6 +159,14 @@ def _at_least_the_spring(drift: Array, values: Array, edges: np.ndarray, stiffne
     return jnp.where(excess > 0, jnp.minimum(drift, spring), jnp.where(excess < 0, jnp.maximum(drift, spring), drift))
 
 
+def room_to_move(confinement: Confinement, form: Form, states: Array) -> tuple[Array, Array]:
+    """Return the largest move down and the largest move up, each (paths, d), that the full `states` may make."""
+    reach = confinement.tail_sd[None, form.driven] * _REACH / _TAIL_SD
+    edges = confinement.edges[:, form.driven]
+    moved = states[:, form.driven]
+    return jnp.minimum(edges[:1] - reach - moved, 0), jnp.maximum(edges[1:] + reach - moved, 0)
+
+
 def confined_drift(
     confinement: Confinement, form: Form, states: Array, drift: Array, noise_variance: Array, h: Array
 ) -> Array:
@@ -187,13 +196,6 @@ def confined_drift(
     if form.force is not None:
         rate = rate + jnp.sqrt(form.force.variance.T) / tail_sd
     edges = confinement.edges[:, form.driven]
-    return _at_least_the_spring(drift, states[:, form.driven], edges, jnp.minimum(rate, max_rate))
-
-
-def confined_jump(confinement: Confinement, form: Form, states: Array, jump: Array) -> Array:
-    """Return the jumps (paths, d) from the full `states`, cut short where they would land far beyond the data."""
-    reach = confinement.tail_sd[None, form.driven] * _JUMP_REACH / _TAIL_SD
-    edges = confinement.edges[:, form.driven]
-    room_below = jnp.minimum(edges[:1] - reach - states[:, form.driven], 0)
-    room_above = jnp.maximum(edges[1:] + reach - states[:, form.driven], 0)
-    return jnp.clip(jump, room_below, room_above)
+    drift = _at_least_the_spring(drift, states[:, form.driven], edges, jnp.minimum(rate, max_rate))
+    down, up = room_to_move(confinement, form, states)
+    return jnp.clip(drift, down / h, up / h)  # a very steep draw would otherwise overshoot, further each time

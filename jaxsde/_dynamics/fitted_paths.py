@@ -15,7 +15,7 @@ import numpy as np
 from jax import Array, lax
 from jax.tree_util import Partial
 
-from jaxsde._dynamics.confinement import Confinement, confined_drift, confined_jump, confinement_of
+from jaxsde._dynamics.confinement import Confinement, confined_drift, confinement_of, room_to_move
 from jaxsde._dynamics.exogenous import Exogenous, Schedule, StepLengths, draw_exogenous, form_by_path, step_ends
 from jaxsde._dynamics.simulation import checked_sizes, euler_paths, euler_step, require_finite
 from jaxsde._functions.field import known_drift
@@ -183,7 +183,7 @@ class _Dynamics:
         if self.reference_variance is not None:
             jump = jump * jnp.sqrt(noise_variance / self.reference_variance)
         if self.confinement is not None:
-            jump = confined_jump(self.confinement, self.form, states, jump)
+            jump = jnp.clip(jump, *room_to_move(self.confinement, self.form, states))
         is_jump_substep = jnp.floor(exogenous.jump_time * self.substeps) == substep
         return jnp.where(is_jump_substep[:, None], jump / h, 0.0)
 

@@ -22,7 +22,13 @@ def _draw_final_states(estimate: Estimate, num_paths: int, random: np.random.Gen
     sd = np.sqrt(np.maximum(np.diag(covariance), 1e-300))
     eigenvalues, eigenvectors = np.linalg.eigh(np.clip(covariance / sd / sd[:, None], -1, 1))
     standardised = random.normal(size=(num_paths, len(mean))) * np.sqrt(np.maximum(eigenvalues, 0)) @ eigenvectors.T
-    return mean + sd * standardised
+    states = mean + sd * standardised
+    # A filter that has lost the path may put it anywhere, so a start is kept within half a range of the data.
+    domain = estimate.domain
+    data_range = np.ptp(domain.bounds, axis=0)
+    low, high = domain.clip_bounds
+    states[:, : domain.dim] = np.clip(states[:, : domain.dim], low - data_range / 2, high + data_range / 2)
+    return states
 
 
 def _starts(estimate: Estimate, x0: Any, num_paths: int, random: np.random.Generator) -> np.ndarray:

@@ -41,6 +41,7 @@ _BYTES_PER_READING = 48.0  # room for six copies of the replicates, in float64
 _NUM_CHECK_REPLICATES = 64
 _CHECK_SUBSTEPS = 24_000  # of each replicate, for one coordinate; a substep costs more in proportion with their square
 _MIN_CHECK_SUBSTEPS = 1_000
+_CHECK_FACTOR_UNDER_A_FILTER = 3  # on those, since such a fit of a long record takes many times as long
 _MIN_CHECK_ROWS = 100
 _NUM_CHECK_STRETCHES = 2  # few, since the long lags are what matters
 _MIN_THINNED_ROWS_PER_PATH = 200  # thinning leaves a typical path at least this many
@@ -311,6 +312,8 @@ def _affordable_excerpt(estimate: Estimate, fastest_rate: float) -> Excerpt:
     series = estimate.series
     num_rows = len(series.values)
     budget = max(_CHECK_SUBSTEPS // estimate.domain.dim**2, _MIN_CHECK_SUBSTEPS)
+    if estimate.filter_setup is not None:
+        budget *= _CHECK_FACTOR_UNDER_A_FILTER
 
     stride = 1
     if describes_an_sde(estimate) and series.inputs is None:  # an input may change in every row

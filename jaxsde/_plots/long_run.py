@@ -6,6 +6,7 @@ column, and the axes to draw on.
 
 import numpy as np
 from matplotlib.axes import Axes
+from matplotlib.ticker import LogLocator, NullFormatter
 
 from jaxsde._api.base_fit import BaseFit, estimate_of, replicates_of
 from jaxsde._checks.long_run import Dwells, column_readings, compare_displacements, dwell_levels, dwells_of
@@ -21,6 +22,7 @@ _ROW_SPACING = 1.1  # from one trace to the next, in ranges of the widest
 _NUM_BINS = 30
 _HISTOGRAM_QUANTILES = (0.002, 0.998)  # beyond these, a few stray readings would stretch the axis
 _NUM_DURATIONS = 60
+_FEW_DECADES = 2  # a shorter logarithmic axis is labelled between the powers of ten too
 
 
 def _readings(fit: BaseFit, column: int) -> tuple[np.ndarray, Excerpt]:
@@ -90,6 +92,11 @@ def displacements(fit: BaseFit, column: int, *, ax: Axes) -> None:
     ax.plot(comparison.places, comparison.record, ".-", color=_RECORD_COLOR, markersize=4, label="record", zorder=3)
     _draw_band(ax, comparison.places, comparison.replicates, FIT_COLOR, "replicates")
     ax.set(xscale="log", yscale="log")
+    for axis in (ax.xaxis, ax.yaxis):
+        axis.set_minor_formatter(NullFormatter())
+        if np.ptp(np.log10(axis.get_view_interval())) < _FEW_DECADES:
+            axis.set_major_locator(LogLocator(subs=(1, 2, 5)))
+            axis.set_major_formatter("{x:g}")
     add_legend(ax)
 
 

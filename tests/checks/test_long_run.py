@@ -94,19 +94,21 @@ def test_the_verdict_agrees_with_the_summary_on_a_transition(counted_time, serio
     transition = Transition((-1.0,), (1.0,), 1.0, None, Quantity(10.0, 9.5, 10.5), 500, counted_time)
     fit = stored("noisy")
     fit = type(fit)(estimate_of(fit))
-    fit.__dict__.update(_transitions=(transition,), _replicates=None)
+    fit.__dict__.update(_transitions=(transition,), _replicates=None, _residual_findings=())
     assert [finding.serious for finding in fit.check() if finding.kind == "long_run"] == seriousness
     assert transition.agrees == (not seriousness)
     assert ("over the long run" in verdict(fit).text) == any(seriousness)
 
 
-@pytest.mark.parametrize(("rate", "is_timed"), [(0.01, False), (0.016, True)])
-def test_a_new_fit_waits_for_the_transitions_only_if_its_dwell_times_are_in_doubt(rate, is_timed):
+@pytest.mark.parametrize(("rate", "is_timed"), [(0.01, False), (0.015, True), (0.05, False)])
+def test_a_new_fit_waits_for_the_transitions_only_if_they_might_decide(rate, is_timed):
     fit = BaseFit(estimate_of(stored("rounded")))
-    others = switching(64, 1, rate)
-    record = np.arange(ROWS) // 100 % 2 + 0.1 * np.random.default_rng(0).normal(size=ROWS)
-    fit.__dict__.update(_replicates=Replicates(excerpt(record), others[..., None]), _residual_findings=())
-    findings_to_warn_of(fit)
+    usual = switching(64, 1)
+    counts = count_passages(usual, excerpt(usual[0]), np.array([0, 1]))
+    record = usual[np.argsort(counts)[32]]
+    simulated = Replicates(excerpt(record), switching(64, 2, rate)[..., None])
+    fit.__dict__.update(_replicates=simulated, _residual_findings=(), _fixed_points=())
+    assert bool(findings_to_warn_of(fit)) == (rate == 0.05)
     assert ("_transitions" in fit.__dict__) == is_timed
 
 

@@ -11,7 +11,7 @@ import jaxsde
 from jaxsde._api.base_fit import BaseFit, estimate_of
 from jaxsde._data.objects import as_series
 from jaxsde._dynamics import replicates
-from jaxsde._dynamics.confinement import Confinement, confined_drift, confined_jump, confinement_of
+from jaxsde._dynamics.confinement import Confinement, confined_drift, confinement_of, room_to_move
 from jaxsde._dynamics.readings import as_recorded, exposure_means, reading_errors
 from jaxsde._model.effects.composition import form_of
 from jaxsde._model.effects.form import Form, OutlierLaw
@@ -157,5 +157,7 @@ def test_the_drift_and_the_jumps_change_only_beyond_the_data(x64):
     states, drift = np.array([[0.9], [2.0], [2.0], [-2.0]]), np.array([[5.0], [5.0], [-50.0], [-5.0]])
     confined = confined_drift(confinement, Form.plain(1), states, drift, np.ones((4, 1)), 0.01)
     np.testing.assert_allclose(confined[:, 0], [5, -8, -50, 8])
-    jumps = confined_jump(confinement, Form.plain(1), states, np.array([[1.0], [1.0], [-9.0], [-9.0]]))
+    too_steep = confined_drift(confinement, Form.plain(1), states, -1e9 * states, np.ones((4, 1)), 0.01)
+    np.testing.assert_allclose(np.abs(states + 0.01 * too_steep), 2.5)
+    jumps = np.clip(np.array([[1.0], [1.0], [-9.0], [-9.0]]), *room_to_move(confinement, Form.plain(1), states))
     np.testing.assert_allclose((states + jumps)[:, 0], [1.9, 2.5, -2.5, -2.5])
