@@ -81,6 +81,15 @@ def _exact_evaluator(estimate: Estimate, path_draws: np.ndarray) -> Evaluator:
     return Partial(evaluate, (drift_arrays, sigma_arrays))
 
 
+def _unseen_error(estimate: Estimate) -> float:
+    """Return an error of approximation that the record could not show, in sds of what one step measures.
+
+    It costs under half a unit of log-likelihood for each equation, and saves most of the work in many dimensions. In
+    one dimension there is little to save, and it is 0.
+    """
+    return float(np.sqrt((estimate.series.dim - 1) / estimate.num_steps))
+
+
 def _trimmed(sketches: Sketch) -> Sketch:
     """Return stacked sketches without most of the columns of zero weight with which they are padded."""
     num_used = np.flatnonzero(sketches.weights.any(axis=(0, 2))).max(initial=0) + 1
@@ -106,8 +115,8 @@ class _ApproximateEvaluator:
     dim: int
 
     @classmethod
-    def of(cls, estimate: Estimate, draws: np.ndarray) -> "_ApproximateEvaluator":
-        """Return the evaluator of these posterior draws."""
+    def of(cls, estimate: Estimate, draws: np.ndarray, allowed_error: float) -> "_ApproximateEvaluator":
+        """Return the evaluator of these posterior draws. `allowed_error` is as `sketch_together` takes it."""
         drift_field, noise_field = estimate.fields
         drift = replace(drift_field, known=None).taken(draws)
         noise = noise_field.taken(draws)
@@ -116,7 +125,8 @@ class _ApproximateEvaluator:
         points = estimate.sketcher.points
         targets = np.concatenate([drift.draws(points), noise.parameter_draws(points)], axis=-1)[0]
         points_in_range = np.clip(points, *estimate.domain.clip_bounds_with_drivers)  # σ₀ may be undefined beyond it
-        approximations = estimate.sketcher.sketch_together(targets, shape_sizes(shape, points_in_range, dim))
+        sizes = shape_sizes(shape, points_in_range, dim)
+        approximations = estimate.sketcher.sketch_together(targets, sizes, allowed_error)
 
         # The approximations have the same basis functions, so only these two arrays differ.
         weights = np.stack([approximation.weights for approximation in approximations])
@@ -354,7 +364,7 @@ class Simulator:
         domain = estimate.domain
         evaluate: Evaluator
         if approximate or reflecting:
-            evaluate = _ApproximateEvaluator.of(estimate, draws)
+            evaluate = _ApproximateEvaluator.of(estimate, draws, 0.0 if reflecting else _unseen_error(estimate))
             limits = domain.clip_bounds
         else:
             evaluate = _exact_evaluator(estimate, self.path_draws)

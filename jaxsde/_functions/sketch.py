@@ -205,11 +205,13 @@ def _driven_pairs(products: Products, state: Columns, driver: Columns) -> np.nda
     return pairs[:, pairs.min(axis=0) >= 0]
 
 
-def _forward_selection(features: np.ndarray, targets: np.ndarray, num_forced: int, max_columns: int) -> list[int]:
+def _forward_selection(
+    features: np.ndarray, targets: np.ndarray, num_forced: int, max_columns: int, tolerance: float
+) -> list[int]:
     """Return the columns of `features` (n, K) that forward selection chooses for a regression of `targets` (n, m).
 
     The first `num_forced` are always taken. After them, each is the one that lowers the squared error most, until the
-    error is within the tolerance or there are `max_columns`.
+    error is within the `tolerance` or there are `max_columns`.
     """
     squared_norms = np.sum(features**2, axis=0)
     # These three are of what is left once the chosen columns have been projected out.
@@ -222,7 +224,7 @@ def _forward_selection(features: np.ndarray, targets: np.ndarray, num_forced: in
     while len(chosen) < max_columns:
         if len(chosen) < num_forced:
             best = len(chosen)
-        elif squared_error > _TOLERANCE**2 * len(targets):
+        elif squared_error > tolerance**2 * len(targets):
             is_independent = residual_norms > _MIN_INDEPENDENT_SHARE * squared_norms
             gains = np.where(is_independent, np.sum(inner_products**2, axis=0) / np.maximum(residual_norms, 1e-300), 0)
             best = int(np.argmax(gains >= gains.max() * (1 - _GAIN_TIE)))
@@ -313,10 +315,11 @@ class SketchDesign:
         weights = self._point_weights * np.exp(np.clip(log_weights, -_MAX_LOG_WEIGHT, _MAX_LOG_WEIGHT))
         return np.append(drift_sds, noise_sds), weights
 
-    def sketch_together(self, targets: np.ndarray, shape: Any = 1.0) -> list[Sketch]:
+    def sketch_together(self, targets: np.ndarray, shape: Any = 1.0, allowed_error: float = 0.0) -> list[Sketch]:
         """Return sketches, all on the same columns, of several functions that differ little.
 
         `targets` (functions, n, outputs) are their values at the points, and `shape` is as for a single function.
+        `allowed_error` is a looser tolerance for each function, in the units of the usual one.
         """
         num_functions = len(targets)
         output_sds, weights = self._error_scales(targets, shape)
@@ -326,7 +329,9 @@ class SketchDesign:
 
         stride = -(-num_functions // _MAX_GUIDING_FUNCTIONS)
         guides = np.hstack(list(responses[::stride] / output_sds))
-        chosen = _forward_selection(features, guides, self._num_leading, _num_sketch_columns(self._state, self._driver))
+        tolerance = max(_TOLERANCE, allowed_error * math.sqrt(len(responses[::stride])))
+        max_columns = _num_sketch_columns(self._state, self._driver)
+        chosen = _forward_selection(features, guides, self._num_leading, max_columns, tolerance)
         norms = np.maximum(np.linalg.norm(features[:, chosen], axis=0), 1e-300)
         solution = np.linalg.lstsq(features[:, chosen] / norms, np.hstack(list(responses)), rcond=1e-10)[0]
         coefficients_by_function = np.hsplit(solution / norms[:, None], num_functions)
