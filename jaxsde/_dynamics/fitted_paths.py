@@ -16,7 +16,7 @@ import numpy as np
 from jax import Array, lax
 from jax.tree_util import Partial
 
-from jaxsde._dynamics.confinement import Confinement, confined_drift, confined_jump, confinement_of
+from jaxsde._dynamics.confinement import Confinement, confined_drift, confinement_of, room_to_move
 from jaxsde._dynamics.exogenous import Exogenous, Schedule, StepLengths, draw_exogenous, form_by_path, step_ends
 from jaxsde._dynamics.fractional_paths import stationary_modes, with_modes
 from jaxsde._dynamics.simulation import checked_sizes, euler_paths, euler_step, require_finite
@@ -42,6 +42,7 @@ _EXTRAPOLATION_MARGIN = 0.5
 _NUM_AVERAGING_STATES = NUM_REFERENCE_STATES // 8
 # The substeps into which each step of the likelihood is cut, to make the Euler scheme follow the SDE itself.
 _SUBSTEPS_FOR_AN_SDE = 8
+_COLUMN_BLOCK = 24  # approximations keep a multiple of this many columns, so that few programs serve them all
 
 
 def describes_an_sde(estimate: Estimate) -> bool:
@@ -82,6 +83,23 @@ def _exact_evaluator(estimate: Estimate, path_draws: np.ndarray) -> Evaluator:
     return Partial(evaluate, (drift_arrays, sigma_arrays))
 
 
+def _unseen_error(estimate: Estimate) -> float:
+    """Return an error of approximation that the record could not show, in sds of what one step measures.
+
+    It costs under half a unit of log-likelihood for each equation, and saves most of the work in many dimensions. In
+    one dimension there is little to save, and it is 0.
+    """
+    return float(np.sqrt((estimate.series.dim - 1) / estimate.num_steps))
+
+
+def _trimmed(sketches: Sketch) -> Sketch:
+    """Return stacked sketches without most of the columns of zero weight with which they are padded."""
+    num_used = np.flatnonzero(sketches.weights.any(axis=(0, 2))).max(initial=0) + 1
+    columns = np.arange(sketches.weights.shape[1])[: -(-num_used // _COLUMN_BLOCK) * _COLUMN_BLOCK]
+    driver = None if sketches.driver is None else sketches.driver.take(columns)
+    return replace(sketches, state=sketches.state.take(columns), driver=driver, weights=sketches.weights[:, columns])
+
+
 @dataclass(frozen=True, eq=False)
 class _ApproximateEvaluator:
     """An evaluator of approximations to some draws, which share the paths equally.
@@ -99,8 +117,8 @@ class _ApproximateEvaluator:
     dim: int
 
     @classmethod
-    def of(cls, estimate: Estimate, draws: np.ndarray) -> "_ApproximateEvaluator":
-        """Return the evaluator of these posterior draws."""
+    def of(cls, estimate: Estimate, draws: np.ndarray, allowed_error: float) -> "_ApproximateEvaluator":
+        """Return the evaluator of these posterior draws. `allowed_error` is as `sketch_together` takes it."""
         drift_field, noise_field = estimate.fields
         drift = replace(drift_field, known=None).taken(draws)
         noise = noise_field.taken(draws)
@@ -109,12 +127,13 @@ class _ApproximateEvaluator:
         points = estimate.sketcher.points
         targets = np.concatenate([drift.draws(points), noise.parameter_draws(points)], axis=-1)[0]
         points_in_range = np.clip(points, *estimate.domain.clip_bounds_with_drivers)  # σ₀ may be undefined beyond it
-        approximations = estimate.sketcher.sketch_together(targets, shape_sizes(shape, points_in_range, dim))
+        sizes = shape_sizes(shape, points_in_range, dim)
+        approximations = estimate.sketcher.sketch_together(targets, sizes, allowed_error)
 
         # The approximations have the same basis functions, so only these two arrays differ.
         weights = np.stack([approximation.weights for approximation in approximations])
         limits = np.stack([approximation.limits for approximation in approximations])
-        return cls(replace(approximations[0], weights=weights, limits=limits), shape, dim)
+        return cls(_trimmed(replace(approximations[0], weights=weights, limits=limits)), shape, dim)
 
     def __call__(self, points: Array) -> tuple[Array, Array]:
         """Return the drift and σ at each path's point."""
@@ -178,7 +197,7 @@ class _Dynamics:
         if self.reference_variance is not None:
             jump = jump * jnp.sqrt(noise_variance / self.reference_variance)
         if self.confinement is not None:
-            jump = confined_jump(self.confinement, self.form, states, jump)
+            jump = jnp.clip(jump, *room_to_move(self.confinement, self.form, states))
         is_jump_substep = jnp.floor(exogenous.jump_time * self.substeps) == substep
         return jnp.where(is_jump_substep[:, None], jump / h, 0.0)
 
@@ -363,7 +382,7 @@ class Simulator:
         domain = estimate.domain
         evaluate: Evaluator
         if approximate or reflecting:
-            evaluate = _ApproximateEvaluator.of(estimate, draws)
+            evaluate = _ApproximateEvaluator.of(estimate, draws, 0.0 if reflecting else _unseen_error(estimate))
             limits = domain.clip_bounds
         else:
             evaluate = _exact_evaluator(estimate, self.path_draws)

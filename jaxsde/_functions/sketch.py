@@ -33,6 +33,7 @@ _NUM_COLUMNS = {1: 24, 2: 80, 3: 96}
 _COLUMNS_PER_AXIS = 28  # with more axes than that
 _EXTRA_COLUMNS_FOR_DRIVERS = 24
 _TILE_POINTS = 2_048  # in each compiled call, so that one compilation serves any number of points
+_MIN_POINTS_FOR_PRODUCT = 8  # of each function: with fewer, a plain sum is quicker than a matrix product
 
 _POINTS_PER_COORDINATE = 500  # typical points, at which a sketch is fitted
 _MAX_COUNTED_COORDINATES = 6  # further coordinates add no points, which bounds the cost
@@ -152,10 +153,17 @@ def stacked_values(sketches: Sketch, points: Array) -> Array:
     """
     state_dim = len(sketches.state.periods)
     num_functions = len(sketches.weights)
-    features = sketches.state.columns.tile(sketches.state.embed(points[:, :state_dim]).T)
+    # Without the barriers, the axes would be computed anew for each column, and the columns for each output.
+    axes = jax.lax.optimization_barrier(sketches.state.embed(points[:, :state_dim]).T)
+    features = sketches.state.columns.tile(axes)
     if sketches.driver is not None:
-        features = features * sketches.driver.columns.tile(sketches.driver.embed(points[:, state_dim:]).T)
-    values = jnp.einsum("kmw,mko->mwo", features.reshape(len(features), num_functions, -1), sketches.weights)
+        driver_axes = jax.lax.optimization_barrier(sketches.driver.embed(points[:, state_dim:]).T)
+        features = features * sketches.driver.columns.tile(driver_axes)
+    features = jax.lax.optimization_barrier(features).reshape(len(features), num_functions, -1)
+    if features.shape[2] >= _MIN_POINTS_FOR_PRODUCT:
+        values = jnp.einsum("kmw,mko->mwo", features, sketches.weights)
+    else:
+        values = jnp.sum(features[:, None] * sketches.weights.transpose(1, 2, 0)[..., None], axis=0).transpose(1, 2, 0)
     return jnp.clip(values, sketches.limits[:, :1], sketches.limits[:, 1:]).reshape(len(points), -1)
 
 
@@ -197,11 +205,13 @@ def _driven_pairs(products: Products, state: Columns, driver: Columns) -> np.nda
     return pairs[:, pairs.min(axis=0) >= 0]
 
 
-def _forward_selection(features: np.ndarray, targets: np.ndarray, num_forced: int, max_columns: int) -> list[int]:
+def _forward_selection(
+    features: np.ndarray, targets: np.ndarray, num_forced: int, max_columns: int, tolerance: float
+) -> list[int]:
     """Return the columns of `features` (n, K) that forward selection chooses for a regression of `targets` (n, m).
 
     The first `num_forced` are always taken. After them, each is the one that lowers the squared error most, until the
-    error is within the tolerance or there are `max_columns`.
+    error is within the `tolerance` or there are `max_columns`.
     """
     squared_norms = np.sum(features**2, axis=0)
     # These three are of what is left once the chosen columns have been projected out.
@@ -214,7 +224,7 @@ def _forward_selection(features: np.ndarray, targets: np.ndarray, num_forced: in
     while len(chosen) < max_columns:
         if len(chosen) < num_forced:
             best = len(chosen)
-        elif squared_error > _TOLERANCE**2 * len(targets):
+        elif squared_error > tolerance**2 * len(targets):
             is_independent = residual_norms > _MIN_INDEPENDENT_SHARE * squared_norms
             gains = np.where(is_independent, np.sum(inner_products**2, axis=0) / np.maximum(residual_norms, 1e-300), 0)
             best = int(np.argmax(gains >= gains.max() * (1 - _GAIN_TIE)))
@@ -305,10 +315,11 @@ class SketchDesign:
         weights = self._point_weights * np.exp(np.clip(log_weights, -_MAX_LOG_WEIGHT, _MAX_LOG_WEIGHT))
         return np.append(drift_sds, noise_sds), weights
 
-    def sketch_together(self, targets: np.ndarray, shape: Any = 1.0) -> list[Sketch]:
+    def sketch_together(self, targets: np.ndarray, shape: Any = 1.0, allowed_error: float = 0.0) -> list[Sketch]:
         """Return sketches, all on the same columns, of several functions that differ little.
 
         `targets` (functions, n, outputs) are their values at the points, and `shape` is as for a single function.
+        `allowed_error` is a looser tolerance for each function, in the units of the usual one.
         """
         num_functions = len(targets)
         output_sds, weights = self._error_scales(targets, shape)
@@ -318,7 +329,9 @@ class SketchDesign:
 
         stride = -(-num_functions // _MAX_GUIDING_FUNCTIONS)
         guides = np.hstack(list(responses[::stride] / output_sds))
-        chosen = _forward_selection(features, guides, self._num_leading, _num_sketch_columns(self._state, self._driver))
+        tolerance = max(_TOLERANCE, allowed_error * math.sqrt(len(responses[::stride])))
+        max_columns = _num_sketch_columns(self._state, self._driver)
+        chosen = _forward_selection(features, guides, self._num_leading, max_columns, tolerance)
         norms = np.maximum(np.linalg.norm(features[:, chosen], axis=0), 1e-300)
         solution = np.linalg.lstsq(features[:, chosen] / norms, np.hstack(list(responses)), rcond=1e-10)[0]
         coefficients_by_function = np.hsplit(solution / norms[:, None], num_functions)

@@ -6,11 +6,13 @@ column, and the axes to draw on.
 
 import numpy as np
 from matplotlib.axes import Axes
+from matplotlib.ticker import LogLocator, NullFormatter
 
 from jaxsde._api.base_fit import BaseFit, estimate_of, replicates_of
 from jaxsde._checks.long_run import Dwells, column_readings, compare_displacements, dwell_levels, dwells_of
 from jaxsde._plots.canvas import ACCENT_COLOR, FIT_COLOR, add_legend, axis_label, prepare_axes, time_unit_suffix
 from jaxsde._results.replicated import Excerpt
+from jaxsde._summaries.notation import format_number
 from jaxsde._support.errors import NumericalError
 
 _RECORD_COLOR = "0.15"
@@ -20,6 +22,7 @@ _ROW_SPACING = 1.1  # from one trace to the next, in ranges of the widest
 _NUM_BINS = 30
 _HISTOGRAM_QUANTILES = (0.002, 0.998)  # beyond these, a few stray readings would stretch the axis
 _NUM_DURATIONS = 60
+_FEW_DECADES = 2  # a shorter logarithmic axis is labelled between the powers of ten too
 
 
 def _readings(fit: BaseFit, column: int) -> tuple[np.ndarray, Excerpt]:
@@ -89,6 +92,11 @@ def displacements(fit: BaseFit, column: int, *, ax: Axes) -> None:
     ax.plot(comparison.places, comparison.record, ".-", color=_RECORD_COLOR, markersize=4, label="record", zorder=3)
     _draw_band(ax, comparison.places, comparison.replicates, FIT_COLOR, "replicates")
     ax.set(xscale="log", yscale="log")
+    for axis in (ax.xaxis, ax.yaxis):
+        axis.set_minor_formatter(NullFormatter())
+        if np.ptp(np.log10(axis.get_view_interval())) < _FEW_DECADES:
+            axis.set_major_locator(LogLocator(subs=(1, 2, 5)))
+            axis.set_major_formatter("{x:g}")
     add_legend(ax)
 
 
@@ -108,7 +116,7 @@ def dwell_times(fit: BaseFit, column: int, *, ax: Axes) -> None:
     prepare_axes(ax, f"dwell time{time_unit_suffix(fit)}", "stays that last longer")
     for level, color in enumerate((FIT_COLOR, ACCENT_COLOR)):
         counts = np.array([_num_longer(stays, level, durations) for stays in dwells])
-        ax.plot(durations, counts[0], color=color, label=f"record, near {levels[level]:.3g}", zorder=3)
+        ax.plot(durations, counts[0], color=color, label=f"record, near {format_number(levels[level])}", zorder=3)
         _draw_band(ax, durations, counts[1:], color, "replicates")
     ax.set_yscale("symlog", linthresh=1, linscale=0.3)
     ax.yaxis.set_major_formatter("{x:g}")
