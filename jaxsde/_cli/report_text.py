@@ -28,14 +28,13 @@ def verdict(fit: Fit | MapFit) -> Verdict:
     """Return how far a fit can be trusted, from its checks, its convergence and the length of its series."""
     findings = fit.check()
     serious_kinds = {finding.kind for finding in findings if finding.serious}
-    if serious_kinds == {"long_run"}:
-        return Verdict(
-            "bad", "Do not take this fit at face value: over the long run, it does not behave as the series does."
-        )
     if serious_kinds:
-        return Verdict(
-            "bad", "Do not take this fit at face value: the model does not describe the series at this step."
-        )
+        reasons = []
+        if serious_kinds - {"long_run"}:
+            reasons.append("does not describe the series at this step")
+        if "long_run" in serious_kinds:
+            reasons.append("does not behave like the record over the long run")
+        return Verdict("bad", f"Do not take this fit at face value: the model {', and '.join(reasons)}.")
     if not fit.converged:
         return Verdict("bad", "Do not rely on this fit yet: it has not converged.")
     if findings:

@@ -4,6 +4,7 @@ import numpy as np
 import pytest
 from scipy.signal import lfilter
 
+import jaxsde
 from jaxsde._api.base_fit import BaseFit, estimate_of, findings_to_warn_of
 from jaxsde._checks.long_run import check_long_run, compare_displacements, count_passages, dwell_levels, dwells_of
 from jaxsde._cli.report_text import verdict
@@ -49,6 +50,14 @@ def test_a_hidden_oscillation_shows_in_the_displacements():
     (finding,) = findings(record / record.std(), others / others.std())
     assert finding.kind == "long_run" and finding.serious
     assert "mean squared displacement of φ₁" in finding.seen and "--effects inertia,auto" in finding.advice
+
+
+def test_a_fit_of_one_coordinate_of_an_oscillator_warns_of_the_long_run():
+    record = autoregressions(1, 0, (1, -1.9, 0.95))[0]
+    with pytest.warns(jaxsde.DataWarning) as warnings:
+        fit = jaxsde.fit(record, 0.05, effects=[], chains=2, warmup=30, draws=50, progress=False)
+    (finding,) = [finding for finding in fit.check() if finding.kind == "long_run"]
+    assert finding.serious and str(finding) in [str(warning.message) for warning in warnings]
 
 
 def test_a_shifted_histogram_and_short_dwells_are_named():

@@ -100,6 +100,24 @@ def test_the_mean_over_an_exposure_has_the_law_of_brownian_motions(exposure):
     assert np.mean((path[:, -1] - means) ** 2 + variances) == pytest.approx(exposure / 3, rel=0.02, abs=1e-6)
 
 
+def test_blur_and_error_bars_reach_the_replicates():
+    estimate = estimate_of(stored("noisy"))
+    parameters = estimate.effect_parameters["measurement_noise"]
+    without_noise = {"measurement_noise": parameters | {"sd": 0 * parameters["sd"]}}
+    sharp = replace(estimate, effect_parameters=without_noise)
+    blurred = replace(
+        estimate,
+        filter_setup=replace(estimate.filter_setup, effects=(*estimate.effects, jaxsde.effects.Blur())),
+        effect_parameters=without_noise | {"blur": {"exposure": np.ones(parameters["sd"].shape[:2])}},
+    )
+    with_bars = replace(sharp, series=replace(sharp.series, errors=np.full(sharp.series.values.shape, 0.3)))
+    of_sharp, of_blurred, with_errors = (
+        step_variance(BaseFit(variant).replicate(PATHS)).mean() for variant in (sharp, blurred, with_bars)
+    )
+    assert of_blurred / of_sharp == pytest.approx(2 / 3, abs=0.05)
+    assert with_errors - of_sharp == pytest.approx(2 * 0.3**2, rel=0.03)
+
+
 def test_the_errors_of_readings_have_the_laws_of_the_form():
     ones = np.ones((20_000, 1))
 
