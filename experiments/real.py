@@ -4,7 +4,6 @@ An *effect* is a departure from a plain diffusion, such as measurement noise. A 
 the steps before it. The files are read from the folder JAXSDE_DATA, and each fit is saved beside the kept rows.
 """
 
-import time
 from collections.abc import Callable
 from functools import partial
 from typing import NamedTuple
@@ -114,12 +113,9 @@ REAL_SERIES = {
 def measure_fit(source, file, saved_fit):
     """Fit all of the `RealSeries` in `file`, save the fit as `saved_fit`, and return a dict of what the tables show."""
     series = jaxsde.read(file, **source.read_options)
-    began = time.perf_counter()
     fit = jaxsde.fit(series, effects=source.effects, progress=False)
-    seconds = time.perf_counter() - began
     fit.save(saved_fit)
     return {
-        "seconds": seconds,
         "steps": fit.num_increments,
         "effects": list(fit.effects),
         "findings": [[finding.kind, bool(finding.serious)] for finding in fit.check()],
@@ -165,7 +161,6 @@ def score_row(name, fit_facts, prediction):
     return [
         name,
         ", ".join(fit_facts["effects"]),
-        f"{fit_facts['seconds']:.0f} s",
         f"{with_effects:.3f}",
         f"{without_effects:.3f}",
         f"{with_effects - without_effects:+.3f} ± {standard_error:.3f}",
@@ -185,5 +180,5 @@ def real_series_tables(run):
     finding_rows = [finding_row(source, results[name, "fit"]) for name, source in REAL_SERIES.items()]
     score_rows = [score_row(name, results[name, "fit"], results[name, "prediction"]) for name in REAL_SERIES]
     findings = table(["Series", "Steps", "Serious", "Minor", "Converged", ""], finding_rows)
-    scores = table(["Series", "Effects kept", "Time", "Score, `auto`", "Score, `effects=[]`", "Gain"], score_rows)
+    scores = table(["Series", "Effects kept", "Score, `auto`", "Score, `effects=[]`", "Gain"], score_rows)
     return f"{findings}\n\n{scores}"

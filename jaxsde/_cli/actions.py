@@ -28,7 +28,7 @@ from jaxsde._cli.report_text import verdict
 from jaxsde._cli.summary_json import summary_json
 from jaxsde._data.objects import as_series
 from jaxsde._data.series import Series
-from jaxsde._model.effects.bounds import Bounds
+from jaxsde._model.effects.bounds import with_bounds
 from jaxsde._model.effects.choice import Effects, as_effects, explicit_effects
 from jaxsde._model.effects.effect import Effect
 from jaxsde._model.effects.measurement_noise import uses_error_bars, with_error_bars
@@ -61,7 +61,7 @@ def _with_bounds(effects: Effects | None, bounds: BoundsFlag, config: Config) ->
         return effects
     if effects is None:
         effects = as_model(config.model).effects
-    return as_effects([*(effect for effect in effects if not isinstance(effect, Bounds)), Bounds(*bounds)])
+    return as_effects(with_bounds(effects, *bounds))
 
 
 def _choose_effects(effects_flag: str | None, config: Config, read_options: dict[str, Any]) -> Effects | None:

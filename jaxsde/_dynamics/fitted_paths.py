@@ -173,7 +173,7 @@ class _Dynamics:
     reference_variance: np.ndarray | None
     walls: np.ndarray | None
     confinement: Confinement | None
-    usual_step: Array
+    usual_step: float
     known: Callable[..., Any] | None
     substeps: int
     heun: bool

@@ -18,7 +18,7 @@ def stationary_modes(num_paths: int, dim: int, random: np.random.Generator) -> n
 
 
 def with_modes(
-    form: Form, usual_step: Array, states: Array, drift: Array, sigma: Array, h: float | Array
+    form: Form, usual_step: float, states: Array, drift: Array, sigma: Array, h: float | Array
 ) -> tuple[Array, Array]:
     """Return the drift and σ of the full `states`, given those that the other coordinates would have under white noise.
 

@@ -43,6 +43,7 @@ def halves(leading_shape):
 
 def test_only_the_legacy_module_names_an_effect():
     names = {*EFFECT_KINDS, *(kind.__name__ for kind in EFFECT_KINDS.values())}
+    names.remove("bounds")  # which is also what a series and a noise call their range
     for file in Path(schema.__file__).parent.glob("*.py"):
         nodes = list(ast.walk(ast.parse(file.read_text("utf-8"))))
         words = {getattr(node, part, None) for node in nodes for part in ("id", "attr", "name", "value")}

@@ -41,6 +41,13 @@ SAMPLES = {
     "heavy": lambda folder: jaxsde.fit(
         heavy_readings(), 0.05, model=paper_model(effects="measurement_noise,heavy_errors"), checkpoint=folder, **RUN
     ),
+    "bounded": lambda folder: jaxsde.fit(
+        np.abs(linear_path(120, 0)),
+        0.05,
+        model=paper_model(effects=["long_memory", jaxsde.effects.Bounds(lower=0.0, upper=np.inf)]),
+        checkpoint=folder,
+        **RUN,
+    ),
     "map": lambda _: jaxsde.fit_map(linear_path(60, 0), 0.05, model=paper_model(noise=jaxsde.noise.Learned())),
 }
 

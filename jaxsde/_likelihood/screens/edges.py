@@ -71,10 +71,10 @@ def _lower_edge(starts: np.ndarray, steps: np.ndarray, least: float, special_val
 def edges_of(steps: Increments, extremes: np.ndarray, periods: np.ndarray) -> Edges:
     """Look for an edge at either end of each coordinate, whose least and greatest readings are `extremes` (2, d)."""
     scaled_steps = steps.velocity * np.sqrt(steps.dt * np.median(steps.dt))[:, None]  # as if each were a usual one
-    found = []
+    edges = []
     for sign, side_extremes in zip((1.0, -1.0), extremes, strict=True):
         for starts, changes, extreme in zip(steps.start.T, scaled_steps.T, side_extremes, strict=True):
             edge = _lower_edge(sign * starts, changes, sign * extreme, sign * np.array(_SPECIAL_VALUES))
-            found.append(edge._replace(position=sign * edge.position + 0.0))
-    gains, *others = (np.reshape(field, extremes.shape) for field in zip(*found, strict=True))
+            edges.append(edge._replace(position=sign * edge.position + 0.0))
+    gains, *others = (np.reshape(field, extremes.shape) for field in zip(*edges, strict=True))
     return Edges(np.where(periods > 0, 0.0, gains), *others)

@@ -200,10 +200,10 @@ def _weighted_errors(update: Update) -> tuple[Array, Array]:
     if update.error_shift is None:
         return update.precision * whitened, update.precision * outer(whitened, whitened)
     straightened = whitened + times(update.innovation.whitening, update.error_shift)
-    kept = jnp.where(update.precision > 0, 1, 0)  # nothing is kept of an outlier
+    counts = jnp.where(update.precision > 0, 1, 0)  # nothing is kept of an outlier
     lost = 1 - update.precision
     squares = outer(whitened, whitened) - lost * outer(straightened, straightened)
-    return kept * (whitened - lost * straightened), kept * squares
+    return counts * (whitened - lost * straightened), counts * squares
 
 
 def _filtered(model: StateSpaceModel, lanes: Lanes, step: Step, substep: Substeps) -> Filtered:

@@ -58,7 +58,7 @@ def _nearer_side(model: StateSpaceModel, mean: Array) -> _Side:
     walls = model.form.walls
     assert walls is not None
     is_lower = mean - walls.positions[0] <= walls.positions[1] - mean
-    position, reflects, uncertainty, power = (jnp.where(is_lower, *field) for field in walls)
+    position, reflects, uncertainty, power = (jnp.where(is_lower, field[0], field[1]) for field in walls)
     exists = jnp.abs(position) < NO_WALL / 2
     inward = jnp.where(is_lower, 1, -1).astype(mean.dtype)
     return _Side(jnp.where(exists, position, mean), inward, exists, jnp.where(exists, reflects, 0), uncertainty, power)
@@ -112,9 +112,9 @@ def reflected(model: StateSpaceModel, prediction: Prediction) -> Prediction:
     # The other coordinates follow by their regressions on each of those.
     on_whitened = end.covariance[:, :dim] / sd[None]
     mean = end.mean + times(on_whitened, side.inward * push)
-    kept = jnp.sqrt(1 + variance_change)
+    sd_factor = jnp.sqrt(1 + variance_change)
     unit = identity(len(mean), mean)
-    covariance = sandwich(unit + product(on_whitened * ((kept - 1) / sd)[None], unit[:dim]), end.covariance)
+    covariance = sandwich(unit + product(on_whitened * ((sd_factor - 1) / sd)[None], unit[:dim]), end.covariance)
     return prediction._replace(end=computed_once(Normal(mean, covariance)), unreflected=end)
 
 

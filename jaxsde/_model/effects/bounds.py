@@ -198,3 +198,8 @@ class BoundsComponent(Component[Bounds]):
                         f"{'the state is reflected' if reflects else 'the noise dies out'} at {position:.4g}"
                     )
         yield "; ".join(clauses) or "the readings crowd up against none"
+
+
+def with_bounds(effects: tuple[Any, ...], lower: float | None, upper: float | None) -> tuple[Any, ...]:
+    """Return the effects, with these bounds in place of any others."""
+    return (*(effect for effect in effects if not isinstance(effect, Bounds)), Bounds(lower, upper))
