@@ -674,6 +674,7 @@ class BaseFit:
             - `noise`: each diagonal entry of σσᵀ; and the noise's `correlations`, by pair of names.
             - `effects`, in sentences; `events`, the probable jumps and outliers; and whether the `inputs` matter.
             - `falling`: under a changing drift, the probability that the restoring rate is falling; otherwise None.
+            - `rivals`: in sentences, any explanations that the data cannot tell from the one that was kept.
             - `convergence`, in a sentence.
 
         Raises:

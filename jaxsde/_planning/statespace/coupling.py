@@ -113,7 +113,7 @@ def _reml_gradient(rounds: FilterRounds) -> np.ndarray:
     steps = STEP * parameters.for_each_entry(setting.scales, lambda parameter: parameter.unit)
     for k, change in enumerate(np.diag(steps)):
         gradient[k] = degrees_of_freedom / 2 @ np.log(long_run_variance(vector + change) / variance) / steps[k]
-    return gradient
+    return gradient / last.linear.dispersion  # the likelihood of the variances has that factor too
 
 
 def joint_posterior(rounds: FilterRounds) -> JointPosterior:
