@@ -113,7 +113,7 @@ def _state_space_model(sde: KernelSde, form: Form, path: TracedPath, num_substep
         known=sde.known_drift,
         shape=sde.shape,
         long_exposure=form.exposure is not None and num_substeps > 1,
-        usual_step=1.0 if form.fraction is None else jnp.nanmedian(jnp.where(path.is_linked, path.lengths, jnp.nan)),
+        usual_step=1.0 if form.fraction is None else path.median_length,
     )
     if form.walls is None or sde.shape is None:
         return model

@@ -33,7 +33,7 @@ INPUTS, WEIGHTS = RANDOM.normal(size=31), 0.3 * RANDOM.normal(size=30)
 CASES = {
     "noise and drivers": [MeasurementNoise(0.1), Forcing(0.7), ChangingDrift()],
     "mixtures": [MeasurementNoise(0.1), HeavyErrors(3.0), Jumps(0.5, 0.2, 1.0), Outliers(0.05, 2.0)],
-    "modes and walls": [MeasurementNoise(0.1), LongMemory(0.3), Bounds(PATH.min() - 0.05, 9.0)],
+    "modes and walls": [MeasurementNoise(0.1), LongMemory(0.3), Bounds(PATH.min() - 0.05, PATH.max() + 0.05)],
     "volatility": [Blur(0.6), ChangingNoise(0.8, 0.5)],
     "hidden states": [Inertia(), MeasurementNoise(0.1), Memory(0.3, 1.0), Outliers(0.05, 2.0)],
 }

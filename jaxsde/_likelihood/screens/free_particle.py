@@ -141,9 +141,10 @@ class _Regression:
     def _whitened_under_long_memory(self, particle: Particle, table: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Return what `_whitened` does, as if each step were a usual one, scaled to the spread over its own length."""
         autocovariance = particle.noise_variance * fractional_autocovariance(particle.hurst, particle.exposure)
+        of_noise = autocovariance[0]
         autocovariance[:2] += (particle.error_variance + self.bar_variances.mean()) * np.array([2, -1])
         autocovariance += particle.force_variance * np.exp(-np.arange(len(autocovariance)) / particle.force_time)
-        spread = np.sqrt(1 + particle.noise_variance * (self.length ** (2 * particle.hurst) - 1) / autocovariance[0])
+        spread = np.sqrt(1 + of_noise * (self.length ** (2 * particle.hurst) - 1) / autocovariance[0])
         whitened, sds = whitened_by_past(table / spread[:, None], self.place, autocovariance)
         return whitened, sds * spread
 

@@ -49,6 +49,11 @@ class TracedPath(NamedTuple):
         return cls(values, lengths, is_linked, inputs)
 
     @property
+    def median_length(self) -> Array:
+        """The median duration of the intervals that are linked, or of all of them if none is."""
+        return jnp.nanmedian(jnp.where(self.is_linked | ~self.is_linked.any(), self.lengths, jnp.nan))
+
+    @property
     def times(self) -> Array:
         """The time (n + 1,) of each row since the first. An interval that is not linked takes none."""
         return jnp.pad(jnp.cumsum(jnp.where(self.is_linked, self.lengths, 0)), (1, 0))

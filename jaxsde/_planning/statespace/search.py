@@ -214,6 +214,22 @@ class Search:
                 model = _switched_off(model, effect.name)
         return model
 
+    def _weighed(self, best: Scored, option: str, num_values: int) -> tuple[Scored, float, float]:
+        """Return the model without an option, what the option gains, and the required gain that is saved without it.
+
+        The gain is infinite if the filter fails without it. An option that brought another effect with it must also be
+        worth its place beside that one, or it would be kept for what the other gains.
+        """
+        without, switched_off = self._without(best.model, option), _switched_off(best.model, option)
+        trial, saved = self._trial(best, without, num_values)
+        gain = best.log_evidence - trial.log_evidence
+        if gain >= saved and without.state.parameters.learned != switched_off.state.parameters.learned:
+            beside, saved_beside = self._trial(best, switched_off, num_values)
+            gain_beside = best.log_evidence - beside.log_evidence
+            if gain_beside < saved_beside and np.isfinite(gain):
+                return trial, gain_beside, saved_beside
+        return trial, gain, saved
+
     def without_idle_options(self, best: Scored, num_values: int = _FIRST_VALUES) -> Scored:
         """Make the best switch until none helps. An option that more steps might yet prove is then weighed on more."""
         undecided: set[str] = set()
@@ -224,8 +240,7 @@ class Search:
                 if option in undecided:
                     continue
                 announce(f"Weighing {option}")
-                trial, saved = self._trial(best, self._without(best.model, option), num_values)
-                gain = best.log_evidence - trial.log_evidence  # infinite, if the filter fails without the option
+                trial, gain, saved = self._weighed(best, option, num_values)
                 if gain >= saved:
                     self.gains[option] = gain * max(self.setting.series.num_increments / num_steps, 1)
                 elif num_values == _FIRST_VALUES and self._might_be_proved(best.model, option, gain, num_steps):
