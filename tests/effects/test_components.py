@@ -135,6 +135,15 @@ def test_a_given_value_is_kept_and_not_learned(kind, argument):
         np.testing.assert_array_equal(moved[name], value)
 
 
+def test_a_step_from_far_out_cannot_overshoot_zero_by_much():
+    scales = scales_of(1)
+    values = typical_values([Jumps()], scales)
+    values["jumps"]["mean"] = np.array([7000.0])
+    parameters = EffectParameters((Jumps(),), 1, values, {"jumps": ("rate", "mean")})
+    of_rate, of_mean = parameters.longest_moves(scales)
+    assert of_rate == 1.5 and 7000 < of_mean < 7000 + 20 * scales.step_sd[0]
+
+
 @jax.jit
 def log_likelihood_of(readings, form, noise_variance, reference_variance):
     """Return the filter's log-likelihood of `READINGS` with any gaps. The effects follow a reference that is not 0."""

@@ -10,8 +10,10 @@ import numpy as np
 from jaxsde._model.effects.component import component_of
 from jaxsde._model.effects.composition import declared_parameters
 from jaxsde._model.effects.effect import Effect
-from jaxsde._model.effects.parameter import EffectValues, Parameter, RecordScales
+from jaxsde._model.effects.parameter import LINEAR, EffectValues, Parameter, RecordScales
 from jaxsde._support.arrays import Array, namespace
+
+_LONGEST_LINEAR_MOVE = 10.0  # from 0, in the parameter's units
 
 
 @dataclass(frozen=True, eq=False)
@@ -79,6 +81,17 @@ class EffectParameters:
         }
         parts = (np.broadcast_to(describe(declared[name][p.name]), p.shape) for name, p, _ in self._entries)
         return np.concatenate([np.zeros(0), *map(np.ravel, parts)])
+
+    def longest_moves(self, scales: RecordScales) -> np.ndarray:
+        """Return the most that one step of an optimiser may change each entry of the vector.
+
+        On a linear scale it is a little more than the way back to 0. Where the data say nothing, a step under a prior
+        with heavy tails would otherwise overshoot 0, and further each time.
+        """
+        of_scales = self.for_each_entry(scales, lambda parameter: parameter.scale.longest_move)
+        is_linear = self.for_each_entry(scales, lambda parameter: parameter.scale is LINEAR) > 0
+        units = self.for_each_entry(scales, lambda parameter: parameter.unit)
+        return np.where(is_linear, np.abs(self.vector) + _LONGEST_LINEAR_MOVE * units, of_scales)
 
     def box(self, scales: RecordScales, limits: Mapping[tuple[str, str], tuple[float, float]]) -> np.ndarray:
         """Return the least and the greatest working value of each entry of the vector, (2, entries).

@@ -8,6 +8,7 @@ from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
+from scipy.linalg import eigh
 
 from jaxsde._functions.lowrank import inverse_root
 from jaxsde._functions.tables import unbounded
@@ -20,12 +21,16 @@ from jaxsde._model.effects.component import VolatilityPath, component_of
 from jaxsde._model.effects.composition import form_of
 from jaxsde._model.effects.vector import EffectParameters
 from jaxsde._planning.statespace.core_posterior import added
+from jaxsde._planning.statespace.pilot import Setting
 from jaxsde._planning.statespace.recalibration import recalibrated
 from jaxsde._planning.statespace.rounds import FilterRounds, noise_given_drift
 
 _HISTORY_STEPS = 50_000  # of a longer series, the volatility's mean is taken over this many
 _TRUNCATION_FACTOR_SHARE = 1e-4  # of it stays beside the exact ranges, in case the data say nothing at all
 _PROJECTION_RIDGE = 1e-4  # on each function's weight, against its mean square: the basis is far from orthogonal
+# The reference points say nothing of a function that has less than this share of its mean square among them.
+_LEAST_SEEN_SHARE = 0.1
+_NUM_RECORD_POINTS = 50_000  # over which a mean square is taken, so that rare states count too
 
 
 class RecordFacts(NamedTuple):
@@ -75,12 +80,25 @@ def record_facts(rounds: FilterRounds) -> RecordFacts:
     return RecordFacts(volatility, parameters.at(vector), {key: sd for key, (_, sd) in described.items()})
 
 
-def _projection(features: np.ndarray) -> np.ndarray:
-    """Return the matrix (T, k) from a function's values to its weights on features (k, T), the first constant."""
-    gram = features.T @ features
-    return np.linalg.solve(
-        gram + np.diag(_PROJECTION_RIDGE * np.append(0, np.diag(gram)[1:] + 1e-6 * len(features))), features.T
-    )
+def projection(features: np.ndarray, record_features: np.ndarray) -> np.ndarray:
+    """Return the matrix (T, k) from a function's values at k points to its weights on T features, the first constant.
+
+    `features` (k, T) are those at the points, and `record_features` (n, T) those over the whole record. A combination
+    that is large only at rare states gets little weight. The points would leave it undetermined, and the likelihood,
+    which does see those states, would magnify any error in it.
+    """
+    gram = features.T @ features / len(features)
+    record_gram = record_features.T @ record_features / len(record_features)
+    ridge = np.diag(_PROJECTION_RIDGE * np.append(0, np.diag(record_gram)[1:] + 1e-6))
+    # Along these axes both matrices are diagonal, and the second is the identity.
+    seen_shares, axes = eigh(gram + ridge, record_gram + ridge)
+    return axes / np.maximum(seen_shares, _LEAST_SEEN_SHARE) @ axes.T @ features.T / len(features)
+
+
+def _basis_projection(setting: Setting, terms: np.ndarray | slice = slice(None)) -> np.ndarray:
+    """Return the projection on some terms of the small basis, from a function's values at the reference points."""
+    record_points = setting.domain.points(_NUM_RECORD_POINTS)
+    return projection(setting.basis(setting.reference_points)[:, terms], setting.basis(record_points)[:, terms])
 
 
 def _reml_gradient(rounds: FilterRounds) -> np.ndarray:
@@ -93,7 +111,7 @@ def _reml_gradient(rounds: FilterRounds) -> np.ndarray:
     last, setting = rounds.last, rounds.context.setting
     core, parameters, points = last.linear.core, last.pilot.state.parameters, setting.reference_points
     draws = last.drift_draws.draws(points).reshape(-1, len(points), core.dim)
-    weights = _projection(setting.basis(points)) @ (draws - draws.mean(axis=0))
+    weights = _basis_projection(setting) @ (draws - draws.mean(axis=0))
     information = last.linear.quasi_likelihood.curvature[core.drift[:, :, None], core.drift[:, None]]
     degrees_of_freedom = np.einsum("nte,ets,nse->e", weights, information, weights) / len(draws)
 
@@ -122,13 +140,12 @@ def joint_posterior(rounds: FilterRounds) -> JointPosterior:
     core, state, dim = last.linear.core, last.pilot.state, setting.series.dim
     facts = record_facts(rounds)
     points = setting.reference_points
-    features = setting.basis(points)
     pilot_drift, pilot_noise = np.split(last.pilot.sketch(points), [dim], axis=1)
     log_volatility = np.where(np.arange(len(core.noise)) < dim, np.log(facts.volatility), 0)
 
     def on_values(slopes: np.ndarray, places: np.ndarray, terms: np.ndarray | slice) -> np.ndarray:
         """Return slopes in a function's core parameters, as slopes (..., k, equations) in its values."""
-        return np.einsum("iet,tk->ike", slopes.reshape(len(slopes), *places.shape), _projection(features[:, terms]))
+        return np.einsum("iet,tk->ike", slopes.reshape(len(slopes), *places.shape), _basis_projection(setting, terms))
 
     posterior = recalibrated(rounds)
     posterior = posterior._replace(gradient=posterior.gradient + _reml_gradient(rounds))

@@ -281,9 +281,7 @@ def _moved(context: RoundContext, last: Round, move: _Move, shares: Iterable[flo
     """
     pilot, linear, setting = last.pilot, last.linear, context.setting
     dim = setting.series.dim
-    longest_moves = pilot.state.parameters.for_each_entry(
-        setting.scales, lambda parameter: parameter.scale.longest_move
-    )
+    longest_moves = pilot.state.parameters.longest_moves(setting.scales)
     for share in shares:
         targets = pilot.targets + share * (move.targets - pilot.targets)
         (sketch,) = context.sketch_together(targets[None])

@@ -250,7 +250,7 @@ def _scoring_step(
     change = np.zeros(core.size)
     if core.num_form and not holds_effects:
         parameters = model.state.parameters
-        longest = parameters.for_each_entry(setting.scales, lambda parameter: parameter.scale.longest_move)
+        longest = parameters.longest_moves(setting.scales)
         low, high = np.clip(setting.box(parameters) - parameters.vector, -longest, longest)
         curvature, gradient = marginal(posterior, core.form, functions)
         scale = np.maximum(np.diag(curvature), (high - low) ** -2.0) ** -0.5
