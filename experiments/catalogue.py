@@ -11,6 +11,9 @@ SFI = Peer("StochasticForceInference", INSTALL_PEERS)
 PYDADDY = Peer("pydaddy", INSTALL_PEERS)
 KRAMERSMOYAL = Peer("kramersmoyal", INSTALL_PEERS)
 JUMPDIFF = Peer("jumpdiff", "pip install jumpdiff")
+HMMLEARN = Peer("hmmlearn", "pip install hmmlearn")
+# It asks for NumPy 1, which JAX does not allow, and works under 2.
+ANDI = Peer("andi-datasets", "pip install --no-deps andi-datasets stochastic")
 
 
 def speed_study(section, module, function, peers=()):
@@ -26,6 +29,8 @@ STUDIES = [
     Study("effects", "experiments.effects", "record_tables", "effects.md", "records", (SFI,)),
     Study("joint", "experiments.joint", "joint_tables", "effects.md", "joint"),
     Study("anomalous", "experiments.anomalous", "finding_table", "effects.md", "anomalous"),
+    Study("exponents", "experiments.exponents", "exponent_table", "effects.md", "exponents", (ANDI,)),
+    Study("switching", "experiments.switching", "regime_table", "regimes.md", "switching", (HMMLEARN,)),
     Study("auto.sound", "experiments.auto", "false_alarm_table", "effects.md", "sound"),
     Study("auto.cost", "experiments.auto", "cost_table", "effects.md", "cost"),
     Study("auto.power", "experiments.auto", "power_table", "effects.md", "power"),
@@ -34,6 +39,7 @@ STUDIES = [
     Study("changes.fold", "experiments.changes", "fold_table", "changes.md", "fold"),
     Study("derived", "experiments.derived", "coverage_table", "derived.md", "derived"),
     Study("checks", "experiments.checks", "finding_table", "checks.md", "simulated"),
+    Study("verdicts", "experiments.verdicts", "verdict_tables", "checks.md", "verdicts"),
     Study("real", "experiments.real", "real_series_tables", "checks.md", "real"),
     Study("paper", "experiments.paper", "paper_tables", "paper.md", "paper"),
     speed_study("dimensions", "dimensions", "dimension_table", (SFI,)),

@@ -168,7 +168,10 @@ SYSTEMS = {
     ),
     "gene switch": System("1 + 4x⁴/(16 + x⁴) - 1.5x; σ = 0.8", gene_switch, (1.0,), sigma=0.8, held_out=True),
     "washboard": System("1 - 0.4x - 1.5 sin 2x", lambda x: 1 - 0.4 * x - 1.5 * jnp.sin(2 * x), (2.0,)),
-    "dry friction": System("-1.5 tanh 8x - x/2", lambda x: -1.5 * jnp.tanh(8 * x) - x / 2, (0.0,), held_out=True),
+    "dry friction": System("-1.5 tanh 8x - x/2", lambda x: -1.5 * jnp.tanh(8 * x) - x / 2, (0.0,)),
     "grazing": System("1 + 2x(1 - |x|/6) - 3x|x|/(1 + x²); σ = 0.7", grazing, (3.0,), sigma=0.7, held_out=True),
+    "steep well": System("-2 tanh 6x", lambda x: -2 * jnp.tanh(6 * x), (0.0,)),
+    "threshold": System("1 - 3/(1 + exp(3 - 10x))", lambda x: 1 - 3 * jax.nn.sigmoid(10 * x - 3), (0.0,)),
+    "relay": System("-atan 12(x - 1); σ = 0.8", lambda x: -jnp.arctan(12 * (x - 1)), (1.0,), sigma=0.8, held_out=True),
     "whirl": System("2-D: (2 tanh y - x, 1 - y - 2 sin x)", whirl, (0.0, 0.0), held_out=True),
 }

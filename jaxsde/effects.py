@@ -17,6 +17,7 @@ from jaxsde._model.effects.blur import Blur as Blur
 from jaxsde._model.effects.memory import Memory as Memory
 from jaxsde._model.effects.long_memory import LongMemory as LongMemory
 from jaxsde._model.effects.bounds import Bounds as Bounds
+from jaxsde._model.effects.regimes import Regimes as Regimes
 from jaxsde._model.effects.jumps import Jumps as Jumps
 from jaxsde._model.effects.outliers import Outliers as Outliers
 from jaxsde._model.effects.changing_noise import ChangingNoise as ChangingNoise

@@ -18,6 +18,8 @@ import jaxsde
 from experiments.changes import toward_a_fold
 from experiments.eventful import CASES, Case, wandering
 from experiments.records import RECORDS
+from experiments.switching import Case as SwitchingCase
+from experiments.switching import symmetric_rates
 from tests.support import QUICK, double_well, paper_model
 
 DT = 0.05
@@ -26,6 +28,8 @@ CASE_FILES = Path(__file__).parent / "effects" / "cases"
 STORED_RUN = QUICK | {"draws": 100, "thin": 6}  # few draws keep the files small, and thinning keeps them apart
 PLANE_FLOW = np.array([[-1.0, 1.5], [-1.5, -1.0]])
 PLANE_SIGMA = np.array([[1.0, 0.0], [0.3, 0.5]])
+TELEGRAPH = SwitchingCase(symmetric_rates(2, 0.5), offsets=(0, 2), error_sd=0.4)
+MOVING_WELL = SwitchingCase(symmetric_rates(2, 0.3), pull=3.0, places=(-1.2, 1.2), sigmas=(1, 1))
 
 
 def read_case(name, **options):
@@ -59,6 +63,11 @@ def spring_record():
 def wild_record():
     """A linear drift with jumps and outliers."""
     return CASES["jumps, outliers"]._replace(jumps=(0.3, 0.3, 2.0), steps=3000).make("linear", 1)[0]
+
+
+def switching_record(case):
+    """The readings of a case that has regimes, and the true regime at each."""
+    return case.record(np.random.default_rng(0))
 
 
 def hourly_readings():
@@ -138,12 +147,18 @@ RECIPES = {
     "breaking": lambda run: jaxsde.fit(CASES["noise breaks"].make("linear", 1)[0].readings[0], DT, **run),
     "driven": fit_driven,
     "tilted": fit_tilted,
+    "telegraph": lambda run: jaxsde.fit(switching_record(TELEGRAPH)[0], DT, **run | {"draws": 200}),
+    "moving well": lambda run: jaxsde.fit(switching_record(MOVING_WELL)[0], DT, **run),
 }
+
+
+def stored_file(name):
+    return STORED / f"{name.replace(' ', '_')}.nc"
 
 
 @cache
 def stored(name):
-    return jaxsde.load(STORED / f"{name}.nc")
+    return jaxsde.load(stored_file(name))
 
 
 @cache
@@ -153,4 +168,4 @@ def fresh(name):
 
 if __name__ == "__main__":
     for name in sys.argv[1:]:
-        RECIPES[name](STORED_RUN).save(STORED / f"{name}.nc")
+        RECIPES[name](STORED_RUN).save(stored_file(name))

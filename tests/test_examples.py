@@ -44,6 +44,7 @@ def example_names(well, default_fit, horseshoe_fit):
         "plane_fit": stored("plane"),
         "noisy_fit": stored("noisy"),
         "forced_fit": stored("forced"),
+        "switching_fit": stored("moving well"),
     }
 
 

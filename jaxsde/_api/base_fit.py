@@ -23,7 +23,7 @@ from jaxsde._dynamics.passages import Passages
 from jaxsde._dynamics.subsets import for_every_draw
 from jaxsde._dynamics.wells import transitions
 from jaxsde._model.model import Model
-from jaxsde._results.circumstances import Circumstances
+from jaxsde._results.circumstances import Circumstances, require_regimes
 from jaxsde._results.derived import Transition
 from jaxsde._results.estimate import Estimate
 from jaxsde._results.fixed_points import FixedPoint, fixed_points
@@ -71,7 +71,7 @@ class BaseFit:
     """A fitted SDE, dX = b(X) dt + σ(X) dW, with d coordinates.
 
     Every result is a float64 NumPy array in the units of the data. A point estimate counts as one chain of one draw.
-    A *plain diffusion* has no inertia, memory or jumps, no inputs, and nothing that changes with time.
+    A *plain diffusion* has no inertia, memory, jumps or regimes, no inputs, and nothing that changes with time.
     """
 
     def __init__(self, estimate: Estimate) -> None:
@@ -147,7 +147,32 @@ class BaseFit:
         """
         return hidden_states(self._estimate, validate.probability(prob))
 
-    def drift(self, points: Any, *, time: Any = None, inputs: Any = None) -> np.ndarray:
+    def regimes(self) -> np.ndarray:
+        """Return the probability of each regime at each row of the series, given all the readings.
+
+        The regimes are in the order of their levels in the first column; or if they differ only in their noise, from
+        the quietest to the loudest. `effects["regimes"]` and the argument `regime` have the same order. The
+        probabilities are those under the point estimate.
+
+        Returns:
+            The probabilities, (rows, K). Each row sums to 1.
+
+        Raises:
+            InputError: If the fit has no regimes.
+
+        Example:
+            With `switching_fit` a fit of a record that switches between two levels:
+
+            >>> likeliest = switching_fit.regimes().argmax(axis=1)
+            >>> readings = switching_fit.series.values[:, 0]
+            >>> bool(readings[likeliest == 0].mean() < readings[likeliest == 1].mean())
+            True
+        """
+        require_regimes(self._estimate)
+        regimes = self._estimate.regimes
+        return regimes.probabilities[:, regimes.order]
+
+    def drift(self, points: Any, *, time: Any = None, inputs: Any = None, regime: int | None = None) -> np.ndarray:
         """Evaluate the drift b at `points`: its posterior mean, or for a `MapFit` the estimate.
 
         Args:
@@ -157,6 +182,7 @@ class BaseFit:
             time: The time since the first row, in the series' unit: one number, or (k,). It matters under a forcing or
                 a changing drift. None averages over the record.
             inputs: The values of the fit's p measured inputs: one row (p,), or (k, p). None averages over the record.
+            regime: Under `regimes`, the number of one, from 0 in the order of `regimes()`. None is midway between them.
 
         Returns:
             The drift at each state, (k, d).
@@ -182,11 +208,12 @@ class BaseFit:
             points,
             time,
             inputs,
+            regime,
             numbers_per_state=1 if is_averaged else _NUMBERS_PER_DRIVEN_STATE,
             state_axis=0,
         )
 
-    def diffusion(self, points: Any, *, time: Any = None, inputs: Any = None) -> np.ndarray:
+    def diffusion(self, points: Any, *, time: Any = None, inputs: Any = None, regime: int | None = None) -> np.ndarray:
         """Evaluate the diffusion matrix σσᵀ at `points`: its posterior mean, or for a `MapFit` the estimate.
 
         It is a covariance per unit time, of the state's own noise: jumps and measurement noise are not in it.
@@ -197,6 +224,7 @@ class BaseFit:
             time: The time since the first row, in the series' unit: one number, or (k,). It matters under a changing
                 noise. None averages over the record.
             inputs: The values of the fit's p measured inputs: one row (p,), or (k, p). None averages over the record.
+            regime: Under `regimes`, the number of one, from 0 in the order of `regimes()`. None is midway between them.
 
         Returns:
             σσᵀ at each state, (k, d, d).
@@ -218,6 +246,7 @@ class BaseFit:
             points,
             time,
             inputs,
+            regime,
             numbers_per_state=1 if inputs is None else size_of_draws_at_a_state(self._estimate),
             state_axis=0,
         )
@@ -249,7 +278,9 @@ class BaseFit:
             raise InputError("times must hold at least one number: the time since the first row, in the series' unit.")
         return stability_draws(self._estimate, checked_times)
 
-    def passage_time(self, start: Any, end: Any, *, time: Any = None, inputs: Any = None) -> np.ndarray:
+    def passage_time(
+        self, start: Any, end: Any, *, time: Any = None, inputs: Any = None, regime: int | None = None
+    ) -> np.ndarray:
         """Return the mean time to first reach `end` from the state `start`, under each draw.
 
         The process is reflected at the edge of the data. Unless it is a plain diffusion of one coordinate, only some
@@ -264,6 +295,7 @@ class BaseFit:
             time: The time since the first row at which a changing drift is held. None holds it at its average over the
                 record.
             inputs: The values (p,) at which the fit's measured inputs are held. None averages over the record.
+            regime: Under `regimes`, the number of one in which the system is held. None lets it switch.
 
         Returns:
             The mean first passage time, (chain, draw), in the series' unit of time.
@@ -271,7 +303,7 @@ class BaseFit:
         Raises:
             InputError: If `start` is not one state, or `end` is of the wrong kind for the dimension. Also if either
                 lies beyond the data when the passage must be simulated: above two dimensions, or under inertia,
-                memory, jumps, a changing noise or a forcing.
+                memory, jumps, regimes, a changing noise or a forcing.
             NumericalError: If the passage is too rare to simulate. The message gives a lower bound.
 
         Warns:
@@ -283,14 +315,16 @@ class BaseFit:
             >>> fit.passage_time(-1.0, 1.0).shape
             (4, 1000)
         """
-        passages = Passages(Circumstances.of(self._estimate, time, inputs, 1))
+        passages = Passages(Circumstances.of(self._estimate, time, inputs, 1, regime))
         starts = passages.states("start", start)
         if len(starts) != 1:
             raise InputError(f"start must be one state, and not {len(starts)}.")
         target = passages.target("end", end)
         return for_every_draw(self._estimate, passages.times(starts[0], target))
 
-    def committor(self, points: Any, a: Any, b: Any, *, time: Any = None, inputs: Any = None) -> np.ndarray:
+    def committor(
+        self, points: Any, a: Any, b: Any, *, time: Any = None, inputs: Any = None, regime: int | None = None
+    ) -> np.ndarray:
         """Return the probability of reaching `b` before `a`, from each of `points` and under each draw.
 
         The process is reflected at the edge of the data. Unless it is a plain diffusion of one coordinate, only some
@@ -305,6 +339,7 @@ class BaseFit:
             time: The time since the first row at which a changing drift is held. None holds it at its average over the
                 record.
             inputs: The values (p,) at which the fit's measured inputs are held. None averages over the record.
+            regime: Under `regimes`, the number of one in which the system is held. None lets it switch.
 
         Returns:
             The probabilities, (chain, draw, k).
@@ -312,7 +347,7 @@ class BaseFit:
         Raises:
             InputError: If `a` and `b` are the same level, or of the wrong kind for the dimension. Also if a state or a
                 level lies beyond the data when the passages must be simulated: above two dimensions, or under inertia,
-                memory, jumps, a changing noise or a forcing.
+                memory, jumps, regimes, a changing noise or a forcing.
             NumericalError: If the passages are too rare to simulate.
 
         Warns:
@@ -324,7 +359,7 @@ class BaseFit:
             >>> fit.committor([-0.3, 0.0, 0.3], a=-1.0, b=1.0).shape
             (4, 1000, 3)
         """
-        passages = Passages(Circumstances.of(self._estimate, time, inputs, 1))
+        passages = Passages(Circumstances.of(self._estimate, time, inputs, 1, regime))
         target_a = passages.target("a", a)
         target_b = passages.target("b", b)
         starts = passages.states("points", points)
@@ -365,7 +400,7 @@ class BaseFit:
             The rate, (chain, draw), per unit time and in units of Boltzmann's constant.
 
         Raises:
-            InputError: Under inertia, memory, jumps or a forcing, where the record does not determine it.
+            InputError: Under inertia, memory, jumps, regimes or a forcing, where the record does not determine it.
 
         Example:
             With `fit` a fit of a diffusion on a line, which is always reversible:
@@ -461,6 +496,7 @@ class BaseFit:
         seed: int = 0,
         time: float | None = None,
         inputs: Any = None,
+        regime: int | None = None,
     ) -> np.ndarray:
         """Simulate paths of the fitted SDE, each under a posterior draw of its own.
 
@@ -482,6 +518,7 @@ class BaseFit:
             time: When the paths start, as the time since the first row. None takes the record's end.
             inputs: The future values of the fit's p measured inputs: one row (p,) for all the steps, or (steps, p). A
                 fit with inputs needs them.
+            regime: Under `regimes`, the number of one in which the system is held. None lets it switch.
 
         Returns:
             The paths, (paths, steps + 1, d), each beginning with its start. Under inertia they have 2d columns.
@@ -499,7 +536,7 @@ class BaseFit:
             >>> fit.simulate(5, x0=1.0, paths=3).shape
             (3, 6, 1)
         """
-        return forecasts.predictive_paths(self._estimate, x0, steps, paths, dt, substeps, seed, time, inputs)
+        return forecasts.predictive_paths(self._estimate, x0, steps, paths, dt, substeps, seed, time, inputs, regime)
 
     def forecast(
         self,
@@ -512,6 +549,7 @@ class BaseFit:
         seed: int = 0,
         time: float | None = None,
         inputs: Any = None,
+        regime: int | None = None,
     ) -> Forecast:
         """Forecast the state `steps` steps ahead, as a median and a predictive band.
 
@@ -533,6 +571,7 @@ class BaseFit:
                 drift or a changing noise. None takes the record's end.
             inputs: The future values of the fit's p measured inputs: one row (p,) for all the steps, or (steps, p). A
                 fit with inputs needs them.
+            regime: Under `regimes`, the number of one in which the system is held. None lets it switch.
 
         Returns:
             A named tuple of `times`, (steps + 1,), which count from 0 at the start; and `median`, `lower` and `upper`,
@@ -556,7 +595,7 @@ class BaseFit:
             >>> bool((ahead.lower <= ahead.upper).all())
             True
         """
-        simulated = self.simulate(steps, x0=x0, paths=paths, dt=dt, seed=seed, time=time, inputs=inputs)
+        simulated = self.simulate(steps, x0=x0, paths=paths, dt=dt, seed=seed, time=time, inputs=inputs, regime=regime)
         simulated = unwrapped(simulated, self._estimate.domain.periods, simulated[0, 0])
         step_length = self.series.dt if dt is None else dt
         times = np.arange(steps + 1) * step_length

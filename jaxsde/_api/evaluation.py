@@ -29,6 +29,7 @@ def evaluate_at_points(
     points: Any,
     time: Any,
     inputs: Any,
+    regime: Any,
     *,
     numbers_per_state: int,
     state_axis: int,
@@ -41,6 +42,7 @@ def evaluate_at_points(
         points: The states. A single state is repeated for each time, or each row of inputs.
         time: None, one time, or one for each state.
         inputs: None, one row of inputs, or one for each state.
+        regime: None, or the number of a regime.
         numbers_per_state: The memory that `function` needs for each state, which sets the size of a block.
         state_axis: The axis of `function`'s result that runs over the states.
 
@@ -54,7 +56,7 @@ def evaluate_at_points(
     if len(states) == 1:
         num_input_rows = np.size(inputs) // max(len(estimate.series.input_names), 1)
         states = np.repeat(states, max(np.size(time), num_input_rows, 1), axis=0)
-    circumstances = Circumstances.of(estimate, time, inputs, len(states))
+    circumstances = Circumstances.of(estimate, time, inputs, len(states), regime)
     index_blocks = blocks(np.arange(len(states)), numbers_per_state)
     with np.errstate(over="ignore", invalid="ignore"):
         values = np.concatenate([function(circumstances, states[block], block) for block in index_blocks], state_axis)

@@ -26,7 +26,7 @@ from jaxsde._storage.checkpoint_schema import ResumeOptions
 from jaxsde._storage.trees import digest
 from jaxsde._support import validate
 from jaxsde._support.compilation_cache import use_compilation_cache
-from jaxsde._support.errors import ConvergenceWarning, DataWarning, InputError, warn
+from jaxsde._support.errors import ConvergenceWarning, DataWarning, InputError, NumericalError, warn
 from jaxsde._support.files import PathLike
 from jaxsde._support.progress_bars import announce, showing
 
@@ -200,5 +200,9 @@ def _warn_of_problems(posterior: Fit, settings: Settings) -> None:
         warn(f"Interrupted: the fit holds {num_drawn:,} of the {settings.draws:,} draws asked for.", ConvergenceWarning)
     if not posterior.converged:
         warn(f"The chains have not converged. {convergence_text_of(posterior)}", ConvergenceWarning)
-    for finding in findings_to_warn_of(posterior):
-        warn(str(finding), DataWarning)
+    try:
+        problems = list(map(str, findings_to_warn_of(posterior)))
+    except NumericalError as failure:  # the draws must not be lost for that
+        problems = [f"The fit could not be checked, and should not be trusted. {failure}"]
+    for problem in problems:
+        warn(problem, DataWarning)

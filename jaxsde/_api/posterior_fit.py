@@ -37,7 +37,9 @@ class Fit(BaseFit):
         ((5, 1), (5, 1))
     """
 
-    def drift_draws(self, points: Any, *, time: Any = None, inputs: Any = None) -> np.ndarray:
+    def drift_draws(
+        self, points: Any, *, time: Any = None, inputs: Any = None, regime: int | None = None
+    ) -> np.ndarray:
         """Evaluate each posterior draw of the drift b at `points`.
 
         Args:
@@ -46,6 +48,7 @@ class Fit(BaseFit):
             time: The time since the first row, in the series' unit: one number, or (k,). It matters under a forcing or
                 a changing drift. None averages over the record.
             inputs: The values of the fit's p measured inputs: one row (p,), or (k, p). None averages over the record.
+            regime: Under `regimes`, the number of one, from 0 in the order of `regimes()`. None is midway between them.
 
         Returns:
             The draws, (chain, draw, k, d).
@@ -70,12 +73,13 @@ class Fit(BaseFit):
             points,
             time,
             inputs,
+            regime,
             numbers_per_state=1,
             state_axis=2,
         )
 
     def _credible_band(
-        self, evaluate: Callable[..., np.ndarray], points: Any, prob: float, time: Any, inputs: Any
+        self, evaluate: Callable[..., np.ndarray], points: Any, prob: float, time: Any, inputs: Any, regime: Any
     ) -> tuple[np.ndarray, np.ndarray]:
         """Return the pointwise band of the drift or the diffusion, without holding the draws at all the points."""
 
@@ -89,13 +93,14 @@ class Fit(BaseFit):
             points,
             time,
             inputs,
+            regime,
             numbers_per_state=size_of_draws_at_a_state(self._estimate),
             state_axis=1,
         )
         return lower, upper
 
     def drift_interval(
-        self, points: Any, prob: float = 0.9, *, time: Any = None, inputs: Any = None
+        self, points: Any, prob: float = 0.9, *, time: Any = None, inputs: Any = None, regime: int | None = None
     ) -> tuple[np.ndarray, np.ndarray]:
         """Return the pointwise, equal-tailed credible band of the drift b at `points`.
 
@@ -106,6 +111,7 @@ class Fit(BaseFit):
             time: The time since the first row, in the series' unit: one number, or (k,). It matters under a forcing or
                 a changing drift. None averages over the record.
             inputs: The values of the fit's p measured inputs: one row (p,), or (k, p). None averages over the record.
+            regime: Under `regimes`, the number of one, from 0 in the order of `regimes()`. None is midway between them.
 
         Returns:
             (lower, upper), each (k, d).
@@ -122,10 +128,10 @@ class Fit(BaseFit):
             >>> lower.shape, bool((lower < upper).all())
             ((2, 1), True)
         """
-        return self._credible_band(Circumstances.drift, points, prob, time, inputs)
+        return self._credible_band(Circumstances.drift, points, prob, time, inputs, regime)
 
     def diffusion_interval(
-        self, points: Any, prob: float = 0.9, *, time: Any = None, inputs: Any = None
+        self, points: Any, prob: float = 0.9, *, time: Any = None, inputs: Any = None, regime: int | None = None
     ) -> tuple[np.ndarray, np.ndarray]:
         """Return the pointwise, equal-tailed credible band of each entry of the diffusion matrix σσᵀ at `points`.
 
@@ -136,6 +142,7 @@ class Fit(BaseFit):
             time: The time since the first row, in the series' unit: one number, or (k,). It matters under a changing
                 noise. None averages over the record.
             inputs: The values of the fit's p measured inputs: one row (p,), or (k, p). None averages over the record.
+            regime: Under `regimes`, the number of one, from 0 in the order of `regimes()`. None is midway between them.
 
         Returns:
             (lower, upper), each (k, d, d).
@@ -152,7 +159,7 @@ class Fit(BaseFit):
             >>> lower.shape
             (1, 2, 2)
         """
-        return self._credible_band(Circumstances.diffusion, points, prob, time, inputs)
+        return self._credible_band(Circumstances.diffusion, points, prob, time, inputs, regime)
 
     def stationary_interval(
         self, grid: Any, prob: float = 0.9, *, coordinate: int | str | None = None, bounds: Any = None

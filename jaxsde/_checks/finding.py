@@ -6,8 +6,10 @@ import numpy as np
 from scipy.special import ndtri
 
 from jaxsde._model.effects.choice import find_effect
+from jaxsde._model.effects.composition import components_of
 from jaxsde._model.effects.effect import Effect
 from jaxsde._results.estimate import Estimate
+from jaxsde._support.errors import InputError
 from jaxsde._support.text import printable
 
 FALSE_ALARM_RATE = 0.002  # of each test, over all columns together
@@ -90,13 +92,26 @@ def describe_flagged(names: tuple[str, ...], is_flagged: np.ndarray, statistic: 
     return columns, float(flagged_statistics[np.argmax(np.abs(flagged_statistics))])
 
 
+def _may_be_added(estimate: Estimate, effect: Effect) -> bool:
+    """Return whether a fit could have one more effect, without any of them refusing the series or the others."""
+    effects = (*estimate.effects, effect)
+    try:
+        for component in components_of(effects):
+            component.require_suitable(estimate.series, effects)
+    except InputError:
+        return False
+    return True
+
+
 def suggest_effects(estimate: Estimate, *effect_classes: type[Effect]) -> str:
     """Return a sentence with the flags that would add each of these effects to the fit, or "" if it has them all.
 
     The sentence starts with a space, so that it can be added to other advice.
     """
     missing_names = [
-        effect_class.name for effect_class in effect_classes if not find_effect(estimate.effects, effect_class)
+        effect_class.name
+        for effect_class in effect_classes
+        if not find_effect(estimate.effects, effect_class) and _may_be_added(estimate, effect_class())
     ]
     if not missing_names:
         return ""

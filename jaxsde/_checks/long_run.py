@@ -252,7 +252,7 @@ def _advice(estimate: Estimate, kinds: Collection[str]) -> str:
             "A hidden variable, a delayed feedback or a long memory may be at work. If you can, add what is missing as "
             "a column or an input; for a delay, that is the series' own earlier value."
         )
-        if estimate.form.order == 1:
+        if estimate.form.order == 1 and estimate.form.regimes is None:
             sentences.append('If it oscillates, try --effects inertia,auto, or effects=["inertia", "auto"].')
     if "histogram" in kinds:
         sentences.append("Look for a floor or a wall, or fit parts of the record separately (--rows).")

@@ -18,6 +18,7 @@ from jaxsde._likelihood.statespace.passes import filtered
 from jaxsde._likelihood.statespace.predictive import components_in_blocks
 from jaxsde._results.estimate import Estimate
 from jaxsde._support.arrays import Array
+from jaxsde._support.errors import NumericalError
 from jaxsde._support.threads import in_order
 
 # A longer series is sampled in blocks spread through it. This many steps already show any fault large enough to matter.
@@ -117,6 +118,9 @@ def _filter_residuals(estimate: Estimate, max_steps: int) -> Residuals:
     time_grid = estimate.time_grid(most=max_steps)
     substeps = time_grid.substeps
     start_states, jacobians, of_readings = filtered(estimate.state_space_model, time_grid, select)
+
+    if not np.isfinite(start_states).all():
+        raise NumericalError("The filter lost the path. Try fewer effects, or mark extreme outliers as NaN.")
 
     # A step is used if its reading enters the likelihood and has every column.
     is_used = substeps.is_counted & substeps.is_read.all(axis=1)

@@ -59,7 +59,7 @@ def render(fit: Fit | MapFit) -> str:
         verdict=verdict(fit),
         records=list(draw_records(fit)),
         replicates=list(draw_replicates(fit)),
-        answer=main_results(fit.summary()),
+        answer=main_results(fit),
         in_words=format_quantity,
         figure=format_number,
         summary=fit.summary(),

@@ -80,6 +80,8 @@ def draw_records(fit: BaseFit) -> Iterator[Picture]:
         overlays.append("the path behind the readings")
     event_kinds = sorted({event.kind for event in fit.summary().events})
     overlays += [f"its probable {kind}s" for kind in event_kinds]
+    if estimate_of(fit).form.regimes is not None:
+        overlays.append("the likeliest regime at each time")
     with_overlays = f", with {' and '.join(overlays)}" if overlays else ""
 
     for column, name in enumerate(fit.names[:_MAX_COLUMNS]):
@@ -160,7 +162,7 @@ def equation_plots(fit: BaseFit) -> Iterator[CaptionedPlot]:
         caption = f"Where the fitted equation would keep {name} in the long run, within the data's range."
         yield CaptionedPlot(caption, partial(plots.stationary, fit, index))
 
-    if len(fit.names) == 1:
+    if len(fit.names) == 1 and estimate.form.regimes is None:
         yield CaptionedPlot("The potential, whose downhill slope is the drift.", partial(plots.potential, fit))
     caption = f"A forecast of {fit.names[0]}, with its median and band."
     if fit.series.input_names:

@@ -2,9 +2,13 @@
 
 from typing import NamedTuple
 
+import numpy as np
+
+from jaxsde._api.base_fit import estimate_of
 from jaxsde._api.map_fit import MapFit
 from jaxsde._api.posterior_fit import Fit
 from jaxsde._results.derived import Quantity
+from jaxsde._results.estimate import form_by_path
 from jaxsde._summaries.notation import format_number
 from jaxsde._summaries.summary import CONDITIONAL_ON_EXPLANATION, Summary, format_quantity
 
@@ -109,9 +113,29 @@ def _transition_lines(summary: Summary) -> list[str]:
     return lines
 
 
-def main_results(summary: Summary) -> list[str]:
-    """Return sentences on a fit's stable states, their transitions, its noise, and any probability current."""
-    lines = _stable_state_lines(summary) + _transition_lines(summary)
+def _regime_lines(fit: Fit | MapFit) -> list[str]:
+    """Return a line on how many regimes there are, and one on the level and the dwell time of each."""
+    estimate, summary = estimate_of(fit), fit.summary()
+    regimes, by_draw = estimate.regimes, form_by_path(estimate, np.arange(estimate.drift.num_draws)).regimes
+    assert by_draw is not None
+    lines = [f"The system switches between {len(regimes.order)} regimes"]
+    if summary.rivals:
+        lines = [f"If no rival explanation holds, {lines[0].lower()}"]
+    for number, regime in enumerate(regimes.order):
+        dwell = format_quantity(Quantity.of(-1 / by_draw.rates[regime, regime]), summary.time_unit)
+        share = regimes.probabilities[:, regime].mean()
+        level = summary.place(regimes.means[regime])
+        lines.append(
+            f"Regime {number} lies near {level}, lasts {dwell} on average, and takes {share:.0%} of the record"
+        )
+    return lines
+
+
+def main_results(fit: Fit | MapFit) -> list[str]:
+    """Return sentences on a fit's regimes or its stable states, their transitions, its noise, and any current."""
+    summary = fit.summary()
+    has_regimes = estimate_of(fit).form.regimes is not None
+    lines = _regime_lines(fit) if has_regimes else _stable_state_lines(summary) + _transition_lines(summary)
     for noise in summary.noise:
         subject = f"the velocity of {noise.name}" if summary.inertia else noise.name
         lines.append(f"For {subject}, the noise's {noise.text}")

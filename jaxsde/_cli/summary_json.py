@@ -39,11 +39,11 @@ def _to_json_types(value: Any) -> Any:
     return value
 
 
-def _summarise_parameter(draws: np.ndarray) -> Quantity | list[Quantity]:
-    """Return the estimate and interval of draws (chain, draw), or those of each column of draws (chain, draw, d)."""
+def _summarise_parameter(draws: np.ndarray) -> Quantity | list[Any]:
+    """Return the estimate and interval of draws (chain, draw), or nested lists of them for draws with further axes."""
     if draws.ndim == 2:
         return Quantity.of(draws)
-    return [Quantity.of(column_draws) for column_draws in np.moveaxis(draws, 2, 0)]
+    return [_summarise_parameter(entry_draws) for entry_draws in np.moveaxis(draws, 2, 0)]
 
 
 def _summarise_effects(fit: Fit | MapFit) -> dict[str, dict[str, Any]]:

@@ -62,6 +62,8 @@ class Confinement(NamedTuple):
 def _noise_variance_rates(estimate: Estimate, states: np.ndarray) -> np.ndarray:
     """Return the variance per unit time, (d,), that the noise and any jumps give over the length of a path."""
     variances = np.einsum("nkk->k", estimate.noise.typical(states)) / len(states)
+    if estimate.form.regimes is not None:
+        variances = variances * (estimate.form.regimes.shares @ estimate.form.regimes.noise)
     if estimate.form.fraction is not None:
         steps_per_path = max(estimate.series.num_increments / len(estimate.series.path_starts), 1)
         variances = variances * steps_per_path ** (2 * estimate.form.fraction.hurst - 1)

@@ -61,6 +61,8 @@ def _obstacle(form: Form) -> str:
         return "it depends on whether the friction has the same memory as the noise, and the record does not say"
     if form.jumps is not None:
         return "jumps add to it in a way that their normal law cannot be trusted for"
+    if form.regimes is not None:
+        return "it depends on what drives the switches, and the record does not say"
     if form.frequency is not None:
         return "a forced system has no stationary state"
     return ""

@@ -1,4 +1,4 @@
-"""Draw what acts on simulated paths from outside, whatever their state: drivers, a changing volatility, and jumps.
+"""Draw what acts on simulated paths from outside, whatever their state: drivers, a volatility, jumps and regimes.
 
 The *drivers* are the arguments of the drift besides the state: the measured inputs, the time if the drift changes, and
 the phase of a forcing. The *volatility* is the factor by which a changing noise multiplies σσᵀ.
@@ -6,12 +6,10 @@ the phase of a forcing. The *volatility* is the factor by which a changing noise
 
 from typing import NamedTuple
 
-import jax
 import numpy as np
 from scipy.special import ndtr, ndtri
 
 from jaxsde._likelihood.statespace.volatility import LEVELS
-from jaxsde._model.effects.composition import form_of
 from jaxsde._model.effects.form import Form, JumpProcess
 from jaxsde._results.estimate import Estimate
 
@@ -29,6 +27,7 @@ class Exogenous(NamedTuple):
         volatility_score: (steps, paths), the normal score of the volatility within the record's distribution of it.
         jump: (steps, paths, d), the sum of the step's jumps.
         jump_time: (steps, paths), when that happens, as a fraction of the step.
+        push: (steps, paths, d), what a regime adds to the drift. Its factor on the noise is part of `volatility`.
     """
 
     drivers: np.ndarray | None = None
@@ -36,6 +35,7 @@ class Exogenous(NamedTuple):
     volatility_score: np.ndarray | None = None
     jump: np.ndarray | None = None
     jump_time: np.ndarray | None = None
+    push: np.ndarray | None = None
 
 
 class Schedule(NamedTuple):
@@ -47,6 +47,7 @@ class Schedule(NamedTuple):
         continues_record: Whether the paths go on from the end of the record, and so from its last volatility.
         frozen_time: A time, or one for each path, at which a changing drift is held. None lets it change.
         volatility_scores: (paths,), the normal scores of the volatilities from which the paths go on. None draws them.
+        held_regime: A regime in which the paths are held, by its place in the form. None lets them switch.
     """
 
     start_times: np.ndarray
@@ -54,20 +55,7 @@ class Schedule(NamedTuple):
     continues_record: bool
     frozen_time: float | np.ndarray | None = None
     volatility_scores: np.ndarray | None = None
-
-
-def form_by_path(estimate: Estimate, path_draws: np.ndarray) -> Form:
-    """Return the form under each path's posterior draw. What the effects set has the path as its last axis.
-
-    For a single draw that is not in an array, it has no such axis.
-    """
-
-    def by_path(draws: np.ndarray) -> np.ndarray:
-        """Return one parameter's value on each path, (..., paths), from its draws (chain, draw, ...)."""
-        return np.moveaxis(draws.reshape(-1, *draws.shape[2:]), 0, -1)[..., path_draws]
-
-    values = jax.tree.map(by_path, estimate.effect_parameters or {})
-    return form_of(estimate.effects, values, estimate.series.dim)
+    held_regime: int | None = None
 
 
 def _drivers(estimate: Estimate, form: Form, schedule: Schedule, times: np.ndarray) -> np.ndarray | None:

@@ -2,13 +2,14 @@
 
 The *full state* of a path is its d positions; then, under inertia, its d velocities; then, under memory, the d
 components of a hidden force, which is an Ornstein-Uhlenbeck process; and last, the modes of any fractional noise. The
-drift and the noise take only the positions and the velocities.
+drift and the noise take only the positions and the velocities. Under regimes, the full state that a `Simulator` takes
+and gives has the regime's offset added to its positions, and the regime's number as one more coordinate.
 """
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import partial
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -17,8 +18,9 @@ from jax import Array, lax
 from jax.tree_util import Partial
 
 from jaxsde._dynamics.confinement import Confinement, confined_drift, confinement_of, room_to_move
-from jaxsde._dynamics.exogenous import Exogenous, Schedule, StepLengths, draw_exogenous, form_by_path, step_ends
+from jaxsde._dynamics.exogenous import Exogenous, Schedule, StepLengths, draw_exogenous, step_ends
 from jaxsde._dynamics.fractional_paths import stationary_modes, with_modes
+from jaxsde._dynamics.regime_paths import draw_categories, draw_regimes, offsets_in, with_regimes
 from jaxsde._dynamics.simulation import checked_sizes, euler_paths, euler_step, require_finite
 from jaxsde._functions.field import known_drift
 from jaxsde._functions.noise_field import ShapedNoise, covariance_root, noise_shape
@@ -27,7 +29,7 @@ from jaxsde._functions.sketch import Sketch, stacked_values
 from jaxsde._functions.tables import unbounded
 from jaxsde._likelihood.statespace.model import NUM_REFERENCE_STATES, shape_sizes
 from jaxsde._model.effects.form import Form
-from jaxsde._results.estimate import Estimate
+from jaxsde._results.estimate import Estimate, form_by_path
 from jaxsde._support import validate
 from jaxsde._support.compiling import tuned_jit
 
@@ -235,6 +237,8 @@ class _Dynamics:
         sigma = sigma * jnp.minimum(1, self.max_sigma / jnp.linalg.norm(sigma, axis=2))[:, :, None]
         volatility = 1.0 if exogenous.volatility is None else exogenous.volatility[:, None]
         noise_variance = jnp.sum(sigma**2, axis=2) * volatility
+        if exogenous.push is not None:
+            drift = drift + exogenous.push
         if self.confinement is not None:
             drift = confined_drift(self.confinement, self.form, states, drift, noise_variance, h)
         if exogenous.jump is not None:
@@ -300,11 +304,13 @@ def _uneven_paths(
 
 
 def _without_reading(form: Form) -> Form:
-    """Return a form without the parts that only concern a reading, so that they call for no program of their own."""
+    """Return a form without the parts that only concern a reading, so that they call for no program of their own.
+
+    Regimes go too, since they act through `Exogenous`.
+    """
     no_error = np.zeros(form.dim)
-    return replace(
-        form, error_variance=no_error, error_floor=no_error, exposure=None, outliers=None, error_mixture=None
-    )
+    form = replace(form, error_variance=no_error, error_floor=no_error, regimes=None)
+    return replace(form, exposure=None, outliers=None, error_mixture=None)
 
 
 def _reference_variances(estimate: Estimate, draws: np.ndarray) -> np.ndarray:
@@ -333,6 +339,22 @@ def _walls(estimate: Estimate, *, at_data: bool) -> np.ndarray | None:
     if form.walls is not None:
         walls = np.clip(walls, *form.walls.positions)
     return np.hstack([walls, unbounded(form.state_size - domain.dim)])
+
+
+class _PreparedRun(NamedTuple):
+    """What one run of the integrator starts from.
+
+    Attributes:
+        start: (paths, size), the full states, without any regime or its offset.
+        exogenous: What acts on the paths.
+        regimes: (steps + 1, paths), or None if there are none.
+        next_schedule: The schedule with which a further run would go on.
+    """
+
+    start: np.ndarray
+    exogenous: Exogenous
+    regimes: np.ndarray | None
+    next_schedule: Schedule
 
 
 class Simulator:
@@ -406,30 +428,53 @@ class Simulator:
             partial(_even_paths), jax.default_backend(), compile_quickly=True, static_argnums=1
         )
 
-    def full_states(self, states: np.ndarray, random: np.random.Generator) -> np.ndarray:
-        """Return the full state of each path. Hidden coordinates that `states` lack come from their stationary law."""
+    def full_states(self, states: np.ndarray, random: np.random.Generator, regime: int | None = None) -> np.ndarray:
+        """Return the full state of each path. Hidden coordinates that `states` lack come from their stationary law.
+
+        A regime that they lack is `regime`, or else is drawn from those that the record had near their positions.
+        """
         form = self.estimate.form
+        if states.shape[1] > form.state_size:
+            return states
         blocks = [states]
         if self.form.force is not None and states.shape[1] < form.state_size:
             force_variance = self.form.force.variance.T
             blocks.append(np.sqrt(force_variance) * random.normal(size=force_variance.shape))
         if form.fraction is not None and states.shape[1] < form.state_size:
             blocks.append(stationary_modes(len(states), form.dim, random))
-        full_states = np.hstack(blocks)
-        if form.walls is not None:  # a start that was drawn about a noisy reading may lie beyond them
-            full_states[:, : form.dim] = np.clip(full_states[:, : form.dim], *form.walls.positions)
-        return full_states
+        if form.regimes is not None:
+            drawn = draw_categories(self.estimate.regimes.given_positions(states[:, : form.dim]), random)
+            blocks.append(drawn if regime is None else np.full_like(drawn, regime))
+        return np.column_stack(blocks)
 
-    def _prepare_run(
-        self, start: np.ndarray, dt: StepLengths, schedule: Schedule, seed: int
-    ) -> tuple[np.ndarray, Exogenous, Schedule]:
-        """Return the full states at the start of a run, what acts on the paths in it, and the next run's schedule."""
+    def _prepare_run(self, start: np.ndarray, dt: StepLengths, schedule: Schedule, seed: int) -> _PreparedRun:
+        """Draw all that a run needs but its noise."""
+        random, dim = np.random.default_rng([seed, 1]), self.form.dim
         exogenous = draw_exogenous(self.estimate, self.form, schedule, dt, self.steps, seed)
-        start = self.full_states(start, np.random.default_rng([seed, 1]))
+        start = np.array(self.full_states(start, random, schedule.held_regime))
+        times = step_ends(schedule, dt, self.steps)
+        regimes = None
+        if self.form.regimes is not None:
+            start, first = start[:, :-1], start[:, -1].astype(int)
+            regimes = np.broadcast_to(first, times.shape)
+            if schedule.held_regime is None:
+                regimes = draw_regimes(self.form.regimes, first, times, random)
+            start[:, :dim] -= offsets_in(self.form.regimes, first)
+            exogenous = with_regimes(exogenous, self.form.regimes, regimes[1:])
+        if (walls := self.estimate.form.walls) is not None:  # a start that was drawn about a noisy reading may pass one
+            start[:, :dim] = np.clip(start[:, :dim], *walls.positions)
         last_scores = None if exogenous.volatility_score is None else exogenous.volatility_score[-1]
-        end_times = step_ends(schedule, dt, self.steps)[-1]
-        next_schedule = schedule._replace(start_times=end_times, volatility_scores=last_scores)
-        return start, exogenous._replace(volatility_score=None), next_schedule
+        next_schedule = schedule._replace(start_times=times[-1], volatility_scores=last_scores)
+        return _PreparedRun(start, exogenous._replace(volatility_score=None), regimes, next_schedule)
+
+    def _finished(self, paths: np.ndarray, regimes: np.ndarray | None) -> np.ndarray:
+        """Check the paths (paths, steps + 1, size) that the integrator gave, and add any regimes to them."""
+        require_finite(paths)
+        if regimes is None or self.form.regimes is None:
+            return paths
+        paths = np.concatenate([paths, regimes.T[..., None]], axis=2)
+        paths[..., : self.form.dim] += offsets_in(self.form.regimes, regimes).swapaxes(0, 1)
+        return paths
 
     def run(self, start: np.ndarray, dt: float, schedule: Schedule, seed: int) -> tuple[np.ndarray, Schedule]:
         """Simulate `steps` steps of length `dt`, from one start for each path.
@@ -443,10 +488,9 @@ class Simulator:
         """
         with jax.enable_x64(True):
             key = jax.random.key(validate.whole("seed", seed, 0))
-            start, exogenous, next_schedule = self._prepare_run(start, dt, schedule, seed)
+            start, exogenous, regimes, next_schedule = self._prepare_run(start, dt, schedule, seed)
             paths = np.asarray(self._even_paths(self._dynamics, self.steps, start, key, dt, exogenous))
-        require_finite(paths)
-        return paths, next_schedule
+        return self._finished(paths, regimes), next_schedule
 
     def run_unevenly(
         self, start: np.ndarray, lengths: np.ndarray, schedule: Schedule, seed: int
@@ -465,12 +509,11 @@ class Simulator:
         assert self._dynamics.substeps == 1
         compiled = tuned_jit(_uneven_paths, jax.default_backend(), compile_quickly=True, small_reductions=True)
         with jax.enable_x64(True):
-            start, exogenous, next_schedule = self._prepare_run(start, lengths, schedule, seed)
+            start, exogenous, regimes, next_schedule = self._prepare_run(start, lengths, schedule, seed)
             normals = np.random.default_rng([seed, 3]).standard_normal((self.steps, *start.shape))
             later_states, variances = map(np.asarray, compiled(self._dynamics, start, normals, lengths, exogenous))
         paths = np.concatenate([start[None], later_states]).swapaxes(0, 1)
-        require_finite(paths)
-        return paths, variances.swapaxes(0, 1), next_schedule
+        return self._finished(paths, regimes), variances.swapaxes(0, 1), next_schedule
 
     def visible_states(self, paths: np.ndarray) -> np.ndarray:
         """Return paths as users see them: without any hidden force, and with angles wrapped into the data's range."""

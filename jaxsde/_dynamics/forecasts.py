@@ -4,9 +4,11 @@ from typing import Any
 
 import numpy as np
 
+from jaxsde._data.series import increment_rows
 from jaxsde._dynamics.exogenous import Schedule
 from jaxsde._dynamics.fitted_paths import Simulator, default_substeps
-from jaxsde._results.circumstances import checked_inputs
+from jaxsde._dynamics.regime_paths import draw_categories
+from jaxsde._results.circumstances import checked_inputs, checked_regime
 from jaxsde._results.estimate import Estimate
 from jaxsde._results.score import last_complete_time
 from jaxsde._results.states import final_state_moments
@@ -14,8 +16,10 @@ from jaxsde._support import validate
 from jaxsde._support.errors import DataWarning, InputError, warn
 
 
-def _draw_final_states(estimate: Estimate, num_paths: int, random: np.random.Generator) -> np.ndarray:
-    """Draw a state for each path from the filter's normal law of the hidden state at the last reading."""
+def _draw_final_states(
+    estimate: Estimate, num_paths: int, held_regime: int | None, random: np.random.Generator
+) -> np.ndarray:
+    """Draw a full state for each path from the filter's normal law of the hidden state at the last reading."""
     mean, covariance = final_state_moments(estimate)
     # The covariance may be singular, and its coordinates of very different sizes. So its root comes from the
     # eigenvectors of the correlation matrix.
@@ -28,14 +32,23 @@ def _draw_final_states(estimate: Estimate, num_paths: int, random: np.random.Gen
     data_range = np.ptp(domain.bounds, axis=0)
     low, high = domain.clip_bounds
     states[:, : domain.dim] = np.clip(states[:, : domain.dim], low - data_range / 2, high + data_range / 2)
-    return states
+    if estimate.form.regimes is None:
+        return states
+    regimes = np.full(num_paths, held_regime)
+    if held_regime is None:
+        last_row = increment_rows(estimate.series, slice(-1, None))[0] + 1
+        regimes = draw_categories(np.tile(estimate.regimes.probabilities[last_row], (num_paths, 1)), random)
+    states[:, : domain.dim] += estimate.form.regimes.offset[regimes]
+    return np.column_stack([states, regimes])
 
 
-def _starts(estimate: Estimate, x0: Any, num_paths: int, random: np.random.Generator) -> np.ndarray:
+def _starts(
+    estimate: Estimate, x0: Any, num_paths: int, held_regime: int | None, random: np.random.Generator
+) -> np.ndarray:
     """Return the start of each path: the user's `x0`, or else the state at the end of the record."""
     if x0 is None:
         if estimate.filter_setup is not None:
-            return _draw_final_states(estimate, num_paths, random)
+            return _draw_final_states(estimate, num_paths, held_regime, random)
         values = estimate.series.values
         x0 = values[np.isfinite(values).all(axis=1)][-1]
     starts = validate.points(x0, estimate.domain.dim, "x0")
@@ -67,7 +80,7 @@ def _schedule(
 
 def _warn_if_beyond_data(estimate: Estimate, paths: np.ndarray) -> None:
     """Warn if any of the paths, (paths, steps + 1, s), leaves the range of the data."""
-    low, high = estimate.domain.clip_bounds
+    low, high = estimate.visible_bounds
     num_strays = int(((paths < low) | (paths > high)).any(axis=(1, 2)).sum())
     if num_strays:
         warn(
@@ -87,6 +100,7 @@ def predictive_paths(
     seed: int,
     time: Any = None,
     inputs: Any = None,
+    regime: Any = None,
 ) -> np.ndarray:
     """Simulate paths, (paths, steps + 1, s), each under a random posterior draw.
 
@@ -99,9 +113,10 @@ def predictive_paths(
     random = np.random.default_rng(validate.whole("seed", seed, 0))
     draws = random.integers(estimate.drift.num_draws, size=num_paths)
     schedule = _schedule(estimate, validate.whole("steps", steps), num_paths, time, inputs, from_last_state=x0 is None)
+    schedule = schedule._replace(held_regime=checked_regime(estimate, regime))
 
     simulator = Simulator(estimate, draws, paths_per_draw=1, steps=steps, substeps=substeps, reflecting=False)
-    simulated, _ = simulator.run(_starts(estimate, x0, num_paths, random), dt, schedule, seed)
+    simulated, _ = simulator.run(_starts(estimate, x0, num_paths, schedule.held_regime, random), dt, schedule, seed)
     simulated = simulator.visible_states(simulated)
     _warn_if_beyond_data(estimate, simulated)
     return simulated

@@ -7,6 +7,7 @@ A *committor* is the probability of reaching one target before another.
 """
 
 from collections.abc import Callable
+from dataclasses import replace
 from functools import cached_property, partial
 from typing import Any
 
@@ -55,14 +56,14 @@ class Passages:
         """Choose the method and the draws.
 
         Args:
-            circumstances: The fit, with the time and the inputs at which it is held. A forcing is never held.
+            circumstances: The fit, with the time, the inputs and the regime at which it is held. A forcing never is.
             brief: Whether to trade some of the numerical accuracy for speed.
         """
         drive = circumstances.estimate.drive
         is_forced = drive is not None and drive.periodic
         estimate = circumstances.estimate if is_forced else circumstances.autonomous_estimate()
         self._estimate = estimate
-        self._circumstances = Circumstances(estimate, circumstances.times, circumstances.inputs)
+        self._circumstances = replace(circumstances, estimate=estimate)
         self._budget = BRIEF_BUDGET if brief else FULL_BUDGET
         self._is_on_grid = is_plain_diffusion(estimate) and estimate.series.dim <= 2
         grid_draws = _BRIEF_GRID_DRAWS if brief else _FULL_GRID_DRAWS
@@ -99,7 +100,7 @@ class Passages:
 
     def _check_range(self, states: np.ndarray) -> None:
         """Warn of states beyond the data, to which a grid can be stretched; or refuse them, if paths are simulated."""
-        low, high = self._estimate.domain.clip_bounds[:, : states.shape[1]]
+        low, high = self._estimate.visible_bounds[:, : states.shape[1]]
         if not ((states < low) | (states > high)).any():
             return
         if not self._is_on_grid:

@@ -12,14 +12,14 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from jaxsde._data.series import Series, row_inputs, row_times, wrap
-from jaxsde._dynamics.exogenous import Schedule, form_by_path
+from jaxsde._dynamics.exogenous import Schedule
 from jaxsde._dynamics.fitted_paths import Simulator, default_substeps, describes_an_sde
 from jaxsde._dynamics.readings import as_recorded, exposure_means, reading_errors
 from jaxsde._dynamics.subsets import evenly_spaced_draws
 from jaxsde._dynamics.timescales import characteristic_rates
 from jaxsde._functions.frame import evenly_spaced_runs
 from jaxsde._planning.statespace.setup import read_under
-from jaxsde._results.estimate import Estimate
+from jaxsde._results.estimate import Estimate, form_by_path
 from jaxsde._results.replicated import Excerpt, Replicates
 from jaxsde._support import free_memory, validate
 from jaxsde._support.errors import InputError, NumericalError
@@ -160,7 +160,8 @@ def _draw_starts(
         gain = variance / (variance + 2 * error_variance / dt**2)
         velocities = mean + gain * (measured - mean) + np.sqrt((1 - gain) * variance) * random.normal(size=states.shape)
         states = np.concatenate([positions, velocities], axis=2)
-    return np.clip(np.where(np.isnan(states), typical_states, states), *domain.clip_bounds)  # it may be an outlier
+    states = np.where(np.isnan(states), typical_states, states)
+    return np.clip(states, *estimate.visible_bounds)  # the reading may be an outlier
 
 
 class _TrackSimulator:
@@ -235,6 +236,10 @@ class _TrackSimulator:
         if self._simulator.reference_variance is not None:
             last_variances = variances.reshape(shape)[..., -1, :][:, is_read]
             noise_ratios = last_variances / self._simulator.reference_variance[:: self.num_lanes, None]
+        if form.regimes is not None:
+            regimes = paths[:, self._substeps :: self._substeps, -1].astype(int)
+            factors = form.regimes.error[regimes, np.arange(len(paths))[:, None]].reshape(shape[:3])
+            noise_ratios = noise_ratios * factors[:, is_read, None]
         return _Run(self._timetable.to_rows[steps[is_read]], positions, noise_ratios)
 
     def runs(self, tracks: np.ndarray, starts: np.ndarray, random: np.random.Generator) -> Iterator[_Run]:

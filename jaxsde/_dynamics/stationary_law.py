@@ -76,7 +76,9 @@ def is_plain_diffusion(estimate: Estimate) -> bool:
     """Return whether the state is moved by its drift and its noise alone. How it is read does not matter."""
     form = estimate.form
     has_hidden_coordinates = form.state_size != form.dim
-    return not has_hidden_coordinates and estimate.drive is None and form.jumps is None and form.volatility is None
+    return not has_hidden_coordinates and all(
+        part is None for part in (estimate.drive, form.jumps, form.volatility, form.regimes)
+    )
 
 
 def _densities_by_quadrature(estimate: Estimate, grid: np.ndarray, bounds: Any) -> np.ndarray:
@@ -118,6 +120,8 @@ def run_from_record(simulator: Simulator, dt: float, random: np.random.Generator
     """Run a simulator once, with paths that start at random states of the record and are driven as it was."""
     record_states = simulator.estimate.domain.states
     starts = record_states[random.integers(len(record_states), size=len(simulator.path_draws))]
+    if (switching := simulator.estimate.form.regimes) is not None:
+        starts = starts + switching.offset[random.choice(len(switching.shares), len(starts), p=switching.shares)]
     paths, _ = simulator.run(starts, dt, _replay_schedule(simulator, dt, random), seed=0)
     return paths
 

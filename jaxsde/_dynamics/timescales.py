@@ -45,6 +45,9 @@ def characteristic_rates(estimate: Estimate) -> Rates:
         fastest = max(fastest, force.rate.max())
         # The hidden force acts as a white noise of variance 2 sd² t, where t is the time for which it goes unchecked.
         noise_variances = noise_variances + 2 * force.variance * np.minimum(1 / force.rate, 1 / fastest)
+    if (switching := estimate.form.regimes) is not None:
+        fastest = max(fastest, -np.diag(switching.rates).min())
+        noise_variances = noise_variances * (switching.shares @ switching.noise)
     if estimate.form.fraction is not None:
         fastest = max(fastest, POLES[0] / estimate.series.dt)
     if estimate.drive is not None and estimate.drive.periodic:

@@ -124,12 +124,13 @@ class Walkers:
         else:
             frozen_time = self._circumstances.times[0]
         start_times = random.uniform(0, series.dt * len(series.values), len(self._simulator.path_draws))
-        return Schedule(start_times, inputs, continues_record=False, frozen_time=frozen_time)
+        regime = self._circumstances.regime
+        return Schedule(start_times, inputs, continues_record=False, frozen_time=frozen_time, held_regime=regime)
 
     def _random_starts(self, starts: np.ndarray, random: np.random.Generator) -> np.ndarray:
         """Return a full state for each walker, at one of `starts`, (k, s), picked at random."""
         picks = random.integers(len(starts), size=len(self._simulator.path_draws))
-        return self._simulator.full_states(starts[picks], random)
+        return self._simulator.full_states(starts[picks], random, self._circumstances.regime)
 
     def _simulate(self, starts: np.ndarray, arrivals: Arrivals) -> _SimulatedPassages:
         """Simulate passages from `starts`, (k, s), and return them all, including any that are left unfinished."""

@@ -159,8 +159,10 @@ def transitions(estimate: Estimate, points: Sequence[FixedPoint]) -> tuple[Trans
     """Return the transitions, each way, between each probable pair of the stable ones among the fixed `points`.
 
     If those are fewer than two and the drift changes, wells that come and go are sought. The wells and the barriers are
-    then those of the part of the record that has several.
+    then those of the part of the record that has several. Under regimes there are none, since the wells move.
     """
+    if estimate.form.regimes is not None:
+        return ()
     landscape = estimate  # the equation whose wells and barriers are reported
     multistable_fraction = 1.0
     locations = _stable_locations(points)

@@ -55,6 +55,12 @@ _RANGE_QUANTILES = (0.002, 0.998)  # the range over which they are placed, which
 _RADIAL_WIDTH = 0.5  # a well in several coordinates at once needs data all round it, so none is narrower
 _RADIAL_COVERAGE = 0.85  # the share of the data, from the middle out, on which those wells are placed
 
+# Steps that are centred on the origin, as in dry friction or a relay. The prior favours a zero there. Without these it
+# would favour only gentle ways through that zero, and its bands would miss a steep one.
+_ORIGIN_STEP_WIDTHS = (1.0, 0.5, 0.25, 0.12, 0.06)
+_ORIGIN_STEP_WEIGHT = 0.5  # of each, against 1 for all the wide steps of one width
+_MAX_DIM_FOR_ORIGIN_STEPS = 3
+
 _MAX_ORIGIN_DISTANCE = 6.0  # sds: from further off, the powers of x can hardly be told apart
 # The mean of data that the user has centred may still miss 0, by the sum of these two:
 _ONE_ROW_SHIFT = 4.0  # sds divided by the number of rows, since one row may be left out
@@ -104,11 +110,13 @@ class _ShapeGroup(NamedTuple):
         affine: (axes + 1, count), the coefficients of each shape's argument t on (u, 1).
         squared_distance: (2 axes + 1, count), those of its squared distance on (u², u, 1).
         width: Their width.
+        prior_weight: The weight that they share, or None for the usual one of that width.
     """
 
     affine: np.ndarray
     squared_distance: np.ndarray
     width: float
+    prior_weight: float | None = None
 
 
 class _AtomGroup(NamedTuple):
@@ -260,6 +268,14 @@ def _local_shapes(frame: Frame, states: np.ndarray, menu: Menu) -> dict[int, lis
     return shapes
 
 
+def _origin_steps(frame: Frame, origin: np.ndarray, is_meaningful: bool) -> list[_ShapeGroup]:
+    """Return steps along each coordinate that are centred on the origin, with no weight unless that is meaningful."""
+    center, dim = frame.embed(origin[None]), len(origin)
+    weight = _ORIGIN_STEP_WEIGHT if is_meaningful else 0.0
+    places = itertools.product(range(dim if dim <= _MAX_DIM_FOR_ORIGIN_STEPS else 0), _ORIGIN_STEP_WIDTHS)
+    return [_ShapeGroup(_affine(axis, center, width), np.empty(0), width, weight) for axis, width in places]
+
+
 def _is_meaningful_origin(frame: Frame, origin: np.ndarray, states: np.ndarray) -> bool:
     """Return whether the user's origin may be a special point of the drift.
 
@@ -292,7 +308,8 @@ def _plain_atoms(monomial_atoms: _AtomGroup, count: int, is_meaningful: bool) ->
 def _shape_atoms(family: int, group: _ShapeGroup) -> _AtomGroup:
     """Return a group of local shapes as atoms, which share its prior weight equally."""
     count = max(group.affine.shape[-1], group.squared_distance.shape[-1])
-    group_weight = min(group.width, 1.0)  # a narrow shape is a bolder claim
+    usual_weight = min(group.width, 1.0)  # a narrow shape is a bolder claim
+    group_weight = usual_weight if group.prior_weight is None else group.prior_weight
     return _AtomGroup(family, np.full(count, group.width), np.full(count, group_weight / count))
 
 
@@ -316,13 +333,14 @@ def build_dictionary(
 
     monomials = Monomials.of(frame, sample, trend.degree, trend.origin)
     atom_groups = [_monomial_atoms(monomials)]
+    shapes = _local_shapes(frame, sample, menu)
     plain = None
     if plain_degree := min(menu.plain_degree, trend.degree):
         with_constant = Monomials.of(frame, sample, plain_degree, trend.origin or (0.0,))
         plain = replace(with_constant, powers=with_constant.powers[1:], norms=with_constant.norms[1:])
         is_meaningful = _is_meaningful_origin(frame, plain.frame.center, states)
         atom_groups.append(_plain_atoms(atom_groups[0], len(plain.norms), is_meaningful))
-    shapes = _local_shapes(frame, sample, menu)
+        shapes[STEP] += _origin_steps(frame, plain.frame.center, is_meaningful)
     for family, groups in shapes.items():
         atom_groups += [_shape_atoms(family, group) for group in groups]
     families = np.concatenate([np.full(len(group.widths), group.family) for group in atom_groups])

@@ -5,9 +5,10 @@ from typing import Any
 import numpy as np
 from matplotlib.axes import Axes
 
-from jaxsde._api.base_fit import BaseFit, estimate_of
+from jaxsde._api.base_fit import BaseFit, estimate_of, path_of
 from jaxsde._data.series import name_with_unit, unit_of
 from jaxsde._dynamics.stationary_law import coordinate_index
+from jaxsde._functions.frame import thinned
 from jaxsde._summaries.notation import rate_unit
 
 Coordinate = int | str  # an index from 0, or a name
@@ -15,6 +16,7 @@ Coordinate = int | str  # an index from 0, or a name
 FIT_COLOR = "#1f5fa8"
 DATA_COLOR = "#c4c8ce"
 ACCENT_COLOR = "#c2410c"
+REGIME_COLORS = ("#0072b2", "#e69f00", "#009e73", "#cc79a7", "#56b4e9", "#d55e00")  # Okabe and Ito's
 GUIDE_LINE_STYLE: dict[str, Any] = {"color": "0.6", "linewidth": 0.8}  # for a line to compare with, such as y = 0
 
 # A longer record is thinned to this many states, which is plenty for each purpose.
@@ -59,7 +61,18 @@ def equation_index(fit: BaseFit, index: int) -> int:
 
 def visited_values(fit: BaseFit, index: int) -> np.ndarray:
     """Return the values that coordinate `index` of the state took over the record, thinned if it is long."""
-    return estimate_of(fit).states(_MAX_HISTOGRAM_STATES)[:, index]
+    estimate = estimate_of(fit)
+    if estimate.form.regimes is None:
+        return estimate.states(_MAX_HISTOGRAM_STATES)[:, index]
+    values = thinned(path_of(fit), _MAX_HISTOGRAM_STATES)[:, index]  # which has the regimes' offsets
+    return values[np.isfinite(values)]
+
+
+def regime_offsets(fit: BaseFit) -> np.ndarray:
+    """Return what each of a fit's regimes adds to the readings, (K, d), in the order in which users see them."""
+    estimate = estimate_of(fit)
+    assert estimate.form.regimes is not None
+    return np.asarray(estimate.form.regimes.offset[estimate.regimes.order])
 
 
 def slice_through_data(fit: BaseFit, index: int, num_points: int = 150) -> np.ndarray:

@@ -1,5 +1,8 @@
 """Plots of the fitted equation against the state: its drift, noise, potential, stationary density and flow."""
 
+from collections.abc import Callable
+from typing import Any
+
 import numpy as np
 from matplotlib.axes import Axes
 
@@ -13,6 +16,7 @@ from jaxsde._plots.canvas import (
     FIT_COLOR,
     GUIDE_LINE_STYLE,
     NUM_HISTOGRAM_BINS,
+    REGIME_COLORS,
     Coordinate,
     add_legend,
     axis_label,
@@ -21,6 +25,7 @@ from jaxsde._plots.canvas import (
     equation_index,
     prepare_axes,
     rate_unit_suffix,
+    regime_offsets,
     slice_through_data,
     state_coordinate,
     visited_values,
@@ -42,10 +47,36 @@ _FLOW_GRID_SIDE = 40
 _NEAR_DATA_CELLS = 2  # the flow is drawn this many cells of that grid beyond the data; farther out it is a guess
 
 
+def _draw_by_regime(
+    fit: BaseFit,
+    ax: Axes,
+    line: np.ndarray,
+    index: int,
+    curve_and_band: Callable[..., tuple[np.ndarray, Any]],
+    prob: float,
+) -> np.ndarray:
+    """Draw a curve with its band along coordinate `index` of a line, or one for each regime; and return their grid.
+
+    `curve_and_band` takes the states of the line, and the regime or None.
+    """
+    if estimate_of(fit).form.regimes is None:
+        draw_curve(ax, line[:, index], *curve_and_band(line, None), prob)
+        return line[:, index]
+    offsets = regime_offsets(fit)
+    for regime, (offset, color) in enumerate(zip(offsets, REGIME_COLORS, strict=False)):
+        grid = line[:, index] + offset[index]
+        curve, band = curve_and_band(line + offset, regime)
+        ax.plot(grid, curve, color=color, label=f"regime {regime}")
+        if band is not None:
+            ax.fill_between(grid, *band, color=color, alpha=0.22, linewidth=0)
+    return np.sort(np.ravel(line[:, index, None] + offsets[:, index]))
+
+
 def drift(fit: BaseFit, coordinate: Coordinate = 0, *, prob: float = 0.9, ax: Axes | None = None) -> Axes:
     """Plot the drift of one coordinate along that coordinate, with its band, over a histogram of the data.
 
-    For d > 1 the curve is a slice through the middle of the data. Under inertia it is the acceleration.
+    For d > 1 the curve is a slice through the middle of the data. Under inertia it is the acceleration. Each of any
+    regimes has a curve.
 
     Args:
         fit: A fit from `jaxsde.fit` or `jaxsde.fit_map`.
@@ -68,13 +99,15 @@ def drift(fit: BaseFit, coordinate: Coordinate = 0, *, prob: float = 0.9, ax: Ax
         ylabel = f"acceleration of {fit.names[output]}"
     else:
         ylabel = f"drift of {name}{rate_unit_suffix(fit, name)}"
-    line = slice_through_data(fit, index)
-    grid = line[:, index]
+
+    def curve_and_band(line: np.ndarray, regime: int | None) -> tuple[np.ndarray, Any]:
+        """Return the drift along a line, and any band."""
+        band = np.stack(fit.drift_interval(line, prob, regime=regime))[..., output] if isinstance(fit, Fit) else None
+        return fit.drift(line, regime=regime)[:, output], band
 
     ax = prepare_axes(ax, axis_label(fit, name), ylabel)
-    band = [edge[:, output] for edge in fit.drift_interval(line, prob)] if isinstance(fit, Fit) else None
     ax.axhline(0, **GUIDE_LINE_STYLE)
-    draw_curve(ax, grid, fit.drift(line)[:, output], band, prob)
+    grid = _draw_by_regime(fit, ax, slice_through_data(fit, index), index, curve_and_band, prob)
     draw_histogram_below(ax, grid, visited_values(fit, index))
     add_legend(ax)
     return ax
@@ -83,7 +116,8 @@ def drift(fit: BaseFit, coordinate: Coordinate = 0, *, prob: float = 0.9, ax: Ax
 def diffusion(fit: BaseFit, coordinate: Coordinate = 0, *, prob: float = 0.9, ax: Axes | None = None) -> Axes:
     """Plot one diagonal entry of σσᵀ along its coordinate, with its band, over a histogram of the data.
 
-    For d > 1 the curve is a slice through the middle of the data. Under inertia the noise is that of the velocity.
+    For d > 1 the curve is a slice through the middle of the data. Under inertia the noise is that of the velocity. Each
+    of any regimes has a curve.
 
     Args:
         fit: A fit from `jaxsde.fit` or `jaxsde.fit_map`.
@@ -104,12 +138,16 @@ def diffusion(fit: BaseFit, coordinate: Coordinate = 0, *, prob: float = 0.9, ax
     output = equation_index(fit, index)
     noisy_names = estimate_of(fit).domain.names[-len(fit.names) :]  # under inertia, the velocities
     noisy_name = noisy_names[output]
-    line = slice_through_data(fit, index)
-    grid = line[:, index]
+
+    def curve_and_band(line: np.ndarray, regime: int | None) -> tuple[np.ndarray, Any]:
+        """Return the variance along a line, and any band."""
+        band = None
+        if isinstance(fit, Fit):
+            band = np.stack(fit.diffusion_interval(line, prob, regime=regime))[..., output, output]
+        return fit.diffusion(line, regime=regime)[:, output, output], band
 
     ax = prepare_axes(ax, axis_label(fit, name), f"σ² of {noisy_name}{rate_unit_suffix(fit, noisy_name, '²')}")
-    band = [edge[:, output, output] for edge in fit.diffusion_interval(line, prob)] if isinstance(fit, Fit) else None
-    draw_curve(ax, grid, fit.diffusion(line)[:, output, output], band, prob)
+    grid = _draw_by_regime(fit, ax, slice_through_data(fit, index), index, curve_and_band, prob)
     ax.set_ylim(0, _DIFFUSION_HEADROOM * ax.get_ylim()[1])
     draw_histogram_below(ax, grid, visited_values(fit, index))
     add_legend(ax)
@@ -184,7 +222,7 @@ def stationary(fit: BaseFit, coordinate: Coordinate = 0, *, prob: float = 0.9, a
     """
     estimate = estimate_of(fit)
     index, name = state_coordinate(fit, coordinate)
-    low, high = estimate.domain.bounds[:, index]
+    low, high = (estimate.domain.bounds if estimate.form.regimes is None else estimate.visible_bounds)[:, index]
     period = estimate.domain.periods[index]
     if period:  # one turn of an angle is enough
         high = min(high, low + period)

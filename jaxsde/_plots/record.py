@@ -17,6 +17,7 @@ from jaxsde._plots.canvas import (
     DATA_COLOR,
     FIT_COLOR,
     GUIDE_LINE_STYLE,
+    REGIME_COLORS,
     Coordinate,
     add_legend,
     axis_label,
@@ -114,6 +115,18 @@ def _mark_events(fit: BaseFit, ax: Axes, column: int, times: np.ndarray) -> None
         ax.plot(times[rows], fit.series.values[rows, column], marker, color=color, markersize=3.5, label=label)
 
 
+def _shade_regimes(fit: BaseFit, ax: Axes, times: np.ndarray) -> None:
+    """Shade the background of a record in the colour of the likeliest regime at each row."""
+    probabilities = thinned(fit.regimes(), _MAX_LINE_POINTS)
+    likeliest, times = probabilities.argmax(axis=1), thinned(times, _MAX_LINE_POINTS)
+    for regime, color in enumerate(REGIME_COLORS[: probabilities.shape[1]]):
+        style: dict[str, Any] = {"color": color, "alpha": 0.3, "linewidth": 0, "zorder": 0, "rasterized": True}
+        heights = np.where(likeliest == regime, 1, 0)
+        ax.fill_between(
+            times, heights, step="mid", transform=ax.get_xaxis_transform(), label=f"regime {regime}", **style
+        )
+
+
 def _add_record_legend(ax: Axes) -> None:
     """Add a legend in one row above the axes, if anything on them has a label."""
     handles, _ = ax.get_legend_handles_labels()
@@ -135,6 +148,7 @@ def _add_record_legend(ax: Axes) -> None:
 def series(fit: BaseFit, coordinate: Coordinate = 0, *, ax: Axes | None = None) -> Axes:
     """Plot the whole record, with the path behind any measurement noise, and its probable jumps and outliers.
 
+    Any regimes colour the background, with the likeliest at each row.
     Paths that overlap in time are laid end to end. A record of over 30,000 rows is thinned, and has no hidden path.
 
     Args:
@@ -166,6 +180,8 @@ def series(fit: BaseFit, coordinate: Coordinate = 0, *, ax: Axes | None = None) 
     else:
         _draw_record(fit, ax, column, times, readings, color="0.35")
     _mark_events(fit, ax, column, times)
+    if estimate_of(fit).form.regimes is not None:
+        _shade_regimes(fit, ax, times)
     _add_record_legend(ax)
     ax.margins(x=0.005)
     return ax

@@ -1,4 +1,4 @@
-"""Evaluate the drift and the noise at stated times and inputs, averaging over whichever of the two is not stated.
+"""Evaluate the drift and the noise at stated times and inputs and in a stated regime, averaging over the rest.
 
 The *drivers* are the arguments of the drift besides the state. In order, they are the measured inputs, the time if the
 drift changes, and the phase if there is a periodic forcing.
@@ -12,7 +12,7 @@ import numpy as np
 from jaxsde._functions.field import Field, blocks, known_drift
 from jaxsde._functions.noise_field import LearnedNoise, covariance_root
 from jaxsde._functions.products import Products, average_over_drivers
-from jaxsde._results.estimate import Estimate
+from jaxsde._results.estimate import Estimate, form_by_path
 from jaxsde._support import validate
 from jaxsde._support.errors import InputError
 
@@ -44,6 +44,23 @@ def checked_inputs(estimate: Estimate, inputs: Any, allowed_counts: tuple[int, .
             f"{rows_name}."
         )
     return values
+
+
+def require_regimes(estimate: Estimate) -> None:
+    """Raise an `InputError` unless the fit has regimes."""
+    if estimate.form.regimes is None:
+        raise InputError('This fit has no regimes. To ask for some, fit again with effects=["regimes", "auto"].')
+
+
+def checked_regime(estimate: Estimate, regime: Any) -> int | None:
+    """Check a user's number of a regime, and return the regime's place in the form. None stays None."""
+    if regime is None:
+        return None
+    require_regimes(estimate)
+    order = estimate.regimes.order
+    if validate.whole("regime", regime, 0) >= len(order):
+        raise InputError(f"regime must be from 0 to {len(order) - 1}, in the order of fit.regimes(), not {regime!r}.")
+    return int(order[int(regime)])
 
 
 def _stratified_drivers(estimate: Estimate) -> np.ndarray:
@@ -91,15 +108,17 @@ class Circumstances:
         estimate: What the fit holds.
         times: (1,) or (count,), the times since the first row. None averages over the record.
         inputs: (1, p) or (count, p), the values of the measured inputs. None averages over the record.
+        regime: The regime, by its place in the form. None is midway between any regimes.
     """
 
     estimate: Estimate
     times: np.ndarray | None
     inputs: np.ndarray | None
+    regime: int | None = None
 
     @classmethod
-    def of(cls, estimate: Estimate, time: Any, inputs: Any, count: int) -> "Circumstances":
-        """Check a user's `time` and `inputs` for `count` points, and return them as circumstances."""
+    def of(cls, estimate: Estimate, time: Any, inputs: Any, count: int, regime: Any = None) -> "Circumstances":
+        """Check a user's `time`, `inputs` and `regime` for `count` points, and return them as circumstances."""
         times = None
         if time is not None:
             times = validate.finite("time", time).ravel()
@@ -109,7 +128,7 @@ class Circumstances:
                     f"time must be a number, or one for each of the {count:,} points. It counts from the first row."
                 )
         input_values = None if inputs is None else checked_inputs(estimate, inputs, (count,), "points")
-        return cls(estimate, times, input_values)
+        return cls(estimate, times, input_values, checked_regime(estimate, regime))
 
     def _drivers(self, indices: np.ndarray) -> np.ndarray:
         """Return the drivers in these k circumstances, as (k, cases, drivers), or with k = 1 if they are all the same.
@@ -155,8 +174,30 @@ class Circumstances:
         depends_on_time = drive.size != drive.inputs
         return self.inputs is not None or (self.times is not None and depends_on_time)
 
+    def _in_regime(self, states: np.ndarray, *, mean: bool) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """Return the states less the regime's offset, what it adds to the drift, and its factor on σσᵀ.
+
+        The last two are shaped to go with the posterior means at the states, or else with the draws.
+        """
+        estimate = self.estimate
+        if self.regime is None or estimate.form.regimes is None:
+            return states, np.zeros(()), np.ones(())
+        by_draw = form_by_path(estimate, np.arange(estimate.drift.num_draws)).regimes
+        assert by_draw is not None
+        chains_and_draws = estimate.drift.coefficients.shape[:2]
+        push = by_draw.drift[self.regime].T.reshape(*chains_and_draws, 1, -1)
+        factor = by_draw.noise[self.regime].reshape(*chains_and_draws, 1, 1, 1)
+        if mean:
+            push, factor = push.mean(axis=(0, 1)), factor.mean(axis=(0, 1))
+        return states - estimate.form.regimes.offset[self.regime], push, factor
+
     def drift(self, states: np.ndarray, indices: np.ndarray, *, mean: bool) -> np.ndarray:
         """Evaluate the drift at `states`: its posterior mean, (k, d), or else its draws, (chain, draw, k, d)."""
+        states, push, _ = self._in_regime(states, mean=mean)
+        return self._drift_between_regimes(states, indices, mean=mean) + push
+
+    def _drift_between_regimes(self, states: np.ndarray, indices: np.ndarray, *, mean: bool) -> np.ndarray:
+        """Evaluate the drift as `drift` does, but without what a regime adds to it."""
         estimate = self.estimate
         if estimate.driven is None or not self._fixes_a_driver():
             return estimate.drift.mean(states) if mean else estimate.drift.draws(states)
@@ -168,7 +209,8 @@ class Circumstances:
     def diffusion(self, states: np.ndarray, indices: np.ndarray, *, mean: bool) -> np.ndarray:
         """Evaluate σσᵀ at `states`: its posterior mean, (k, d, d), or else its draws, (chain, draw, k, d, d)."""
         estimate = self.estimate
-        covariance = self._diffusion_at_mean_volatility(states, indices, mean=mean)
+        states, _, factor = self._in_regime(states, mean=mean)
+        covariance = factor * self._diffusion_at_mean_volatility(states, indices, mean=mean)
         if self.times is None or estimate.form.volatility is None:
             return covariance
         times = self.times[indices % len(self.times)]

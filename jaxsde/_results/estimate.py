@@ -13,6 +13,7 @@ from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any, NamedTuple
 
+import jax
 import numpy as np
 from jax.tree_util import Partial
 
@@ -33,7 +34,8 @@ from jaxsde._likelihood.finite_step import Pilot
 from jaxsde._likelihood.statespace.grid import TimeGrid, bridged_steps, time_grid
 from jaxsde._likelihood.statespace.history import History, history_of
 from jaxsde._likelihood.statespace.model import NUM_REFERENCE_STATES, StateSpaceModel, shape_sizes
-from jaxsde._model.effects.component import component_of
+from jaxsde._likelihood.statespace.regime_history import regime_history
+from jaxsde._model.effects.component import RegimeLevels, component_of
 from jaxsde._model.effects.composition import declared_parameters, form_of
 from jaxsde._model.effects.effect import Effect
 from jaxsde._model.effects.form import Form
@@ -41,6 +43,7 @@ from jaxsde._model.effects.parameter import EffectValues
 from jaxsde._model.effects.vector import mean_values
 from jaxsde._model.model import Model
 from jaxsde._planning.statespace.setup import FilterSetup, Selection, domain_of, read_under
+from jaxsde._results.regimes import RecordRegimes, record_regimes
 from jaxsde.penalties import Penalty
 
 # About how often the finite-step correction evaluates the point estimate, for each coordinate of each increment.
@@ -224,6 +227,22 @@ class Estimate:
         """The events and the volatility along the record. The form must make each reading a mixture."""
         return history_of(self.state_space_model, self.time_grid())
 
+    @cached_property
+    def regimes(self) -> RecordRegimes:
+        """The regimes along the record. The form must have some."""
+        assert self.form.regimes is not None
+        history = regime_history(self.state_space_model, self.time_grid(every_row=True))
+        return record_regimes(self.series, self.form.regimes, history)
+
+    @property
+    def visible_bounds(self) -> np.ndarray:
+        """The range (2, s) of the states as users see them, which is with the offset of any regime added."""
+        if self.form.regimes is None:
+            return self.domain.clip_bounds
+        offsets = self.form.regimes.offset
+        of_states = self.domain.clip_bounds + np.stack([offsets.min(axis=0), offsets.max(axis=0)])
+        return np.sort(np.vstack([of_states, self.series.bounds]), axis=0)[[0, -1]]
+
     @property
     def fields(self) -> tuple[Field, NoiseField]:
         """The drift and the noise, as functions of the state followed by any drivers."""
@@ -267,6 +286,10 @@ class Estimate:
     def volatility(self) -> np.ndarray:
         """Return the posterior mean of the volatility at each step, which averages 1."""
         return self.history.volatility
+
+    def regime_levels(self) -> RegimeLevels:
+        """Return the mean of the record in each regime."""
+        return self.regimes.levels
 
     def periodic_drift(self) -> np.ndarray:
         """Return draws of the periodic part of the drift over one period from phase 0, (chain, draw, phase, d).
@@ -395,3 +418,17 @@ class Estimate:
         longest_substep = self.series.dt if self.filter_setup is None else self.filter_setup.longest_substep
         series = read_under(segment or self.series, self.effects)
         return time_grid(series, longest_substep, self.form.order, **options)
+
+
+def form_by_path(estimate: Estimate, path_draws: np.ndarray) -> Form:
+    """Return the form under each path's posterior draw. What the effects set has the path as its last axis.
+
+    For a single draw that is not in an array, it has no such axis.
+    """
+
+    def by_path(draws: np.ndarray) -> np.ndarray:
+        """Return one parameter's value on each path, (..., paths), from its draws (chain, draw, ...)."""
+        return np.moveaxis(draws.reshape(-1, *draws.shape[2:]), 0, -1)[..., path_draws]
+
+    values = jax.tree.map(by_path, estimate.effect_parameters or {})
+    return form_of(estimate.effects, values, estimate.series.dim)

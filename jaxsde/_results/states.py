@@ -81,6 +81,7 @@ def hidden_states(estimate: Estimate, prob: float, num_rows: int | None = None) 
     mean, variance = _isolated_moments(estimate, series)
     smoothed_path = smoothed(estimate.state_space_model, estimate.time_grid(series, every_row=True))
     mean[smoothed_path.rows] = smoothed_path.mean[:, :state_dim]
+    mean[smoothed_path.rows, : series.dim] += smoothed_path.offsets
     variance[smoothed_path.rows] = smoothed_path.variance[:, :state_dim]
     if not np.isfinite(mean + variance).all():
         raise NumericalError("The filter lost the path. Check the series for extreme outliers, and mark them as NaN.")
@@ -91,8 +92,12 @@ def hidden_states(estimate: Estimate, prob: float, num_rows: int | None = None) 
     mean[:, : series.dim] = np.where(np.isnan(near_reading), mean[:, : series.dim], near_reading)
     half_width = ndtri((1 + prob) / 2) * np.sqrt(variance)
     states = States(mean, mean - half_width, mean + half_width)
-    walls = estimate.form.walls
-    return states if walls is None else States(*(np.clip(path, *walls.positions) for path in states))
+    if estimate.form.walls is None:
+        return states
+    offsets = np.zeros(series.values.shape)
+    offsets[smoothed_path.rows] = smoothed_path.offsets
+    low, high = estimate.form.walls.positions[:, None] + offsets
+    return States(*(np.clip(path, low, high) for path in states))
 
 
 def final_state_moments(estimate: Estimate) -> Normal:

@@ -43,6 +43,16 @@ def _format_draws(draws: np.ndarray, names: tuple[str, ...]) -> str:
     return ", ".join(f"{text} for {name}" for text, name in zip(texts, names, strict=True))
 
 
+def _format_parameter(draws: np.ndarray, axis_names: tuple[str, ...], names: tuple[str, ...]) -> str:
+    """Return the text of a parameter's draws (chain, draw, ...). Along an axis that is no coordinate, it is a list."""
+    if draws.ndim == 2 or axis_names[0] == "coordinate":
+        return _format_draws(draws, names)
+    texts = [_format_parameter(entry, axis_names[1:], names) for entry in np.moveaxis(draws, 2, 0)]
+    if draws[0, 0, 0].size > 1:
+        texts = [f"({text})" for text in texts]
+    return f"{', '.join(texts[:-1])} and {texts[-1]}"
+
+
 def probability_of_falling(rate_trend: RateTrend) -> float:
     """Return the posterior probability that the restoring rate is lower at the end of the record than at its start."""
     at_start, at_end = rate_trend
@@ -110,8 +120,10 @@ def effect_sentences(estimate: Estimate, events: tuple[Event, ...], rate_trend: 
     selection = estimate.selection
     lines = []
     for effect in estimate.effects:
-        parameter_draws = estimate.effect_draws[effect.name]
-        values = {name: _format_draws(draws, series.names) for name, draws in parameter_draws.items()}
+        values = {
+            name: _format_parameter(draws, component_of(effect).axis_names(name), series.names)
+            for name, draws in estimate.effect_draws[effect.name].items()
+        }
         gain = selection.gains.get(effect.name) if selection else None
         evidence = "" if gain is None else f" (chosen: it adds {gain:,.0f} to the log-likelihood)"
         lines.append(f"{effect.name}: {effect.sentence(values, series.time_unit)}{evidence}")

@@ -6,6 +6,7 @@ import numpy as np
 
 from jaxsde._functions.field import blocks
 from jaxsde._functions.noise_field import ShapedNoise
+from jaxsde._model.effects.composition import components_of
 from jaxsde._results.estimate import Estimate, SamplerRun, Variable, Variables
 from jaxsde._results.pointwise import observed_steps, pointwise_log_likelihood, replicated_increments
 from jaxsde._results.variables import state_axis_name
@@ -68,12 +69,12 @@ def _noise_cov_draws(estimate: Estimate) -> np.ndarray:
 def _effect_variables(estimate: Estimate) -> Variables:
     """Return the draws of the effects' parameters, under names such as "jumps_rate", without any that were fixed."""
     variables = {}
-    for effect_name, parameters in estimate.effect_draws.items():
-        for name, draws in parameters.items():
+    for component in components_of(estimate.effects):
+        for name, draws in estimate.effect_draws[component.name].items():
             is_single_draw = draws.size == draws[0, 0].size  # which cannot show whether the parameter varies
             if is_single_draw or (draws != draws[0, 0]).any():
-                dims = ("coordinate",) * (draws.ndim - 2)
-                variables[f"{effect_name}_{name}"] = Variable(dims, draws)
+                dims = component.axis_names(name)[: draws.ndim - 2]
+                variables[f"{component.name}_{name}"] = Variable(dims, draws)
     return variables
 
 

@@ -23,7 +23,7 @@ from jaxsde._model.effects.parameter import SQUARE, Parameter, RecordScales
 from jaxsde._model.effects.screening import Proposal
 from jaxsde._model.effects.vector import EffectParameters
 from jaxsde._planning.statespace.candidates import first_values
-from jaxsde.effects import ChangingNoise, HeavyErrors, Jumps, Outliers
+from jaxsde.effects import ChangingNoise, HeavyErrors, Jumps, Outliers, Regimes
 from tests.fits import DT
 from tests.support import QUICK, linear_path
 
@@ -73,7 +73,7 @@ def test_the_parameters_have_consistent_shapes_and_ranges(effect, dim, order):
     nominal = declared_parameters(effect, dim)
     assert [(p.name, p.shape) for p in parameters] == [(p.name, p.shape) for p in nominal.values()]
     for parameter in parameters:
-        assert np.shape(parameter.high) == parameter.shape and len(parameter.shape) <= 1
+        assert np.shape(parameter.high) == parameter.shape and len(parameter.shape) <= 2
         assert np.all(parameter.low <= parameter.high) and np.all(parameter.unit > 0) and parameter.required_gain >= 0
         for setting in (parameter.unit, parameter.default, *(parameter.prior or ())):
             assert np.shape(setting) in ((), parameter.shape)
@@ -120,10 +120,12 @@ def test_values_come_back_from_the_vector(dim):
 
 
 @pytest.mark.parametrize(
-    ("kind", "argument"), [(kind, field.name) for kind in EFFECT_KINDS.values() for field in fields(kind)]
+    ("kind", "argument"),
+    [(kind, field.name) for kind in EFFECT_KINDS.values() for field in fields(kind) if field.name != "count"],
 )
 def test_a_given_value_is_kept_and_not_learned(kind, argument):
-    effect, scales = kind(**{argument: 0.7}), scales_of(2)
+    of_regimes = [0.7, 0.7] if argument == "noise" else np.full((2, 2), 0.7)
+    effect, scales = kind(**{argument: of_regimes if kind is Regimes else 0.7}), scales_of(2)
     given = given_values(effect, 2)
     assert any(np.all(value == 0.7) for value in given.values())
     proposal = Proposal(1.0, typical_values([effect], scales)[effect.name])

@@ -48,6 +48,13 @@ SAMPLES = {
         checkpoint=folder,
         **RUN,
     ),
+    "switching": lambda folder: jaxsde.fit(
+        linear_path(120, 0) + 3 * (np.arange(121) // 15 % 2),
+        0.05,
+        model=paper_model(effects=[jaxsde.effects.Regimes(2)]),
+        checkpoint=folder,
+        **RUN,
+    ),
     "map": lambda _: jaxsde.fit_map(linear_path(60, 0), 0.05, model=paper_model(noise=jaxsde.noise.Learned())),
 }
 

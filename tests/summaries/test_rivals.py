@@ -43,7 +43,7 @@ def test_beside_a_rival_no_probability_near_one_is_printed(contested_fit):
     assert summary.rivals[0] in text and "conditional on the explanation kept" in text
     assert not re.search(r"(probability|drift is) (1\.00|0\.9[1-9])", text)
     assert summary.transitions[0].probability > 0.99  # the number itself can still be read
-    assert main_results(summary)[0].startswith("If no rival explanation holds")
+    assert main_results(contested_fit)[0].startswith("If no rival explanation holds")
 
 
 def test_the_verdict_names_the_rival(contested_fit):

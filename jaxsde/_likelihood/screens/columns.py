@@ -7,7 +7,7 @@ import numpy as np
 from jaxsde._data.series import Series, increment_rows, increments, survey
 from jaxsde._functions.frame import Frame, Monomials, evenly_spaced_runs
 
-_NUM_BUMPS = 8  # along each coordinate, beside the monomials
+NUM_BUMPS = 8  # along each coordinate, beside the monomials
 _FARTHEST = 1.5  # that a state counts as lying beyond the middle 90% of them, in that range's width
 _ROWS_PER_TERM = 25  # with fewer, the regression would make correlations of its own
 
@@ -47,7 +47,7 @@ class Column(NamedTuple):
         )
 
 
-def _bumps(axis: np.ndarray, count: int) -> np.ndarray:
+def bumps(axis: np.ndarray, count: int) -> np.ndarray:
     """Return Gaussian bumps (n, count) that are spread evenly over the bulk of some values."""
     low, high = np.quantile(axis, [0.02, 0.98])
     centers = np.linspace(low, high, count)
@@ -57,7 +57,7 @@ def _bumps(axis: np.ndarray, count: int) -> np.ndarray:
 def _input_terms(inputs: np.ndarray, axis: np.ndarray) -> list[np.ndarray]:
     """Return the inputs, their products with the coordinate, and bumps in each."""
     inputs = (inputs - inputs.mean(axis=0)) / np.maximum(inputs.std(axis=0), 1e-300)
-    return [inputs, inputs * axis[:, None], *(_bumps(values, _NUM_BUMPS // 2) for values in inputs.T)]
+    return [inputs, inputs * axis[:, None], *(bumps(values, NUM_BUMPS // 2) for values in inputs.T)]
 
 
 def pulled_in(states: np.ndarray, periods: np.ndarray) -> np.ndarray:
@@ -82,7 +82,7 @@ def columns_of(series: Series, max_steps: int, run_length: int) -> list[Column]:
 
     columns = []
     for k in range(series.dim):
-        state_terms = np.hstack([monomials, _bumps(axes[:, k], _NUM_BUMPS)])[:, :max_terms]
+        state_terms = np.hstack([monomials, bumps(axes[:, k], NUM_BUMPS)])[:, :max_terms]
         input_terms = [] if series.inputs is None else _input_terms(series.inputs[rows], axes[:, k])
         change = steps.velocity[:, k] * steps.dt
         unit = float(np.sqrt(np.mean(change**2))) or 1.0

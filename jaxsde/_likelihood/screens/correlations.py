@@ -37,6 +37,7 @@ _ODDS_AND_PARAMETERS = {
 }
 _CLOSE = 2.0  # in log odds: a rival so near cannot be told apart
 _LEAST_NOISE = 0.01  # of what a force gives a step: scoring cannot lift a log variance that starts at nothing
+_LEAST_RETAINED = 0.2  # of a displacement, over a step: the filter's first substep cannot follow a faster pull
 _SLOW_FORCE = 16.0  # relaxation times, from which the state only trails a force
 
 
@@ -56,6 +57,11 @@ class LinearGuess(NamedTuple):
     retained: np.ndarray
     rivals: tuple[Correlations, ...] = ()
     second_order_odds: float = 0.0
+
+    @property
+    def rate_per_step(self) -> np.ndarray:
+        """The rate (d,) at which a displacement is undone, as far as a first model should take it."""
+        return -np.log(np.clip(self.retained, _LEAST_RETAINED, 1))
 
 
 class CorrelationScreen:
@@ -184,12 +190,12 @@ class CorrelationScreen:
             Correlations(form, gains), noise * of_force * self._dt, np.array([fit.retained for fit in fits])
         )
 
-    def best_guess(self) -> LinearGuess:
+    def best_guess(self, *, may_be_second_order: bool) -> LinearGuess:
         """Return the guess with the best set of parts, with its rivals; or if a second order is better, say so."""
         best, *others = self.ranked(self.options)
         close = [parts for parts in others if self.log_odds(parts) > self.log_odds(best) - _CLOSE and not parts > best]
         rivals = [self.guess(parts).correlations for parts in close]
-        if self._given.order == 1:
+        if self._given.order == 1 and may_be_second_order:
             second = self.ranked([part for part in self.options if part == ERROR], frozenset([SECOND_ORDER]))[0]
             odds = self.log_odds(second, skip=1) - self.log_odds(best, skip=1)
             # A force with no other noise is a velocity under another name. Against all else, a tie advises nothing.

@@ -1,18 +1,27 @@
 """All the screens, run in turn on one record."""
 
 from collections.abc import Callable
+from dataclasses import replace
 from functools import partial
 from typing import NamedTuple
 
 import numpy as np
 
 from jaxsde._data.derived import derived_columns
-from jaxsde._data.series import Series, increments, natural_periods, only_steps, row_times
+from jaxsde._data.series import Series, increment_rows, increments, natural_periods, only_steps, row_times
 from jaxsde._functions.frame import Frame
 from jaxsde._likelihood.rounding import rounding_of
 from jaxsde._likelihood.screens.columns import columns_of
-from jaxsde._likelihood.screens.correlations import FORCE, NO_PARTS, WORTH_A_SEARCH, CorrelationScreen, LinearGuess
+from jaxsde._likelihood.screens.correlations import (
+    ERROR,
+    FORCE,
+    NO_PARTS,
+    WORTH_A_SEARCH,
+    CorrelationScreen,
+    LinearGuess,
+)
 from jaxsde._likelihood.screens.edges import edges_of
+from jaxsde._likelihood.screens.regimes import RegimeFindings, ScreenedSteps, asked_regimes, plausible_regimes
 from jaxsde._likelihood.screens.robust import WILD_SDS, RobustRegression
 from jaxsde._likelihood.screens.signals import (
     Errors,
@@ -27,10 +36,11 @@ from jaxsde._model.effects.component import required_gain_of
 from jaxsde._model.effects.events import WORTH_WEIGHING
 from jaxsde._model.effects.form import Form
 from jaxsde._model.effects.parameter import RecordScales
-from jaxsde._model.effects.screening import Clustering, Edges, LargeSteps, Screening, signal_penalty
+from jaxsde._model.effects.screening import Clustering, Correlations, Edges, LargeSteps, Screening, signal_penalty
 
 MIN_PAIRS = 30  # of consecutive steps, to see a correlation at all
 _MIN_STEPS = 100  # to look for events, a volatility or a signal without being asked
+_MIN_STEPS_WITH_REGIMES, _MAX_DIM_WITH_REGIMES = 300, 4  # to look for regimes without being asked
 _MAX_VALUES, _RUN_LENGTH = 60_000, 2_000  # of a longer series so many values are screened, in runs of so many steps
 # The correlations are first tested on the most of these steps, which show any that is large enough to matter. The
 # search then takes only as many as give this squared z-score, and no fewer than the least.
@@ -50,12 +60,16 @@ class RequestedEffects(NamedTuple):
         has_error: Whether it has an error of measurement, if only one of size 0.
         searches: Whether to look for other effects too.
         takes_time: Whether the model can have a drift that depends on the time.
+        regime_counts: The numbers of regimes that are allowed, if regimes were asked for.
+        is_within_regimes: Whether regimes have been taken out of the series. It then has no more, and no second order.
     """
 
     form: Form
     has_error: bool
     searches: bool
     takes_time: bool
+    regime_counts: range | None = None
+    is_within_regimes: bool = False
 
 
 class Findings(NamedTuple):
@@ -67,6 +81,7 @@ class Findings(NamedTuple):
         without_events: The series without any steps that seem to be events.
         has_duration: Whether the times span enough steps for a signal to show.
         with_force: A function that returns the findings, had a hidden force to be among them.
+        regimes: The likeliest regimes, or None if there plainly are none. The other findings make no use of them.
     """
 
     screening: Screening
@@ -74,6 +89,7 @@ class Findings(NamedTuple):
     without_events: Series
     has_duration: bool
     with_force: Callable[[], "Findings"]
+    regimes: RegimeFindings | None = None
 
 
 class _StepFindings(NamedTuple):
@@ -319,8 +335,28 @@ def _with_correlations_alone(findings: Findings, series: Series) -> Findings:
     return findings._replace(screening=screening, without_events=series)
 
 
+def _regimes(steps: _Steps, requested: RequestedEffects, step_findings: _StepFindings) -> RegimeFindings | None:
+    """Return the likeliest regimes, if they were asked for or may be added."""
+    series, form, clustering = steps.series, requested.form, step_findings.clustering
+    is_asked_for = requested.regime_counts is not None
+    is_suitable = form.order == 1 and not series.periods.any() and series.dim <= _MAX_DIM_WITH_REGIMES
+    if not is_asked_for and not (requested.searches and is_suitable and len(steps.times) >= _MIN_STEPS_WITH_REGIMES):
+        return None
+    noise_changes, frequency = clustering.log_sd > 0, clustering.season_frequency
+    record = ScreenedSteps(
+        series=series,
+        regressions=steps.regressions,
+        weights=steps.weights / steps.local_variance,
+        rounding_variance=step_findings.scales.rounding_variance,
+        noise_changes=noise_changes,
+        season_phases=steps.times * frequency % (2 * np.pi) if frequency else None,
+        noise_may_switch=is_asked_for or (noise_changes and not frequency and form.volatility is None),
+    )
+    return asked_regimes(record, requested.regime_counts) if requested.regime_counts else plausible_regimes(record)
+
+
 def screen(series: Series, requested: RequestedEffects) -> Findings:
-    """Run the screens on a series: first those of the single steps, and then that of their correlations."""
+    """Run the screens on a series: those of the single steps, that of their correlations, and that for regimes."""
     # A column that is computed from another makes any effect seem to be there.
     searches = requested.searches and not derived_columns(series)
     steps = _Steps(series)
@@ -337,7 +373,46 @@ def screen(series: Series, requested: RequestedEffects) -> Findings:
     if findings.guess.second_order_odds and not asks_for_mixture_or_signal and form.walls is None:
         # Events and signals that were found in the errors of the wrong equation mean little.
         findings = _with_correlations_alone(findings, series)
-    return findings._replace(has_duration=has_duration(steps.times, series.dt))
+    regimes = None if requested.is_within_regimes else _regimes(steps, for_steps, step_findings)
+    return findings._replace(has_duration=has_duration(steps.times, series.dt), regimes=regimes)
+
+
+def _as_errors_of_reading(findings: Findings, regimes: RegimeFindings) -> Findings:
+    """Return the findings within some regimes, with all the scatter of the readings put down to their errors."""
+    series, scales = regimes.states, findings.screening.scales
+    form = replace(Form.plain(series.dim), error_variance=scales.step_sd**2)
+    correlations = Correlations(form, {ERROR: float(regimes.num_steps)})
+    wandering = np.var(series.values[increment_rows(series)], axis=0) / scales.duration
+    guess = LinearGuess(correlations, noise_variance=wandering, retained=np.ones(series.dim))
+    no_jumps = findings.screening.lasting_steps._replace(gain=0.0)
+    screening = findings.screening._replace(correlations=correlations, relaxation_per_step=0.0, lasting_steps=no_jumps)
+    return findings._replace(screening=screening, guess=guess)
+
+
+def screen_within_regimes(findings: Findings, requested: RequestedEffects) -> Findings:
+    """Return the findings of a series that has regimes, once those have been taken out of it."""
+    regimes = findings.regimes
+    assert regimes is not None
+    within = screen(regimes.within, requested._replace(is_within_regimes=True))
+    if regimes.guess.is_still:
+        within = _as_errors_of_reading(within, regimes)
+
+    def with_regimes(within: Findings) -> Findings:
+        """Return some findings of what happens within the regimes, with the regimes among them."""
+        edges, clustering = findings.screening.edges, within.screening.clustering
+        if regimes.guess.offset.any() and requested.form.walls is None:
+            edges = edges._replace(gains=np.zeros(edges.gains.shape))  # those of the readings are not the state's
+        if np.ptp(np.log(regimes.guess.noise)) > clustering.log_sd:
+            clustering = clustering._replace(z_score=0.0)  # the regimes' own noises explain it
+        guess = regimes.guess
+        if regimes.resting_places is not None:  # the pushes must suit the pull that the first model starts with
+            guess = guess._replace(drift=regimes.resting_places * within.guess.rate_per_step / regimes.states.dt)
+        screening = within.screening._replace(regimes=guess, edges=edges, clustering=clustering)
+        return within._replace(
+            screening=screening, without_events=regimes.states, with_force=lambda: with_regimes(within.with_force())
+        )
+
+    return with_regimes(within)
 
 
 def _steps_to_search(max_squared_z: float, num_steps: int) -> int:
@@ -382,7 +457,9 @@ def _with_correlations(
         unweighted = _correlation_screen(without_events, requested, None, step_findings.signals, num_steps)
         return findings_with(unweighted.guess(frozenset([*earlier.correlations.gains, FORCE])))
 
-    return findings_with(correlations.best_guess() if searches else correlations.guess(NO_PARTS))
+    if not searches:
+        return findings_with(correlations.guess(NO_PARTS))
+    return findings_with(correlations.best_guess(may_be_second_order=not requested.is_within_regimes))
 
 
 def _optional_signals(requested: RequestedEffects, step_findings: _StepFindings) -> list[PeriodicSignal | SlowSignal]:

@@ -33,6 +33,7 @@ from jaxsde._likelihood.statespace.matrices import (
 )
 from jaxsde._likelihood.statespace.model import StateSpaceModel
 from jaxsde._likelihood.statespace.predict import Prediction, exposure_time
+from jaxsde._likelihood.statespace.switching import by_hypothesis
 from jaxsde._model.effects.form import OUTLIER_DF, Form, JumpProcess
 from jaxsde._support.arrays import Array
 
@@ -109,8 +110,10 @@ def _after_jump(jumps: JumpProcess, shares: Array, step: Array, state: Normal) -
 
 
 def noise_ratio_of(model: StateSpaceModel, prediction: Prediction) -> Array:
-    """Return the factor (d,) on the variances that follow the noise, in a substep."""
-    return model.noise_ratio(diagonal(prediction.sde.diffusion[model.form.driven, model.form.driven]))
+    """Return the factor (d,) on the variances that follow the noise, in a substep, times any that a regime has."""
+    form = model.form
+    ratio = model.noise_ratio(diagonal(prediction.sde.diffusion[form.driven, form.driven]))
+    return ratio if form.regimes is None else ratio * by_hypothesis(form.regimes.error)
 
 
 def error_variance_of(form: Form, noise_ratio: Array, substep: Substeps, factor: Array = 1.0) -> tuple[Array, Array]:

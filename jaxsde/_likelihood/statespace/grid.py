@@ -73,6 +73,7 @@ class Substeps(NamedTuple):
         follows_restart: Whether it did so at the start of this step.
         origin: The reading at the start of its step.
         event_log_odds: (2,), added to those of a jump and of an outlier, where smoothing has settled them.
+        known_regime: The regime, where smoothing has settled it, and otherwise -1.
         index: Its place in the grid, which chooses the random numbers of simulated paths.
         correction: One that an earlier pass found by simulation. It is None unless the steps are long.
     """
@@ -93,6 +94,7 @@ class Substeps(NamedTuple):
     follows_restart: Array
     origin: Origin
     event_log_odds: Array
+    known_regime: Array
     index: Array
     correction: Correction | None = None
 
@@ -246,6 +248,7 @@ def time_grid(
         follows_restart=restarts[step],
         origin=Origin(*(array[step] for array in _origins(series, first, restarts))),
         event_log_odds=np.broadcast_to(0.0, (len(step), 2)),
+        known_regime=np.broadcast_to(-1, len(step)),
         index=np.arange(len(step)),
     )
     long_steps = series.dt > _LONG_STEP * longest_substep and order == 1

@@ -148,9 +148,12 @@ def history_of(model: StateSpaceModel, grid: TimeGrid) -> History:
     levels = np.ones((count, 2, 1)) if law is None else levels[ends]
     is_of_kind = branch_kinds(model.form) == np.array([NO_EVENT, JUMP, OUTLIER])[:, None]
     is_read = substeps.is_read[ends]
+    prior, posterior = mixture.prior[ends], mixture.posterior[ends]
+    if model.form.regimes is not None:  # they have a smoother of their own
+        prior, posterior = prior.sum(axis=2, keepdims=True), posterior.sum(axis=2, keepdims=True)
     readings = _Reading(
-        kinds=is_of_kind.astype(float) @ mixture.posterior[ends],
-        hypotheses=mixture.prior[ends].sum(axis=1) + _TINY,
+        kinds=is_of_kind.astype(float) @ posterior,
+        hypotheses=prior.sum(axis=1) + _TINY,
         levels=levels,
         elapsed=substeps.elapsed[ends],
         restarts=substeps.restarts[substeps.opens_step],
@@ -170,7 +173,8 @@ def history_of(model: StateSpaceModel, grid: TimeGrid) -> History:
     log_levels = np.zeros((count, 1)) if law is None else law.mean_log(times)[:, None] + law.sd * LEVELS
     mean_log = np.sum(smoothed_levels * log_levels, axis=1)
     variance_of_log = np.sum(smoothed_levels * (log_levels - mean_log[:, None]) ** 2, axis=1)
-    likeliest_hypothesis = kinds.sum(axis=1).argmax(axis=1)
+    of_hypotheses = kinds if model.form.regimes is None else mixture.posterior[ends]
+    likeliest_hypothesis = of_hypotheses.sum(axis=1).argmax(axis=1)
     of_likeliest = np.arange(count), slice(None), likeliest_hypothesis
     # The first branch is a no-event one. Of several, the commonest stands for them all.
     branch = int(mixture.prior.sum(axis=(0, 2))[is_of_kind[NO_EVENT]].argmax())

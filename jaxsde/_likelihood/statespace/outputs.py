@@ -35,6 +35,7 @@ from jaxsde._likelihood.statespace.matrices import (
 )
 from jaxsde._likelihood.statespace.model import StateSpaceModel
 from jaxsde._likelihood.statespace.step import Step, filter_step
+from jaxsde._likelihood.statespace.switching import by_hypothesis, felt_means, reading_offsets
 from jaxsde._likelihood.statespace.update import Belief, Update, mixture_mean
 from jaxsde._support.arrays import Array
 
@@ -49,6 +50,7 @@ class Lanes(NamedTuple):
         restarts_from_base: Whether each substep starts from the base's belief, so that a change lasts for one substep.
         shares_volatility: Whether it takes the probabilities of the volatility's levels from the base, at least.
         state_change: What is added to the moments of the state at the start of each substep.
+        log_odds_change: What is added to the log probability of each hypothesis there.
         simulates: Whether the pass simulates paths over long steps, and does not take the grid's corrections.
     """
 
@@ -56,6 +58,7 @@ class Lanes(NamedTuple):
     restarts_from_base: Array
     shares_volatility: Array
     state_change: Normal
+    log_odds_change: Array
     simulates: Array
 
 
@@ -78,7 +81,7 @@ class Mixture(NamedTuple):
 
 
 class Filtered(NamedTuple):
-    """What the filter finds in one substep. Where there are two hypotheses, it is averaged over them.
+    """What the filter finds in one substep. Where there are several hypotheses, it is averaged over them.
 
     Attributes:
         log_density: That of the reading, given those before it. It is 0 if there is none, or it does not count.
@@ -99,8 +102,9 @@ class Filtered(NamedTuple):
         levels: (2, levels), the probability of each level of any volatility, before the reading and after it.
         correction: What was made of the moments over a long step, or None.
         error_shift: (d,), what makes `error` normal beside a wall, or None if the form has no walls.
-        changes: How the lane differs from its base: in the moments at the end, as `moment_entries` lists them; in the
-            whitened mean of the reading, and the `distinct_entries` of its whitened covariance; and in the log density.
+        changes: How the lane differs from its base: in the moments at the end, as `moment_entries` lists them, and
+            the log odds of any regimes against the last; in the whitened mean of the reading, and the
+            `distinct_entries` of its whitened covariance; and in the log density.
     """
 
     log_density: Array
@@ -148,7 +152,18 @@ def _changed_belief(lanes: Lanes, belief: Belief) -> Belief:
     if volatility is not None and belief.volatility is not None:
         levels = belief.volatility.levels[..., jnp.where(lanes.shares_volatility, lanes.base, same_lane)]
         volatility = volatility._replace(levels=levels)
-    return Belief(jax.tree.map(jnp.add, restarted.state, lanes.state_change), restarted.log_probability, volatility)
+    state = jax.tree.map(jnp.add, restarted.state, lanes.state_change)
+    return Belief(state, restarted.log_probability + by_hypothesis(lanes.log_odds_change), volatility)
+
+
+def _weights_for_drift(model: StateSpaceModel, step: Step) -> Array:
+    """Return the probabilities with which the hypotheses are averaged, in what the drift's regressors are made of.
+
+    Those of regimes are taken before the reading. After it they go with its error, which would bias the regression.
+    """
+    if model.form.regimes is None:
+        return step.update.weights.sum(axis=BRANCH, keepdims=True)
+    return jnp.exp(step.prior.log_probability)
 
 
 def _changes(model: StateSpaceModel, lanes: Lanes, step: Step, reading: Normal, whitening: Array) -> Array:
@@ -165,11 +180,19 @@ def _changes(model: StateSpaceModel, lanes: Lanes, step: Step, reading: Normal, 
     weights = step.update.weights.sum(axis=BRANCH, keepdims=True)
     base_whitening = whitening[..., lanes.base]
     covariance = sandwich(base_whitening, change(reading.covariance, weights))
-    log_density = step.update.log_density
+    log_density, log_probability = step.update.log_density, step.update.belief.log_probability
+    of_moments = change(moments, jnp.exp(log_probability))
+    of_mean = times(base_whitening, change(reading.mean, _weights_for_drift(model, step)))
+    if model.form.regimes is not None:
+        log_odds = (log_probability[0, :-1] - log_probability[0, -1:])[:, None, None]
+        of_moments = concatenated([of_moments, log_odds - log_odds[..., lanes.base]])
+        prior = jnp.exp(step.prior.log_probability)
+        felt = felt_means(reading.mean, whitening, prior)[..., lanes.base]
+        of_mean = of_mean + mixture_mean(prior - prior[..., lanes.base], felt)
     return concatenated(
         [
-            change(moments, jnp.exp(step.update.belief.log_probability)),
-            times(base_whitening, change(reading.mean, weights)),
+            of_moments,
+            of_mean,
             *(
                 factor * covariance[row, column][None]
                 for row, column, factor in zip(*distinct_entries(model.form.dim), strict=True)
@@ -219,7 +242,7 @@ def _filtered(model: StateSpaceModel, lanes: Lanes, step: Step, substep: Substep
     noise_ratio = noise_ratio_of(model, prediction)
     error_variance, _ = error_variance_of(form, noise_ratio, substep)
     covariance = prediction.end.covariance[model.read, model.read] + diagonal_matrix(error_variance)
-    reading = Normal(prediction.end.mean[model.read], covariance)
+    reading = Normal(prediction.end.mean[model.read] + reading_offsets(form), covariance)
     root, whitening = whitening_of(model, averaged(reading.covariance), substep.is_read)
 
     innovation, weights = update.innovation, update.weights
@@ -234,7 +257,7 @@ def _filtered(model: StateSpaceModel, lanes: Lanes, step: Step, substep: Substep
         log_density=update.log_density,
         start=averaged(prediction.start),
         end=averaged(update.belief.state, after),
-        points=averaged(prediction.points),
+        points=averaged(prediction.points, _weights_for_drift(model, step)),
         slope=averaged(prediction.sde.jacobian[form.driven, : form.num_arguments]),
         error=averaged(reading_error(model, substep.reading, reading.mean)),
         root=root,

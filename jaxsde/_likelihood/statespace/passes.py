@@ -32,7 +32,7 @@ _COMPARED_ROWS = 16  # at the end of a warm-up, which the block before has filte
 # The most by which the log densities of those rows may differ between the two blocks, as a root mean square for each
 # row of the record. Over 10,000 rows, the error of the log-likelihood is then about 0.3.
 _MISMATCH_PER_ROW = 0.003
-_SLOW_WARM_UP = 48  # a first try, where a hidden force or a volatility is slow to be learned
+_SLOW_WARM_UP = 48  # a first try, where a hidden force, a volatility or a regime is slow to be learned
 # A fractional noise is never quite forgotten. After so many rows, what a block lacks costs it under 0.1.
 _FRACTIONAL_WARM_UP = 192
 _MAX_LANE_ROWS = 120_000  # in a stretch, over all its variants, which bounds the memory
@@ -45,6 +45,7 @@ class Variant(NamedTuple):
         form: Its form.
         shifts: Its changes of the drift (d, J) and of the noise's parameters (q,).
         state_change: What it adds to the moments of the carried state, at the start of each substep.
+        log_odds_change: (hypotheses,), what it adds to the log probability of each there.
         restarts_from_base: Whether it starts each substep from the base's belief.
         shares_volatility: Whether it takes the volatility's probabilities from the base.
     """
@@ -52,6 +53,7 @@ class Variant(NamedTuple):
     form: Form
     shifts: Shifts
     state_change: Normal
+    log_odds_change: np.ndarray
     restarts_from_base: bool = False
     shares_volatility: bool = False
 
@@ -60,7 +62,8 @@ class Variant(NamedTuple):
         """Return the model itself, as a variant."""
         dim, size = model.form.dim, model.carried_size
         shifts = Shifts(np.zeros((dim, len(model.rule.weights))), np.zeros(num_covariance_parameters(dim)))
-        return cls(model.form, shifts, Normal(np.zeros(size), np.zeros((size, size))))
+        no_change = Normal(np.zeros(size), np.zeros((size, size)))
+        return cls(model.form, shifts, no_change, np.zeros(model.form.num_hypotheses))
 
 
 class Stretch(NamedTuple):
@@ -82,13 +85,14 @@ class Stretch(NamedTuple):
 def suited(model: StateSpaceModel, grid: TimeGrid) -> StateSpaceModel:
     """Return the model with the methods that the grid's substeps call for."""
     long_exposure = grid.long_exposure and model.form.exposure is not None
-    long_steps = grid.long_steps and model.form.fraction is None  # the simulated paths have no modes
+    # The simulated paths have no modes, and do not switch.
+    long_steps = grid.long_steps and model.form.fraction is None and model.form.regimes is None
     return replace(model, long_steps=long_steps, long_exposure=long_exposure)
 
 
 def first_warm_up(form: Form) -> int:
     """Return the warm-up to try first."""
-    is_slow = form.state_size > form.num_arguments or form.volatility is not None
+    is_slow = form.state_size > form.num_arguments or form.volatility is not None or form.regimes is not None
     return _SLOW_WARM_UP if is_slow else SHORTEST_WARM_UP
 
 
@@ -112,8 +116,9 @@ def _side_by_side(
         """Return one field of the variants, with the three last axes of `matrices`."""
         return np.stack(leaves, axis=-1)[..., None, None, variant]
 
-    form, shifts, state_change, restarts, shares_volatility = jax.tree.map(in_lanes, *variants)
-    lanes = Lanes(block * len(variants), restarts[0, 0], shares_volatility[0, 0], state_change, np.array(simulates))
+    form, shifts, state_change, log_odds_change, restarts, shares_volatility = jax.tree.map(in_lanes, *variants)
+    base = block * len(variants)
+    lanes = Lanes(base, restarts[0, 0], shares_volatility[0, 0], state_change, log_odds_change, np.array(simulates))
     return replace(model, form=form, shifts=shifts), lanes, block
 
 

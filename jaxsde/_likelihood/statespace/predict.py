@@ -34,6 +34,7 @@ from jaxsde._likelihood.statespace.matrices import (
 from jaxsde._likelihood.statespace.model import StateSpaceModel
 from jaxsde._likelihood.statespace.modes import with_modes, with_stationary_modes
 from jaxsde._likelihood.statespace.skewness import skewness
+from jaxsde._likelihood.statespace.switching import by_hypothesis
 from jaxsde._model.effects.form import Form
 from jaxsde._support.arrays import Array
 
@@ -119,6 +120,8 @@ def _linearised(
     points = law.mean[:size, None] + product(root, shared(unit_points.T))
     drift, covariance = model.coefficients(points, model.drivers(substep.time, substep.inputs))
     drift = drift + drift_shift
+    if form.regimes is not None:
+        drift = drift + by_hypothesis(form.regimes.drift)[:, None]
 
     moments = product(drift, shared(np.column_stack([weights, weights[:, None] * unit_points])))
     slope = _limited(model, product(moments[:, 1:], inverse_root), substep.length)

@@ -151,7 +151,10 @@ class _Differences:
         return self.add([(variant._replace(shifts=variant.shifts._replace(noise=change)), STEP) for change in changes])
 
     def of_moments(self, units: np.ndarray, *, with_covariance: bool) -> slice:
-        """Add a change of each moment of the state, whose coordinates have these typical sds, for one substep."""
+        """Add a change of each moment of the state, whose coordinates have these typical sds, for one substep.
+
+        The log odds of any regimes count as further moments, since a change of the drift passes on through them too.
+        """
         variant = self.base._replace(restarts_from_base=True, shares_volatility=True)
         no_mean, no_covariance = variant.state_change
         axes = np.eye(len(units))
@@ -162,7 +165,11 @@ class _Differences:
             step = STEP * units[row] * units[column]
             pattern = np.maximum(np.outer(axes[row], axes[column]), np.outer(axes[column], axes[row]))
             changes.append((Normal(no_mean, step * pattern), step))
-        return self.add([(variant._replace(state_change=change), step) for change, step in changes])
+        variants = [(variant._replace(state_change=change), step) for change, step in changes]
+        if variant.form.regimes is not None:
+            regimes = np.eye(variant.form.num_hypotheses)[:-1]
+            variants += [(variant._replace(log_odds_change=STEP * regime), STEP) for regime in regimes]
+        return self.add(variants)
 
     def of_drift(self, units: np.ndarray, patterns: np.ndarray) -> slice:
         """Add a change of each coordinate of the drift in each pattern over the sigma points, for one substep."""
@@ -416,7 +423,8 @@ def sensitivities(
 
 def _has_live_mixture(form: Form) -> bool:
     """Return whether a reading is far from normal, because some part that makes it a mixture is switched on."""
-    return has_heavy_tails(form) or (form.volatility is not None and bool(form.volatility.sd > 0))
+    has_volatility = form.volatility is not None and bool(form.volatility.sd > 0)
+    return has_heavy_tails(form) or has_volatility or form.regimes is not None
 
 
 def has_heavy_tails(form: Form) -> bool:

@@ -15,6 +15,7 @@ from jaxsde._likelihood.statespace.matrices import Normal, sandwich, times, tran
 from jaxsde._likelihood.statespace.model import StateSpaceModel
 from jaxsde._likelihood.statespace.outputs import Filtered
 from jaxsde._likelihood.statespace.passes import filtered_with_warm_up, scanned_backward, suited
+from jaxsde._likelihood.statespace.regime_history import regime_history
 from jaxsde._likelihood.statespace.sensitivities import has_heavy_tails
 from jaxsde._support.arrays import Array, transposed
 
@@ -28,11 +29,13 @@ class Smoothed(NamedTuple):
         rows: (k,), in order.
         mean: (k, state size).
         variance: (k, state size).
+        offsets: (k, d), what the likeliest regime adds to each row's reading, or 0 if there are no regimes.
     """
 
     rows: np.ndarray
     mean: np.ndarray
     variance: np.ndarray
+    offsets: np.ndarray
 
 
 class _Information(NamedTuple):
@@ -65,6 +68,14 @@ def _with_events_settled(model: StateSpaceModel, grid: TimeGrid) -> TimeGrid:
     return grid.with_substeps(event_log_odds=log_odds)
 
 
+def _with_regimes_settled(model: StateSpaceModel, grid: TimeGrid) -> tuple[TimeGrid, np.ndarray]:
+    """Return the grid with each substep's likeliest regime taken as known, and that regime's offset (substeps, d)."""
+    if model.form.regimes is None:
+        return grid, np.zeros((grid.size, model.form.dim))
+    likeliest = regime_history(model, grid).of_substeps.argmax(axis=1)
+    return grid.with_substeps(known_regime=likeliest), model.form.regimes.offset[likeliest]
+
+
 def _conditioned(law: Normal, information: _Information) -> tuple[np.ndarray, np.ndarray]:
     """Return the mean and the variances of laws (k, ...), given further readings."""
     mean = law.mean + (law.covariance @ information.gradient[..., None])[..., 0]
@@ -80,6 +91,7 @@ def smoothed(model: StateSpaceModel, grid: TimeGrid) -> Smoothed:
         return outputs.start, outputs.end, outputs.transition, outputs.gain, outputs.location_score, outputs.precision
 
     model = suited(model, grid)
+    grid, offsets = _with_regimes_settled(model, grid)
     grid = _with_events_settled(model, grid)
     (start, end, transition, gain, score, precision), warm_up = filtered_with_warm_up(model, grid, select)
     size, substeps = model.carried_size, grid.substeps
@@ -105,4 +117,4 @@ def smoothed(model: StateSpaceModel, grid: TimeGrid) -> Smoothed:
     rows = at_rows(grid.first_rows, grid.last_rows)
     mean, variance = _conditioned(jax.tree.map(at_rows, start, end), jax.tree.map(at_rows, at_start, at_end))
     in_order = np.argsort(rows), slice(model.form.state_size)
-    return Smoothed(np.sort(rows), mean[in_order], variance[in_order])
+    return Smoothed(np.sort(rows), mean[in_order], variance[in_order], at_rows(offsets, offsets)[np.argsort(rows)])

@@ -15,6 +15,7 @@ from jaxsde._likelihood.statespace.grid import Correction, Substeps
 from jaxsde._likelihood.statespace.matrices import HYPOTHESIS, Normal, resized, sandwich, shared
 from jaxsde._likelihood.statespace.model import StateSpaceModel
 from jaxsde._likelihood.statespace.predict import Prediction, predict
+from jaxsde._likelihood.statespace.switching import by_hypothesis, switched, without_offsets
 from jaxsde._likelihood.statespace.update import Belief, Update, VolatilityBelief, update
 from jaxsde._likelihood.statespace.volatility import LEVELS, STATIONARY, along_levels, moved_on
 from jaxsde._likelihood.statespace.walls import reflected
@@ -40,8 +41,7 @@ class Step(NamedTuple):
 def first_belief(model: StateSpaceModel, num_lanes: int) -> tuple[Belief, Ensemble | None]:
     """Return a belief, and any clouds of simulated paths, for a filter that is about to restart."""
     dtype = model.scale.dtype
-    num_hypotheses = 1 if model.form.outliers is None else 2
-    batch = (1, num_hypotheses, num_lanes)
+    batch = (1, model.form.num_hypotheses, num_lanes)
     carried, full = model.carried_size, model.full_size
     volatility = None
     if model.form.volatility is not None:
@@ -101,8 +101,13 @@ def filter_step(
         substep: The substep.
         simulates: Whether to simulate those paths, and not take the correction that the substep has.
     """
-    belief, substep = _with_restart_hypotheses(model, belief, substep)
     belief, volatility = _with_volatility_moved_on(model, belief, substep)
+    if model.form.regimes is None:
+        belief, substep = _with_restart_hypotheses(model, belief, substep)
+    else:
+        substep = without_offsets(model.form, substep)
+        belief = Belief(*switched(model, belief.state, belief.log_probability, substep), belief.volatility)
+        volatility = volatility * by_hypothesis(model.form.regimes.noise)
     prediction = predict(model, belief.state, substep, volatility)
     belief = _with_volatile_noise(belief, prediction, substep)
     correction = None

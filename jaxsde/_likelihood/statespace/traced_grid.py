@@ -133,6 +133,7 @@ def traced_substeps(path: TracedPath, error_bars: Array, order: int, num_substep
         follows_restart=restarts,
         origin=Origin(values[:-1], is_read[:-1], bar_variance[:-1], no_slope, no_slope),
         event_log_odds=jnp.zeros((len(steps), 2), steps.dtype),
+        known_regime=jnp.full(len(steps), -1),
         index=jnp.arange(len(steps)),
     )
 

@@ -2,7 +2,8 @@
 
 Each branch of the step has its own Kalman update, and the results are merged by their moments. Where readings can be
 outliers, the filter follows two *hypotheses*: that the last reading was sound, and that it was an outlier. Only the
-next reading tells those apart. This is the generalised pseudo-Bayes filter of second order.
+next reading tells those apart. This is the generalised pseudo-Bayes filter of second order. Where there are
+regimes, those are the hypotheses instead, as `switching` explains.
 
 Vectors and matrices have the three last axes of `matrices`.
 """
@@ -109,11 +110,11 @@ class Update(NamedTuple):
     error_shift: Array | None
 
 
-def mixture_mean(weights: Array, values: Array) -> Array:
+def mixture_mean(weights: Array, values: Array, axes: tuple[int, ...] = _MIXTURE_AXES) -> Array:
     """Return the mean of some values over the branches and the hypotheses, which have these probabilities."""
-    if weights.shape[BRANCH] == weights.shape[HYPOTHESIS] == 1:
+    if all(weights.shape[axis] == 1 for axis in axes):
         return values
-    return jnp.sum(weights * values, axis=_MIXTURE_AXES, keepdims=True)
+    return jnp.sum(weights * values, axis=axes, keepdims=True)
 
 
 def _normalised(log_weights: Array) -> tuple[Array, Array]:
@@ -126,13 +127,13 @@ def _normalised(log_weights: Array) -> tuple[Array, Array]:
     return computed_once((weights / total, largest + jnp.log(total)))
 
 
-def _merged(weights: Array, laws: Normal) -> Normal:
+def _merged(weights: Array, laws: Normal, axes: tuple[int, ...] = _MIXTURE_AXES) -> Normal:
     """Return the normal law that has the moments of a mixture."""
-    if weights.shape[BRANCH] == weights.shape[HYPOTHESIS] == 1:
+    if all(weights.shape[axis] == 1 for axis in axes):
         return laws
-    mean = mixture_mean(weights, laws.mean)
+    mean = mixture_mean(weights, laws.mean, axes)
     offsets = laws.mean - mean
-    return Normal(mean, mixture_mean(weights, laws.covariance + outer(offsets, offsets)))
+    return Normal(mean, mixture_mean(weights, laws.covariance + outer(offsets, offsets), axes))
 
 
 def _volatile_share(
@@ -170,6 +171,9 @@ def _hypotheses(
     model: StateSpaceModel, log_weights: Array, laws: Normal, is_in_likelihood: Array
 ) -> tuple[Normal, Array]:
     """Merge the branches into the next hypotheses, and return their laws and log probabilities."""
+    if model.form.regimes is not None:
+        log_probability = jax.nn.logsumexp(log_weights, axis=BRANCH, keepdims=True)
+        return _merged(jnp.exp(log_weights - log_probability), laws, (BRANCH,)), log_probability
     if model.form.outliers is None:
         return _merged(jnp.exp(log_weights), laws), jnp.zeros_like(is_in_likelihood, log_weights.dtype)
     is_outlier = is_of_kind(model.form, OUTLIER)
@@ -227,7 +231,7 @@ def _volatile_covariance(
 def _log_prior(model: StateSpaceModel, belief: Belief, branches: Branches, substep: Substeps) -> Array:
     """Return the log probability of each branch and hypothesis, before the reading."""
     if len(branch_kinds(model.form)) == 1:
-        return jnp.zeros_like(belief.log_probability)
+        return belief.log_probability
     tiny = jnp.finfo(branches.probability.dtype).tiny
     log_prior = belief.log_probability + jnp.log(jnp.maximum(branches.probability, tiny))
     for log_odds, kind in zip(substep.event_log_odds, (JUMP, OUTLIER), strict=True):

@@ -62,6 +62,20 @@ class VolatilityPath(NamedTuple):
     num_values: int
 
 
+class RegimeLevels(NamedTuple):
+    """The mean of a record in each of K regimes.
+
+    Attributes:
+        order: (K,), the form's regimes from the lowest level to the highest, as users see them.
+        mean: (K, d), the levels, in that order.
+        standard_error: (K, d), their standard errors.
+    """
+
+    order: np.ndarray
+    mean: np.ndarray
+    standard_error: np.ndarray
+
+
 class FittedRecord(Protocol):
     """What a component can ask of a fit, to report on it. Each answer is computed when it is first needed."""
 
@@ -79,6 +93,9 @@ class FittedRecord(Protocol):
 
     def volatility(self) -> np.ndarray:
         """Return the posterior mean of the volatility at each step."""
+
+    def regime_levels(self) -> RegimeLevels:
+        """Return the mean of the record in each regime."""
 
     def periodic_drift(self) -> np.ndarray:
         """Return draws of the periodic part of the drift over one period, (chain, draw, phase, d)."""
@@ -161,6 +178,10 @@ class Component(Generic[EffectT]):
     def reported(self, draws: Values, record: FittedRecord) -> Values:
         """Return what `Fit.effects` shows, from the draws (chain, draw, ...) of the parameters that are reported."""
         return draws
+
+    def axis_names(self, parameter_name: str) -> tuple[str, ...]:
+        """Return the names of the axes of a reported parameter that is not one number."""
+        return ("coordinate",)
 
     def details(self, values: Values, record: FittedRecord) -> Iterator[str]:
         """Yield any sentences on what the effect did in this record, given its parameters' posterior means."""

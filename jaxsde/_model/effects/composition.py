@@ -24,6 +24,10 @@ def _in_shape(effect: Effect, parameter: Parameter, value: Any) -> Array:
     xp = namespace(value)
     array = xp.asarray(value)
     if array.shape not in ((), (1,), parameter.shape):
+        if len(parameter.shape) > 1:
+            raise InputError(
+                f"The {parameter.name} of {effect.name} must have shape {parameter.shape}, not {array.shape}."
+            )
         if not parameter.shape:
             raise InputError(f"The {parameter.name} of {effect.name} must be one number, not {array.size}.")
         raise InputError(

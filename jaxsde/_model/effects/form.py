@@ -7,7 +7,7 @@ neither of them knows an effect by name. With every part present, the model is
 
 where η is a hidden force, v a volatility, B a Brownian motion that may be fractional, J a compound Poisson process and
 ε the error of a reading. In a form of second order, the first equation is that of the velocity. Any walls keep x
-between them.
+between them. Any regimes each add a constant to b and another to y, and put a factor on v.
 
 The shapes given here are those of one form. Several forms side by side have further axes after those.
 """
@@ -23,6 +23,7 @@ from jaxsde._support.arrays import Array, namespace
 OUTLIER_DF = 4.0  # outliers come in all sizes, so their law is Student's t with this many degrees of freedom
 SHORTEST_FORCE = 0.5  # in substeps: the filter cannot follow a faster force, and to the data it is white noise
 MAX_FRACTIONAL_DIM = 3  # columns: each has several modes, and the filter's cost goes as the cube of their number
+MIN_REGIMES, MAX_REGIMES = 2, 6  # the rates between them grow as the square of their number
 NO_WALL = 1e30  # how far out a wall that is not there is put, since every number of a form is finite
 MAX_SUBSTEPS = 12  # of one step between readings: beyond this, the step has forgotten its start
 
@@ -80,6 +81,26 @@ class Walls(NamedTuple):
     def stills_noise(self) -> Array:
         """Whether each wall is there, and the noise dies out at it."""
         return (abs(self.positions) < NO_WALL) & (self.reflects == 0)
+
+
+class Switching(NamedTuple):
+    """A hidden Markov chain of K *regimes*, in continuous time, and what each does.
+
+    Attributes:
+        rates: (K, K), the rate of switching from the row's regime to the column's. Each row sums to 0.
+        shares: (K,), the stationary law of the chain.
+        drift: (K, d), what each regime adds to the drift.
+        offset: (K, d), what it adds to the reading.
+        noise: (K,), the factor that it puts on all the noise that moves the state.
+        error: (K,), the factor that it puts on the variance of a reading's error.
+    """
+
+    rates: Array
+    shares: Array
+    drift: Array
+    offset: Array
+    noise: Array
+    error: Array
 
 
 class JumpProcess(NamedTuple):
@@ -168,6 +189,7 @@ class Form:
         frequency: The angular frequency of a phase that the drift takes as an argument.
         fraction: The law of the noise, if it is fractional.
         walls: The bounds of the state.
+        regimes: A hidden Markov chain.
     """
 
     error_variance: Array
@@ -183,6 +205,7 @@ class Form:
     frequency: Array | None = None
     fraction: FractionalNoise | None = None
     walls: Walls | None = None
+    regimes: Switching | None = None
 
     @classmethod
     def plain(cls, dim: int) -> "Form":
@@ -222,7 +245,15 @@ class Form:
     @property
     def is_mixture(self) -> bool:
         """Whether the law of a reading, given those before it, is a mixture and not one normal."""
-        return self.has_events or self.error_mixture is not None or self.volatility is not None
+        parts = self.error_mixture, self.volatility, self.regimes
+        return self.has_events or any(part is not None for part in parts)
+
+    @property
+    def num_hypotheses(self) -> int:
+        """The number of normal laws that the filter carries: one for each regime, or else two beside outliers."""
+        if self.regimes is not None:
+            return len(self.regimes.rates)
+        return 1 if self.outliers is None else 2
 
     def fault(self) -> str | None:
         """Return, in words, what would keep the filter or the simulator from working with this form, or None."""
@@ -256,6 +287,7 @@ jax.tree_util.register_dataclass(
         "frequency",
         "fraction",
         "walls",
+        "regimes",
     ],
     ["order", "changing"],
 )

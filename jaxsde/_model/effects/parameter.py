@@ -32,7 +32,7 @@ RECIPROCAL = Scale(lambda value: 1 / value, lambda working: 1 / working, longest
 
 
 class Parameter(NamedTuple):
-    """One named parameter of an effect, which is a number or a vector.
+    """One named parameter of an effect, which is a number or an array.
 
     Attributes:
         name: What it is called among the effect's values.

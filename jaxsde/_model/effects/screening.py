@@ -8,6 +8,7 @@ from typing import NamedTuple, Protocol
 
 import numpy as np
 
+from jaxsde._model.effects.effect import Effect
 from jaxsde._model.effects.form import Form
 from jaxsde._model.effects.parameter import RecordScales, Values
 
@@ -99,6 +100,27 @@ class Edges(NamedTuple):
     noise_dies_out: np.ndarray
 
 
+class RegimeGuess(NamedTuple):
+    """The K regimes of a hidden Markov model of the steps. The arrays are as `Switching` has them.
+
+    Attributes:
+        log_odds: Their log odds against the best account that has none.
+        rates: (K, K).
+        drift: (K, d).
+        offset: (K, d).
+        noise: (K,).
+        is_still: Whether the readings within a regime are nearly independent. They then show no motion of the state,
+            but only their own errors.
+    """
+
+    log_odds: float
+    rates: np.ndarray
+    drift: np.ndarray
+    offset: np.ndarray
+    noise: np.ndarray
+    is_still: bool
+
+
 class Screening(NamedTuple):
     """The findings of the screens on one record.
 
@@ -113,6 +135,7 @@ class Screening(NamedTuple):
         relaxation_per_step: The share of a displacement that one step undoes.
         num_steps: The number of steps that were screened, over which all the gains are counted.
         edges: Where the readings crowd up against a bound.
+        regimes: Any regimes. If there are some, all the other findings are of what happens within them.
     """
 
     scales: RecordScales
@@ -125,6 +148,12 @@ class Screening(NamedTuple):
     relaxation_per_step: float
     num_steps: int
     edges: Edges
+    regimes: RegimeGuess | None = None
+
+    @property
+    def shows_drift(self) -> bool:
+        """Whether the record can show a drift at all. One that is still between its switches cannot."""
+        return self.regimes is None or not self.regimes.is_still
 
     def required_gain_of(self, signal: Signal | None, num_steps: int) -> float:
         """Return the log-likelihood that a signal of this record must add over so many steps."""
@@ -152,6 +181,7 @@ class Proposal(NamedTuple):
         fixed: The value of any parameter that the screens settle for good.
         limits: The least and the greatest value of any parameter that must stay near its first value.
         signal: The part of the drift that the effect stands for, if it makes the drift depend on the time.
+        effect: The effect as it is to be fitted, if the screens settle the shapes of its parameters.
     """
 
     gain: float
@@ -159,3 +189,4 @@ class Proposal(NamedTuple):
     fixed: Values | None = None
     limits: dict[str, tuple[float, float]] | None = None
     signal: Signal | None = None
+    effect: Effect | None = None

@@ -22,6 +22,7 @@ from jaxsde._planning.statespace.scoring import SmallModel
 from jaxsde.noise import Parametric
 
 _WALL_WIDTH = 0.02  # sds of the state, within which of a wall the first noise falls no further
+_NO_DRIFT = 1e-3  # of the least constant drift that a record could show
 _MAX_STATES = 20_000  # of the readings, that stand for the states
 
 
@@ -30,7 +31,8 @@ def proposals(screening: Screening, asked: tuple[Effect, ...]) -> dict[Effect, P
     others = [kind() for name, kind in EFFECT_KINDS.items() if all(effect.name != name for effect in asked)]
     proposed = [effect for effect in others if component_of(effect).propose(screening).gain > 0]
     candidates = explicit_effects(with_requirements((*asked, *proposed)))
-    return {effect: component_of(effect).propose(screening) for effect in candidates}
+    by_effect = {effect: component_of(effect).propose(screening) for effect in candidates}
+    return {proposal.effect or effect: proposal for effect, proposal in by_effect.items()}
 
 
 def first_values(effect: Effect, proposal: Proposal, scales: RecordScales) -> tuple[Values, tuple[str, ...]]:
@@ -46,6 +48,16 @@ def first_values(effect: Effect, proposal: Proposal, scales: RecordScales) -> tu
     return values, tuple(learned)
 
 
+def drift_unit_for(screening: Screening, usual_unit: np.ndarray) -> np.ndarray:
+    """Return the size (d,) that the drift's prior gives it: the usual one, or next to 0 if the record cannot show one.
+
+    A drift that the data leave free could undo any noise, so the noise would be unknown too.
+    """
+    scales = screening.scales
+    least_shown = scales.step_sd / np.sqrt(screening.num_steps) / scales.duration
+    return usual_unit if screening.shows_drift else _NO_DRIFT * least_shown
+
+
 def first_setting(series: Series, model: Model, findings: Findings, candidates: dict[Effect, Proposal]) -> Setting:
     """Return the setting in which the readings themselves stand for the states."""
     scales = findings.screening.scales
@@ -57,6 +69,8 @@ def first_setting(series: Series, model: Model, findings: Findings, candidates: 
     states = steps.start if form.order == 1 else np.hstack([steps.start, steps.velocity])
     drive, drivers = drive_of(series)
     domain = domain_at(series, form, drive, states, thinned(increment_rows(findings.without_events), _MAX_STATES))
+    # Nothing is known of the drift yet, but it is no more than the steps themselves.
+    largest_drift = np.sqrt(np.mean(steps.velocity**2, axis=0)) / series.dt ** (form.order - 1)
     return Setting(
         series=series,
         model=model,
@@ -64,8 +78,7 @@ def first_setting(series: Series, model: Model, findings: Findings, candidates: 
         domain=domain,
         state_scale=domain.frame.scale,
         basis=core_basis(domain, drivers, constant_noise=isinstance(model.noise, Parametric), walls=form.walls),
-        # Nothing is known of the drift yet, but it is no more than the steps themselves.
-        drift_unit=np.sqrt(np.mean(steps.velocity**2, axis=0)) / series.dt ** (form.order - 1),
+        drift_unit=drift_unit_for(findings.screening, largest_drift),
         drive=drive,
         limits={
             (effect.name, name): limits
@@ -105,10 +118,12 @@ def first_model(
     if len(setting.basis.dips):
         weights[setting.basis.noise_terms, dim : 2 * dim] += _dying_noise_weights(setting, state.form)
     driven = np.arange(setting.domain.dim)[state.form.driven]
-    rates = np.log(np.clip(guess.retained, 0.2, 1)) / series.dt
+    rates = -guess.rate_per_step / series.dt
     weights[1 + driven, np.arange(dim)] = (
         rates * setting.domain.frame.scale[driven] * setting.basis.monomials.norms[1 + driven]
     )
+    if (switching := state.form.regimes) is not None:  # so that the drift has the mean 0 over the record, as above
+        weights[0, :dim] = -switching.shares @ switching.drift
     signal_weights = {
         name: np.zeros((signal.terms(np.zeros(1), np.zeros(1)).shape[1], dim)) for name, signal in signals.items()
     }

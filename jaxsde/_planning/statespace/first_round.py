@@ -25,11 +25,11 @@ from jaxsde._model.effects.vector import EffectParameters
 from jaxsde._model.model import Model
 from jaxsde._planning.adaptive_job import AdaptiveJobBuilder
 from jaxsde._planning.adaptive_prior import ADAPTIVE_NOISE_PRIOR, adaptive_drift_prior, with_driven_atoms
-from jaxsde._planning.statespace.candidates import first_values
+from jaxsde._planning.statespace.candidates import drift_unit_for, first_values
 from jaxsde._planning.statespace.core_basis import core_basis
 from jaxsde._planning.statespace.pilot import EffectState, Setting, domain_at, drive_of, state_space_model, substep_for
 from jaxsde._planning.statespace.scoring import filter_inputs, signal_drift, value_limits
-from jaxsde._planning.statespace.selection import ChosenModel
+from jaxsde._planning.statespace.weighing import ChosenModel
 from jaxsde._support.errors import NumericalError
 from jaxsde._support.threads import cores, meanwhile
 from jaxsde.priors import Adaptive
@@ -189,7 +189,7 @@ def first_pilot(choice: ChosenModel) -> tuple[RoundContext, Pilot]:
         domain=domain,
         state_scale=np.sqrt(domain.frame.scale**2 + np.median(path.variance[:, : form.num_arguments], axis=0)),
         basis=core_basis(domain, drivers, constant_noise=rough.noise_prior is not None, walls=state.form.walls),
-        drift_unit=_drift_unit(choice, domain, drive, drivers),
+        drift_unit=drift_unit_for(screening, _drift_unit(choice, domain, drive, drivers)),
         drive=drive,
     )
 

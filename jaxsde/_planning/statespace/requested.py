@@ -11,6 +11,7 @@ from jaxsde._model.effects.composition import declared_parameters, form_of, give
 from jaxsde._model.effects.effect import Effect
 from jaxsde._model.effects.form import MAX_SUBSTEPS, SHORTEST_FORCE, Form
 from jaxsde._model.effects.measurement_noise import uses_error_bars, with_only_error_bars
+from jaxsde._model.effects.regimes import allowed_counts
 from jaxsde._model.model import Model
 from jaxsde._support.errors import InputError
 from jaxsde.priors import Adaptive
@@ -42,7 +43,7 @@ def requested_effects(series: Series, model: Model, asked: tuple[Effect, ...]) -
             "Inputs, forcing and changing_drift enter through the adaptive prior, which explicit models and fit_map "
             "lack. Use fit with the default model."
         )
-    return RequestedEffects(form, uses_error_bars(asked), AUTO in model.effects, takes_time)
+    return RequestedEffects(form, uses_error_bars(asked), AUTO in model.effects, takes_time, allowed_counts(asked))
 
 
 def takes_the_time(form: Form) -> bool:

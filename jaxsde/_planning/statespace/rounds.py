@@ -37,8 +37,8 @@ from jaxsde._planning.statespace.core_posterior import (
 )
 from jaxsde._planning.statespace.first_round import Pilot, RoundContext, first_pilot
 from jaxsde._planning.statespace.pilot import linearised, state_space_model, substep_for
-from jaxsde._planning.statespace.selection import ChosenModel
 from jaxsde._planning.statespace.setup import FilterSetup
+from jaxsde._planning.statespace.weighing import ChosenModel
 from jaxsde._support.errors import NumericalError
 from jaxsde._support.progress_bars import announce
 

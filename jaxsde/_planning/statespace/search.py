@@ -154,7 +154,7 @@ class Search:
             model = model._replace(state=model.state._replace(longest_substep=longest, warm_up=None))
         return scored(self.setting, model, grid, max_steps=_SCORING_STEPS, tolerance=_FINE, start=best)
 
-    def _required_gains(self, model: SmallModel, num_steps: int) -> dict[str, float]:
+    def required_gains(self, model: SmallModel, num_steps: int) -> dict[str, float]:
         """Return the required gain of each option that a model has, and could do without."""
         parameters = model.state.parameters
         required_gains = {FOLLOWING: _FOLLOWING_REQUIRED_GAIN} if model.state.follows_noise else {}
@@ -171,8 +171,8 @@ class Search:
     def _trial(self, best: Scored, model: SmallModel, num_values: int) -> tuple[Scored, float]:
         """Fit a model that differs from the best by one switch, and return it with the required gain saved."""
         num_steps = best.linearisation.num_readings
-        required_of_best = sum(self._required_gains(best.model, num_steps).values())
-        required_of_trial = sum(self._required_gains(model, num_steps).values())
+        required_of_best = sum(self.required_gains(best.model, num_steps).values())
+        required_of_trial = sum(self.required_gains(model, num_steps).values())
         saved = required_of_best - required_of_trial
         max_steps = _TRIAL_STEPS if num_values == _FIRST_VALUES else _LONG_TRIAL_STEPS
         grid = self.grid(model, num_values)
@@ -197,7 +197,7 @@ class Search:
         """Return the options that could be switched off and are not yet proved, the least promising first."""
         options = [
             option
-            for option in self._required_gains(model, num_steps)
+            for option in self.required_gains(model, num_steps)
             if option != FOLLOWING and option not in self.gains
         ]
         return sorted(options, key=lambda option: self._proposed_gains.get(option, 0.0))
@@ -261,7 +261,7 @@ class Search:
     def _might_be_proved(self, model: SmallModel, option: str, gain: float, num_steps: int) -> bool:
         """Return whether an option that gains too little on so many steps might gain enough on more."""
         growth = min(self.setting.series.num_increments / num_steps, _MOST_VALUES / _FIRST_VALUES)
-        required_gain = self._required_gains(model, int(growth * num_steps))[option]
+        required_gain = self.required_gains(model, int(growth * num_steps))[option]
         expected_gain = self._proposed_gains.get(option, 0.0) * num_steps / self._screening.num_steps
         would_gain_enough = (gain - _NOTHING) * growth > required_gain
         should_need_more = 0 < expected_gain < 2 * required_gain + _PLAIN_GAIN

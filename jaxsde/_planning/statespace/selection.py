@@ -1,4 +1,8 @@
-"""The choice of a series' effects. The screens propose candidates, and `search` keeps those that gain enough."""
+"""The choice of a series' effects.
+
+The screens propose candidates, and `weighing` keeps those that gain enough. Regimes change what every other screen
+sees. So where there may be some, the candidates are weighed both with and without them, and the one score decides.
+"""
 
 from dataclasses import replace
 from typing import NamedTuple
@@ -8,239 +12,83 @@ import numpy as np
 from jaxsde._data.series import Series, survey
 from jaxsde._functions.frame import Frame
 from jaxsde._likelihood.finite_step import COARSE_STEP, Pilot, relaxations_per_step
-from jaxsde._likelihood.screens.correlations import FORCE, LASTING, SECOND_ORDER, WORTH_A_SEARCH
-from jaxsde._likelihood.screens.screen import Findings, RequestedEffects, has_serial_dependence, screen
-from jaxsde._likelihood.statespace.grid import bridged_steps
-from jaxsde._model.effects.choice import AUTO, EFFECT_KINDS, with_requirements
+from jaxsde._likelihood.screens.regimes import CLOSE_ODDS
+from jaxsde._likelihood.screens.screen import Findings, has_serial_dependence, screen, screen_within_regimes
+from jaxsde._model.effects.choice import AUTO
 from jaxsde._model.effects.composition import structure_of
-from jaxsde._model.effects.effect import Effect
-from jaxsde._model.effects.screening import Correlations, Proposal, Screening
 from jaxsde._model.model import Model
 from jaxsde._planning.rounds import require_learnable
-from jaxsde._planning.statespace.candidates import first_model, first_setting, proposals
-from jaxsde._planning.statespace.pilot import Setting
-from jaxsde._planning.statespace.requested import (
-    asked_effects,
-    longest_substep_for,
-    requested_effects,
-    require_triples,
-    require_visible,
-)
-from jaxsde._planning.statespace.scoring import Scored, SmallModel
-from jaxsde._planning.statespace.search import Search, switched_on
+from jaxsde._planning.statespace.candidates import proposals
+from jaxsde._planning.statespace.requested import asked_effects, requested_effects, require_triples, require_visible
+from jaxsde._planning.statespace.rivals import rival_about_regimes, rival_effects
 from jaxsde._planning.statespace.setup import Selection, read_under
+from jaxsde._planning.statespace.weighing import (
+    ChosenModel,
+    Explanation,
+    Request,
+    best_explanation,
+    needs_filter,
+    score_on_steps,
+    weighed,
+)
 from jaxsde._support.errors import NumericalError
 from jaxsde._support.progress_bars import announce
 from jaxsde.noise import Parametric
 
-_WORTH_BRIDGING = 1.1  # times as many steps as the gaps leave
-_BEYOND_CHANCE = 4.0  # standard errors
-_WORTH_MODES = 3.0  # standard errors: with fewer, a fractional noise could not make its required gain
-_FRACTIONAL_LAGS = 32
+# Regimes that the screens give such log odds, in all and for each step, are not weighed against none. That is far
+# more than the screens err by, and the filter would take minutes to explain each switch as a jump.
+_PLAIN_ODDS, _PLAIN_ODDS_PER_STEP = 60.0, 0.025
+_COMPARED_VALUES = 8_000  # on which the models with and without regimes are scored
 
 
-class ChosenModel(NamedTuple):
-    """The effects that a series is to have, with a first pilot.
+class _Outcome(NamedTuple):
+    """The explanation that is kept, the findings that it came from, and any rival about regimes, in words."""
 
-    Attributes:
-        setting: What the pilot was fitted in.
-        model: The pilot. It also has the candidates that were dropped, switched off.
-        effects: The effects that are switched on.
-        screening: What the screens found.
-        slopes: (k, d, s), a sample of the slopes of the pilot's drift.
-    """
-
-    setting: Setting
-    model: SmallModel
-    effects: tuple[Effect, ...]
-    screening: Screening
-    slopes: np.ndarray
+    explanation: Explanation
+    findings: Findings
+    rivals: tuple[str, ...] = ()
 
 
-def _innovations(best: Scored) -> np.ndarray:
-    """Return a model's standardised innovations (n, d), clipped so that a few cannot sway a correlation."""
-    dim = best.linearisation.core.dim
-    return np.concatenate([stretch.residuals[:, :dim] for stretch, _ in best.linearisation]).clip(-4, 4)
+def _with_regimes(request: Request, findings: Findings) -> tuple[_Outcome, str]:
+    """Return the best explanation that has the regimes which the screens found, and the name of their effect."""
+    within = screen_within_regimes(findings, request.requested)
+    candidates = proposals(within.screening, request.asked)
+    (switching,) = (effect for effect in candidates if structure_of((effect,), request.series.dim).regimes is not None)
+    asked = (*(effect for effect in request.asked if effect.name != switching.name), switching)
+    request = request._replace(asked=asked, may_follow=request.may_follow and within.screening.shows_drift)
+    return _Outcome(best_explanation(request, within), within), switching.name
 
 
-def _leaves_lasting_correlation(best: Scored) -> bool:
-    """Return whether the innovations keep a correlation that matters, which the screens' flexible drift can hide."""
-    errors = _innovations(best)
-    products = sum(np.sum(errors[lag:] * errors[:-lag], axis=0) for lag in range(2, 11))
-    correlations = products / np.maximum(np.sum(errors**2, axis=0), 1e-300)
-    return bool(np.abs(correlations).max() > max(LASTING, _BEYOND_CHANCE * np.sqrt(9 / len(errors))))
+def _log_odds(request: Request, findings: Findings, with_regimes: Explanation, without: Explanation) -> float:
+    """Return the log odds of an explanation with regimes against one without, on the same steps of the record."""
+    assert with_regimes.choice is not None
+    plain_choice = without.choice or weighed(request, findings, {}, [])[0]
+    num_steps = _COMPARED_VALUES // request.series.dim
+    first, second = (score_on_steps(choice, num_steps) for choice in (with_regimes.choice, plain_choice))
+    return first - second if np.isfinite(first) else -np.inf
 
 
-def _needs_filter(series: Series, effects: tuple[Effect, ...]) -> bool:
-    """Return whether a series has effects or inputs, or enough short gaps to be worth bridging."""
-    if effects or series.inputs is not None:
-        return True
-    return series.spans is not None and len(bridged_steps(series)[0]) > _WORTH_BRIDGING * series.num_increments
-
-
-class _Request(NamedTuple):
-    """What is asked of the choice.
-
-    Attributes:
-        series: The data.
-        model: The model.
-        asked: The effects that are to be kept, whatever they add.
-        requested: The same, as the screens take it.
-        may_follow: Whether the effects' variances may follow the noise.
-    """
-
-    series: Series
-    model: Model
-    asked: tuple[Effect, ...]
-    requested: RequestedEffects
-    may_follow: bool
-
-
-def _fitted_together(
-    request: _Request, findings: Findings, candidates: dict[Effect, Proposal]
-) -> tuple[Search, Scored]:
-    """Fit a model that has all the candidates, and return it with the search that is to go on from it."""
-    announce(f"Trying {', '.join(effect.name for effect in candidates) or 'a filter'}")
-    setting = first_setting(request.series, request.model, findings, candidates)
-    search = Search(setting, findings.screening, request.asked, candidates, may_follow=request.may_follow)
-    longest_substep = longest_substep_for(request.requested.form, request.series.dt)
-    return search, search.fitted(first_model(setting, findings, candidates, longest_substep))
-
-
-def _with_force(request: _Request, findings: Findings, best: Scored, failed: list[str]) -> tuple[Search, Scored] | None:
-    """Fit the candidates again beside a hidden force, if the innovations call for one and the screens then find it."""
-    form = best.model.state.form
-    has_memory = form.state_size > form.num_arguments
-    may_add = request.requested.searches and not findings.guess.second_order_odds and not has_memory
-    if not (may_add and _leaves_lasting_correlation(best)):
-        return None
-    findings = findings.with_force()
-    if findings.screening.correlations.gains[FORCE] < WORTH_A_SEARCH:
-        return None
-    proposed = proposals(findings.screening, request.asked)
-    candidates = {effect: proposal for effect, proposal in proposed.items() if effect.name not in failed}
-    search, with_force = _fitted_together(request, findings, candidates)
-    return (search, with_force) if np.isfinite(with_force.log_evidence) else None
-
-
-def _searched(request: _Request, findings: Findings, candidates: dict[Effect, Proposal]) -> tuple[Search, Scored]:
-    """Fit all the candidates together, and drop the idle ones. The evidence is not finite if the arithmetic fails."""
-    search, best = _fitted_together(request, findings, candidates)
-    if not np.isfinite(best.log_evidence):
-        return search, best
-    return search, search.without_idle_options(search.with_best_variances(best))
-
-
-def _may_hide_long_memory(best: Scored) -> bool:
-    """Return whether a model has a part that could pass for a fractional noise, or innovations that show one.
-
-    The statistic is the score for fractional differencing, Σ ρ(lag) / lag (Tanaka, 1999).
-    """
-    form = best.model.state.form
-    if (form.error_variance > form.error_floor).any() or form.exposure or best.model.signal_weights:
-        return True
-    errors = _innovations(best)
-    products = sum(np.sum(errors[lag:] * errors[:-lag]) / lag for lag in range(1, _FRACTIONAL_LAGS))
-    z_score = products / np.sum(errors**2) * np.sqrt(6 * errors.size) / np.pi
-    return bool(abs(z_score) > _WORTH_MODES)
-
-
-def _searched_cheaply(
-    request: _Request, findings: Findings, candidates: dict[Effect, Proposal], failed: list[str]
-) -> tuple[Search, Scored]:
-    """Return what `_searched` does, in an order that keeps the filter small, and with a second look for a force.
-
-    Every branch of a mixture would carry all the modes of a fractional noise, at many times the cost of either alone.
-    So where there are several mixtures, those are weighed first without it.
-    """
-    forms = {effect: structure_of((effect,), request.series.dim) for effect in candidates}
-    fractional = [effect for effect, form in forms.items() if form.fraction is not None]
-    mixtures = [effect for effect, form in forms.items() if form.is_mixture and effect not in request.asked]
-    if fractional and len(mixtures) > 1:
-        search, best = _searched(request, findings, {e: p for e, p in candidates.items() if e not in fractional})
-        is_optional = not set(fractional) & set(request.asked)
-        if not np.isfinite(best.log_evidence) or (is_optional and not _may_hide_long_memory(best)):
-            return search, best
-        proposed = [effect for effect, proposal in candidates.items() if proposal.gain > 0 and effect not in mixtures]
-        wanted = {*switched_on(best.model.state.parameters), *proposed, *fractional}
-        return _searched(request, findings, {e: proposal for e, proposal in candidates.items() if e in wanted})
-
-    search, best = _fitted_together(request, findings, candidates)
-    if not np.isfinite(best.log_evidence):
-        return search, best
-    search, best = _with_force(request, findings, best, failed) or (search, best)
-    return search, search.without_idle_options(search.with_best_variances(best))
-
-
-def _weighed(
-    request: _Request, findings: Findings, candidates: dict[Effect, Proposal], failed: list[str]
-) -> tuple[ChosenModel, dict[str, float]]:
-    """Return the best model among some candidates, and what each effect that it adds gains over the whole record.
-
-    Raises:
-        NumericalError: If the arithmetic fails.
-    """
-    failure = NumericalError(
-        "The filter failed on this series: it has too little noise for float64 to resolve, or extreme outliers. "
-        "Mark outliers as NaN, or pass effects=[]."
-    )
+def _outcome(request: Request, findings: Findings) -> _Outcome:
+    """Return the best explanation of a record, with regimes or without."""
+    regimes = findings.regimes
+    if regimes is None:
+        return _Outcome(best_explanation(request, findings), findings)
+    if request.requested.regime_counts is not None:
+        return _with_regimes(request, findings)[0]
     try:
-        search, best = _searched_cheaply(request, findings, candidates, failed)
-    except np.linalg.LinAlgError as error:
-        raise failure from error
-    if not np.isfinite(best.log_evidence):
-        raise failure
-    effects = switched_on(best.model.state.parameters)
-    measured = {name: float(gain) for name, gain in search.gains.items() if np.isfinite(gain)}
-    gains = {effect.name: measured[effect.name] for effect in effects if effect.name in measured}
-    return ChosenModel(search.setting, best.model, effects, findings.screening, best.linearisation.slopes), gains
-
-
-def _chosen(request: _Request, findings: Findings) -> tuple[ChosenModel | None, dict[str, float], list[str]]:
-    """Return what `_weighed` does, or no choice if no filter is needed; and the candidates whose arithmetic failed."""
-    series = request.series
-    candidates = proposals(findings.screening, request.asked)
-    optional = [effect for effect in candidates if effect not in request.asked]
-    # After a failure, each candidate is left out in turn, and at last all of them.
-    for left_out in dict.fromkeys([(), *((effect,) for effect in reversed(optional)), tuple(optional)]):
-        others = with_requirements(tuple(effect for effect in candidates if effect not in left_out))
-        failed = [effect.name for effect in left_out]
-        if left_out and len(others) == len(candidates):
-            continue  # another candidate requires it
-        remaining = {effect: proposal for effect, proposal in candidates.items() if effect in others}
-        if not _needs_filter(series, tuple(remaining)):
-            break
-        try:
-            choice, gains = _weighed(request, findings, remaining, failed)
-            return choice if _needs_filter(series, choice.effects) else None, gains, failed
-        except NumericalError:
-            if len(left_out) == len(optional) and (request.asked or series.inputs is not None):
-                raise
-    return None, {}, failed
-
-
-def _names_proposed(screening: Screening, correlations: Correlations) -> set[str]:
-    """Return the names of the effects that stand for the parts of some correlations."""
-    no_steps = screening.lasting_steps._replace(gain=0.0)
-    screening = screening._replace(lasting_steps=no_steps, undone_steps=no_steps)
-    with_parts = proposals(screening._replace(correlations=correlations), ())
-    without = proposals(screening._replace(correlations=correlations._replace(gains={})), ())
-    names = {effect.name for effect in with_parts if effect not in without}
-    if SECOND_ORDER in correlations.gains:
-        names |= {name for name, kind in EFFECT_KINDS.items() if structure_of((kind(),), 1).order == 2}
-    return names
-
-
-def _rivals(findings: Findings, effects: tuple[Effect, ...]) -> tuple[str, ...]:
-    """Return, in words, the other sets of effects that the screens can hardly tell from those that were kept."""
-    names = {effect.name for effect in effects}
-    proposed = _names_proposed(findings.screening, findings.screening.correlations)
-    if not proposed <= names:
-        return ()
-    rivals = ((names - proposed) | _names_proposed(findings.screening, rival) for rival in findings.guess.rivals)
-    return tuple(
-        " + ".join(name for name in EFFECT_KINDS if name in rival) or "none" for rival in rivals if rival != names
-    )
+        switching, name = _with_regimes(request, findings)
+        log_odds, num_steps, rivals = regimes.guess.log_odds, regimes.num_steps, list[str]()
+        if log_odds < max(_PLAIN_ODDS, _PLAIN_ODDS_PER_STEP * num_steps):
+            without = best_explanation(request, findings)
+            log_odds, num_steps = _log_odds(request, findings, switching.explanation, without), _COMPARED_VALUES
+            if abs(log_odds) < CLOSE_ODDS:
+                rivals.append(rival_about_regimes(regimes.guess, without.effects, has_regimes=log_odds > 0))
+            if log_odds <= 0:
+                return _Outcome(without, findings, tuple(rivals))
+    except NumericalError:
+        return _Outcome(best_explanation(request, findings), findings)
+    gains = switching.explanation.gains | {name: log_odds * max(request.series.num_increments / num_steps, 1)}
+    return _Outcome(switching.explanation._replace(gains=gains), switching.findings, tuple(rivals))
 
 
 def select(
@@ -272,11 +120,13 @@ def select(
     require_visible(findings, requested, asked)
     may_follow = not constant_variances and not isinstance(model.noise, Parametric)
 
-    choice, gains, failed = _chosen(_Request(series, model, asked, requested, may_follow), findings)
+    request = Request(series, model, asked, requested, may_follow)
+    kept, findings, rivals = _outcome(request, findings)
+    choice = kept.choice if needs_filter(series, kept.effects) else None
     if AUTO not in model.effects:
         return choice, None
-    rivals = _rivals(findings, () if choice is None else choice.effects)
-    return choice, Selection(gains, rivals, float(findings.guess.second_order_odds), tuple(failed))
+    rivals += rival_effects(findings, kept.effects)
+    return choice, Selection(kept.gains, rivals, float(findings.guess.second_order_odds), tuple(kept.failed))
 
 
 def for_long_steps(series: Series, model: Model, pilot: Pilot) -> ChosenModel | None:
@@ -289,4 +139,4 @@ def for_long_steps(series: Series, model: Model, pilot: Pilot) -> ChosenModel | 
         return None
     series = read_under(series, ())
     requested = requested_effects(series, replace(model, effects=()), ())
-    return _weighed(_Request(series, model, (), requested, may_follow=False), screen(series, requested), {}, [])[0]
+    return weighed(Request(series, model, (), requested, may_follow=False), screen(series, requested), {}, [])[0]

@@ -70,7 +70,7 @@ def domain_of(series: Series, filter_setup: FilterSetup | None) -> Domain:
 
 def has_stray_readings(form: Form) -> bool:
     """Return whether some readings may lie far from any state, so that their range is not that of the states."""
-    return form.outliers is not None or form.error_mixture is not None
+    return form.outliers is not None or form.error_mixture is not None or form.regimes is not None
 
 
 def read_under(series: Series, effects: Effects) -> Series:
