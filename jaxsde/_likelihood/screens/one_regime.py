@@ -27,7 +27,7 @@ _LOG_SDS = (0.5, 0.9, 1.5, 2.5)  # that are tried for it
 _TIMES = (15.0, 80.0, 400.0, 4_000.0)  # and likewise its correlation times, in steps
 _DFS = (5.0, 15.0, NORMAL_DF)  # and the degrees of freedom of the errors beside it
 _MEDIAN_SHORTFALL = 0.55  # the median of a χ² is about so much less than its mean
-_VOLATILITY_ODDS = 7.0
+_SEASON_ODDS = 7.0
 
 
 class OneRegime(NamedTuple):
@@ -105,7 +105,8 @@ def _volatility_chain(time: float) -> tuple[np.ndarray, np.ndarray]:
 def _with_volatility(squares: np.ndarray, dim: int, starts_run: np.ndarray) -> float:
     """Return the log-likelihood of errors with these squared lengths, if their log variance wanders.
 
-    It is drawn afresh for each run of steps. Each of its parameters in turn takes the best of a few values.
+    It is drawn afresh for each run of steps. Each of its parameters in turn takes the best of a few values. Those fall
+    short of the filter's best by about what a volatility should pay, so it pays nothing more.
     """
     center = np.log(max(float(np.median(squares)) / (dim - _MEDIAN_SHORTFALL), 1e-12))
 
@@ -184,7 +185,7 @@ def one_regime(
     if season_phases is not None:
         phases = np.repeat(season_phases[chosen, None], dim, axis=1)
         binned = length * _binned_variances(errors**2 / length, phases, _VARIANCE_BINS[0])
-        variances_and_odds.append((binned, _VOLATILITY_ODDS))
+        variances_and_odds.append((binned, _SEASON_ODDS))
 
     starts_run = np.diff(regressions[0].column.rows[chosen], prepend=-2) != 1
     laws = []
@@ -200,5 +201,5 @@ def one_regime(
         noise_changes
     ):  # what seemed to go with the state may only have gone with the time, so the steady law is tried too
         for law in [best] if best is laws[0] else [best, laws[0]]:
-            evidences.append(law.of_variances + _with_volatility(law.squares, dim, starts_run) - _VOLATILITY_ODDS)
+            evidences.append(law.of_variances + _with_volatility(law.squares, dim, starts_run))
     return OneRegime(errors, paid, max(evidences) - paid, not num_terms, best.df < NORMAL_DF)

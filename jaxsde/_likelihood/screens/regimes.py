@@ -70,6 +70,7 @@ class RegimeFindings(NamedTuple):
         within: The same, less all that the regimes do to the mean.
         num_steps: The number of steps over which the odds are taken.
         resting_places: (K, d), where each regime's push would hold the state. None if nothing pulls it back.
+        has_tails: Whether the steps within the regimes have heavy tails.
     """
 
     guess: RegimeGuess
@@ -77,6 +78,7 @@ class RegimeFindings(NamedTuple):
     within: Series
     num_steps: int
     resting_places: np.ndarray | None
+    has_tails: bool
 
 
 class _Kind(Enum):
@@ -280,9 +282,10 @@ def _mean_response(candidate: _Candidate, levels: np.ndarray, first: np.ndarray,
     from scipy.signal import lfilter  # slow to import, and most series do not get this far
 
     fit, nothing = candidate.fit, np.zeros(levels.shape)
-    if candidate.kind is _Kind.NOISE:
-        return _MeanResponse(nothing, nothing, None, np.zeros((len(first) + 1, levels.shape[1])))
     retained = np.clip(1 + np.diag(fit.slopes), 0, 1 - 1e-6)
+    has_no_level = candidate.kind is _Kind.LEVEL and retained.min() > 1 - _FREE
+    if candidate.kind is _Kind.NOISE or has_no_level:
+        return _MeanResponse(nothing, nothing, None, np.zeros((len(first) + 1, levels.shape[1])))
     if retained.max() < _FORGETFUL:
         return _MeanResponse(nothing, levels, None, levels[np.append(first[0], last)], is_still=True)
 
@@ -318,13 +321,13 @@ def _findings(contest: _Contest, candidate: _Candidate) -> RegimeFindings:
     stays = first == last
     occupancy = fit.pairs.sum(axis=2)
     levels = occupancy.T @ contest.steps.position / (occupancy.sum(axis=0) + 1e-9)[:, None]
-    order = np.argsort(fit.factors if candidate.kind is _Kind.NOISE else levels[:, 0])
 
     def centred(values: np.ndarray) -> np.ndarray:
         """Return something that each regime has, in the data's units and less its mean over the regimes."""
         return np.asarray(units * (values - values.mean(axis=0)))
 
     response = _mean_response(candidate, levels, first, last)
+    order = np.argsort(levels[:, 0] if response.path.any() else fit.factors)
     offset = centred(response.offset)
     states = _less(series, rows, offset[first], offset[last], stays)
     within = _less(series, rows, units * response.path[:-1], units * response.path[1:], stays)
@@ -337,9 +340,9 @@ def _findings(contest: _Contest, candidate: _Candidate) -> RegimeFindings:
         is_still=response.is_still,
     )
     resting_places = None if response.resting_places is None else centred(response.resting_places)[order]
-    return RegimeFindings(
-        guess, _smoothed(states, rows, stays) if response.is_still else states, within, len(rows), resting_places
-    )
+    if response.is_still:
+        states = _smoothed(states, rows, stays)
+    return RegimeFindings(guess, states, within, len(rows), resting_places, fit.has_tails)
 
 
 def asked_regimes(record: ScreenedSteps, counts: range) -> RegimeFindings:

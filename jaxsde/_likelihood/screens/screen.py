@@ -15,6 +15,7 @@ from jaxsde._likelihood.screens.columns import columns_of
 from jaxsde._likelihood.screens.correlations import (
     ERROR,
     FORCE,
+    FRACTION,
     NO_PARTS,
     WORTH_A_SEARCH,
     CorrelationScreen,
@@ -267,7 +268,10 @@ def _correlation_screen(
         signal_terms = [signal.terms(times, column.axis) * column.length[:, None] for signal in signals]
         column = column._replace(terms=np.hstack([column.terms, *signal_terms]))
         columns.append(column if variances is None else column.at_steady_variance(variances[column.rows, k]))
-    return CorrelationScreen(columns, series.dt, requested.form, has_error=requested.has_error)
+    screen = CorrelationScreen(columns, series.dt, requested.form, has_error=requested.has_error)
+    if requested.is_within_regimes and FRACTION in screen.options:  # each regime would carry all its modes
+        screen.options.remove(FRACTION)
+    return screen
 
 
 def _on_whole_record(guess: LinearGuess, factor: float) -> LinearGuess:
@@ -399,15 +403,18 @@ def screen_within_regimes(findings: Findings, requested: RequestedEffects) -> Fi
 
     def with_regimes(within: Findings) -> Findings:
         """Return some findings of what happens within the regimes, with the regimes among them."""
-        edges, clustering = findings.screening.edges, within.screening.clustering
+        screening, edges = within.screening, findings.screening.edges
         if regimes.guess.offset.any() and requested.form.walls is None:
             edges = edges._replace(gains=np.zeros(edges.gains.shape))  # those of the readings are not the state's
-        if np.ptp(np.log(regimes.guess.noise)) > clustering.log_sd:
-            clustering = clustering._replace(z_score=0.0)  # the regimes' own noises explain it
+        # The series within still has each regime's own noise, which the screens take for a volatility and for events.
+        screening = screening._replace(clustering=screening.clustering._replace(z_score=0.0, season_frequency=0.0))
+        if not regimes.has_tails:
+            lasting, undone = (steps._replace(gain=0.0) for steps in (screening.lasting_steps, screening.undone_steps))
+            screening = screening._replace(lasting_steps=lasting, undone_steps=undone)
         guess = regimes.guess
         if regimes.resting_places is not None:  # the pushes must suit the pull that the first model starts with
             guess = guess._replace(drift=regimes.resting_places * within.guess.rate_per_step / regimes.states.dt)
-        screening = within.screening._replace(regimes=guess, edges=edges, clustering=clustering)
+        screening = screening._replace(regimes=guess, edges=edges)
         return within._replace(
             screening=screening, without_events=regimes.states, with_force=lambda: with_regimes(within.with_force())
         )

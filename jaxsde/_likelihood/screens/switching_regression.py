@@ -58,6 +58,7 @@ class SwitchingFit(NamedTuple):
         factors: (K,), on the variance.
         pairs: (n, K, K), the probability that each step goes from regime j to regime k.
         log_evidence: The log-likelihood, less what the slopes, the departures and the factors pay.
+        has_tails: Whether the errors have far heavier tails than a normal law.
     """
 
     slopes: np.ndarray
@@ -66,6 +67,7 @@ class SwitchingFit(NamedTuple):
     factors: np.ndarray
     pairs: np.ndarray
     log_evidence: float
+    has_tails: bool
 
 
 def t_log_density(squares: np.ndarray, dim: int, df: float) -> np.ndarray:
@@ -138,12 +140,12 @@ def _smoothed_pairs(steps: RegressionSteps, pairs: np.ndarray, log_densities: np
     return np.delete(chain.pairs, starts + np.arange(len(starts)), axis=0), chain.log_likelihood + float(largest.sum())
 
 
-def _gain_of_best_tails(squares: np.ndarray, pairs: np.ndarray, dim: int, least_scale: float) -> float:
-    """Return about what the best law of ε gains over that of the fit, on one draw of each step's pair of regimes."""
+def _drawn_squares(squares: np.ndarray, pairs: np.ndarray) -> np.ndarray:
+    """Return each step's squared error (n,) under one draw of its pair of regimes, from those (n, K, K) under all."""
+    squares, pairs = squares.reshape(len(pairs), -1), pairs.reshape(len(pairs), -1)
     uniform = np.random.default_rng(0).random((len(pairs), 1))
     drawn = np.minimum(np.sum(np.cumsum(pairs, axis=1) < uniform, axis=1), pairs.shape[1] - 1)
-    drawn_squares = squares[np.arange(len(pairs)), drawn]
-    return best_t_law(drawn_squares, dim, least_scale)[0] - float(t_log_density(drawn_squares, dim, ROBUST_DF).sum())
+    return np.asarray(squares[np.arange(len(pairs)), drawn])
 
 
 def fit_switching(
@@ -202,9 +204,9 @@ def fit_switching(
     log_factors = np.log(factors) - np.average(np.log(factors), weights=occupancy)
     paid = payments[:num_slopes].sum() + payments[num_slopes + count :].sum()
     paid += min(dim / 4 * occupancy @ log_factors**2, ODDS_PER_TERM * (count - 1))
-    of_tails = _gain_of_best_tails(
-        squares.reshape(num_steps, -1), pairs.reshape(num_steps, -1), dim, least_factor / factors.min()
-    )
+    drawn_squares = _drawn_squares(squares, pairs)
+    under_best_law, df = best_t_law(drawn_squares, dim, least_factor / factors.min())
+    of_tails = under_best_law - t_log_density(drawn_squares, dim, ROBUST_DF).sum()
     return SwitchingFit(
         slopes=coefficients[:num_slopes],
         arrival=intercepts[0],
@@ -212,4 +214,5 @@ def fit_switching(
         factors=factors,
         pairs=pairs,
         log_evidence=float(log_likelihood + of_tails - paid),
+        has_tails=df < ROBUST_DF,
     )
