@@ -122,8 +122,9 @@ class BaseFit:
     def states(self, prob: float = 0.9) -> States:
         """Estimate the hidden path at each row of the series, given all the readings.
 
-        The path is smoothed under the point estimate, so its band leaves out the uncertainty about the drift. A series
-        with no effects and no missing value is its own path, with a band of no width.
+        The path is smoothed under the point estimate, so its band leaves out the uncertainty about the drift. Any
+        regime is taken to be the likeliest at its row. A series with no effects and no missing value is its own path,
+        with a band of no width.
 
         Args:
             prob: The probability that the band holds at each row, between 0 and 1.

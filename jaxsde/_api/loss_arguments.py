@@ -17,6 +17,7 @@ from jaxsde._model.effects.composition import form_of, stated_values
 from jaxsde._model.effects.effect import Effect
 from jaxsde._model.effects.form import Form
 from jaxsde._model.effects.measurement_noise import MeasurementNoise
+from jaxsde._model.effects.regimes import NO_REGIMES_WITH_INERTIA
 from jaxsde._support import validate
 from jaxsde._support.arrays import is_traced, namespace
 from jaxsde._support.errors import InputError
@@ -97,7 +98,10 @@ def checked_effects(effects: Any, path: TracedPath) -> StatedEffects | None:
     dim = path.values.shape[1]
     error_bars, effects = _split_off_error_bars(effects, path.values)
     values = {effect.name: stated_values(effect, dim) for effect in effects}
-    return StatedEffects(form_of(effects, values, dim), error_bars)
+    form = form_of(effects, values, dim)
+    if form.regimes is not None and form.order == 2:
+        raise InputError(NO_REGIMES_WITH_INERTIA)
+    return StatedEffects(form, error_bars)
 
 
 def fill_gaps(states: Array) -> tuple[Array, Array]:

@@ -124,10 +124,8 @@ def _regime_lines(fit: Fit | MapFit) -> list[str]:
     for number, regime in enumerate(regimes.order):
         dwell = format_quantity(Quantity.of(-1 / by_draw.rates[regime, regime]), summary.time_unit)
         share = regimes.probabilities[:, regime].mean()
-        level = summary.place(regimes.means[regime])
-        lines.append(
-            f"Regime {number} lies near {level}, lasts {dwell} on average, and takes {share:.0%} of the record"
-        )
+        level = f" lies near {summary.place(regimes.means[regime])}," if regimes.has_levels else ""
+        lines.append(f"Regime {number}{level} lasts {dwell} on average, and takes {share:.0%} of the record")
     return lines
 
 

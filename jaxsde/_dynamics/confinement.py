@@ -136,6 +136,8 @@ def _has_trend(estimate: Estimate, states: np.ndarray, noise_rates: np.ndarray, 
     drift = estimate.drift.mean(states)
     downward = -np.mean(drift, axis=0, where=moved <= middle)
     upward = np.mean(drift, axis=0, where=moved >= middle)
+    if (switching := estimate.form.regimes) is not None:  # a trend in any one regime may go on
+        downward, upward = downward - switching.drift.min(axis=0), upward + switching.drift.max(axis=0)
     standard_error = np.sqrt(noise_rates / (duration / 2))
     return np.stack([downward, upward]) > _TREND_Z * standard_error
 

@@ -27,7 +27,8 @@ class Exogenous(NamedTuple):
         volatility_score: (steps, paths), the normal score of the volatility within the record's distribution of it.
         jump: (steps, paths, d), the sum of the step's jumps.
         jump_time: (steps, paths), when that happens, as a fraction of the step.
-        push: (steps, paths, d), what a regime adds to the drift. Its factor on the noise is part of `volatility`.
+        regimes: What the regime adds to the drift in each substep, (steps, substeps, paths, d), and its factor on σσᵀ,
+            (steps, substeps, paths).
     """
 
     drivers: np.ndarray | None = None
@@ -35,7 +36,7 @@ class Exogenous(NamedTuple):
     volatility_score: np.ndarray | None = None
     jump: np.ndarray | None = None
     jump_time: np.ndarray | None = None
-    push: np.ndarray | None = None
+    regimes: tuple[np.ndarray, np.ndarray] | None = None
 
 
 class Schedule(NamedTuple):

@@ -20,7 +20,7 @@ from jax.tree_util import Partial
 from jaxsde._dynamics.confinement import Confinement, confined_drift, confinement_of, room_to_move
 from jaxsde._dynamics.exogenous import Exogenous, Schedule, StepLengths, draw_exogenous, step_ends
 from jaxsde._dynamics.fractional_paths import stationary_modes, with_modes
-from jaxsde._dynamics.regime_paths import draw_categories, draw_regimes, offsets_in, with_regimes
+from jaxsde._dynamics.regime_paths import draw_categories, draw_regimes, drift_and_noise_in, offsets_in, substep_times
 from jaxsde._dynamics.simulation import checked_sizes, euler_paths, euler_step, require_finite
 from jaxsde._functions.field import known_drift
 from jaxsde._functions.noise_field import ShapedNoise, covariance_root, noise_shape
@@ -235,10 +235,12 @@ class _Dynamics:
         h = dt / self.substeps
         drift, sigma = self._fitted_coefficients(states, exogenous, substep)
         sigma = sigma * jnp.minimum(1, self.max_sigma / jnp.linalg.norm(sigma, axis=2))[:, :, None]
-        volatility = 1.0 if exogenous.volatility is None else exogenous.volatility[:, None]
-        noise_variance = jnp.sum(sigma**2, axis=2) * volatility
-        if exogenous.push is not None:
-            drift = drift + exogenous.push
+        volatility: Any = exogenous.volatility
+        if exogenous.regimes is not None:
+            added_drift, factor = (jnp.asarray(array)[substep.astype(int)] for array in exogenous.regimes)
+            drift = drift + added_drift
+            volatility = factor if volatility is None else factor * volatility
+        noise_variance = jnp.sum(sigma**2, axis=2) * (1.0 if volatility is None else volatility[:, None])
         if self.confinement is not None:
             drift = confined_drift(self.confinement, self.form, states, drift, noise_variance, h)
         if exogenous.jump is not None:
@@ -247,8 +249,8 @@ class _Dynamics:
         # step has no need of that.
         euler_length = 0.0 if self.heun else h
         drift, sigma = self._full_coefficients(states, drift, sigma, euler_length)
-        if exogenous.volatility is not None:
-            sigma = sigma * jnp.sqrt(exogenous.volatility)[:, None, None]
+        if volatility is not None:
+            sigma = sigma * jnp.sqrt(volatility)[:, None, None]
         if self.form.fraction is not None:
             return with_modes(self.form, self.usual_step, states, drift, sigma, euler_length)
         return drift, sigma
@@ -428,7 +430,9 @@ class Simulator:
             partial(_even_paths), jax.default_backend(), compile_quickly=True, static_argnums=1
         )
 
-    def full_states(self, states: np.ndarray, random: np.random.Generator, regime: int | None = None) -> np.ndarray:
+    def full_states(
+        self, states: np.ndarray, random: np.random.Generator, regime: int | np.ndarray | None = None
+    ) -> np.ndarray:
         """Return the full state of each path. Hidden coordinates that `states` lack come from their stationary law.
 
         A regime that they lack is `regime`, or else is drawn from those that the record had near their positions.
@@ -456,11 +460,15 @@ class Simulator:
         regimes = None
         if self.form.regimes is not None:
             start, first = start[:, :-1], start[:, -1].astype(int)
-            regimes = np.broadcast_to(first, times.shape)
+            substeps = self._dynamics.substeps
+            fine_times = substep_times(times, substeps)
+            regimes = np.broadcast_to(first, fine_times.shape)
             if schedule.held_regime is None:
-                regimes = draw_regimes(self.form.regimes, first, times, random)
+                regimes = draw_regimes(self.form.regimes, first, fine_times, random)
             start[:, :dim] -= offsets_in(self.form.regimes, first)
-            exogenous = with_regimes(exogenous, self.form.regimes, regimes[1:])
+            of_substeps = regimes[1:].reshape(self.steps, substeps, -1)
+            exogenous = exogenous._replace(regimes=drift_and_noise_in(self.form.regimes, of_substeps))
+            regimes = regimes[::substeps]
         if (walls := self.estimate.form.walls) is not None:  # a start that was drawn about a noisy reading may pass one
             start[:, :dim] = np.clip(start[:, :dim], *walls.positions)
         last_scores = None if exogenous.volatility_score is None else exogenous.volatility_score[-1]

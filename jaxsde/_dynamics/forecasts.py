@@ -4,7 +4,6 @@ from typing import Any
 
 import numpy as np
 
-from jaxsde._data.series import increment_rows
 from jaxsde._dynamics.exogenous import Schedule
 from jaxsde._dynamics.fitted_paths import Simulator, default_substeps
 from jaxsde._dynamics.regime_paths import draw_categories
@@ -36,7 +35,7 @@ def _draw_final_states(
         return states
     regimes = np.full(num_paths, held_regime)
     if held_regime is None:
-        last_row = increment_rows(estimate.series, slice(-1, None))[0] + 1
+        last_row = estimate.time_grid(tail=1).last_rows[-1]
         regimes = draw_categories(np.tile(estimate.regimes.probabilities[last_row], (num_paths, 1)), random)
     states[:, : domain.dim] += estimate.form.regimes.offset[regimes]
     return np.column_stack([states, regimes])

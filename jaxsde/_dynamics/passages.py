@@ -59,6 +59,12 @@ class Passages:
             circumstances: The fit, with the time, the inputs and the regime at which it is held. A forcing never is.
             brief: Whether to trade some of the numerical accuracy for speed.
         """
+        switching = circumstances.estimate.form.regimes
+        if switching is not None and switching.has_constant_state:
+            raise InputError(
+                "This state is constant between its switches, and passes no level on the way. The times and the "
+                'chances of its moves are in fit.effects["regimes"].rates and .dwell.'
+            )
         drive = circumstances.estimate.drive
         is_forced = drive is not None and drive.periodic
         estimate = circumstances.estimate if is_forced else circumstances.autonomous_estimate()

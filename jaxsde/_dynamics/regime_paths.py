@@ -5,7 +5,6 @@ Regimes are numbered by their place in the form, whose arrays here have the path
 
 import numpy as np
 
-from jaxsde._dynamics.exogenous import Exogenous
 from jaxsde._model.effects.form import Switching
 
 
@@ -35,9 +34,14 @@ def offsets_in(switching: Switching, regimes: np.ndarray) -> np.ndarray:
     return np.asarray(switching.offset[regimes, :, np.arange(regimes.shape[-1])])
 
 
-def with_regimes(exogenous: Exogenous, switching: Switching, regimes: np.ndarray) -> Exogenous:
-    """Add to what acts on some paths the regime (steps, paths) in which each step ends."""
-    paths = np.arange(regimes.shape[1])
-    factors = switching.noise[regimes, paths]
-    volatility = factors if exogenous.volatility is None else factors * exogenous.volatility
-    return exogenous._replace(volatility=volatility, push=switching.drift[regimes, :, paths])
+def drift_and_noise_in(switching: Switching, regimes: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Return what the regimes (..., paths) add to each path's drift, (..., paths, d), and their factors on σσᵀ."""
+    paths = np.arange(regimes.shape[-1])
+    return switching.drift[regimes, :, paths], switching.noise[regimes, paths]
+
+
+def substep_times(times: np.ndarray, substeps: int) -> np.ndarray:
+    """Return the first of some times (steps + 1, paths), and then the end of each substep of the steps between them."""
+    shares = np.arange(1, substeps + 1)[:, None] / substeps
+    ends = times[:-1, None] + shares * np.diff(times, axis=0)[:, None]
+    return np.vstack([times[:1], ends.reshape(-1, times.shape[1])])

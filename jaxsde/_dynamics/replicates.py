@@ -150,6 +150,10 @@ def _draw_starts(
     typical_states = domain.states[random.integers(len(domain.states), size=shape)]
     error_variance = estimate.form.error_variance + _bar_variances(estimate, record)[first_rows]
     positions = record.values[first_rows] + np.sqrt(error_variance) * random.normal(size=(*shape, dim))
+    switching = estimate.form.regimes
+    if switching is not None and switching.has_constant_state:  # no drift would ever undo the first reading's error
+        likeliest = estimate.regimes.probabilities[record.rows[first_rows]].argmax(axis=1)
+        positions = typical_states + switching.offset[likeliest]
     states = positions
     if domain.num_velocities:
         read_rows = timetable.to_rows[timetable.to_rows >= 0]
@@ -238,7 +242,7 @@ class _TrackSimulator:
             noise_ratios = last_variances / self._simulator.reference_variance[:: self.num_lanes, None]
         if form.regimes is not None:
             regimes = paths[:, self._substeps :: self._substeps, -1].astype(int)
-            factors = form.regimes.error[regimes, np.arange(len(paths))[:, None]].reshape(shape[:3])
+            factors = form.regimes.error_factors[regimes, np.arange(len(paths))[:, None]].reshape(shape[:3])
             noise_ratios = noise_ratios * factors[:, is_read, None]
         return _Run(self._timetable.to_rows[steps[is_read]], positions, noise_ratios)
 

@@ -120,8 +120,10 @@ def run_from_record(simulator: Simulator, dt: float, random: np.random.Generator
     """Run a simulator once, with paths that start at random states of the record and are driven as it was."""
     record_states = simulator.estimate.domain.states
     starts = record_states[random.integers(len(record_states), size=len(simulator.path_draws))]
-    if (switching := simulator.estimate.form.regimes) is not None:
-        starts = starts + switching.offset[random.choice(len(switching.shares), len(starts), p=switching.shares)]
+    switching = simulator.estimate.form.regimes
+    if switching is not None and switching.offset.any():  # the record's states are without them
+        regimes = random.choice(len(switching.shares), len(starts), p=switching.shares)
+        starts = simulator.full_states(starts + switching.offset[regimes], random, regimes)
     paths, _ = simulator.run(starts, dt, _replay_schedule(simulator, dt, random), seed=0)
     return paths
 

@@ -169,7 +169,7 @@ def potential(fit: BaseFit, *, prob: float = 0.9, ax: Axes | None = None) -> Axe
         The axes.
 
     Raises:
-        InputError: If the series has more than one column, or `prob` is not between 0 and 1.
+        InputError: If the series has more than one column, the fit has regimes, or `prob` is not between 0 and 1.
 
     Example:
         With `fit` a fit of one coordinate:
@@ -179,6 +179,8 @@ def potential(fit: BaseFit, *, prob: float = 0.9, ax: Axes | None = None) -> Axe
     """
     if len(fit.names) > 1:
         raise InputError("A potential exists in general only in one dimension. Use phase_portrait.")
+    if estimate_of(fit).form.regimes is not None:
+        raise InputError("Under regimes there is no one potential. Use plots.drift, which has a curve for each.")
     prob = validate.probability(prob)
     _, name = state_coordinate(fit, 0)
     values = visited_values(fit, 0)

@@ -28,6 +28,7 @@ class RecordRegimes(NamedTuple):
         standard_errors: (K, d), those of the levels.
         order: (K,), the regimes from the lowest level of the first column to the highest; or if they differ only
             in their noise, from the quietest to the loudest.
+        has_levels: Whether they differ in more than their noise, so that a position says something of the regime.
     """
 
     probabilities: np.ndarray
@@ -35,6 +36,7 @@ class RecordRegimes(NamedTuple):
     variances: np.ndarray
     standard_errors: np.ndarray
     order: np.ndarray
+    has_levels: bool
 
     @property
     def levels(self) -> RegimeLevels:
@@ -47,7 +49,8 @@ class RecordRegimes(NamedTuple):
         The readings in each regime are taken to be normal. A coordinate that is NaN says nothing.
         """
         deviances = (positions[:, None] - self.means) ** 2 / self.variances + np.log(self.variances)
-        log_weights = np.log(self.probabilities.mean(axis=0)) - np.nansum(deviances, axis=2) / 2
+        of_positions = -np.nansum(deviances, axis=2) / 2 if self.has_levels else np.zeros(deviances.shape[:2])
+        log_weights = np.log(self.probabilities.mean(axis=0)) + of_positions
         weights = np.exp(log_weights - log_weights.max(axis=1, keepdims=True))
         return np.asarray(weights / weights.sum(axis=1, keepdims=True))
 
@@ -87,9 +90,8 @@ def record_regimes(series: Series, switching: Switching, history: RegimeHistory)
         variances[regime, k] = max(mean_square, _LEAST_SHARE * readings.var())
 
     # Regimes that differ only in their noise have levels that differ by chance. They go from the quietest.
-    has_levels = switching.drift.any() or switching.offset.any()
-    order = np.argsort(means[:, 0] if has_levels else switching.noise)
-    regimes = RecordRegimes(history.of_rows, means, variances, standard_errors, order)
-    probabilities = regimes.given_positions(values) if has_levels else np.tile(switching.shares, (len(values), 1))
+    order = np.argsort(means[:, 0] if switching.moves_mean else switching.noise)
+    regimes = RecordRegimes(history.of_rows, means, variances, standard_errors, order, switching.moves_mean)
+    probabilities = regimes.given_positions(values)
     probabilities[history.rows] = history.of_rows
     return regimes._replace(probabilities=probabilities)

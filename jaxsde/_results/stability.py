@@ -30,9 +30,13 @@ def _typical_states(estimate: Estimate, times: np.ndarray) -> np.ndarray:
     stride = math.ceil(window_size / _MAX_MEDOID_ROWS)
     window_centers = np.searchsorted(complete_times[by_time], times)
 
+    values = series.values
+    if estimate.form.regimes is not None:
+        values = values - estimate.regimes.probabilities @ estimate.form.regimes.offset
+
     medoids = []
     for first in np.clip(window_centers - window_size // 2, 0, num_rows - window_size):
-        window = series.values[complete_rows[by_time[first : first + window_size : stride]]]
+        window = values[complete_rows[by_time[first : first + window_size : stride]]]
         offsets = wrap(window[:, None] - window, series.periods) / estimate.frame.scale[: series.dim]
         medoids.append(window[np.argmin(np.linalg.norm(offsets, axis=2).sum(axis=1))])
     return np.pad(medoids, ((0, 0), (0, estimate.domain.num_velocities)))

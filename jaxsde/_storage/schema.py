@@ -94,8 +94,9 @@ TREND = OneOf(
     Record("trends.Polynomial", trends.Polynomial, {"degree": NON_NEGATIVE_INT, "origin": or_none(TupleOf(NUMBER))}),
     Record("trends.Basis", trends.Basis, {"function": UserFunction("basis"), "scale": or_none(NUMBER)}),
 )
-# An effect's parameter: None if it is to be learned, or else one number, or a number or None for each column.
-COLUMN_PARAMETER = or_none(OneOf(NUMBER, TupleOf(or_none(NUMBER))))
+# An effect's parameter: None if it is to be learned, or else one number, a number or None for each column, or a
+# matrix.
+COLUMN_PARAMETER = or_none(OneOf(NUMBER, TupleOf(or_none(OneOf(NUMBER, TupleOf(NUMBER))))))
 
 
 def _effect_record(kind: type[Effect]) -> Record:

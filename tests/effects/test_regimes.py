@@ -10,6 +10,7 @@ from scipy.linalg import expm
 from scipy.signal import lfilter
 
 import jaxsde
+from experiments.effects import RECORDS
 from experiments.eventful import CASES as EVENTFUL
 from experiments.switching import CASES, Case, symmetric_rates
 from jaxsde._cli.config import parse_config
@@ -24,7 +25,7 @@ from jaxsde._planning.statespace.requested import asked_effects, requested_effec
 from jaxsde._planning.statespace.rivals import rival_about_regimes
 from jaxsde.effects import MeasurementNoise, Regimes
 from tests.fits import DT, MOVING_WELL, TELEGRAPH, read_case, stored, switching_record, well_path
-from tests.support import QUICK, linear_path
+from tests.support import QUICK, as_study, linear_path
 
 
 def guess_for(readings, effects="auto", **options):
@@ -39,13 +40,13 @@ def record_of(name):
 
 def test_the_screen_counts_levels_that_are_read_with_errors():
     guess = guess_for(record_of("Levels 0, 1 and 3, read with sd 0.4"))
-    assert guess.is_still and not guess.drift.any()
+    assert guess.has_constant_state and not guess.drift.any()
     np.testing.assert_allclose(guess.offset[:, 0], np.array([0, 1, 3]) - 4 / 3, atol=0.05)
 
 
 def test_the_screen_tells_a_push_from_an_offset():
     pushed = guess_for(record_of("b = -3(x ∓ 1.2), σ = 1"))
-    assert not pushed.is_still and np.abs(pushed.offset).max() < 0.1
+    assert not pushed.has_constant_state and np.abs(pushed.offset).max() < 0.1
     np.testing.assert_allclose(pushed.drift[:, 0], [-3.6, 3.6], rtol=0.25)
     shifted = guess_for(record_of("Levels ∓1 added to a state with b = -2x, σ = 1"))
     np.testing.assert_allclose(shifted.offset[:, 0], [-1, 1], atol=0.15)
@@ -63,13 +64,18 @@ def test_the_screen_finds_levels_at_uneven_times():
     np.testing.assert_allclose(guess.offset[:, 0], np.array([0, 1, 3]) - 4 / 3, atol=0.1)
 
 
-@pytest.mark.parametrize("case", ["bursts", "season", "slow and fast paths", "jumps", "sine", "ramp"])
+@pytest.mark.parametrize("case", ["bursts", *map(as_study, ["season", "slow and fast paths", "jumps", "sine", "ramp"])])
 def test_other_effects_do_not_pass_for_regimes(case):
     assert guess_for(list(EVENTFUL[case].make("double well", 1)[0].readings)) is None
 
 
 def test_a_double_well_does_not_pass_for_regimes():
     assert guess_for(well_path()) is None
+
+
+def test_nor_does_one_whose_steps_are_so_long_that_crossings_look_sudden():
+    for path in RECORDS["well, long steps"].paths(3):
+        assert guess_for(path.readings, dt=0.25) is None
 
 
 def test_regimes_that_are_asked_for_get_their_number():
@@ -103,10 +109,13 @@ def test_an_argument_out_of_range_names_its_cause(arguments, message):
         Regimes(**arguments)
 
 
-@pytest.mark.parametrize(("options", "cause"), [({"periods": 7}, "angle"), ({"effects": "regimes,inertia"}, "inertia")])
+@pytest.mark.parametrize(
+    ("options", "cause"),
+    [({"periods": 7}, "angle"), ({"effects": "regimes,inertia"}, "inertia"), ({"effects": [Regimes(6)]}, "150 steps")],
+)
 def test_a_series_that_cannot_have_regimes_is_refused(options, cause):
     with pytest.raises(jaxsde.InputError, match=cause):
-        jaxsde.fit(linear_path(200, 0), DT, **({"effects": "regimes"} | options), **QUICK)
+        jaxsde.fit(linear_path(100, 0), DT, **({"effects": "regimes"} | options), **QUICK)
 
 
 def test_a_config_gives_the_number():
@@ -132,12 +141,14 @@ def test_two_noisy_levels_get_their_levels_rates_and_rows(fit_of):
     assert "show no drift" in str(fit) and verdict(fit).rating == "good"
 
 
+@pytest.mark.study
 def test_replicates_and_forecasts_switch_between_the_levels():
     fit = stored("telegraph")
     readings, replicates = fit.series.values[:, 0], fit.replicate(40)[..., 0]
     for lag in (1, 20):
         of_record, of_replicates = (np.mean((y[..., lag:] - y[..., :-lag]) ** 2) for y in (readings, replicates))
         assert of_replicates == pytest.approx(of_record, rel=0.15)
+    assert np.abs(np.median(np.where(replicates > 1, replicates - 2, replicates), axis=1)).max() < 0.1
     paths = fit.simulate(200, x0=2.0, paths=400)[..., 0]
     assert np.minimum(np.abs(paths), np.abs(paths - 2)).max() < 0.3
     assert (paths[:, 1] > 1).mean() > 0.9 and 0.3 < (paths[:, -1] > 1).mean() < 0.7
@@ -169,10 +180,30 @@ def test_a_passage_waits_for_a_switch_unless_the_regime_is_held():
     assert at_level > 2 * between
 
 
+@pytest.mark.study
+def test_a_long_step_of_a_simulation_has_switches_within_it():
+    fit = stored("moving well")
+    fine, coarse = (fit.simulate(steps, paths=3000, dt=8 / steps, seed=1)[:, -1, 0] for steps in (160, 1))
+    assert np.mean(np.abs(coarse) < 0.5) == pytest.approx(np.mean(np.abs(fine) < 0.5), abs=0.03)
+
+
+@pytest.mark.study
+def test_given_offsets_may_have_any_order_and_any_mean(tmp_path):
+    readings, regimes = TELEGRAPH.record(np.random.default_rng(0), steps=1500)
+    jaxsde.fit(readings, DT, effects=[Regimes(rates=[[0, 0.5], [0.5, 0]], offset=[2, 0])], **QUICK).save(tmp_path / "f")
+    fit = jaxsde.load(tmp_path / "f")
+    assert np.mean(fit.regimes().argmax(axis=1) == regimes) > 0.99
+    assert fit.effects["measurement_noise"].sd.mean() == pytest.approx(0.4, rel=0.1)
+
+
 def test_what_has_no_meaning_is_refused(default_fit):
     fit = stored("moving well")
     with pytest.raises(jaxsde.InputError, match="drives the switches"):
         fit.entropy_production()
+    with pytest.raises(jaxsde.InputError, match="no one potential"):
+        jaxsde.plots.potential(fit)
+    with pytest.raises(jaxsde.InputError, match="constant between its switches"):
+        stored("telegraph").passage_time(0, 2)
     for regime in (2, -1, 0.5, "open"):
         with pytest.raises(jaxsde.InputError, match="regime must be"):
             fit.drift([0.0], regime=regime)
@@ -233,9 +264,10 @@ def test_tracks_that_bind_and_come_free_get_two_noises():
 
 @pytest.mark.study
 def test_levels_behind_an_amplifier_keep_their_meaning():
-    readings, _ = Case(symmetric_rates(2, 0.3), offsets=(0, 2), error_sd=0.5).record(np.random.default_rng(0))
+    readings, regimes = Case(symmetric_rates(2, 0.3), offsets=(0, 2), error_sd=0.5).record(np.random.default_rng(0))
+    true_dwell = DT * np.bincount(regimes) / np.bincount(regimes[1:][np.diff(regimes) != 0])
     for _ in range(3):
         readings = lfilter([0.6], [1, -0.4], readings)
     draws = jaxsde.fit(readings, DT, **QUICK).effects["regimes"]
     np.testing.assert_allclose(draws.level.mean(axis=(0, 1))[:, 0], [0, 2], atol=0.1)
-    np.testing.assert_allclose(draws.dwell.mean(axis=(0, 1)), 1 / 0.3, rtol=0.4)
+    np.testing.assert_allclose(draws.dwell.mean(axis=(0, 1)), true_dwell, rtol=0.4)

@@ -23,6 +23,7 @@ from jaxsde.effects import (
     MeasurementNoise,
     Memory,
     Outliers,
+    Regimes,
 )
 from tests.support import as_study, linear_path
 
@@ -35,6 +36,7 @@ CASES = {
     "mixtures": [MeasurementNoise(0.1), HeavyErrors(3.0), Jumps(0.5, 0.2, 1.0), Outliers(0.05, 2.0)],
     "modes and walls": [MeasurementNoise(0.1), LongMemory(0.3), Bounds(PATH.min() - 0.05, PATH.max() + 0.05)],
     "volatility": [Blur(0.6), ChangingNoise(0.8, 0.5)],
+    "switching": [MeasurementNoise(0.1), Regimes(None, [[0, 1], [2, 0]], [-1, 1], [-0.1, 0.1], [0.7, 1.5])],
     "hidden states": [Inertia(), MeasurementNoise(0.1), Memory(0.3, 1.0), Outliers(0.05, 2.0)],
 }
 CASE_NAMES = ["noise and drivers", *map(as_study, list(CASES)[1:])]
@@ -71,7 +73,9 @@ def test_gradients_match_finite_differences_in_every_parameter_and_across_gaps(x
 
     values, gradients = at(flat)
     numerical = np.column_stack([at(flat + step)[0] - at(flat - step)[0] for step in 1e-6 * np.eye(len(flat))]) / 2e-6
-    assert np.isfinite(gradients).all() and gradients[:2, len(WEIGHTS) :].all() and values[2] == 0
+    num_ignored = 2 if name == "switching" else 0  # the diagonal of the rates
+    assert np.isfinite(gradients).all() and values[2] == 0
+    assert np.sum(gradients[:2, len(WEIGHTS) :] == 0) == 2 * num_ignored
     np.testing.assert_allclose(gradients, numerical, rtol=1e-4, atol=1e-4)
 
 
@@ -87,8 +91,10 @@ def test_float32_agrees_with_float64(name):
 
 
 @pytest.mark.study
-def test_the_gradient_lowers_for_cuda_under_all_the_effects_at_once():
-    effects = list({effect.name: effect for effects in CASES.values() for effect in effects}.values())
+@pytest.mark.parametrize("left_out", ["regimes", "inertia"])  # which cannot go together
+def test_the_gradient_lowers_for_cuda_under_all_the_effects_at_once(left_out):
+    by_name = {effect.name: effect for effects in CASES.values() for effect in effects}
+    effects = [effect for name, effect in by_name.items() if name != left_out]
     traced = jax.jit(jax.grad(loss)).trace((WEIGHTS, 0.8, effects), PATH, DT, INPUTS)
     assert "callback" not in traced.lower(lowering_platforms=("cuda",)).as_text()
     assert "while[" not in str(traced.jaxpr)

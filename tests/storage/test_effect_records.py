@@ -52,7 +52,9 @@ def test_only_the_legacy_module_names_an_effect():
 
 @pytest.mark.parametrize("kind", EFFECT_KINDS.values())
 def test_every_effect_comes_back_with_what_was_fixed(kind):
-    for effect in (kind(), kind(**{field.name: 0.5 for field in fields(kind)})):
+    of_regimes = {"rates": [[0, 1], [2, 0]], "drift": [[1, 2], [3, 4]], "offset": [0, 2], "noise": [1, 2]}
+    fixed = of_regimes if kind.name == "regimes" else {field.name: 0.5 for field in fields(kind)}
+    for effect in (kind(), kind(**fixed)):
         assert read_back(schema.EFFECT, effect) == effect
 
 

@@ -35,14 +35,14 @@ class OneRegime(NamedTuple):
 
     Attributes:
         errors: (n, d), its errors.
-        paid: What its terms pay.
+        penalty: The log odds against its terms.
         log_evidence: Its log-likelihood under the best law of the errors, less all that it pays.
         is_linear: Whether it kept no term but the linear ones.
         has_tails: Whether its errors are far from normal.
     """
 
     errors: np.ndarray
-    paid: float
+    penalty: float
     log_evidence: float
     is_linear: bool
     has_tails: bool
@@ -174,7 +174,7 @@ def one_regime(
         coefficients, num_kept = _forward_selection(terms * root_weights[:, None], change * root_weights, 1 + dim)
         errors[:, k] = change - terms @ coefficients
         num_terms += num_kept
-    paid = ODDS_PER_TERM * (num_terms + dim**2)
+    penalty = ODDS_PER_TERM * (num_terms + dim**2)
 
     of_state = np.column_stack([regression.variance[chosen] for regression in regressions])
     steady = length * np.mean(of_state / length, axis=0)
@@ -202,4 +202,4 @@ def one_regime(
     ):  # what seemed to go with the state may only have gone with the time, so the steady law is tried too
         for law in [best] if best is laws[0] else [best, laws[0]]:
             evidences.append(law.of_variances + _with_volatility(law.squares, dim, starts_run))
-    return OneRegime(errors, paid, max(evidences) - paid, not num_terms, best.df < NORMAL_DF)
+    return OneRegime(errors, penalty, max(evidences) - penalty, not num_terms, best.df < NORMAL_DF)

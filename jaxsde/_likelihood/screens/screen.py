@@ -22,7 +22,8 @@ from jaxsde._likelihood.screens.correlations import (
     LinearGuess,
 )
 from jaxsde._likelihood.screens.edges import edges_of
-from jaxsde._likelihood.screens.regimes import RegimeFindings, ScreenedSteps, asked_regimes, plausible_regimes
+from jaxsde._likelihood.screens.regime_contest import ScreenedSteps
+from jaxsde._likelihood.screens.regimes import RegimeFindings, asked_regimes, plausible_regimes
 from jaxsde._likelihood.screens.robust import WILD_SDS, RobustRegression
 from jaxsde._likelihood.screens.signals import (
     Errors,
@@ -398,11 +399,11 @@ def screen_within_regimes(findings: Findings, requested: RequestedEffects) -> Fi
     regimes = findings.regimes
     assert regimes is not None
     within = screen(regimes.within, requested._replace(is_within_regimes=True))
-    if regimes.guess.is_still:
-        within = _as_errors_of_reading(within, regimes)
 
     def with_regimes(within: Findings) -> Findings:
         """Return some findings of what happens within the regimes, with the regimes among them."""
+        if regimes.guess.has_constant_state:
+            within = _as_errors_of_reading(within, regimes)
         screening, edges = within.screening, findings.screening.edges
         if regimes.guess.offset.any() and requested.form.walls is None:
             edges = edges._replace(gains=np.zeros(edges.gains.shape))  # those of the readings are not the state's
@@ -412,8 +413,8 @@ def screen_within_regimes(findings: Findings, requested: RequestedEffects) -> Fi
             lasting, undone = (steps._replace(gain=0.0) for steps in (screening.lasting_steps, screening.undone_steps))
             screening = screening._replace(lasting_steps=lasting, undone_steps=undone)
         guess = regimes.guess
-        if regimes.resting_places is not None:  # the pushes must suit the pull that the first model starts with
-            guess = guess._replace(drift=regimes.resting_places * within.guess.rate_per_step / regimes.states.dt)
+        if regimes.equilibria is not None:  # the added drifts must suit the pull that the first model starts with
+            guess = guess._replace(drift=regimes.equilibria * within.guess.rate_per_step / regimes.states.dt)
         screening = screening._replace(regimes=guess, edges=edges)
         return within._replace(
             screening=screening, without_events=regimes.states, with_force=lambda: with_regimes(within.with_force())

@@ -57,7 +57,8 @@ class SwitchingFit(NamedTuple):
         departure: (K, d).
         factors: (K,), on the variance.
         pairs: (n, K, K), the probability that each step goes from regime j to regime k.
-        log_evidence: The log-likelihood, less what the slopes, the departures and the factors pay.
+        log_evidence: The log-likelihood, less the log odds against the slopes, the departures and the factors. Those
+            against the chain and the arrivals are left to the caller.
         has_tails: Whether the errors have far heavier tails than a normal law.
     """
 
@@ -202,8 +203,8 @@ def fit_switching(
     # A coefficient that gains less than it would pay is as good as left out, and costs only that gain.
     payments = np.minimum(coefficients**2 / np.outer(unit_variances, variances) / 2, ODDS_PER_TERM)
     log_factors = np.log(factors) - np.average(np.log(factors), weights=occupancy)
-    paid = payments[:num_slopes].sum() + payments[num_slopes + count :].sum()
-    paid += min(dim / 4 * occupancy @ log_factors**2, ODDS_PER_TERM * (count - 1))
+    penalty = payments[:num_slopes].sum() + payments[num_slopes + count :].sum()
+    penalty += min(dim / 4 * occupancy @ log_factors**2, ODDS_PER_TERM * (count - 1))
     drawn_squares = _drawn_squares(squares, pairs)
     under_best_law, df = best_t_law(drawn_squares, dim, least_factor / factors.min())
     of_tails = under_best_law - t_log_density(drawn_squares, dim, ROBUST_DF).sum()
@@ -213,6 +214,6 @@ def fit_switching(
         departure=intercepts[:, 0] - intercepts[0, 0],
         factors=factors,
         pairs=pairs,
-        log_evidence=float(log_likelihood + of_tails - paid),
+        log_evidence=float(log_likelihood + of_tails - penalty),
         has_tails=df < ROBUST_DF,
     )

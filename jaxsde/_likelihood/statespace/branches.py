@@ -113,7 +113,7 @@ def noise_ratio_of(model: StateSpaceModel, prediction: Prediction) -> Array:
     """Return the factor (d,) on the variances that follow the noise, in a substep, times any that a regime has."""
     form = model.form
     ratio = model.noise_ratio(diagonal(prediction.sde.diffusion[form.driven, form.driven]))
-    return ratio if form.regimes is None else ratio * by_hypothesis(form.regimes.error)
+    return ratio if form.regimes is None else ratio * by_hypothesis(form.regimes.error_factors)
 
 
 def error_variance_of(form: Form, noise_ratio: Array, substep: Substeps, factor: Array = 1.0) -> tuple[Array, Array]:

@@ -35,7 +35,7 @@ from jaxsde._likelihood.statespace.matrices import (
 )
 from jaxsde._likelihood.statespace.model import StateSpaceModel
 from jaxsde._likelihood.statespace.step import Step, filter_step
-from jaxsde._likelihood.statespace.switching import by_hypothesis, felt_means, reading_offsets
+from jaxsde._likelihood.statespace.switching import by_hypothesis, mean_derivatives, reading_offsets
 from jaxsde._likelihood.statespace.update import Belief, Update, mixture_mean
 from jaxsde._support.arrays import Array
 
@@ -187,8 +187,8 @@ def _changes(model: StateSpaceModel, lanes: Lanes, step: Step, reading: Normal, 
         log_odds = (log_probability[0, :-1] - log_probability[0, -1:])[:, None, None]
         of_moments = concatenated([of_moments, log_odds - log_odds[..., lanes.base]])
         prior = jnp.exp(step.prior.log_probability)
-        felt = felt_means(reading.mean, whitening, prior)[..., lanes.base]
-        of_mean = of_mean + mixture_mean(prior - prior[..., lanes.base], felt)
+        derivatives = mean_derivatives(reading.mean, whitening, prior)[..., lanes.base]
+        of_mean = of_mean + mixture_mean(prior - prior[..., lanes.base], derivatives)
     return concatenated(
         [
             of_moments,

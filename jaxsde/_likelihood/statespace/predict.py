@@ -217,9 +217,13 @@ def _after_first_exposure(model: StateSpaceModel, sde: LinearSde, law: Normal, s
     return Normal(law.mean + padded(shift, 0, num_others), covariance)
 
 
-def predict(model: StateSpaceModel, law: Normal, substep: Substeps, volatility: Array) -> Prediction:
+def restarted(model: StateSpaceModel, law: Normal, substep: Substeps, volatility: Array) -> Normal:
+    """Return the law of the state at the start of a substep: the one handed on, unless the filter starts afresh."""
+    return jax.tree.map(partial(jnp.where, substep.restarts), _first_law(model, substep, volatility), law)
+
+
+def predict(model: StateSpaceModel, start: Normal, substep: Substeps, volatility: Array) -> Prediction:
     """Take the law of the state through one substep, in which all the noise has the factor `volatility`."""
-    start = jax.tree.map(partial(jnp.where, substep.restarts), _first_law(model, substep, volatility), law)
     start = computed_once(start)
     moving = resized(start, model.form.state_size)
     first_guess, _, first_skew = _linearised(model, moving, substep, volatility)

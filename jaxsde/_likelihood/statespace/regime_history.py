@@ -26,8 +26,8 @@ class RegimeHistory(NamedTuple):
 
     Attributes:
         of_substeps: (n, K).
-        rows: (k,), the rows of the series at which a step of the grid begins or ends.
-        of_rows: (k, K), the probabilities there.
+        rows: (m,), the rows of the series at which a step of the grid begins or ends.
+        of_rows: (m, K), the probabilities there.
     """
 
     of_substeps: np.ndarray

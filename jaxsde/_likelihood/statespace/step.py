@@ -14,7 +14,7 @@ from jaxsde._likelihood.statespace.ensemble import NUM_PATHS, Ensemble, simulate
 from jaxsde._likelihood.statespace.grid import Correction, Substeps
 from jaxsde._likelihood.statespace.matrices import HYPOTHESIS, Normal, resized, sandwich, shared
 from jaxsde._likelihood.statespace.model import StateSpaceModel
-from jaxsde._likelihood.statespace.predict import Prediction, predict
+from jaxsde._likelihood.statespace.predict import Prediction, predict, restarted
 from jaxsde._likelihood.statespace.switching import by_hypothesis, switched, without_offsets
 from jaxsde._likelihood.statespace.update import Belief, Update, VolatilityBelief, update
 from jaxsde._likelihood.statespace.volatility import LEVELS, STATIONARY, along_levels, moved_on
@@ -104,11 +104,14 @@ def filter_step(
     belief, volatility = _with_volatility_moved_on(model, belief, substep)
     if model.form.regimes is None:
         belief, substep = _with_restart_hypotheses(model, belief, substep)
+        start = restarted(model, belief.state, substep, volatility)
     else:
         substep = without_offsets(model.form, substep)
-        belief = Belief(*switched(model, belief.state, belief.log_probability, substep), belief.volatility)
         volatility = volatility * by_hypothesis(model.form.regimes.noise)
-    prediction = predict(model, belief.state, substep, volatility)
+        before_switch = restarted(model, belief.state, substep, volatility)
+        start, log_probability = switched(model, before_switch, belief.log_probability, substep)
+        belief = Belief(start, log_probability, belief.volatility)
+    prediction = predict(model, start, substep, volatility)
     belief = _with_volatile_noise(belief, prediction, substep)
     correction = None
     if ensemble is not None:

@@ -104,11 +104,11 @@ def switched(model: StateSpaceModel, state: Normal, log_probability: Array, subs
     return Normal(mean, covariance), jnp.where(is_ruled_out, _RULED_OUT, jnp.log(probability))
 
 
-def felt_means(means: Array, whitening: Array, probability: Array) -> Array:
-    """Return how far a rise in each regime's probability moves the mean of a reading, as the scores feel it.
+def mean_derivatives(means: Array, whitening: Array, probability: Array) -> Array:
+    """Return the derivative of a reading's whitened mean in each regime's probability, weighted by their overlap.
 
-    Among regimes that predict nearly the same reading, that is the regime's distance from the mean of them all. A
-    regime that lies far from the others moves nothing, since the reading shows which of them it came from.
+    Among regimes that predict nearly the same reading, that is the regime's distance from the mean of them all. For one
+    that lies far from the others it is 0, since the reading shows which of them it came from.
 
     Args:
         means: (d,), the mean of the reading under each regime.

@@ -92,7 +92,7 @@ class Switching(NamedTuple):
         drift: (K, d), what each regime adds to the drift.
         offset: (K, d), what it adds to the reading.
         noise: (K,), the factor that it puts on all the noise that moves the state.
-        error: (K,), the factor that it puts on the variance of a reading's error.
+        has_constant_state: 1 if the state hardly moves, so that only the offsets and the errors show; otherwise 0.
     """
 
     rates: Array
@@ -100,7 +100,17 @@ class Switching(NamedTuple):
     drift: Array
     offset: Array
     noise: Array
-    error: Array
+    has_constant_state: Array
+
+    @property
+    def error_factors(self) -> Array:
+        """The factor (K,) on the variance of a reading's error, which is the only noise that a constant state has."""
+        return self.noise**self.has_constant_state
+
+    @property
+    def moves_mean(self) -> bool:
+        """Whether the regimes differ in more than their noise."""
+        return bool(self.drift.any() or self.offset.any())
 
 
 class JumpProcess(NamedTuple):

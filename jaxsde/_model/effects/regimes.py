@@ -12,7 +12,7 @@ from jaxsde._model.effects.effect import Effect
 from jaxsde._model.effects.form import MAX_REGIMES, MIN_REGIMES, Form, Switching
 from jaxsde._model.effects.inertia import Inertia
 from jaxsde._model.effects.parameter import LINEAR, LOGARITHM, Parameter, RecordScales, Values
-from jaxsde._model.effects.screening import Proposal, Screening
+from jaxsde._model.effects.screening import Proposal, RegimeGuess, Screening
 from jaxsde._support import validate
 from jaxsde._support.arrays import Array, is_traced, namespace
 from jaxsde._support.errors import InputError
@@ -26,6 +26,8 @@ _LARGEST = 1e6  # difference between regimes, in sds of a step
 _LARGEST_NOISE_FACTOR = 1e5
 # The prior sd of the mean over the regimes of what they add, in its units. That mean belongs to b, x or σ.
 _CENTRING_SD = 1e-3
+_LEAST_STEPS_EACH = 25
+NO_REGIMES_WITH_INERTIA = "regimes cannot go with inertia. Leave one out, or look for regimes in the velocities."
 
 
 def _as_tuples(name: str, value: Any, allowed_axes: tuple[int, ...], *, positive: bool = False) -> Any:
@@ -46,14 +48,15 @@ class Regimes(Effect):
     In regime k, dx = (b(x) + drift[k]) dt + √noise[k] σ dW, and what is read is x + offset[k]. The regime is a Markov
     chain in continuous time. The data decide which of the three differ between regimes.
 
-    The effect's name is "regimes". A fit orders the regimes by the level of the first column. It reports the matrix of
-    `rates`, whose rows sum to 0; each regime's mean `dwell` time; its `level`, which is the mean of the record once it
-    has settled there; and `drift`, `offset` and `noise`. `Fit.regimes` gives the regime at each row.
+    The effect's name is "regimes". A fit orders the regimes by the level of the first column, or from the quietest if
+    only their noise differs. It reports the matrix of `rates`, whose rows sum to 0; each regime's mean `dwell` time;
+    its `level`, which is the mean of the record once it has settled there; and `drift`, `offset` and `noise`.
+    `Fit.regimes` gives the regime at each row.
 
     Args:
         count: The number K of regimes, from 2 to 6. None lets the data choose it.
         rates: (K, K), the rate of switching from the row's regime to the column's. The diagonal is ignored. None learns
-            them, as it does the others. A likelihood needs them.
+            them, as it does the others. A likelihood needs them. Given alone, they are in the order of a fit.
         drift: (K, d), or (K,) when d = 1: what each regime adds to the drift. In a likelihood, None is 0.
         offset: Likewise, what each adds to the reading.
         noise: (K,), the factor that each puts on σσᵀ. In a likelihood, None is 1.
@@ -179,7 +182,7 @@ class RegimesComponent(Component[Regimes]):
         largest = np.full(count, _LARGEST_NOISE_FACTOR)
         noise = Parameter("noise", LOGARITHM, 1 / largest, largest, (0.0, 2.5), off=1.0, default=np.ones(count))
         noise = noise._replace(required_gain=ODDS_PER_DIFFERENCE * (count - 1))
-        return rates, *differences, noise, Parameter.constant("is_still", 0.0)
+        return rates, *differences, noise, Parameter.constant("has_constant_state", 0.0)
 
     def given(self) -> dict[str, Any]:
         """Return the values that the user fixed, in the shapes of the parameters."""
@@ -189,11 +192,16 @@ class RegimesComponent(Component[Regimes]):
         return given | {name: given[name].reshape(self.count, -1) for name in ("drift", "offset") if name in given}
 
     def require_suitable(self, series: Series, effects: tuple[Effect, ...]) -> None:
-        """Refuse regimes beside inertia, or on an angle."""
+        """Refuse regimes beside inertia, on an angle, or in a record that is too short for them."""
         if any(isinstance(effect, Inertia) for effect in effects):
-            raise InputError("regimes cannot go with inertia. Leave one out, or look for regimes in the velocities.")
+            raise InputError(NO_REGIMES_WITH_INERTIA)
         if series.periods.any():
             raise InputError("regimes cannot be fitted to an angle. Unwrap it, and do not call it periodic.")
+        if series.num_increments < _LEAST_STEPS_EACH * self.count:
+            raise InputError(
+                f"{self.count} regimes need at least {_LEAST_STEPS_EACH * self.count} steps, and the data have "
+                f"{series.num_increments}. Give a longer record, or fewer regimes."
+            )
 
     def penalties(self, values: Values, scales: RecordScales) -> np.ndarray:
         """Hold at 0 the mean over the regimes of what they add to the drift, the reading and the log variance."""
@@ -202,21 +210,31 @@ class RegimesComponent(Component[Regimes]):
         return np.concatenate([of_drift, of_offset, [np.log(values["noise"]).mean()]]) / _CENTRING_SD
 
     def extend(self, form: Form, values: Values) -> Form:
-        """Add the chain. Where the state is still, the only noise is the readings' error, so the factors go on that."""
+        """Add the chain."""
         rates = _rate_matrix(values["switch_rates"], self.count)
-        error = values["noise"] ** values["is_still"]
-        switching = Switching(rates, _stationary_law(rates), values["drift"], values["offset"], values["noise"], error)
-        return replace(form, regimes=switching)
+        others = (values[name] for name in ("drift", "offset", "noise", "has_constant_state"))
+        return replace(form, regimes=Switching(rates, _stationary_law(rates), *others))
+
+    def _in_given_order(self, guess: RegimeGuess) -> RegimeGuess:
+        """Return the screens' regimes, ranked as the user ranked any offsets, drifts or factors that were given."""
+        given = self.given()
+        name = next((name for name in ("offset", "drift", "noise") if name in given), None)
+        if name is None:
+            return guess
+        ranks = np.argsort(np.argsort(given[name].reshape(self.count, -1)[:, 0], kind="stable"))
+        order = np.argsort(guess.noise)[ranks] if name == "noise" else ranks
+        in_order = {name: getattr(guess, name)[order] for name in ("drift", "offset", "noise")}
+        return guess._replace(rates=guess.rates[np.ix_(order, order)], **in_order)
 
     def propose(self, screening: Screening) -> Proposal:
         """Propose as many regimes as the screens' hidden Markov model has, if there is one."""
-        guess = screening.regimes
-        if guess is None:
+        if screening.regimes is None:
             return Proposal(0.0, {})
+        guess = self._in_given_order(screening.regimes)
         start = {"switch_rates": off_diagonal(guess.rates), "drift": guess.drift, "offset": guess.offset}
         start["noise"] = guess.noise
         fixed = {name: values for name, values in start.items() if not values.any()}
-        fixed["is_still"] = float(guess.is_still)
+        fixed["has_constant_state"] = float(guess.has_constant_state)
         return Proposal(
             max(guess.log_odds, 0) + log_odds_against_chain(len(guess.rates)),
             start,
@@ -256,16 +274,16 @@ class RegimesComponent(Component[Regimes]):
         order, _, _ = record.regime_levels()
         clauses = []
         if values["drift"].any():
-            clauses.append("each has its own push on the state")
+            clauses.append("each adds its own constant to the drift")
         if values["offset"].any():
             clauses.append("the reading moves at once at a switch")
         if (values["noise"] != 1).any():
-            variance = "the variance of the error" if values["is_still"] else "σσᵀ"
+            variance = "the variance of the error" if values["has_constant_state"] else "σσᵀ"
             clauses.append(
                 f"{variance} is multiplied by {', '.join(f'{factor:.3g}' for factor in values['noise'][order])}"
             )
         yield "; ".join(clauses) or "the data show no difference between them"
-        if values["is_still"]:
+        if values["has_constant_state"]:
             yield "between switches the readings are nearly independent, so they show no drift, and it is taken to be 0"
 
     def caveats(self, record: FittedRecord, *, is_supported: bool) -> Iterator[str]:

@@ -109,8 +109,8 @@ class RegimeGuess(NamedTuple):
         drift: (K, d).
         offset: (K, d).
         noise: (K,).
-        is_still: Whether the readings within a regime are nearly independent. They then show no motion of the state,
-            but only their own errors.
+        has_constant_state: Whether the readings within a regime are nearly independent. They then show no
+            motion of the state, but only their own errors.
     """
 
     log_odds: float
@@ -118,7 +118,7 @@ class RegimeGuess(NamedTuple):
     drift: np.ndarray
     offset: np.ndarray
     noise: np.ndarray
-    is_still: bool
+    has_constant_state: bool
 
 
 class Screening(NamedTuple):
@@ -152,8 +152,8 @@ class Screening(NamedTuple):
 
     @property
     def shows_drift(self) -> bool:
-        """Whether the record can show a drift at all. One that is still between its switches cannot."""
-        return self.regimes is None or not self.regimes.is_still
+        """Whether the record can show a drift at all. One that is constant between its switches cannot."""
+        return self.regimes is None or not self.regimes.has_constant_state
 
     def required_gain_of(self, signal: Signal | None, num_steps: int) -> float:
         """Return the log-likelihood that a signal of this record must add over so many steps."""

@@ -67,6 +67,8 @@ def first_setting(series: Series, model: Model, findings: Findings, candidates: 
         findings.without_events, slice(None, None, -(-findings.without_events.num_increments // _MAX_STATES))
     )
     states = steps.start if form.order == 1 else np.hstack([steps.start, steps.velocity])
+    if form.regimes is not None:  # the screens centred the offsets, and the user need not have
+        states = states - form.regimes.offset.mean(axis=0)
     drive, drivers = drive_of(series)
     domain = domain_at(series, form, drive, states, thinned(increment_rows(findings.without_events), _MAX_STATES))
     # Nothing is known of the drift yet, but it is no more than the steps themselves.

@@ -20,7 +20,8 @@ from jaxsde.priors import Adaptive
 def asked_effects(series: Series, model: Model) -> tuple[Effect, ...]:
     """Return the effects that the model names, with those that they require, and any that the error bars bring."""
     effects = with_requirements(model.effects)
-    if series.errors is not None and (AUTO in effects or uses_error_bars(effects)):
+    may_bring_errors = allowed_counts(explicit_effects(effects)) is not None  # regimes do, if the state is constant
+    if series.errors is not None and (AUTO in effects or uses_error_bars(effects) or may_bring_errors):
         effects = as_effects(with_only_error_bars(effects))
     return explicit_effects(effects)
 

@@ -45,6 +45,6 @@ def rival_about_regimes(guess: RegimeGuess, without_regimes: tuple[Effect, ...],
     if switch_level:
         parts.insert(0, "a drift that may have several wells")
     explanations = [f"one regime with {' and '.join(parts or ['a steady noise'])}", f"{len(guess.rates)} regimes"]
-    kept, rival = reversed(explanations) if has_regimes else explanations
+    winner, rival = reversed(explanations) if has_regimes else explanations
     advice = _WELLS_OR_LEVELS if switch_level else "A record with more switches would decide"
-    return f"the data can hardly tell the explanation kept, {kept}, from {rival}. {advice}"
+    return f"the data can hardly tell the explanation kept, {winner}, from {rival}. {advice}"

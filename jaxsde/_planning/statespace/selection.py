@@ -12,10 +12,10 @@ import numpy as np
 from jaxsde._data.series import Series, survey
 from jaxsde._functions.frame import Frame
 from jaxsde._likelihood.finite_step import COARSE_STEP, Pilot, relaxations_per_step
-from jaxsde._likelihood.screens.regimes import CLOSE_ODDS
+from jaxsde._likelihood.screens.regime_contest import CLOSE_ODDS
 from jaxsde._likelihood.screens.screen import Findings, has_serial_dependence, screen, screen_within_regimes
 from jaxsde._model.effects.choice import AUTO
-from jaxsde._model.effects.composition import structure_of
+from jaxsde._model.effects.regimes import Regimes, log_odds_against_chain
 from jaxsde._model.model import Model
 from jaxsde._planning.rounds import require_learnable
 from jaxsde._planning.statespace.candidates import proposals
@@ -37,7 +37,7 @@ from jaxsde.noise import Parametric
 
 # Regimes that the screens give such log odds, in all and for each step, are not weighed against none. That is far
 # more than the screens err by, and the filter would take minutes to explain each switch as a jump.
-_PLAIN_ODDS, _PLAIN_ODDS_PER_STEP = 60.0, 0.025
+_DECISIVE_ODDS, _DECISIVE_ODDS_PER_STEP = 60.0, 0.025
 _COMPARED_VALUES = 8_000  # on which the models with and without regimes are scored
 
 
@@ -49,46 +49,56 @@ class _Outcome(NamedTuple):
     rivals: tuple[str, ...] = ()
 
 
-def _with_regimes(request: Request, findings: Findings) -> tuple[_Outcome, str]:
-    """Return the best explanation that has the regimes which the screens found, and the name of their effect."""
+def _with_regimes(request: Request, findings: Findings) -> _Outcome:
+    """Return the best explanation that has the regimes which the screens found."""
     within = screen_within_regimes(findings, request.requested)
     candidates = proposals(within.screening, request.asked)
-    (switching,) = (effect for effect in candidates if structure_of((effect,), request.series.dim).regimes is not None)
-    asked = (*(effect for effect in request.asked if effect.name != switching.name), switching)
+    (switching,) = (effect for effect in candidates if isinstance(effect, Regimes))
+    asked = (*(effect for effect in request.asked if not isinstance(effect, Regimes)), switching)
     request = request._replace(asked=asked, may_follow=request.may_follow and within.screening.shows_drift)
-    return _Outcome(best_explanation(request, within), within), switching.name
+    return _Outcome(best_explanation(request, within), within)
 
 
 def _log_odds(request: Request, findings: Findings, with_regimes: Explanation, without: Explanation) -> float:
-    """Return the log odds of an explanation with regimes against one without, on the same steps of the record."""
+    """Return the log odds of an explanation with regimes against one without, on the same steps of the record.
+
+    They are infinite, or NaN, if the arithmetic fails under either.
+    """
     assert with_regimes.choice is not None
-    plain_choice = without.choice or weighed(request, findings, {}, [])[0]
     num_steps = _COMPARED_VALUES // request.series.dim
-    first, second = (score_on_steps(choice, num_steps) for choice in (with_regimes.choice, plain_choice))
-    return first - second if np.isfinite(first) else -np.inf
+    try:
+        score_without = score_on_steps(without.choice or weighed(request, findings, {}, [])[0], num_steps)
+    except NumericalError:
+        score_without = -np.inf
+    return score_on_steps(with_regimes.choice, num_steps) - score_without
 
 
 def _outcome(request: Request, findings: Findings) -> _Outcome:
     """Return the best explanation of a record, with regimes or without."""
-    regimes = findings.regimes
+    regimes, series = findings.regimes, request.series
     if regimes is None:
         return _Outcome(best_explanation(request, findings), findings)
     if request.requested.regime_counts is not None:
-        return _with_regimes(request, findings)[0]
+        return _with_regimes(request, findings)
     try:
-        switching, name = _with_regimes(request, findings)
-        log_odds, num_steps, rivals = regimes.guess.log_odds, regimes.num_steps, list[str]()
-        if log_odds < max(_PLAIN_ODDS, _PLAIN_ODDS_PER_STEP * num_steps):
-            without = best_explanation(request, findings)
-            log_odds, num_steps = _log_odds(request, findings, switching.explanation, without), _COMPARED_VALUES
-            if abs(log_odds) < CLOSE_ODDS:
-                rivals.append(rival_about_regimes(regimes.guess, without.effects, has_regimes=log_odds > 0))
-            if log_odds <= 0:
-                return _Outcome(without, findings, tuple(rivals))
+        switching, within, rivals = _with_regimes(request, findings)
     except NumericalError:
-        return _Outcome(best_explanation(request, findings), findings)
-    gains = switching.explanation.gains | {name: log_odds * max(request.series.num_increments / num_steps, 1)}
-    return _Outcome(switching.explanation._replace(gains=gains), switching.findings, tuple(rivals))
+        without = best_explanation(request, findings)
+        return _Outcome(without._replace(failed=[*without.failed, Regimes.name]), findings)
+
+    log_odds, num_steps = regimes.guess.log_odds, regimes.num_steps
+    if log_odds < max(_DECISIVE_ODDS, _DECISIVE_ODDS_PER_STEP * num_steps):
+        without = best_explanation(request, findings)
+        by_filter = _log_odds(request, findings, switching, without)
+        if abs(by_filter) < CLOSE_ODDS:
+            rivals = (rival_about_regimes(regimes.guess, without.effects, has_regimes=by_filter > 0),)
+        if not by_filter > 0:
+            return _Outcome(without, findings, rivals)
+        if np.isfinite(by_filter):
+            log_odds, num_steps = by_filter, _COMPARED_VALUES // series.dim
+    # A gain is counted before the odds against the effect, as the others' are.
+    gain = log_odds * max(series.num_increments / num_steps, 1) + log_odds_against_chain(len(regimes.guess.rates))
+    return _Outcome(switching._replace(gains=switching.gains | {Regimes.name: gain}), within, rivals)
 
 
 def select(
@@ -121,12 +131,14 @@ def select(
     may_follow = not constant_variances and not isinstance(model.noise, Parametric)
 
     request = Request(series, model, asked, requested, may_follow)
-    kept, findings, rivals = _outcome(request, findings)
-    choice = kept.choice if needs_filter(series, kept.effects) else None
+    explanation, findings, rivals = _outcome(request, findings)
+    choice = explanation.choice if needs_filter(series, explanation.effects) else None
     if AUTO not in model.effects:
         return choice, None
-    rivals += rival_effects(findings, kept.effects)
-    return choice, Selection(kept.gains, rivals, float(findings.guess.second_order_odds), tuple(kept.failed))
+    rivals += rival_effects(findings, explanation.effects)
+    return choice, Selection(
+        explanation.gains, rivals, float(findings.guess.second_order_odds), tuple(explanation.failed)
+    )
 
 
 def for_long_steps(series: Series, model: Model, pilot: Pilot) -> ChosenModel | None:

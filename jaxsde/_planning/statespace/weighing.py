@@ -105,7 +105,7 @@ def _with_force(request: Request, findings: Findings, best: Scored, failed: list
     if not (may_add and _leaves_lasting_correlation(best)):
         return None
     findings = findings.with_force()
-    if findings.screening.correlations.gains[FORCE] < WORTH_A_SEARCH:
+    if findings.screening.correlations.gains.get(FORCE, 0.0) < WORTH_A_SEARCH:
         return None
     proposed = proposals(findings.screening, request.asked)
     candidates = {effect: proposal for effect, proposal in proposed.items() if effect.name not in failed}
