@@ -39,7 +39,6 @@ STUDIES = [
     Study("changes.fold", "experiments.changes", "fold_table", "changes.md", "fold"),
     Study("derived", "experiments.derived", "coverage_table", "derived.md", "derived"),
     Study("checks", "experiments.checks", "finding_table", "checks.md", "simulated"),
-    Study("verdicts", "experiments.verdicts", "verdict_tables", "checks.md", "verdicts"),
     Study("real", "experiments.real", "real_series_tables", "checks.md", "real"),
     Study("paper", "experiments.paper", "paper_tables", "paper.md", "paper"),
     speed_study("dimensions", "dimensions", "dimension_table", (SFI,)),

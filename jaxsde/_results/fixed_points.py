@@ -181,5 +181,8 @@ def _fixed_point_at(estimate: Estimate, drift: Field, location: np.ndarray) -> F
 
 def fixed_points(estimate: Estimate) -> tuple[FixedPoint, ...]:
     """Return the fixed points of the posterior mean drift that lie within the data, sorted by their coordinates."""
+    switching = estimate.form.regimes
+    if switching is not None and switching.has_constant_state:
+        return ()  # the drift is taken to be 0, so any zero of it is an accident of the draws
     drift = estimate.drift.thinned(_MAX_JACOBIAN_DRAWS)
     return tuple(_fixed_point_at(estimate, drift, location) for location in _distinct_zeros(estimate))

@@ -187,6 +187,13 @@ def test_one_enormous_reading_proposes_outliers_and_no_jumps():
     assert without_it == pytest.approx(1, rel=0.2)
 
 
+@pytest.mark.parametrize("case", ["outliers", "jumps"])
+def test_a_steep_drift_neither_hides_outliers_nor_makes_them_of_jumps(case):
+    for series in CASES[case].make("double well", 2):
+        candidates = screened(as_series(series.readings[0], DT))[1]
+        assert case in candidates and ("outliers" in candidates) == (case == "outliers")
+
+
 def test_slow_and_fast_tracks_propose_a_changing_noise():
     assert "changing_noise" in screened(record("populations"))[1]
 

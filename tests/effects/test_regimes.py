@@ -204,6 +204,7 @@ def test_what_has_no_meaning_is_refused(default_fit):
         jaxsde.plots.potential(fit)
     with pytest.raises(jaxsde.InputError, match="constant between its switches"):
         stored("telegraph").passage_time(0, 2)
+    assert not stored("telegraph").summary().fixed_points
     for regime in (2, -1, 0.5, "open"):
         with pytest.raises(jaxsde.InputError, match="regime must be"):
             fit.drift([0.0], regime=regime)

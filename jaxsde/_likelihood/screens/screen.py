@@ -295,7 +295,8 @@ def _screened_steps(steps: _Steps, requested: RequestedEffects) -> tuple[_StepFi
     if requested.searches or form.volatility is not None:
         clustering = steps.clustering(is_asked_for=form.volatility is not None)
     standardised_errors = steps.errors / np.sqrt(steps.local_variance)[:, None]
-    lasting, undone = large_steps(standardised_errors, steps.column.place)
+    changes = np.column_stack([regression.column.change for regression in steps.regressions])
+    lasting, undone = large_steps(standardised_errors, changes, steps.column.place)
     if not requested.searches:
         lasting, undone = lasting._replace(gain=0.0), undone._replace(gain=0.0)
 

@@ -19,6 +19,8 @@ _TAIL_DF = 6.0  # of the t law by which a window is judged, so that a few events
 
 _LARGE = 3.5  # sds, from which a step is large
 _UNDOING_SDS, _UNDOING_SHARE = 2.3, 0.3  # the next step undoes it by going back so many sds, and this share of the way
+_RETURN_MISS = 0.3  # or by ending within this share of its length from where it began
+_LEAST_RETURNING = 0.15  # of the large steps: a few may be jumps, which a steep drift does undo
 _TYPICAL_SIZE = 5.0  # sds: a first guess at an event, if none is seen
 _MAX_FIRST_SHARE = 0.1
 
@@ -110,11 +112,12 @@ def _large_steps(gain: float, sizes: np.ndarray, num_steps: int) -> LargeSteps:
     return LargeSteps(gain, min(len(sizes) / num_steps, _MAX_FIRST_SHARE), float(typical))
 
 
-def large_steps(errors: np.ndarray, place: np.ndarray) -> tuple[LargeSteps, LargeSteps]:
+def large_steps(errors: np.ndarray, changes: np.ndarray, place: np.ndarray) -> tuple[LargeSteps, LargeSteps]:
     """Return the large steps after which the readings stay moved, and those that the next step undoes.
 
     Args:
         errors: (n, d), the standardised errors.
+        changes: (n, d), the steps themselves, with every coordinate in like units.
         place: (n,), how many steps come before each without a gap.
     """
     count, dim = errors.shape
@@ -124,7 +127,12 @@ def large_steps(errors: np.ndarray, place: np.ndarray) -> tuple[LargeSteps, Larg
     has_next = np.roll(place, -1) > 0
     way_back = -np.sum(errors * np.roll(errors, -1, axis=0), axis=1) / np.maximum(lengths, 1e-300)
     needed = np.maximum(_UNDOING_SDS, _UNDOING_SHARE * lengths)
+    # Far from the other readings, a steep drift would seem to explain the way back, which then leaves no such error.
+    misses = np.linalg.norm(changes + np.roll(changes, -1, axis=0), axis=1)
+    returns = is_large & has_next & (misses < _RETURN_MISS * np.linalg.norm(changes, axis=1))
     is_undone = is_large & has_next & (way_back > needed)
+    if returns.sum() >= _LEAST_RETURNING * is_large.sum():
+        is_undone |= returns
     by_chance = np.sum((ndtr(-needed) + is_large.mean() / 4)[is_large])
     is_beyond_chance = is_undone.sum() > by_chance + 2 * np.sqrt(by_chance)
     in_pair = (is_undone | np.roll(is_undone, 1)) & is_beyond_chance
