@@ -190,8 +190,9 @@ def test_one_enormous_reading_proposes_outliers_and_no_jumps():
 @pytest.mark.parametrize("case", ["outliers", "jumps"])
 def test_a_steep_drift_neither_hides_outliers_nor_makes_them_of_jumps(case):
     for series in CASES[case].make("double well", 2):
-        candidates = screened(as_series(series.readings[0], DT))[1]
-        assert case in candidates and ("outliers" in candidates) == (case == "outliers")
+        findings, candidates = screened(as_series(series.readings[0], DT))
+        assert case in candidates
+        assert (findings.screening.undone_steps.gain > findings.screening.lasting_steps.gain) == (case == "outliers")
 
 
 def test_slow_and_fast_tracks_propose_a_changing_noise():
