@@ -78,6 +78,10 @@ def test_nor_does_one_whose_steps_are_so_long_that_crossings_look_sudden():
         assert guess_for(path.readings, dt=0.25) is None
 
 
+def test_tracks_that_are_slow_or_fast_for_good_do_not_pass_for_regimes():
+    assert guess_for(read_case("two_populations", track="particle", dt=0.01), dt=None) is None
+
+
 def test_regimes_that_are_asked_for_get_their_number():
     assert len(guess_for(linear_path(400, 0), [Regimes(3)]).rates) == 3
 

@@ -18,6 +18,7 @@ CLOSE_ODDS = 3.0  # in log evidence: two explanations so near cannot be told apa
 _RUN_LENGTH = 1_000  # consecutive steps, of a record that is too long to take whole
 _LEAST_DWELL = 3.0  # steps: briefer visits are events, and not a regime
 _LEAST_VISITS = 3.0  # with fewer, the record changes and does not switch
+_PATHS_PER_EXIT = 10  # if fewer of the paths that begin in a regime leave it, they are a population of their own
 # Each regime must gain this much for each step too. On a long record, any flaw of the regression would pay for one.
 _LEAST_GAIN_PER_STEP = 0.005
 # The crossings between the wells of one drift pass for switches when the steps are long, but they start from the near
@@ -212,9 +213,13 @@ class Contest:
     def is_plausible(self, candidate: Candidate) -> bool:
         """Return whether a candidate's regimes recur, and put it ahead of the account without any, or close behind."""
         fit, least_odds = candidate.fit, -CLOSE_ODDS
+        counts = fit.pairs.sum(axis=0)
+        exits = counts.sum(axis=1) - np.diag(counts)
+        beginnings = fit.pairs[self.steps.starts_run].sum(axis=(0, 2))
+        if (exits < beginnings // _PATHS_PER_EXIT).any():
+            return False
         if candidate.kind is not Kind.NOISE and _lean_of_switches(fit, self.steps.position) > _LEAN_OF_CROSSINGS:
-            counts = fit.pairs.sum(axis=0)
-            least_odds = _LEAST_GAIN_PER_CROSSING * (counts.sum() - np.trace(counts))
+            least_odds = _LEAST_GAIN_PER_CROSSING * exits.sum()
         return _regimes_recur(fit) and candidate.log_evidence > self.rival.log_evidence + least_odds
 
     def best(self, counts: range, *, least_odds: float, enough_odds: float) -> Candidate:
